@@ -1,0 +1,82 @@
+"""The tuned CPU back end: serial Numba kernels, which the callers run on threads."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from gpuwedge._backends.cpu import counts, forests, select, sums
+from gpuwedge._backends.cpu.jit import announce_compiling
+from gpuwedge._backends.cpu.tree import Tree
+from gpuwedge._backends.protocol import Counter, CountJob, Side, Term, TreeQuery
+from gpuwedge._core.arrays import Array, Host, read_only, spans, to_host
+from gpuwedge._core.run import Run
+from gpuwedge._core.threads import checkpoint, serial_blas
+
+
+def _operand(block: Host) -> Host:
+    """Give blocks of one dtype one Numba type, so that each kernel compiles once for it."""
+    return read_only(np.ascontiguousarray(block))
+
+
+class CpuBackend:
+    """Runs on the host, on NumPy arrays."""
+
+    name = "numba"
+    tile_edge = 512
+
+    def __init__(self, run: Run) -> None:
+        self.threads = run.workers
+        self.memory = run.host_memory
+        self._progress = run.progress
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        with serial_blas(), announce_compiling(self._progress):
+            yield
+
+    def put(self, array: Array) -> Array:
+        return to_host(array)
+
+    def product(self, left: Array, right: Array) -> Array:
+        return left @ right.T
+
+    def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
+        left, right = _operand(left), _operand(right)
+        out = np.empty((len(left), len(right)))
+        for rows in spans(len(left), 2**27 // right.size):
+            checkpoint()
+            sums.tile_sums(left[rows], right, int(term), sums.new_tail(left.shape[1]), out[rows])
+        return out
+
+    def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
+        out = np.empty(len(i))
+        pairs = i.astype(np.int64), j.astype(np.int64)
+        tail = sums.new_tail(left.shape[1])
+        sums.pair_sums(_operand(left), _operand(right), *pairs, int(term), tail, out)
+        return out
+
+    def new_lists(self, values: Host, neighbours: Host) -> tuple[Array, Array]:
+        return values, neighbours  # a falling sequence is a max-heap
+
+    def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
+        if columns.values is None:
+            bars = np.full(tile.shape[1], -np.inf, tile.dtype)
+            columns = Side(columns.ids, columns.groups, rows.values, rows.neighbours)  # unread
+        else:
+            bars = columns.values[:, 0].copy()
+        select.select(np.ascontiguousarray(tile), *rows, *columns, bars, key)
+
+    def forests(self, first: Host, second: Host, n: int, k: int) -> Host:
+        levels = np.zeros(len(first), np.int32)
+        for level in range(1, k + 1):
+            forests.take_forest(first, second, np.full(n, -1, np.int32), level, levels)
+        return levels
+
+    def tree(
+        self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64
+    ) -> TreeQuery | None:
+        return Tree(points(), term, rooted, key, self.threads)
+
+    def counter(self, job: CountJob) -> Counter:
+        return counts.CpuCounter(job, self.memory, self.threads)

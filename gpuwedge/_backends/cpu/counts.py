@@ -1,0 +1,234 @@
+"""Bit-sliced labellings and edge counts, 512 labellings at a time.
+
+A unit's labels are eight words: one vector, and one cache line. An edge costs an AND and a NOR of
+two such vectors. Bit columns are summed into *planes*, where plane p holds binary digit p of all
+512 totals. `gpuwedge._backends.labelling` defines the labellings.
+"""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._backends.cpu import simd
+from gpuwedge._backends.cpu.jit import inline, kernel
+from gpuwedge._backends.cpu.splitmix import word
+from gpuwedge._backends.labelling import BLOCK, DEPTH, MAX_DEPTH, NUMERATOR, SIZE, START, TARGET
+from gpuwedge._backends.protocol import CountJob
+from gpuwedge._core.arrays import Host
+
+_WORDS = BLOCK // 64
+_PLANES = 32
+_STAGE = 128  # edges gathered before they are summed
+_AHEAD = 24  # edges between a prefetch and its use
+_ONES = np.uint64(2**64 - 1)
+_ONE, _HALF, _LOW = np.uint64(1), np.uint64(32), np.uint64(2**32 - 1)
+_BATCH_WORK = 2**22  # units and edges, times blocks, in a call: some tens of milliseconds
+
+
+@inline
+def _full_adder(a: Any, b: Any, c: Any) -> tuple[Any, Any]:
+    odd = a ^ b
+    return odd ^ c, (a & b) | (odd & c)
+
+
+@inline
+def _add_four(ones: Any, twos: Any, words: Host, at: int) -> tuple[Any, Any, Any]:
+    ones, a = _full_adder(ones, simd.load8(words, at), simd.load8(words, at + _WORDS))
+    ones, b = _full_adder(ones, simd.load8(words, at + 16), simd.load8(words, at + 16 + _WORDS))
+    twos, carry = _full_adder(twos, a, b)
+    return ones, twos, carry
+
+
+@inline
+def _ripple(planes: Host, start: int, depth: int, carry: Any) -> None:
+    for at in range(_WORDS * start, _WORDS * depth, _WORDS):
+        plane = simd.load8(planes, at)
+        simd.store(planes, at, plane ^ carry)
+        carry = plane & carry
+
+
+@kernel
+def _accumulate(words: Host, start: int, size: int, planes: Host, depth: int) -> None:
+    """Add vectors to the planes: carry-save adders first, one ripple for each sixteen."""
+    ones, twos = simd.load8(planes, 0), simd.load8(planes, 8)
+    fours, eights = simd.load8(planes, 16), simd.load8(planes, 24)
+    whole = start + size - size % 16
+    for at in range(_WORDS * start, _WORDS * whole, 16 * _WORDS):
+        ones, twos, a = _add_four(ones, twos, words, at)
+        ones, twos, b = _add_four(ones, twos, words, at + 32)
+        fours, early = _full_adder(fours, a, b)
+        ones, twos, a = _add_four(ones, twos, words, at + 64)
+        ones, twos, b = _add_four(ones, twos, words, at + 96)
+        fours, late = _full_adder(fours, a, b)
+        eights, carry = _full_adder(eights, early, late)
+        _ripple(planes, 4, depth, carry)
+    simd.store(planes, 0, ones)
+    simd.store(planes, 8, twos)
+    simd.store(planes, 16, fours)
+    simd.store(planes, 24, eights)
+    for row in range(whole, start + size):
+        _ripple(planes, 0, depth, simd.load8(words, _WORDS * row))
+
+
+@inline
+def _start_sum(planes: Host, most: int) -> int:
+    """Clear the planes that totals up to ``most`` need, and return their number."""
+    depth = 4
+    while most >> depth:
+        depth += 1
+    for at in range(_WORDS * depth):
+        planes[at] = 0
+    return depth
+
+
+@inline
+def _read_totals(planes: Host, depth: int, out: Host, at: int) -> None:
+    for w in range(_WORDS):
+        totals = simd.spread(planes[_WORDS * (depth - 1) + w])
+        for plane in range(depth - 2, -1, -1):
+            totals = totals + totals + simd.spread(planes[_WORDS * plane + w])
+        simd.store(out, at + 64 * w, totals)
+
+
+@kernel
+def _repair(
+    labels: Host, stratum: int, start: int, size: int, target: int, ones: Host, keys: Host
+) -> None:
+    """Flip units until each labelling has ``target`` ones. The step has no branch to miss."""
+    units = np.uint64(size)
+    unfair = (_ONE << _HALF) % units
+    for column in range(BLOCK):
+        surplus = ones[column] - target
+        left, key, bit = np.uint64(abs(surplus)), keys[column], np.uint64(column & 63)
+        scarce = np.uint64(surplus < 0)
+        base = np.uint64(_WORDS * start + (column >> 6))
+        counter = stratum << 32
+        while left:
+            scaled = (word(key, counter) >> _HALF) * units
+            at = base + (scaled >> _HALF) * np.uint64(_WORDS)
+            flip = ((labels[at] >> bit) ^ scarce) & np.uint64((scaled & _LOW) >= unfair)
+            labels[at] ^= flip << bit
+            left -= flip
+            counter += 1
+
+
+@kernel
+def draw_block(
+    strata: Host, draw_key: np.uint64, repair_key: np.uint64, block: int, labels: Host
+) -> None:
+    """Fill ``labels`` with the labellings from number ``512 * block``."""
+    keys, planes = np.empty(BLOCK, np.uint64), np.empty(_WORDS * _PLANES, np.uint64)
+    ones = np.empty(BLOCK, np.int32)
+    for w in range(_WORDS):
+        keys[w] = word(draw_key, _WORDS * block + w)
+    streams = simd.load8(keys, 0)
+    for column in range(BLOCK):
+        keys[column] = word(repair_key, BLOCK * block + column)
+    for stratum in range(len(strata)):
+        start, size, target = strata[stratum, START], strata[stratum, SIZE], strata[stratum, TARGET]
+        digits, numerator = strata[stratum, DEPTH], strata[stratum, NUMERATOR]
+        if size == 2 and target == 1:
+            bits = word(streams, MAX_DEPTH * start)
+            simd.store(labels, _WORDS * start, bits)
+            simd.store(labels, _WORDS * (start + 1), bits ^ _ONES)
+            continue
+        depth = _start_sum(planes, size)
+        for first in range(start, start + size, _STAGE):
+            last = min(first + _STAGE, start + size)
+            for unit in range(first, last):
+                bits = simd.splat8(_ONES * np.uint64(numerator >> digits))
+                for digit in range(digits):
+                    random = word(streams, MAX_DEPTH * unit + digit)
+                    bits = bits | random if (numerator >> digit) & 1 else bits & random
+                simd.store(labels, _WORDS * unit, bits)
+            _accumulate(labels, first, last - first, planes, depth)
+        if 0 < target < size:
+            _read_totals(planes, depth, ones, 0)
+            _repair(labels, stratum, start, size, target, ones, keys)
+
+
+@kernel
+def count_block(
+    first: Host, second: Host, stops: Host, labels: Host, scratch: Host, out: Host, column: int
+) -> None:
+    """Write 512 columns of ``out``, of shape (stops, 2, labellings), from ``column`` on."""
+    staged = scratch[: 2 * _WORDS * _STAGE]
+    within_first = scratch[len(staged) : len(staged) + _WORDS * _PLANES]
+    within_second = scratch[len(staged) + _WORDS * _PLANES :]
+    depth = _start_sum(within_first, len(first))
+    _start_sum(within_second, len(first))
+    done = np.int64(0)
+    for level in range(len(stops)):
+        for start in range(done, stops[level], _STAGE):
+            size = min(_STAGE, stops[level] - start)
+            for slot in range(size):
+                edge = np.uint64(start + slot)
+                soon = np.uint64(min(start + slot + _AHEAD, len(first) - 1))
+                simd.prefetch(labels, _WORDS * second[soon])
+                a = simd.load8(labels, _WORDS * first[edge])
+                b = simd.load8(labels, _WORDS * second[edge])
+                simd.store(staged, _WORDS * slot, a & b)
+                simd.store(staged, _WORDS * (_STAGE + slot), (a | b) ^ _ONES)
+            _accumulate(staged, np.int64(0), size, within_first, depth)
+            _accumulate(staged, np.int64(_STAGE), size, within_second, depth)
+        done = stops[level]
+        _read_totals(within_first, depth, out, 2 * level * out.shape[2] + column)
+        _read_totals(within_second, depth, out, (2 * level + 1) * out.shape[2] + column)
+
+
+@kernel
+def _draw_and_count(
+    strata: Host,
+    draw_key: np.uint64,
+    repair_key: np.uint64,
+    first_block: int,
+    edges: tuple[Host, Host, Host],
+    labels: Host,
+    scratch: Host,
+    out: Host,
+) -> None:
+    for block in range(out.shape[2] // BLOCK):
+        draw_block(strata, draw_key, repair_key, first_block + block, labels)
+        count_block(edges[0], edges[1], edges[2], labels, scratch, out, BLOCK * block)
+
+
+def _aligned(size: int) -> Host:
+    """Return words that start on a cache line."""
+    room = np.empty(size + _WORDS, np.uint64)
+    skip = -room.ctypes.data % 64 // 8
+    return room[skip : skip + size]
+
+
+class CpuCounter:
+    """Counts with one block of labels for each thread."""
+
+    def __init__(self, job: CountJob, memory: int, threads: int) -> None:
+        self._plan = job.labelling
+        self._edges = job.first, job.second, job.stops
+        self._local = threading.local()
+        units = self._plan.n_units
+        self.threads = max(1, min(threads, memory // (8 * _WORDS * units)))
+        room = memory // (self.threads * BLOCK * 64 * len(job.stops))
+        self.batch = BLOCK * max(1, min(128, room, _BATCH_WORK // (units + len(job.first))))
+
+    def _buffers(self) -> tuple[Host, Host]:
+        if not hasattr(self._local, "buffers"):
+            scratch = _aligned(2 * _WORDS * (_STAGE + _PLANES))
+            self._local.buffers = _aligned(_WORDS * self._plan.n_units), scratch
+        return self._local.buffers
+
+    def drawn(self, start: int, stop: int) -> Host:
+        plan = self._plan
+        out = np.empty((len(self._edges[2]), 2, -((start - stop) // BLOCK) * BLOCK), np.int32)
+        draw = plan.strata, plan.draw_key, plan.repair_key, start // BLOCK
+        _draw_and_count(*draw, self._edges, *self._buffers(), out)
+        return out[:, :, : stop - start]
+
+    def given(self, labels: Host) -> Host:
+        block, scratch = self._buffers()
+        out = np.empty((len(self._edges[2]), 2, 64 * labels.shape[1]), np.int32)
+        for w in range(0, labels.shape[1], _WORDS):
+            block.reshape(-1, _WORDS)[:] = labels[:, w : w + _WORDS]
+            count_block(*self._edges, block, scratch, out, 64 * w)
+        return out

@@ -1,0 +1,68 @@
+"""How kernels are compiled: serial, without the GIL, and cached where that is possible."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+from numba.core import event
+
+from gpuwedge._core.progress import is_watched
+
+_PATIENCE = 1.0  # seconds of compiling that need no explanation
+_announced = threading.Event()
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first call. There is no fastmath: exact sums must keep their order."""
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(**options)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper into its callers."""
+    return numba.njit(
+        forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+    )(function)
+
+
+class _CompileWatch(event.Listener):
+    """Starts a timer when Numba begins to compile one of our kernels."""
+
+    def __init__(self) -> None:
+        self.timer: threading.Timer | None = None
+
+    def on_start(self, happened: Any) -> None:
+        if self.timer is None and happened.data["dispatcher"].__module__.startswith(__package__):
+            self.timer = threading.Timer(_PATIENCE, self._announce)
+            self.timer.daemon = True
+            self.timer.start()
+
+    def on_end(self, happened: Any) -> None:
+        """Nothing to do: the next kernel is usually about to compile."""
+
+    @staticmethod
+    def _announce() -> None:
+        if not _announced.is_set():
+            _announced.set()
+            print("gpuwedge: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
+
+
+@contextmanager
+def announce_compiling(progress: bool | None) -> Iterator[None]:
+    """Explain, once a process, the wait for a first compile."""
+    if _announced.is_set() or not (is_watched() if progress is None else progress):
+        yield
+        return
+    watch = _CompileWatch()
+    try:
+        with event.install_listener("numba:compile", watch):
+            yield
+    finally:
+        if watch.timer is not None:
+            watch.timer.cancel()

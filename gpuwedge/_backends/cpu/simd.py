@@ -1,0 +1,208 @@
+"""Fixed-width vectors for Numba kernels.
+
+They are generic LLVM vectors, which LLVM splits to fit whatever CPU it compiles for. Loops written
+with them do not depend on the auto-vectoriser, which cannot turn a comparison into a bit mask or
+keep adders in registers. Offsets count elements from the start of a C-contiguous array, unchecked.
+
+Numba's cache notices a change only in a kernel's own file: clear it after editing this one.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    """``count`` numbers of one scalar type."""
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+
+
+def _splat(builder: Any, scalar: Any, count: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
+    one = builder.insert_element(empty, scalar, _INDEX(0))
+    return builder.shuffle_vector(one, empty, ir.Constant(ir.VectorType(_INDEX, count), None))
+
+
+def _loader(count: int) -> Any:
+    @intrinsic
+    def load(typing: Any, array: Any, offset: Any) -> Any:
+        vector = Vector(array.dtype, count)
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kind = context.get_value_type(vector)
+            address = _address(context, builder, array, *arguments)
+            return builder.load(builder.bitcast(address, kind.as_pointer()), align=1, typ=kind)
+
+        return vector(array, types.intp), emit
+
+    return load
+
+
+def _splatter(count: int) -> Any:
+    @intrinsic
+    def splat(typing: Any, scalar: Any) -> Any:
+        return Vector(scalar, count)(scalar), lambda _, b, __, args: _splat(b, args[0], count)
+
+    return splat
+
+
+load8, load16, load32 = _loader(8), _loader(16), _loader(32)
+splat8, splat32 = _splatter(8), _splatter(32)
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write a vector into an array of its own scalar type."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, *arguments[:2])
+        builder.store(arguments[2], builder.bitcast(address, arguments[2].type.as_pointer()), 1)
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for a cache line ahead of its use."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), emit
+
+
+@intrinsic
+def widen(typing: Any, vector: Any) -> Any:
+    """Convert to float64."""
+    wide = Vector(types.float64, vector.count)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if isinstance(vector.dtype, types.Integer):
+            convert = builder.sitofp if vector.dtype.signed else builder.uitofp
+        else:
+            convert = builder.fpext
+        return convert(arguments[0], context.get_value_type(wide))
+
+    return wide(vector), emit
+
+
+@intrinsic
+def larger(typing: Any, left: Any, right: Any) -> Any:
+    """Return the elementwise maximum of float vectors."""
+    return left(left, right), lambda _, b, __, args: b.select(b.fcmp_ordered(">", *args), *args)
+
+
+@intrinsic
+def nonzero(typing: Any, vector: Any) -> Any:
+    """Return 1.0 where a float vector is not zero, and 0.0 where it is."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        return builder.uitofp(builder.fcmp_ordered("!=", arguments[0], kind(None)), kind)
+
+    return vector(vector), emit
+
+
+def _folder(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def fold(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            value, half = arguments[0], vector.count // 2
+            while half:
+                picks = ir.VectorType(_INDEX, half)
+                low, high = (
+                    builder.shuffle_vector(value, value, picks(list(range(start, start + half))))
+                    for start in (0, half)
+                )
+                value, half = combine(builder, low, high), half // 2
+            return builder.extract_element(value, _INDEX(0))
+
+        return vector.dtype(vector), emit
+
+    return fold
+
+
+fold_sum = _folder(lambda b, low, high: b.fadd(low, high))
+fold_max = _folder(lambda b, low, high: b.select(b.fcmp_ordered(">", low, high), low, high))
+
+
+@intrinsic
+def at_most(typing: Any, left: Any, right: Any) -> Any:
+    """Return a word whose bit b says ``left[b] <= right[b]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<=", *arguments), ir.IntType(left.count))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(left, right), emit
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """Return the position of the lowest one of a word that is not zero."""
+    return bits(bits), lambda _, b, __, args: b.cttz(args[0], ir.IntType(1)(1))
+
+
+@intrinsic
+def spread(typing: Any, bits: Any) -> Any:
+    """Return the 64 bits of a word as 64 int32."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flags = builder.bitcast(arguments[0], ir.VectorType(ir.IntType(1), 64))
+        return builder.zext(flags, ir.VectorType(_INDEX, 64))
+
+    return Vector(types.int32, 64)(bits), emit
+
+
+def _define(operation: Any, on_integers: str, on_floats: str | None = None) -> None:
+    """Give vectors an operator. A scalar on the right applies to every element."""
+
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            a, b = arguments
+            if not isinstance(right, Vector):
+                b = _splat(builder, context.cast(builder, b, right, left.dtype), left.count)
+            name = on_floats if isinstance(left.dtype, types.Float) else on_integers
+            return getattr(builder, str(name))(a, b)
+
+        return left(left, right), emit
+
+    @overload(operation, strict=False, jit_options={"forceinline": True})
+    def _(left: Any, right: Any) -> Any:
+        return (lambda left, right: apply(left, right)) if isinstance(left, Vector) else None
+
+
+_define(operator.add, "add", "fadd")
+_define(operator.sub, "sub", "fsub")
+_define(operator.mul, "mul", "fmul")
+_define(operator.and_, "and_")
+_define(operator.or_, "or_")
+_define(operator.xor, "xor")
+_define(operator.rshift, "lshr")

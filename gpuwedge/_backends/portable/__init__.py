@@ -1,0 +1,80 @@
+"""The portable back end: Array API code, which is the reference and the NumPy fallback."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cached_property
+
+import array_api_compat
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from gpuwedge._backends.portable import counts, forests, select, sums
+from gpuwedge._backends.protocol import Counter, CountJob, Side, Term, TreeQuery
+from gpuwedge._core.arrays import Array, Host, beside, cast, is_foreign, namespace, to_host
+from gpuwedge._core.run import Run
+from gpuwedge._core.threads import serial_blas
+
+
+def has_float64(like: Array) -> bool:
+    """Tell whether the device of an array can compute exact distances."""
+    info = namespace(like).__array_namespace_info__()
+    return "float64" in info.dtypes(device=array_api_compat.device(like))
+
+
+class PortableBackend:
+    """Runs in the namespace and on the device of ``like``; by default on NumPy."""
+
+    tile_edge = 1024
+
+    def __init__(self, run: Run, name: str = "numpy", like: Array | None = None) -> None:
+        self.name = name
+        self.memory = run.host_memory
+        self._workers = run.workers
+        self._like = np.empty(0) if like is None else like
+        # Other libraries have their own threads, and a current device for each of ours.
+        self.threads = run.workers if like is None else 1
+
+    def session(self) -> AbstractContextManager[object]:
+        if is_foreign(self._like):
+            return threadpool_limits(self._workers, "openmp")
+        return serial_blas()
+
+    def put(self, array: Array) -> Array:
+        if is_foreign(self._like) and is_foreign(array):
+            return array
+        return beside(to_host(array), self._like)
+
+    def product(self, left: Array, right: Array) -> Array:
+        if left.dtype == namespace(left).float32 and not self._full_float32:
+            return cast(cast(left, "float64") @ cast(right, "float64").T, "float32")
+        return left @ right.T
+
+    @cached_property
+    def _full_float32(self) -> bool:
+        """Whether float32 products keep 24 bits. TF32 and its kin keep 11 or fewer."""
+        if not is_foreign(self._like):
+            return True
+        probe = np.full((256, 256), 1 + 2.0**-20, np.float32)
+        identity = np.eye(256, dtype=np.float32)
+        return bool((to_host(self.put(probe) @ self.put(identity).T) == probe).all())
+
+    def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
+        return sums.tile_sums(left, right, term)
+
+    def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
+        return sums.pair_sums(left, right, i, j, term)
+
+    def new_lists(self, values: Host, neighbours: Host) -> tuple[Array, Array]:
+        return values, neighbours
+
+    def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
+        select.select(tile, rows, columns, key)
+
+    def forests(self, first: Host, second: Host, n: int, k: int) -> Host:
+        return forests.successive_forests(first, second, n, k)
+
+    def tree(self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64) -> TreeQuery | None:
+        return None
+
+    def counter(self, job: CountJob) -> Counter:
+        return counts.PortableCounter(job, self.put, self.memory, self.threads)

@@ -1,0 +1,71 @@
+"""Bit-sliced edge counts in Array API code. Labels are drawn on the host."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from gpuwedge._backends.labelling import BLOCK
+from gpuwedge._backends.portable.labels import draw_labels, unpack
+from gpuwedge._backends.protocol import CountJob
+from gpuwedge._core.arrays import Array, Host, namespace, spans, to_host
+from gpuwedge._core.threads import checkpoint
+
+_BATCH_BYTES = 2**23  # of unpacked labels: more gains nothing and delays Ctrl-C
+_CHUNK_BYTES = 2**20
+
+
+def _column_sums(rows: Array) -> Host:
+    """Count the ones in each bit column of uint8 rows, with a tree of ripple adders."""
+    xp = namespace(rows)
+    planes = [rows]  # binary digits of one number for each row and bit column
+    while (size := planes[0].shape[0]) > 1:
+        if size % 2:
+            planes = [xp.concat([plane, plane[:1, :] & 0], axis=0) for plane in planes]
+        half = (size + 1) // 2
+        carry = None
+        for digit, plane in enumerate(planes):
+            a, b = plane[:half, :], plane[half:, :]
+            odd = a ^ b
+            planes[digit] = odd if carry is None else odd ^ carry
+            carry = a & b if carry is None else (a & b) | (odd & carry)
+        planes.append(carry)
+    digits = unpack(np.ascontiguousarray(to_host(xp.concat(planes, axis=0))))
+    return (digits << np.arange(len(planes), dtype=np.int32)[:, None]).sum(axis=0, dtype=np.int32)
+
+
+class PortableCounter:
+    """Counts on whatever device ``put`` leads to."""
+
+    def __init__(
+        self, job: CountJob, put: Callable[[Host], Array], memory: int, threads: int
+    ) -> None:
+        self._job = job
+        self._put = put
+        self._first, self._second = put(job.first), put(job.second)
+        units = job.labelling.n_units
+        room = min(_BATCH_BYTES, memory // (4 * threads))
+        self._words = min(256, max(1, room // (64 * units)))  # drawn at a time
+        self.batch = BLOCK * max(1, self._words // 8)
+        self.threads = threads
+
+    def drawn(self, start: int, stop: int) -> Host:
+        n_words = -(-(stop - start) // 64)
+        pieces = []
+        for span in spans(n_words, self._words):
+            checkpoint()
+            first = start // 64 + span.start
+            pieces.append(draw_labels(self._job.labelling, first, span.stop - span.start))
+        return self.given(np.concatenate(pieces, axis=1))[:, :, : stop - start]
+
+    def given(self, labels: Host) -> Host:
+        words = self._put(labels.view(np.uint8))
+        xp = namespace(words)
+        counts = np.zeros((len(self._job.stops), 2, 64 * labels.shape[1]), np.int32)
+        for level, (start, stop) in enumerate(pairwise([0, *self._job.stops.tolist()])):
+            first, second = self._first[start:stop], self._second[start:stop]
+            for span in spans(stop - start, _CHUNK_BYTES // words.shape[1]):
+                checkpoint()
+                a, b = xp.take(words, first[span], axis=0), xp.take(words, second[span], axis=0)
+                counts[level] += _column_sums(xp.concat([a & b, ~(a | b)], axis=1)).reshape(2, -1)
+        return np.cumsum(counts, axis=0, dtype=np.int32)

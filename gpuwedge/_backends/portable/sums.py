@@ -1,0 +1,73 @@
+"""Exact sums in Array API code."""
+
+import numpy as np
+
+from gpuwedge._backends.protocol import LANES, Term
+from gpuwedge._core.arrays import Array, Host, cast, namespace, spans, take_rows, to_host
+from gpuwedge._core.threads import checkpoint
+
+_CHUNK = 2**17  # float64 differences held at a time: they stay in the cache
+
+
+def ordered_sum(terms: Array) -> Array:
+    """Sum over the first axis in the fixed order that `LANES` describes."""
+    xp = namespace(terms)
+
+    def add(lanes: Array, extra: Array) -> Array:
+        size = extra.shape[0]
+        if size == lanes.shape[0]:
+            return lanes + extra
+        return xp.concat([lanes[:size, ...] + extra, lanes[size:, ...]], axis=0)
+
+    size = terms.shape[0]
+    lanes = terms[: min(LANES, size), ...]
+    for start in range(LANES, size, LANES):
+        lanes = add(lanes, terms[start : min(start + LANES, size), ...])
+    half = LANES // 2
+    while half:  # absent lanes are zeros, which change nothing
+        if lanes.shape[0] > half:
+            lanes = add(lanes[:half, ...], lanes[half:, ...])
+        half //= 2
+    return lanes[0, ...]
+
+
+def _reduce(difference: Array, term: Term) -> Array:
+    xp = namespace(difference)
+    if term == Term.SQUARE:
+        return ordered_sum(difference * difference)
+    if term == Term.ABSOLUTE:
+        return ordered_sum(xp.abs(difference))
+    if term == Term.LARGEST:
+        return xp.max(xp.abs(difference), axis=0)
+    return xp.sum(cast(difference != 0, "float64"), axis=0)
+
+
+def _features_first(block: Array) -> Array:
+    if isinstance(block, np.ndarray):
+        return block.T.astype(np.float64, order="C")
+    return cast(block, "float64").T
+
+
+def tile_sums(left: Array, right: Array, term: Term) -> Array:
+    """Return the exact sum for each row of ``left`` with each row of ``right``."""
+    xp = namespace(left)
+    pairs = max(64, _CHUNK // left.shape[1])
+    left = _features_first(left)
+    strips = []
+    for columns in spans(right.shape[0], pairs):
+        others = _features_first(right[columns, :])[:, None, :]
+        pieces = []
+        for rows in spans(left.shape[1], pairs // others.shape[2]):
+            checkpoint()
+            pieces.append(_reduce(left[:, rows, None] - others, term))
+        strips.append(xp.concat(pieces, axis=0))
+    return xp.concat(strips, axis=1)
+
+
+def pair_sums(left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
+    """Return the exact sum for each pair ``left[i]``, ``right[j]``."""
+    pieces = []
+    for span in spans(len(i), max(16, _CHUNK // left.shape[1])):
+        first, second = take_rows(left, i[span]), take_rows(right, j[span])
+        pieces.append(_reduce((cast(first, "float64") - cast(second, "float64")).T, term))
+    return to_host(namespace(left).concat(pieces))

@@ -1,0 +1,117 @@
+"""What a back end supplies."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gpuwedge._backends.labelling import Labelling
+from gpuwedge._core.arrays import Array, Host
+
+LANES = 32
+"""An exact sum has this many interleaved float64 partial sums, folded 32, 16, ..., 1.
+
+Feature f goes to lane f % 32, in rising order, and no product is fused with its sum. That is a
+warp on a GPU and four vectors on a CPU, so every back end gets the same bits.
+"""
+
+
+class Term(IntEnum):
+    """What one feature's difference adds to a distance."""
+
+    SQUARE = 0
+    ABSOLUTE = 1
+    LARGEST = 2  # the absolute difference, combined by maximum
+    UNEQUAL = 3
+
+
+class Side(NamedTuple):
+    """The rows, or the columns, of a tile.
+
+    ``values`` and ``neighbours`` hold each one's least entries so far under (value, pair hash), in
+    an order that is the back end's own, padded with (inf, -1). They are None for a side that keeps
+    no lists. Pairs within a group are never listed.
+    """
+
+    ids: Array
+    groups: Array
+    values: Array | None
+    neighbours: Array | None
+
+
+@dataclass(frozen=True)
+class CountJob:
+    """Edges between units, to be counted under many labellings.
+
+    Counts are reported after the edges up to each of ``stops``. Repeats and loops are allowed.
+    """
+
+    first: Host
+    second: Host
+    stops: Host
+    labelling: Labelling
+
+
+class Counter(Protocol):
+    """Counts of within-sample edges, as int32 of shape (stops, 2, labellings)."""
+
+    batch: int
+    """The labellings that one call should take: a multiple of 512."""
+
+    threads: int
+    """The calls that may run at once."""
+
+    def drawn(self, start: int, stop: int) -> Host:
+        """Count under the random labellings with these numbers. 512 divides ``start``."""
+
+    def given(self, labels: Host) -> Host:
+        """Count under bit-sliced labellings: uint64 of shape (units, a multiple of 8)."""
+
+
+TreeQuery = Callable[[Host, int, Host], tuple[Host, Host]]
+"""(rows, width, groups) -> exact lengths and ids of each row's nearest in other groups."""
+
+
+class Backend(Protocol):
+    """The operations whose speed matters. All give the same bits, `product` aside."""
+
+    name: str
+    threads: int
+    """The tasks to run at once."""
+    memory: int
+    """The budget for scratch arrays, in bytes."""
+    tile_edge: int
+    """The best side of a tile where memory allows it."""
+
+    def session(self) -> AbstractContextManager[object]:
+        """Hold what a call needs, such as a thread limit, and give it back."""
+
+    def put(self, array: Array) -> Array:
+        """Return an array in this back end's namespace and on its device."""
+
+    def product(self, left: Array, right: Array) -> Array:
+        """Return ``left @ right.T``, summed in any order, at the dtype's full precision."""
+
+    def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
+        """Return the exact sum for each row of ``left`` with each row of ``right``."""
+
+    def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
+        """Return the exact sum for each pair ``left[i]``, ``right[j]``."""
+
+    def new_lists(self, values: Host, neighbours: Host) -> tuple[Array, Array]:
+        """Return lists for `select` that start from these, each row in falling order."""
+
+    def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
+        """Offer a tile's entries, negative ones as zero, to the lists of both sides."""
+
+    def forests(self, first: Host, second: Host, n: int, k: int) -> Host:
+        """Return which of k successive spanning forests takes each sorted edge, or 0."""
+
+    def tree(self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64) -> TreeQuery | None:
+        """Index few-dimensional points, or return None. ``rooted``: a length is a sum's root."""
+
+    def counter(self, job: CountJob) -> Counter:
+        """Prepare to count a graph's edges."""

@@ -1,0 +1,105 @@
+"""Arrays of any namespace, and the ways between them and the host."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import array_api_compat
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+"""An array of any namespace, on any device."""
+
+Host: TypeAlias = NDArray[Any]
+
+Index: TypeAlias = slice | Host
+"""A choice of rows: a slice with explicit ends, or row numbers on the host."""
+
+
+def namespace(array: Array) -> Any:
+    """Return the Array API namespace of an array."""
+    # NumPy 2 follows the standard itself, and wrapping it costs import time.
+    return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
+
+
+def is_foreign(value: object) -> bool:
+    """Tell whether this is an array of a namespace other than NumPy."""
+    return not isinstance(value, np.ndarray | np.generic) and bool(
+        array_api_compat.is_array_api_obj(value)
+    )
+
+
+def to_host(array: Array) -> Host:
+    """Return the values as a NumPy array, without a copy where they are on the host."""
+    if not is_foreign(array):
+        return np.asarray(array)
+    if array_api_compat.is_cupy_array(array):
+        return array.get()
+    if array_api_compat.is_torch_array(array):
+        return array.detach().cpu().numpy()
+    if hasattr(array, "__dlpack__"):
+        return np.from_dlpack(array, device="cpu")
+    return np.asarray(array)
+
+
+def beside(values: Host, like: Array) -> Array:
+    """Return host values in the namespace and on the device of ``like``."""
+    if isinstance(like, np.ndarray):
+        return values
+    copy = np.array(values, order="C")  # PyTorch refuses read-only and reversed arrays
+    if array_api_compat.is_cupy_array(like):
+        return namespace(like).asarray(copy)
+    return namespace(like).asarray(copy, device=array_api_compat.device(like))
+
+
+def cast(array: Array, dtype: str) -> Array:
+    """Convert to the named dtype, without a copy where it has that dtype."""
+    xp = namespace(array)
+    return xp.astype(array, getattr(xp, dtype), copy=False)
+
+
+def take_rows(array: Array, index: Index) -> Array:
+    """Return the chosen entries of the first axis."""
+    if isinstance(index, slice):
+        return array[index, ...]
+    if isinstance(array, np.ndarray):
+        return array[index]
+    return namespace(array).take(array, beside(index.astype(np.int64), array), axis=0)
+
+
+def read_only(array: Host) -> Host:
+    """Return a view that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def spans(size: int, step: int) -> Iterator[slice]:
+    """Cut ``range(size)`` into slices of at most ``step``, and at least one, entries."""
+    step = max(1, step)
+    return (slice(start, min(start + step, size)) for start in range(0, size, step))
+
+
+def positions(index: Index) -> Host:
+    """Return the row numbers that an index chooses."""
+    return np.arange(index.start, index.stop) if isinstance(index, slice) else index
+
+
+def count(index: Index) -> int:
+    """Return how many rows an index chooses."""
+    return int(index.stop - index.start) if isinstance(index, slice) else len(index)
+
+
+def narrow(index: Index, span: slice) -> Index:
+    """Return a stretch of an index."""
+    if isinstance(index, slice):
+        return slice(index.start + span.start, index.start + span.stop)
+    return index[span]
+
+
+def groups_of(keys: Host) -> Iterator[tuple[int, Host]]:
+    """Yield each distinct non-negative integer key with the positions that hold it."""
+    if keys.size:
+        order = np.argsort(keys.astype(np.min_scalar_type(int(keys.max()))), kind="stable")
+        for where in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+            yield int(keys[where[0]]), where

@@ -1,0 +1,54 @@
+"""The options that say how to run a job. None of them changes its answer."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+DEFAULT_MEMORY = 512 * 10**6
+
+
+@dataclass(frozen=True)
+class Run:
+    """The checked run keywords of one call."""
+
+    backend: str = "auto"
+    workers: int = 1
+    working_memory: int | None = None
+    progress: bool | None = False
+    client: Any = None
+
+    @property
+    def host_memory(self) -> int:
+        """The budget for scratch arrays on the host, in bytes."""
+        return self.working_memory or DEFAULT_MEMORY
+
+
+def format_bytes(size: float) -> str:
+    """Write a size as people read it."""
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"
+
+
+def _physical_memory() -> int:
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows, where a hopeless allocation fails at once
+        total = 2**40
+    try:
+        with open("/sys/fs/cgroup/memory.max") as file:
+            return min(total, int(file.read()))
+    except (OSError, ValueError):
+        return total
+
+
+def require_memory(size: int, what: str, instead: str) -> None:
+    """Refuse at once an allocation that this machine cannot hold."""
+    total = _physical_memory()
+    if size > 0.9 * total:
+        raise ValueError(
+            f"{what} needs {format_bytes(size)}, and this machine has "
+            f"{format_bytes(total)}. {instead}"
+        )

@@ -1,0 +1,106 @@
+"""Threads that stop promptly, and a BLAS limit that is always given back.
+
+Kernels are serial and release the GIL; the pool lives for one call. That is safe under
+concurrent callers and across a fork, which Numba's own threading layers are not.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+_worker = threading.local()
+
+
+def usable_cpus() -> int:
+    """Return the number of CPUs this process may use, within a container's quota too."""
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        with open("/sys/fs/cgroup/cpu.max") as file:
+            quota, period = map(int, file.read().split())
+    except (OSError, ValueError):  # no cgroup, or the quota reads "max"
+        return cpus
+    return max(1, min(cpus, -(-quota // period)))
+
+
+def checkpoint() -> None:
+    """End the current task if its caller has gone, after Ctrl-C or an error."""
+    stop = getattr(_worker, "stop", None)
+    if stop is not None and stop.is_set():
+        raise CancelledError
+
+
+def run_tasks(
+    function: Callable[[Task], Outcome], tasks: Iterable[Task], workers: int
+) -> Iterator[Outcome]:
+    """Yield ``function(task)`` for each task as it ends, with few tasks in flight."""
+    waiting = iter(tasks)
+    head = list(islice(waiting, 3 * workers))
+    if workers == 1 or len(head) < 2:
+        yield from map(function, chain(head, waiting))
+        return
+    stop = threading.Event()
+    pool = ThreadPoolExecutor(workers, "gpuwedge", lambda: setattr(_worker, "stop", stop))
+    finished = False
+    try:
+        running = {pool.submit(function, task) for task in head}
+        while running:
+            # The timeout lets Ctrl-C through on systems where a wait is not interruptible.
+            done, running = wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
+            running.update(pool.submit(function, task) for task in islice(waiting, len(done)))
+            for future in done:
+                yield future.result()
+        finished = True
+    finally:
+        stop.set()
+        pool.shutdown(wait=finished, cancel_futures=True)
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLimit:
+    """BLAS has one thread count a process: the first caller in lowers it, the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._callers: list[int] = []
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._callers:
+                self._limit = _blas().limit(limits=1)
+            self._callers.append(threading.get_ident())
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callers.remove(threading.get_ident())
+                if not self._callers:
+                    self._limit.restore_original_limits()
+
+    def forget_other_threads(self) -> None:
+        """Start afresh in a forked child, which holds only the thread that forked."""
+        self._lock = threading.Lock()
+        held = bool(self._callers)
+        self._callers = [ident for ident in self._callers if ident == threading.get_ident()]
+        if held and not self._callers:
+            self._limit.restore_original_limits()
+
+
+serial_blas = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=serial_blas.forget_other_threads)

@@ -1,0 +1,98 @@
+"""Precomputed distances, checked and read a tile at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host, Index, positions, spans, to_host
+from gpuwedge._inputs.data import as_real_array
+from gpuwedge._inputs.rows import is_sparse
+
+_BLOCK = 512
+
+
+def name_value(value: float) -> str:
+    """Write a number for a message."""
+    return "NaN" if math.isnan(value) else f"{value}"
+
+
+class DistanceMatrix:
+    """A square or condensed distance matrix, left where and as it is."""
+
+    def __init__(self, data: Any) -> None:
+        if hasattr(data, "iloc") and data.ndim == 2:
+            names = list(data.index)
+            if set(names) == set(data.columns) and data.index.is_unique:
+                data = data[names]
+        values = as_real_array("data", data)
+        if is_sparse(values):
+            raise TypeError(
+                "Precomputed distances cannot be sparse: an absent entry could mean zero or "
+                "unknown. For a sparse neighbour graph use Graph.from_adjacency."
+            )
+        self._values = to_host(values)
+        shape = self._values.shape
+        self.n = shape[0] if len(shape) > 1 else (1 + math.isqrt(1 + 8 * shape[0])) // 2
+        if shape not in ((self.n, self.n), (self.n * (self.n - 1) // 2,)):
+            raise ValueError(
+                "Precomputed distances must be a square matrix, or its condensed form of "
+                f"N(N-1)/2 entries; got shape {shape}."
+            )
+        self._check()
+
+    def tile(self, rows: Index, columns: Index) -> Host:
+        """Return distances that are exactly symmetric and never negative."""
+        block = self._raw(rows, columns)
+        if self._values.ndim == 2:
+            # Reading one triangle would let rounding follow the row order, and so the labels.
+            np.maximum(block, self._raw(columns, rows).T, out=block)
+        return np.maximum(block, 0.0, out=block)
+
+    def _raw(self, rows: Index, columns: Index) -> Host:
+        if self._values.ndim == 2:
+            both = isinstance(rows, np.ndarray) and isinstance(columns, np.ndarray)
+            where: Any = np.ix_(positions(rows), positions(columns)) if both else (rows, columns)
+            return self._values[where].astype(np.float64, order="C")
+        i, j = positions(rows).astype(np.int64)[:, None], positions(columns).astype(np.int64)
+        low, high = np.minimum(i, j), np.maximum(i, j)
+        place = low * (2 * self.n - low - 3) // 2 + high - 1
+        return np.where(i == j, 0.0, self._values[place].astype(np.float64))
+
+    def _check(self) -> None:
+        if self.n < 2:
+            return
+        single = self._values.dtype.kind == "f" and self._values.dtype.itemsize < 8
+        tolerance = 1e-3 if single else 1e-6
+        row = self._raw(slice(0, 1), slice(0, self.n))
+        usual = row[np.isfinite(row) & (row > 0)]
+        noise = max(1e-11, tolerance * float(np.median(usual))) if usual.size else 1e-11
+        for rows in spans(self.n, _BLOCK):
+            for columns in spans(self.n, _BLOCK):
+                if columns.start >= rows.start:
+                    block = self._checked(rows, columns, noise)
+                    if self._values.ndim == 2:
+                        mirror = self._checked(columns, rows, noise).T
+                        apart = np.abs(block - mirror) > noise + tolerance * block
+                        self._refuse(apart, rows, columns, "must be symmetric", mirrored=True)
+
+    def _checked(self, rows: slice, columns: slice, noise: float) -> Host:
+        block = self._raw(rows, columns)
+        self._refuse(~np.isfinite(block), rows, columns, "must be finite")
+        self._refuse(block < -noise, rows, columns, "must not be negative")
+        if rows == columns:
+            rule = "need a zero diagonal (are these similarities?)"
+            self._refuse(np.diag(np.diagonal(block) > noise), rows, columns, rule)
+        return block
+
+    def _refuse(
+        self, faults: Host, rows: slice, columns: slice, rule: str, mirrored: bool = False
+    ) -> None:
+        if not faults.any():
+            return
+        i, j = (np.argwhere(faults)[0] + (rows.start, columns.start)).tolist()
+        found = []
+        for a, b in [(i, j), (j, i)][: 1 + mirrored]:
+            value = self._raw(slice(a, a + 1), slice(b, b + 1)).item()
+            found.append(f"row {a}, column {b} holds {name_value(value)}")
+        raise ValueError(f"Precomputed distances {rule}, but {' and '.join(found)}.")

@@ -1,0 +1,102 @@
+"""Pooled observations that are read a block at a time, and never copied as a whole."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    Index,
+    cast,
+    groups_of,
+    is_foreign,
+    namespace,
+    take_rows,
+)
+
+ALL = slice(None)
+
+
+def is_sparse(value: object) -> bool:
+    """Tell whether this is a SciPy sparse array or matrix, without importing SciPy."""
+    return hasattr(value, "tocsr") and hasattr(value, "nnz")
+
+
+class Rows:
+    """Samples stacked one under another.
+
+    A part is a CSR array or a dense array of any namespace, with one observation a row. It keeps
+    further axes only where flattening them would copy a memory-mapped file.
+    """
+
+    def __init__(
+        self, parts: Sequence[Array], names: Sequence[str], columns: Sequence[Any] | None = None
+    ) -> None:
+        self.parts = tuple(parts)
+        self.names = tuple(names)
+        self.columns = columns
+        self.starts = np.cumsum([0, *(part.shape[0] for part in parts)])
+        self.n = int(self.starts[-1])
+        self.d = math.prod(parts[0].shape[1:])
+
+    @property
+    def foreign(self) -> Array | None:
+        """A part that shows the namespace and device, unless those are NumPy's."""
+        return self.parts[0] if is_foreign(self.parts[0]) else None
+
+    def part_of(self, rows: Host) -> Host:
+        """Return the part that holds each row."""
+        return np.searchsorted(self.starts, rows, side="right") - 1
+
+    def describe_row(self, row: int) -> str:
+        """Name a pooled row as its owner knows it."""
+        part = int(self.part_of(np.asarray(row)))
+        return f"row {row - self.starts[part]} of {self.names[part]}"
+
+    def describe_column(self, column: int) -> str:
+        """Name a feature as its owner knows it."""
+        return f"column {column if self.columns is None else self.columns[column]!r}"
+
+    def take(self, index: Index, columns: slice = ALL) -> Array:
+        """Return the chosen rows and columns as a dense block in the parts' own namespace."""
+        if len(self.parts) == 1:
+            return _take(self.parts[0], index, columns)
+        if isinstance(index, slice):
+            return _join(
+                [
+                    _take(part, slice(max(index.start - a, 0), min(index.stop, b) - a), columns)
+                    for part, a, b in zip(
+                        self.parts, self.starts.tolist(), self.starts[1:].tolist(), strict=False
+                    )
+                    if index.start < b and a < index.stop
+                ]
+            )
+        chosen = list(groups_of(self.part_of(index)))
+        block = _join(
+            [_take(self.parts[p], index[where] - self.starts[p], columns) for p, where in chosen]
+        )
+        order = np.concatenate([where for _, where in chosen])
+        return block if (np.diff(order) > 0).all() else take_rows(block, np.argsort(order))
+
+
+def _take(part: Array, index: Index, columns: slice) -> Array:
+    if is_sparse(part):
+        return (part[index] if columns == ALL else part[index][:, columns]).toarray()
+    if part.ndim == 2:
+        return take_rows(part[:, columns], index)
+    # Read only the leading planes that hold the columns.
+    start, stop, _ = columns.indices(math.prod(part.shape[1:]))
+    plane = math.prod(part.shape[2:])
+    planes = part[index, start // plane : -(-stop // plane)]
+    return planes.reshape(len(planes), -1)[:, start % plane :][:, : stop - start]
+
+
+def _join(blocks: list[Array]) -> Array:
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(block.dtype != blocks[0].dtype for block in blocks):
+        blocks = [cast(block, "float64") for block in blocks]
+    return namespace(blocks[0]).concat(blocks, axis=0)
