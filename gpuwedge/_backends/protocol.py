@@ -71,8 +71,8 @@ class Counter(Protocol):
         """Count under bit-sliced labellings: uint64 of shape (units, a multiple of 8)."""
 
 
-TreeQuery = Callable[[Host, int, Host], tuple[Host, Host]]
-"""(rows, width, groups) -> exact lengths and ids of each row's nearest in other groups."""
+TreeQuery = Callable[[Host, int, Host, bool | None], tuple[Host, Host]]
+"""(rows, width, groups, progress) -> exact lengths and ids of each row's nearest in other groups."""
 
 
 class Backend(Protocol):
@@ -89,6 +89,9 @@ class Backend(Protocol):
     def session(self) -> AbstractContextManager[object]:
         """Hold what a call needs, such as a thread limit, and give it back."""
 
+    def holds(self, array: Array) -> bool:
+        """Tell whether `put` would share this array's memory rather than copy it."""
+
     def put(self, array: Array) -> Array:
         """Return an array in this back end's namespace and on its device."""
 
@@ -97,6 +100,9 @@ class Backend(Protocol):
 
     def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
         """Return the exact sum for each row of ``left`` with each row of ``right``."""
+
+    def roots(self, sums: Array) -> Array:
+        """Return correctly rounded square roots."""
 
     def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
         """Return the exact sum for each pair ``left[i]``, ``right[j]``."""

@@ -22,11 +22,32 @@ def namespace(array: Array) -> Any:
     return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
 
 
+def is_lazy(value: object) -> bool:
+    """Tell whether this is a Dask array, which is computed into NumPy a block at a time."""
+    return bool(array_api_compat.is_dask_array(value))
+
+
 def is_foreign(value: object) -> bool:
-    """Tell whether this is an array of a namespace other than NumPy."""
-    return not isinstance(value, np.ndarray | np.generic) and bool(
-        array_api_compat.is_array_api_obj(value)
-    )
+    """Tell whether this is an array, in memory, of a namespace other than NumPy."""
+    if isinstance(value, np.ndarray | np.generic) or is_lazy(value):
+        return False
+    return bool(array_api_compat.is_array_api_obj(value))
+
+
+def device_kind(array: Array) -> str:
+    """Return "host", "cuda" or "other"."""
+    if not is_foreign(array):
+        return "host"
+    code = int(array.__dlpack_device__()[0]) if hasattr(array, "__dlpack_device__") else 0
+    return {1: "host", 2: "cuda", 3: "host", 13: "cuda"}.get(code, "other")  # DLPack's numbers
+
+
+def has_float64(like: Array) -> bool:
+    """Tell whether the device of an array can compute exact distances."""
+    if not is_foreign(like) or device_kind(like) == "cuda":
+        return True
+    info = namespace(like).__array_namespace_info__()
+    return "float64" in info.dtypes(device=array_api_compat.device(like))
 
 
 def to_host(array: Array) -> Host:
@@ -65,6 +86,11 @@ def take_rows(array: Array, index: Index) -> Array:
     if isinstance(array, np.ndarray):
         return array[index]
     return namespace(array).take(array, beside(index.astype(np.int64), array), axis=0)
+
+
+def take_columns(array: Array, index: Index) -> Array:
+    """Return the chosen columns of a matrix."""
+    return array[:, index] if isinstance(index, slice) else take_rows(array.T, index).T
 
 
 def read_only(array: Host) -> Host:

@@ -9,7 +9,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from gpuwedge._core.arrays import Array, Host, cast, is_foreign, namespace, to_host
+from gpuwedge._core.arrays import Array, Host, cast, is_foreign, is_lazy, namespace, to_host
 from gpuwedge._core.messages import listing
 from gpuwedge._inputs.rows import Rows, is_sparse
 
@@ -39,7 +39,7 @@ def as_objects(samples: Mapping[str, Any]) -> list[list[Any]]:
         elif is_sparse(value):
             value = value.tocsr()
             value = [value[[row]] for row in range(value.shape[0])]
-        elif is_foreign(value):
+        elif is_foreign(value) or is_lazy(value):
             value = to_host(value)
         if isinstance(value, str | bytes | Mapping) or not hasattr(value, "__len__"):
             raise TypeError(f"{name} must be a sequence of observations; got {value!r:.60}.")
@@ -53,7 +53,9 @@ def as_real_array(name: str, value: Any) -> Array:
     """Return a dense or sparse array of real numbers, with its shape unchanged."""
     if isinstance(value, list | tuple) and value and any(map(is_sparse, value)):
         value = _stack_sparse(name, value)
-    if is_sparse(value):
+    if is_lazy(value) and any(map(math.isnan, value.shape)):
+        raise ValueError(f"{name} has an unknown shape. Call its compute_chunk_sizes() first.")
+    if is_sparse(value) or is_lazy(value):
         _check_kind(name, value.dtype)
         return value
     if is_foreign(value):
@@ -209,7 +211,13 @@ def _flatten(array: Array) -> Array:
     if is_sparse(array):
         from scipy import sparse
 
-        return sparse.csr_array(array.reshape(shape))
+        matrix = sparse.csr_array(array.reshape(shape))
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        return matrix
+    if is_lazy(array):
+        return array.reshape(shape)
     if is_foreign(array):
         return namespace(array).reshape(array, shape)
     try:

@@ -38,6 +38,11 @@ class Design:
         return first, self.n_units - first
 
     @property
+    def movable(self) -> int:
+        """The units with their stratum's rarer label: the smaller sample, if unrestricted."""
+        return int(np.minimum(self.firsts, self.sizes - self.firsts).sum())
+
+    @property
     def stratum_of(self) -> Host:
         """The stratum of each unit."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
@@ -45,7 +50,7 @@ class Design:
     def n_labellings(self, most: int) -> int | None:
         """Return the number of labellings, or None where it is above ``most``."""
         rare = np.minimum(self.firsts, self.sizes - self.firsts)
-        if int(rare.sum()) > most.bit_length():  # C(n, r) >= 2**r for r <= n / 2
+        if self.movable > most.bit_length():  # C(n, r) >= 2**r for r <= n / 2
             return None
         free = rare > 0
         total = math.prod(map(math.comb, self.sizes[free].tolist(), rare[free].tolist()))

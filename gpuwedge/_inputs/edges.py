@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, to_host
 from gpuwedge._inputs.data import as_real_array
+from gpuwedge._inputs.matrix import name_value
 from gpuwedge._inputs.rows import is_sparse
 
 
@@ -35,3 +36,26 @@ def as_edges(edges: Any, n_nodes: int) -> Host:
     codes = np.sort(np.minimum(first, second) * n_nodes + np.maximum(first, second))
     codes = codes[np.concatenate(([True], codes[1:] != codes[:-1]))]
     return np.column_stack(np.divmod(codes, n_nodes))
+
+
+def adjacency_edges(matrix: Any) -> tuple[Host, int]:
+    """Return the pairs off the diagonal that a square matrix holds, and its size."""
+    values = as_real_array("matrix", matrix)
+    if len(values.shape) != 2 or values.shape[0] != values.shape[1]:
+        raise ValueError(f"matrix must be square; got shape {tuple(values.shape)}.")
+    if is_sparse(values):
+        stored = values.tocoo()
+        i, j, entries = stored.row, stored.col, stored.data
+        if values.format == "bsr" or entries.dtype == bool:  # their zeros are padding, or False
+            i, j, entries = (part[entries != 0] for part in (i, j, entries))
+    else:
+        values = to_host(values)
+        i, j = np.nonzero(values)
+        entries = values[i, j]
+    if (faults := np.flatnonzero(~np.isfinite(entries))).size:
+        at = faults[0]
+        raise ValueError(
+            f"matrix holds {name_value(entries[at])} at row {i[at]}, column {j[at]}. "
+            "Entries must be finite; leave out the pairs that are no edge."
+        )
+    return np.column_stack([i, j])[i != j], values.shape[0]

@@ -13,6 +13,7 @@ from gpuwedge._core.arrays import (
     cast,
     groups_of,
     is_foreign,
+    is_lazy,
     namespace,
     take_rows,
 )
@@ -82,11 +83,28 @@ class Rows:
         return block if (np.diff(order) > 0).all() else take_rows(block, np.argsort(order))
 
 
+def is_plain(block: Array) -> bool:
+    """Tell whether kernels can read this dtype."""
+    if not isinstance(block.dtype, np.dtype):
+        return True
+    kind, size = block.dtype.kind, block.dtype.itemsize
+    return bool(block.dtype.isnative) and (kind in "iu" or (kind == "f" and size in (4, 8)))
+
+
 def _take(part: Array, index: Index, columns: slice) -> Array:
+    block = _read(part, index, columns)
+    if is_plain(block):
+        return block
+    return block.astype(np.float32 if block.dtype.itemsize <= 2 else np.float64)
+
+
+def _read(part: Array, index: Index, columns: slice) -> Array:
     if is_sparse(part):
         return (part[index] if columns == ALL else part[index][:, columns]).toarray()
+    if is_lazy(part):
+        return np.asarray(part[index, columns])
     if part.ndim == 2:
-        return take_rows(part[:, columns], index)
+        return take_rows(part if columns == ALL else part[:, columns], index)
     # Read only the leading planes that hold the columns.
     start, stop, _ = columns.indices(math.prod(part.shape[1:]))
     plane = math.prod(part.shape[2:])

@@ -9,7 +9,7 @@ from gpuwedge._backends.cpu import counts, forests, select, sums
 from gpuwedge._backends.cpu.jit import announce_compiling
 from gpuwedge._backends.cpu.tree import Tree
 from gpuwedge._backends.protocol import Counter, CountJob, Side, Term, TreeQuery
-from gpuwedge._core.arrays import Array, Host, read_only, spans, to_host
+from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import checkpoint, serial_blas
 
@@ -35,6 +35,9 @@ class CpuBackend:
         with serial_blas(), announce_compiling(self._progress):
             yield
 
+    def holds(self, array: Array) -> bool:
+        return device_kind(array) == "host"
+
     def put(self, array: Array) -> Array:
         return to_host(array)
 
@@ -48,6 +51,9 @@ class CpuBackend:
             checkpoint()
             sums.tile_sums(left[rows], right, int(term), sums.new_tail(left.shape[1]), out[rows])
         return out
+
+    def roots(self, sums: Array) -> Array:
+        return np.sqrt(sums)
 
     def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
         out = np.empty(len(i))

@@ -12,6 +12,7 @@ from gpuwedge._backends.cpu.select import offer
 from gpuwedge._backends.cpu.sums import LARGEST, SQUARE, exact_sum, new_tail
 from gpuwedge._backends.protocol import Term
 from gpuwedge._core.arrays import Host, spans
+from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.threads import run_tasks
 
 _LEAF = 24
@@ -112,7 +113,7 @@ class Tree:
         self._place = np.empty(size, np.int64)
         self._place[order] = np.arange(size)
 
-    def __call__(self, rows: Host, width: int, groups: Host) -> tuple[Host, Host]:
+    def __call__(self, rows: Host, width: int, groups: Host, progress: bool | None) -> tuple[Host, Host]:
         by_place = groups[self._source]
         leaves = by_place.reshape(len(self._boxes) // 2, -1)
         levels = [np.where((leaves == leaves[:, :1]).all(axis=1), leaves[:, 0], -1)]
@@ -123,7 +124,7 @@ class Tree:
         order = np.argsort(places)  # neighbouring queries walk the same nodes
         values, lists = np.empty((len(rows), width)), np.empty((len(rows), width), np.int32)
 
-        def search(span: slice) -> None:
+        def search(span: slice) -> int:
             slots = order[span]
             found = np.full((len(slots), width), np.inf)
             ids = np.full(found.shape, -1, np.int32)
@@ -131,7 +132,9 @@ class Tree:
             tree = self._points, self._ids, self._boxes, labels
             _query(*tree, places[slots], *self._settings, tail, found, ids)
             values[slots], lists[slots] = found, ids
+            return len(slots)
 
-        for _ in run_tasks(search, spans(len(rows), 16_384 // width), self._threads):
-            pass
+        with progress_bar(progress, "neighbours", len(rows)) as advance:
+            for done in run_tasks(search, spans(len(rows), 16_384 // width), self._threads):
+                advance(done)
         return values, lists

@@ -4,21 +4,14 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
 
-import array_api_compat
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gpuwedge._backends.portable import counts, forests, select, sums
 from gpuwedge._backends.protocol import Counter, CountJob, Side, Term, TreeQuery
-from gpuwedge._core.arrays import Array, Host, beside, cast, is_foreign, namespace, to_host
+from gpuwedge._core.arrays import Array, Host, beside, cast, device_kind, is_foreign, namespace, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import serial_blas
-
-
-def has_float64(like: Array) -> bool:
-    """Tell whether the device of an array can compute exact distances."""
-    info = namespace(like).__array_namespace_info__()
-    return "float64" in info.dtypes(device=array_api_compat.device(like))
 
 
 class PortableBackend:
@@ -38,6 +31,9 @@ class PortableBackend:
         if is_foreign(self._like):
             return threadpool_limits(self._workers, "openmp")
         return serial_blas()
+
+    def holds(self, array: Array) -> bool:
+        return is_foreign(array) if is_foreign(self._like) else device_kind(array) == "host"
 
     def put(self, array: Array) -> Array:
         if is_foreign(self._like) and is_foreign(array):
@@ -60,6 +56,9 @@ class PortableBackend:
 
     def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
         return sums.tile_sums(left, right, term)
+
+    def roots(self, sums: Array) -> Array:
+        return self.put(np.sqrt(to_host(sums)))  # PyTorch's own are not correctly rounded
 
     def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
         return sums.pair_sums(left, right, i, j, term)

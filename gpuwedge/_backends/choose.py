@@ -1,0 +1,90 @@
+"""Which back end runs a job."""
+
+import importlib
+import sys
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
+from gpuwedge._backends import cuda
+from gpuwedge._backends.portable import PortableBackend
+from gpuwedge._backends.protocol import Backend
+from gpuwedge._core.arrays import Array, device_kind, has_float64
+from gpuwedge._core.messages import warn
+from gpuwedge._core.run import Run
+
+Outcome = TypeVar("Outcome")
+
+_CPU = "gpuwedge._backends.cpu"
+
+# A job's *work* is an estimate of its seconds on the NumPy back end.
+_LOAD_NUMBA = 0.6  # to import Numba and load cached kernels
+_START_GPU = 20.0  # the tuned CPU path then takes about as long as starting CUDA does
+_USE_GPU = 2.0
+_LEAST_MEMORY = 2**20
+
+_small_jobs = threading.local()
+
+
+def numba_problem() -> str | None:
+    """Return why the tuned CPU back end cannot run, if it cannot."""
+    try:
+        importlib.import_module(_CPU)
+    except (ImportError, OSError) as error:
+        return f"Numba did not import ({error}). Install it with: pip install numba"
+    if sys.modules["numba"].config.DISABLE_JIT:
+        return "Numba's compiler is switched off. Unset NUMBA_DISABLE_JIT."
+    return None
+
+
+def _worth_numba(work: float) -> bool:
+    """Load Numba once the jobs done without it have cost as much as loading it does."""
+    _small_jobs.work = getattr(_small_jobs, "work", 0.0) + work
+    return work > 0 and (_CPU in sys.modules or _small_jobs.work > _LOAD_NUMBA)
+
+
+def _automatic(like: Array | None, work: float) -> str:
+    kind = device_kind(like)
+    if kind == "cuda" or (kind == "host" and work > (_USE_GPU if cuda.started() else _START_GPU)):
+        problem = cuda.problem(like)
+        if problem is None:
+            return "cupy"
+        if not problem.absent:
+            warn(f"The GPU is not used: {problem.cause} Running on the CPU instead.")
+        elif kind == "cuda":
+            return "array_api"
+    if kind == "other":
+        return "array_api"
+    return "numba" if _worth_numba(work) and numba_problem() is None else "numpy"
+
+
+def choose(run: Run, like: Array | None, work: float) -> Backend:
+    """Return the named back end, or the fastest. ``like`` shows where the input is."""
+    name = _automatic(like, work) if run.backend == "auto" else run.backend
+    if name == "cupy":
+        if problem := cuda.problem(like):
+            raise RuntimeError(f"backend='cupy' cannot run: {problem.cause} {problem.fix}")
+        return cuda.open_backend(run, like)
+    if name == "numba":
+        if reason := numba_problem():
+            raise RuntimeError(f"backend='numba' cannot run: {reason}")
+        return sys.modules[_CPU].CpuBackend(run)
+    return PortableBackend(run, name, like if name == "array_api" else None)
+
+
+def for_distances(backend: Backend, run: Run, like: Array | None) -> Backend:
+    """Return a back end with float64, which exact distances need and Apple's GPUs lack."""
+    lacking = backend.name == "array_api" and like is not None and not has_float64(like)
+    return PortableBackend(run, backend.name) if lacking else backend
+
+
+def run_on(backend: Backend, job: Callable[[], Outcome]) -> Outcome:
+    """Run a job in the back end's session, again with half the budget if memory runs out."""
+    with backend.session():
+        while True:
+            try:
+                return job()
+            except MemoryError:
+                if backend.memory <= _LEAST_MEMORY:
+                    raise
+            backend.memory //= 2

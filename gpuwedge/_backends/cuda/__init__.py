@@ -1,0 +1,100 @@
+"""The CUDA back end: kernels in `.cu` files, launched through CuPy.
+
+This module says whether it can run. It imports CuPy only when asked, and checks each device once
+against the portable code before trusting it.
+"""
+
+import importlib
+import importlib.util
+import sys
+from typing import Any, NamedTuple
+
+from gpuwedge._backends.protocol import Backend
+from gpuwedge._core.arrays import Array, device_kind
+from gpuwedge._core.run import Run
+
+_INSTALL = (
+    'Install one of "gpuwedge[cuda12]" and "gpuwedge[cuda13]", to match the CUDA version that '
+    "nvidia-smi shows, or use backend='auto'."
+)
+
+
+class Problem(NamedTuple):
+    """Why the GPU cannot be used."""
+
+    cause: str
+    fix: str
+    absent: bool
+    """There is no CuPy or no GPU, as opposed to a broken one."""
+
+
+_checked: dict[int, Problem | None] = {}
+
+
+def started() -> bool:
+    """Tell whether this process has paid for starting a GPU already."""
+    return None in _checked.values()
+
+
+def _cupy() -> Any:
+    return importlib.import_module("cupy")
+
+
+def _device(like: Array | None) -> int:
+    """Return the device of the input, or else the caller's current one."""
+    if like is not None and device_kind(like) == "cuda":
+        return int(like.__dlpack_device__()[1])
+    return int(_cupy().cuda.runtime.getDevice())
+
+
+def _driver_problem() -> Problem | None:
+    try:
+        runtime = _cupy().cuda.runtime
+    except Exception as error:  # a broken install raises whatever its loader does
+        if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is not None:
+            return Problem(f"CuPy did not import ({error}).", _INSTALL, absent=False)
+        return Problem("CuPy is not installed.", _INSTALL, absent=True)
+    fix = "Check that nvidia-smi works and that CUDA_VISIBLE_DEVICES hides no GPU, or use backend='auto'."
+    try:
+        if runtime.getDeviceCount():
+            return None
+    except runtime.CUDARuntimeError as error:
+        if runtime.driverGetVersion() == 0:
+            return Problem("No NVIDIA driver was found.", fix, absent=True)
+        if "cudaErrorNoDevice" not in str(error):
+            return Problem(f"The CUDA driver does not work ({error}).", f"Update it. {fix}", False)
+    return Problem("No GPU was found.", fix, absent=True)
+
+
+def problem(like: Array | None) -> Problem | None:
+    """Return why the GPU cannot run a job on this input, if it cannot."""
+    if found := _driver_problem():
+        return found
+    device = _device(like)
+    if device not in _checked:
+        from gpuwedge._backends.cuda.selfcheck import check
+
+        try:
+            check(open_backend(Run(), like))
+        except MemoryError as error:  # it may be free again next time
+            return Problem(f"The GPU's memory is full ({error}).", "Free some of it.", absent=False)
+        except Exception as error:  # compiler, driver and cuBLAS each have their own
+            cause = f"Its self-check failed ({type(error).__name__}: {str(error).strip():.500})."
+            _checked[device] = Problem(cause, _INSTALL, absent=False)
+        else:
+            _checked[device] = None
+    return _checked[device]
+
+
+def open_backend(run: Run, like: Array | None) -> Backend:
+    """Return the back end for the input's device."""
+    from gpuwedge._backends.cuda.backend import CudaBackend
+
+    return CudaBackend(_cupy(), run, _device(like))
+
+
+def describe() -> str:
+    """Name the current device."""
+    cupy = _cupy()
+    name = cupy.cuda.runtime.getDeviceProperties(_device(None))["name"].decode()
+    return f"{name}, CuPy {cupy.__version__}"

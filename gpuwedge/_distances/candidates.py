@@ -1,0 +1,60 @@
+"""Each row's nearest neighbours, with a proof of how far the list is complete."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host
+from gpuwedge._core.order import not_after, pair_hash
+
+LAST_HASH = np.uint64(2**64 - 1)
+
+
+class Candidates(NamedTuple):
+    """Lists in no particular order, padded with (inf, -1).
+
+    Every edge from ``rows[r]`` to another group that is at most (``bound[r]``, ``bound_hash[r]``)
+    in the edge order is in list r. Lengths are exact.
+    """
+
+    rows: Host
+    lengths: Host
+    ids: Host
+    bound: Host
+    bound_hash: Host
+
+    def hashes(self, key: np.uint64) -> Host:
+        """Return the hash of each entry."""
+        return pair_hash(key, self.rows[:, None], self.ids)
+
+    def proven(self, hashes: Host) -> Host:
+        """Tell which entries are within their row's bound."""
+        within = not_after(self.lengths, hashes, self.bound[:, None], self.bound_hash[:, None])
+        return within & (self.ids >= 0)
+
+    def take(self, index: Host | slice) -> "Candidates":
+        """Return the lists at these positions."""
+        return Candidates(*(part[index] for part in self))
+
+
+def exact_lists(rows: Host, lengths: Host, ids: Host, key: np.uint64) -> Candidates:
+    """Wrap lists that were chosen by exact length, with their last entry in column 0."""
+    hashes = np.where(ids[:, 0] >= 0, pair_hash(key, rows, ids[:, 0]), LAST_HASH)
+    return Candidates(rows, lengths, ids, lengths[:, 0].copy(), hashes)
+
+
+def merge(a: Candidates, b: Candidates, key: np.uint64) -> Candidates:
+    """Merge the same rows' lists of different columns, into lists no longer than before."""
+    width = a.ids.shape[1]
+    lengths, ids = np.hstack([a.lengths, b.lengths]), np.hstack([a.ids, b.ids])
+    order = np.argsort(lengths, axis=1)
+    cut = np.take_along_axis(lengths, order[:, width - 1 : width + 1], axis=1)
+    ends = np.take_along_axis(lengths, order[:, max(width - 2, 0), None], axis=1)[:, 0]
+    tied = np.flatnonzero((cut[:, 0] == cut[:, 1]) | (cut[:, 0] == ends))
+    order[tied] = np.lexsort((pair_hash(key, a.rows[tied, None], ids[tied]), lengths[tied]))
+    order = order[:, width - 1 :: -1]
+    merged = exact_lists(a.rows, *(np.take_along_axis(x, order, axis=1) for x in (lengths, ids)), key)
+    for part in (a, b):
+        lower = not_after(part.bound, part.bound_hash, merged.bound, merged.bound_hash)
+        merged.bound[lower], merged.bound_hash[lower] = part.bound[lower], part.bound_hash[lower]
+    return merged

@@ -1,0 +1,108 @@
+"""Users' observations together with their metric, checked and ready for any back end."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._backends.protocol import LANES, Backend, Term
+from gpuwedge._core.arrays import Array, to_host
+from gpuwedge._core.run import Run
+from gpuwedge._distances.host import HostTiles, callable_tile, scipy_tile
+from gpuwedge._distances.metrics import METRICS
+from gpuwedge._distances.points import Points, report
+from gpuwedge._distances.search import LocalSearch
+from gpuwedge._distances.survey import Fold, Frame, drop_empty_features, fold_rows, survey
+from gpuwedge._distances.tiles import Tiles
+from gpuwedge._inputs.data import as_objects, as_rows
+from gpuwedge._inputs.matrix import DistanceMatrix
+from gpuwedge._inputs.rows import Rows
+
+_DOMINANT_SHARE = 0.8
+_PROBED_PAIRS = 64
+
+
+class Data:
+    """The pooled samples. ``rows`` is None for objects and for precomputed distances."""
+
+    def __init__(
+        self, samples: Mapping[str, Any], metric: str | Callable[..., float], standardize: bool
+    ) -> None:
+        self.metric, self.standardize = metric, standardize
+        self.name = metric if isinstance(metric, str) else "callable"
+        self.builtin = METRICS.get(self.name)
+        self.rows: Rows | None = None
+        self.d = 1
+        if standardize and self.name in ("callable", "precomputed"):
+            raise ValueError(f"standardize=True needs features, which a {self.name} metric hides.")
+        if callable(metric):
+            self._objects = dict(zip(samples, as_objects(samples), strict=True))
+            self.sizes = [len(sample) for sample in self._objects.values()]
+        elif metric == "precomputed":
+            self._matrix = DistanceMatrix(*samples.values())
+            self.sizes = [self._matrix.n]
+        else:
+            self.rows = as_rows(samples)
+            self.sizes, self.d = np.diff(self.rows.starts).tolist(), self.rows.d
+            if self.builtin and not (self.builtin.centred_rows or standardize):
+                self.rows = drop_empty_features(self.rows, LANES)
+        self.n = sum(self.sizes)
+        self.like = None if self.rows is None else self.rows.foreign
+
+    def frame(self, fold: Fold) -> Frame:
+        """Survey the rows."""
+        rescale = self.builtin is not None and self.builtin.term != Term.UNEQUAL
+        return survey(fold, self.n, self.standardize, rescale)
+
+    def reporter(self, frame: Frame) -> Callable[[Array], Array]:
+        """Return the conversion of lengths to the metric's units."""
+        assert self.builtin is not None
+        return partial(report, metric=self.builtin, frame=frame, n_features=self.d)
+
+    def search(self, key: np.uint64, backend: Backend, run: Run, pooled: bool = True) -> LocalSearch:
+        """Prepare distances on a back end. ``pooled``: they are for a graph."""
+        tiles: Tiles
+        convert: Callable[[Array], Array] = _unchanged
+        if callable(self.metric):
+            tiles = HostTiles(callable_tile(self.metric, {**self._objects}, pooled), backend, 1)
+        elif self.rows is None:
+            tiles = HostTiles(self._matrix.tile, backend, backend.threads)
+        else:
+            frame = self.frame(partial(fold_rows, self.rows, run))
+            tiles = Points(self.rows, self.builtin or METRICS["euclidean"], frame, backend)
+            if self.builtin:
+                convert = self.reporter(frame)
+            else:
+                tile = scipy_tile(self.name, tiles, self.rows.describe_row)
+                tiles = HostTiles(tile, backend, backend.threads, self.d)
+        costly = self.builtin is None and self.name != "precomputed"
+        return LocalSearch(tiles, self.n, convert, key, backend, run.progress, costly)
+
+    def advice(self) -> tuple[str, ...]:
+        """Say so if one feature makes up most of a typical distance."""
+        rows = self.rows
+        if rows is None or self.standardize or not (self.builtin and self.builtin.degree):
+            return ()
+        if not 2 <= rows.d <= 2**14 or self.n < 16:
+            return ()
+        pairs = min(_PROBED_PAIRS, self.n // 2)
+        chosen = np.linspace(0, self.n - 2, pairs).astype(np.int64)
+        first, second = (to_host(rows.take(chosen + step)).astype(np.float64) for step in (0, 1))
+        gaps = np.abs(first / 2 - second / 2)
+        gaps = gaps[gaps.any(axis=1)]
+        if len(gaps) < 8:
+            return ()
+        gaps = (gaps / gaps.max(axis=1, keepdims=True)) ** 2
+        shares = (gaps / gaps.sum(axis=1, keepdims=True)).mean(axis=0)
+        if shares.max() < _DOMINANT_SHARE:
+            return ()
+        return (
+            f"One feature, {rows.describe_column(int(shares.argmax()))}, makes up "
+            f"{shares.max():.0%} of a typical squared distance. If the features have different "
+            "units, use standardize=True (--standardize).",
+        )
+
+
+def _unchanged(lengths: Array) -> Array:
+    return lengths

@@ -1,0 +1,67 @@
+"""The metrics that every back end computes, and the check of the ``metric`` argument."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from gpuwedge._backends.protocol import Term
+from gpuwedge._inputs.options import check_choice
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A metric as a sum over the features of two rows."""
+
+    name: str
+    term: Term
+    degree: int
+    """Scaling the data by s scales the distance by s to this power."""
+    rooted: bool = False
+    """The distance is the square root of the sum."""
+    unit_rows: bool = False
+    """Rows are scaled to length 1 first, and the distance is half the sum."""
+    centred_rows: bool = False
+    """Each row's own mean is taken off before that."""
+    relative: bool = False
+    """The sum is divided by the lengths of both rows."""
+
+    @property
+    def is_product(self) -> bool:
+        """Whether a matrix product can screen it on any data."""
+        return self.term == Term.SQUARE
+
+
+METRICS = {
+    metric.name: metric
+    for metric in (
+        Metric("euclidean", Term.SQUARE, 1, rooted=True),
+        Metric("sqeuclidean", Term.SQUARE, 2),
+        Metric("cosine", Term.SQUARE, 0, unit_rows=True),
+        Metric("correlation", Term.SQUARE, 0, unit_rows=True, centred_rows=True),
+        Metric("cityblock", Term.ABSOLUTE, 1),
+        Metric("chebyshev", Term.LARGEST, 1),
+        Metric("hamming", Term.UNEQUAL, 0),
+        Metric("normalized_frobenius", Term.SQUARE, 0, relative=True),
+    )
+}
+
+SCIPY_METRICS = (
+    *("braycurtis", "canberra", "dice", "jaccard", "jensenshannon", "mahalanobis", "minkowski"),
+    *("rogerstanimoto", "russellrao", "seuclidean", "sokalsneath", "yule"),
+)
+
+_ALIASES = {"manhattan": "cityblock", "l1": "cityblock", "l2": "euclidean", "matching": "hamming"}
+
+
+def check_metric(metric: Any, precomputed: bool) -> str | Callable[[Any, Any], float]:
+    """Return a callable, or a metric's own name. ``precomputed``: whether that is a choice."""
+    if callable(metric):
+        return metric
+    if isinstance(metric, str):
+        metric = _ALIASES.get(metric, metric)
+        if metric == "precomputed" and not precomputed:
+            raise ValueError(
+                "metric='precomputed' needs the distances of the pooled sample: pass them to "
+                "build_graph, and its graph to edge_count_test."
+            )
+    return check_choice("metric", metric, [*METRICS, *SCIPY_METRICS, "precomputed"])

@@ -1,0 +1,39 @@
+"""The whole matrix of distances, in the caller's namespace."""
+
+import array_api_compat
+import numpy as np
+
+from gpuwedge._backends.protocol import Backend
+from gpuwedge._core.arrays import Array, beside, count, has_float64, namespace, to_host
+from gpuwedge._core.run import Run, require_memory
+from gpuwedge._distances.data import Data
+from gpuwedge._distances.tiles import fill
+
+
+def distance_matrix(data: Data, like: Array | None, backend: Backend, run: Run) -> Array:
+    """Return the distances from the first sample to the last, beside ``like`` if there is one."""
+    rows, columns = slice(0, data.sizes[0]), slice(data.n - data.sizes[-1], data.n)
+    shape = count(rows), count(columns)
+    in_place = (
+        like is not None
+        and has_float64(like)
+        and backend.holds(like)
+        and array_api_compat.is_writeable_array(like)
+    )
+    if in_place:
+        xp = namespace(like)
+        out = xp.empty(shape, dtype=xp.float64, device=array_api_compat.device(like))
+        target = backend.put(out)
+    else:
+        what = f"A {shape[0]:,} by {shape[1]:,} distance matrix"
+        require_memory(8 * shape[0] * shape[1], what, "build_graph works without one.")
+        out = target = np.empty(shape)
+    search = data.search(np.uint64(0), backend, run, pooled=len(data.sizes) == 1)
+
+    def write(a: slice, b: slice, tile: Array) -> None:
+        target[a, b] = search.report(tile if in_place else to_host(tile))
+
+    fill(write, search.exact, rows, columns, backend, run.progress)
+    if like is None or in_place:
+        return out
+    return beside(out if has_float64(like) else out.astype(np.float32), like)

@@ -1,0 +1,156 @@
+"""Lower bounds on squared distances, from one matrix product.
+
+With centred rows x and squared norms n, the operands are [-2x, a, 1] and [x, 1, a], where
+a = n - margin. Their product is the squared distance less both margins. For d features and unit
+roundoff u, rounding moves it by at most (3d + 16) u (n_i + n_j): 4u from rounding the rows, d u
+from the norms, and 2(d + 2) u from the product in any order of summation. The margin covers that,
+so every entry is below the exact sum. Very long rows are cut into chunks, which keeps d small.
+
+Small whole numbers need no margin: nothing is rounded, and entries are the exact sums.
+"""
+
+import math
+from functools import cached_property
+
+import array_api_compat
+import numpy as np
+
+from gpuwedge._backends.protocol import Term
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    Index,
+    beside,
+    cast,
+    namespace,
+    spans,
+    take_columns,
+    take_rows,
+    to_host,
+)
+from gpuwedge._core.threads import checkpoint, run_tasks
+from gpuwedge._distances.points import Points
+from gpuwedge._distances.tiles import Strip, fill, tile_edge
+
+_NARROW = 2048  # features that one product takes
+_CHUNK = 1024  # features a product where there are more
+_CENTRE_ROWS = 33
+_UNDERFLOW = 2.0**-120  # above what flushing one product to zero can lose
+
+
+def can_screen(points: Points) -> bool:
+    """Tell whether the metric's sums are sums of squares. On binary data all are."""
+    binary = points.frame.whole and points.frame.extent <= 1
+    return points.metric.is_product or (binary and points.metric.term != Term.LARGEST)
+
+
+class Screen:
+    """The `Tiles` of lower bounds, at the precision of "float32" or "float64"."""
+
+    def __init__(self, points: Points, precision: str) -> None:
+        self._points, self._precision = points, precision
+        d, frame = points.d, points.frame
+        self._chunks = list(spans(d, d if d <= _NARROW else _CHUNK))
+        width = self._chunks[0].stop
+        roundoff = float(np.finfo(precision).eps) / 2
+        extent = 2.0 if points.metric.unit_rows else frame.extent
+        whole = frame.whole and not (points.metric.unit_rows or points.metric.relative)
+        # Sums below 2**50 also have distinct square roots.
+        self.exact = whole and 4 * extent**2 <= min(1 / (roundoff * width), 2.0**50 / d)
+        self._kept = 1.0 if self.exact else 1 - (3 * width + 16) * roundoff - (d + 256) * 2.0**-56
+        self._floor = 0.0 if self.exact else (width + 2) * _UNDERFLOW
+        exponent = math.frexp(extent)[1]
+        self._scale = 1.0 if -20 <= exponent <= 40 else 2.0 ** min(20 - exponent, 300)
+        plain = len(self._chunks) == 1 and points.norms is None
+        self.dtype = precision if plain else "float64"
+        self.row_bytes = 24 * width
+        self.threads = points.threads
+        self._operands: Array | None = None
+        self._matrix: Array | None = None
+
+    def prepare(self, reused: bool, progress: bool | None) -> None:
+        """Keep what later tiles need, if it fits. ``reused``: any pair may be asked for again."""
+        points, backend = self._points, self._points.backend
+        n, d, room = points.n, points.d, backend.memory // 2
+        like = self._centre
+        if not array_api_compat.is_writeable_array(like):
+            return
+        xp, place = namespace(like), array_api_compat.device(like)
+        if len(self._chunks) > 1:
+            # Beside such long rows the matrix is small, and rescans would read them all again.
+            if self._matrix is None and reused and 2 * n <= d and 8 * n * n <= room:
+                matrix = xp.empty((n, n), dtype=xp.float64, device=place)
+
+                def write(rows: slice, columns: slice, tile: Array) -> None:
+                    matrix[rows, columns] = tile
+
+                fill(write, self, slice(0, n), slice(0, n), backend, progress)
+                self._matrix = matrix
+        elif self._operands is None and n * (d + 2) * np.dtype(self._precision).itemsize <= room:
+            operands = xp.empty((n, d + 2), dtype=getattr(xp, self._precision), device=place)
+
+            def convert(span: slice) -> None:
+                operands[span, :] = self._operand(span, self._chunks[0])
+
+            for _ in run_tasks(convert, spans(n, tile_edge(self, backend)), self.threads):
+                pass
+            self._operands = operands
+
+    def release(self) -> None:
+        """Give back the memory that `prepare` took."""
+        self._operands = self._matrix = None
+
+    @cached_property
+    def _centre(self) -> Array:
+        """A median of a few rows. Outliers do not move it, and it is one of the data's values."""
+        points = self._points
+        chosen = np.unique(np.linspace(0, points.n - 1, _CENTRE_ROWS).astype(np.int64))
+        parts = []
+        for columns in spans(points.d, 2**16):
+            block = to_host(points.block(chosen, columns))
+            parts.append(np.sort(block, axis=0)[len(block) // 2].astype(np.float64))
+        return points.backend.put(np.concatenate(parts))
+
+    def _operand(self, index: Index, chunk: slice) -> Array:
+        if self._operands is not None:
+            return take_rows(self._operands, index)
+        block, centre = self._points.block(index, chunk), self._centre[chunk]
+        xp = namespace(block)
+        short = block.dtype in (xp.float32, xp.uint8, xp.int8, xp.int16)
+        if short and self._scale == 1 and self._points.uniform:
+            x = cast(block, self._precision) - cast(centre, self._precision)
+        else:
+            x = cast(block, "float64") - centre
+            x = cast(x if self._scale == 1 else x * self._scale, self._precision)
+        norms = xp.vecdot(x, x)[:, None] * self._kept - self._floor
+        return xp.concat([x, xp.ones_like(norms), norms], axis=1)
+
+    def _left(self, index: Index, chunk: slice) -> Array:
+        right = self._operand(index, chunk)
+        pieces = [right[:, :-2] * -2.0, right[:, -1:], right[:, -2:-1]]
+        return namespace(right).concat(pieces, axis=1)
+
+    def strip(self, rows: Index) -> Strip:
+        if self._matrix is not None:
+            held = take_rows(self._matrix, rows)
+            return lambda columns: take_columns(held, columns)
+        product, norms = self._points.backend.product, self._points.norms
+        first, *rest = self._chunks
+        left = self._left(rows, first)
+
+        def tile(columns: Index) -> Array:
+            total = cast(product(left, self._operand(columns, first)), self.dtype)
+            for chunk in rest:
+                checkpoint()
+                part = product(self._left(rows, chunk), self._operand(columns, chunk))
+                total += part
+            if norms is not None:
+                total /= beside(norms[rows], total)[:, None] * beside(norms[columns], total)
+            return total
+
+        return tile
+
+    def lengths(self, entries: Host) -> Host:
+        sums = entries.astype(np.float64) / self._scale**2
+        lengths = np.sqrt(sums) if self._points.metric.rooted else sums
+        return lengths if self.exact else lengths * (1 - 2.0**-50)

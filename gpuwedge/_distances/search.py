@@ -1,0 +1,145 @@
+"""What graph algorithms may ask about the observations, and the answers of one process."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from gpuwedge._backends.protocol import Backend, Term, TreeQuery
+from gpuwedge._core.arrays import Array, Host, positions, to_host
+from gpuwedge._distances.candidates import LAST_HASH, Candidates, exact_lists
+from gpuwedge._distances.points import Points
+from gpuwedge._distances.scan import Nodes, scan
+from gpuwedge._distances.screen import Screen, can_screen
+from gpuwedge._distances.tiles import Tiles, fill
+
+_LONG_ROW = 256  # features from which finding mutual pairs costs less than summing them twice
+
+
+class Search(Protocol):
+    """Observations with a metric and a tie-breaking key."""
+
+    n: int
+    key: np.uint64
+    costly: bool
+    """Each distance is so slow that none should be computed twice."""
+
+    def nearest(self, rows: Host | None, width: int, groups: Host, tier: int) -> Candidates:
+        """List the nearest in other groups, of some rows or of all, in any order of rows.
+
+        A higher tier is slower, and its bounds are tighter. From tier 2 on they are the lists' ends.
+        """
+
+    def matrix(self) -> Host:
+        """Return all lengths."""
+
+    def report(self, lengths: Array) -> Array:
+        """Convert lengths to the metric's own units."""
+
+
+def prefers_tree(n: int, d: int) -> bool:
+    """Tell whether a k-d tree beats tiles. The crossover was measured on Gaussian data."""
+    return d <= 16 and n >= 100 * 2.4**d
+
+
+class LocalSearch:
+    """A `Search` on one back end."""
+
+    def __init__(
+        self,
+        exact: Tiles,
+        n: int,
+        report: Callable[[Array], Array],
+        key: np.uint64,
+        backend: Backend,
+        progress: bool | None,
+        costly: bool = False,
+    ) -> None:
+        self.n, self.key, self.costly, self.exact = n, key, costly, exact
+        self._report, self._backend, self._progress = report, backend, progress
+        self._screens: list[Screen] = []
+        if isinstance(exact, Points) and can_screen(exact):
+            self._screens = [Screen(exact, "float32"), Screen(exact, "float64")]
+
+    def report(self, lengths: Array) -> Array:
+        return self._report(lengths)
+
+    def matrix(self) -> Host:
+        out = np.empty((self.n, self.n))
+
+        def write(rows: slice, columns: slice, tile: Array) -> None:
+            out[rows, columns] = to_host(tile)
+
+        fill(write, self.exact, slice(0, self.n), slice(0, self.n), self._backend, self._progress)
+        return out
+
+    @cached_property
+    def _tree(self) -> TreeQuery | None:
+        points = self.exact
+        if not isinstance(points, Points) or not prefers_tree(points.n, points.d):
+            return None
+        if points.metric.term == Term.UNEQUAL or points.metric.relative:
+            return None
+        if points.frame.whole and (points.frame.extent + 1) ** points.d < points.n / 256:
+            return None  # a tree must visit every one of many duplicates
+
+        def coordinates() -> Host:
+            return to_host(points.block(slice(0, self.n))).astype(np.float64, copy=False)
+
+        return self._backend.tree(coordinates, points.metric.term, points.metric.rooted, self.key)
+
+    def nearest(self, rows: Host | None, width: int, groups: Host, tier: int) -> Candidates:
+        everyone = np.arange(self.n, dtype=np.int32)
+        if self._tree is not None:
+            rows = everyone if rows is None else rows
+            return exact_lists(rows, *self._tree(rows, width, groups, self._progress), self.key)
+        columns = Nodes(slice(0, self.n), everyone, groups)
+        if (rows is None or len(rows) >= self._backend.tile_edge) and (np.diff(groups) < 0).any():
+            order = np.argsort(groups, kind="stable").astype(np.int32)  # whole tiles then drop out
+            columns = Nodes(order, order, groups[order])
+        if rows is None:
+            return self.between(columns, columns, width, tier, reused=True)
+        rows = rows[np.argsort(groups[rows], kind="stable")].astype(np.int32)
+        return self.between(Nodes(rows, rows, groups[rows]), columns, width, tier, reused=True)
+
+    def between(
+        self,
+        rows: Nodes,
+        columns: Nodes,
+        width: int,
+        tier: int,
+        both: bool = False,
+        reused: bool = False,
+    ) -> Candidates:
+        """List for ``rows`` their nearest ``columns``; with ``both``, the reverse as well."""
+        tiles = self.exact
+        if tier < len(self._screens):
+            tiles = self._screens[tier]
+            self._screens[1 - tier].release()
+            tiles.prepare(reused, self._progress)
+        values, ids = scan(tiles, rows, columns, width, both, self.key, self._backend, self._progress)
+        sides = [rows, columns] if len(ids) > len(rows.ids) else [rows]
+        owners = np.concatenate([side.ids for side in sides])
+        if tiles.exact:
+            return exact_lists(owners, tiles.lengths(values), ids, self.key)
+        found = exact_lists(owners, tiles.lengths(values[:, :1]), ids, self.key)
+        # Only at zero does the order of the bounds' ties say anything about the lengths'.
+        found.bound_hash[found.bound > 0] = LAST_HASH
+        place = np.empty(max(int(rows.ids.max()), int(columns.ids.max())) + 1, np.int32)
+        for side in (rows, columns):
+            place[side.ids] = positions(side.index)
+        listed = ids >= 0
+        first = np.repeat(place[owners], listed.sum(axis=1))
+        lengths = np.full(ids.shape, np.inf)
+        lengths[listed] = self._pair_lengths(first, place[ids[listed]])
+        return found._replace(lengths=lengths)
+
+    def _pair_lengths(self, first: Host, second: Host) -> Host:
+        points = self.exact
+        assert isinstance(points, Points)
+        if points.d < _LONG_ROW:
+            return points.pair_lengths(first, second)
+        codes = np.minimum(first, second).astype(np.int64) * self.n + np.maximum(first, second)
+        codes, inverse = np.unique(codes, return_inverse=True)
+        return points.pair_lengths(*np.divmod(codes, self.n))[inverse]

@@ -1,0 +1,74 @@
+"""Distances a tile at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+from gpuwedge._backends.protocol import Backend
+from gpuwedge._core.arrays import Array, Host, Index, count, narrow, spans
+from gpuwedge._core.progress import progress_bar
+from gpuwedge._core.threads import checkpoint, run_tasks
+
+_LEAST_EDGE = 16
+_BYTES_PER_ENTRY = 32  # a float64 tile and its temporaries
+
+Strip = Callable[[Index], Array]
+"""Returns the tile of some fixed rows with the given columns."""
+
+
+class Tiles(Protocol):
+    """One way to make tiles: of exact lengths, or of lower bounds."""
+
+    dtype: str
+    exact: bool
+    """Entries order pairs just as their lengths do."""
+    row_bytes: int
+    """The scratch memory that each row and column of a tile needs."""
+    threads: int
+    """The tiles that may be made at once."""
+
+    def strip(self, rows: Index) -> Strip:
+        """Prepare the tiles of these rows, on the back end's device."""
+
+    def lengths(self, entries: Host) -> Host:
+        """Turn entries into lengths or, if not `exact`, into values below their lengths."""
+
+
+def tile_edge(tiles: Tiles, backend: Backend) -> int:
+    """Return the side of the tiles that the budget allows."""
+    room = backend.memory // (2 * tiles.threads)
+    most = min(math.isqrt(room // (2 * _BYTES_PER_ENTRY)), room // (4 * tiles.row_bytes))
+    return min(backend.tile_edge, max(most, _LEAST_EDGE if tiles.row_bytes < 2**20 else 1))
+
+
+def fill(
+    write: Callable[[slice, slice, Array], None],
+    tiles: Tiles,
+    rows: slice,
+    columns: slice,
+    backend: Backend,
+    progress: bool | None,
+) -> None:
+    """Pass all tiles to ``write``, placed relative to the first row and column."""
+    edge = tile_edge(tiles, backend)
+    mirrored = rows == columns
+
+    def make(task: tuple[slice, slice]) -> int:
+        a, b = task
+        checkpoint()
+        tile = tiles.strip(narrow(rows, a))(narrow(columns, b))
+        write(a, b, tile)
+        if mirrored and a != b:
+            write(b, a, tile.T)
+            return 2 * count(a) * count(b)
+        return count(a) * count(b)
+
+    tasks = (
+        (a, b)
+        for a in spans(count(rows), edge)
+        for b in spans(count(columns), edge)
+        if not mirrored or b.start >= a.start
+    )
+    with progress_bar(progress, "distances", count(rows) * count(columns)) as advance:
+        for done in run_tasks(make, tasks, tiles.threads):
+            advance(done)

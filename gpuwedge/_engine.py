@@ -1,0 +1,85 @@
+"""Where the work of one call runs: on a back end of this process, or on a cluster."""
+
+from typing import Protocol
+
+import numpy as np
+
+from gpuwedge._backends.choose import choose, for_distances, run_on
+from gpuwedge._core.arrays import Array
+from gpuwedge._core.run import Run
+from gpuwedge._distances.data import Data
+from gpuwedge._distances.pairwise import distance_matrix
+from gpuwedge._graphs.build import Recipe, build
+from gpuwedge._graphs.graph import Graph, Origin
+from gpuwedge._inference.permutation import Plan, Resampler, Tally, gather
+
+
+class Engine(Protocol):
+    """The three kinds of heavy work."""
+
+    name: str
+
+    def distances(self, data: Data, like: Array | None) -> Array:
+        """Return the matrix from the first sample to the last, beside ``like``."""
+
+    def graph(self, data: Data, recipe: Recipe, key: np.uint64, origin: Origin) -> Graph:
+        """Build a graph."""
+
+    def tally(self, plan: Plan) -> Tally:
+        """Run all of a permutation plan."""
+
+
+class LocalEngine:
+    """The `Engine` of this process."""
+
+    def __init__(self, run: Run, like: Array | None, work: float) -> None:
+        self._run = run
+        self._backend = choose(run, like, work)
+        self._measuring = for_distances(self._backend, run, like)
+        self.name = self._backend.name
+
+    def distances(self, data: Data, like: Array | None) -> Array:
+        backend = self._measuring
+        return run_on(backend, lambda: distance_matrix(data, like, backend, self._run))
+
+    def graph(self, data: Data, recipe: Recipe, key: np.uint64, origin: Origin) -> Graph:
+        backend, run = self._measuring, self._run
+        return run_on(
+            backend, lambda: build(data.search(key, backend, run), recipe, origin, backend, run)
+        )
+
+    def tally(self, plan: Plan) -> Tally:
+        backend, whole = self._backend, slice(0, plan.total)
+        return run_on(
+            backend,
+            lambda: gather(Resampler(plan, backend).run(whole), plan, whole, self._run.progress),
+        )
+
+
+def engine_for(run: Run, like: Array | None, work: float) -> Engine:
+    """Return the engine that the run keywords ask for."""
+    if run.client is None:
+        return LocalEngine(run, like, work)
+    from gpuwedge._cluster.engine import ClusterEngine
+
+    return ClusterEngine(run, LocalEngine(run, None, 0.0), work)
+
+
+def matrix_work(pairs: int, d: int) -> float:
+    """Estimate the seconds that exact distances take on the NumPy back end."""
+    return 1.5e-9 * pairs * (d + 4)
+
+
+def graph_work(data: Data, recipe: Recipe) -> float:
+    """Estimate the seconds of a graph on the NumPy back end, less what no back end saves."""
+    n, metric = data.n, data.builtin
+    if metric is None:
+        return 0.0 if data.name != "precomputed" else 5e-9 * n * n
+    if recipe.kind == "mdp" or recipe.algorithm == "prim" or not metric.is_product:
+        return matrix_work(n * n // 2, data.d)
+    return 5e-9 * n * n + matrix_work(n * (2 * recipe.k + 6), data.d + 300)
+
+
+def permutation_work(n: int, edges: int, resamples: int) -> float:
+    """Estimate the seconds of a permutation run on the NumPy back end."""
+    return resamples * (1e-6 + 1e-9 * n + 2e-10 * edges)

@@ -1,0 +1,1 @@
+"""Graphs, and the algorithms that build them from a `Search`. All are back-end neutral."""

@@ -1,0 +1,74 @@
+"""Which graph to build, and by which algorithm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuwedge._backends.protocol import Backend
+from gpuwedge._core.run import Run, require_memory
+from gpuwedge._distances.search import Search
+from gpuwedge._graphs.boruvka import boruvka
+from gpuwedge._graphs.edges import Edges
+from gpuwedge._graphs.graph import Graph, Origin
+from gpuwedge._graphs.knn import knn
+from gpuwedge._graphs.matching import check_mdp, mdp
+from gpuwedge._graphs.prim import prim
+from gpuwedge._inputs.options import check_choice, check_count
+
+KINDS = ("mst", "knn", "mdp")
+ALGORITHMS = ("auto", "prim", "boruvka")
+
+_PRIM_STEPS = 60  # up to this many nodes times trees, Prim's loop costs less than Borůvka's setup
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The checked options of a graph."""
+
+    kind: str
+    k: int
+    algorithm: str
+
+
+def check_recipe(name: str, kind: object, k: object, algorithm: object, n: int) -> Recipe:
+    """Check the options against the number of observations. ``name`` is the kind's argument."""
+    if n < 2:
+        raise ValueError(f"A graph needs at least two observations; got {n}.")
+    recipe = Recipe(
+        check_choice(name, kind, KINDS),
+        min(5, max(1, n // 6)) if k is None else check_count("k", k, 1),
+        check_choice("algorithm", algorithm, ALGORITHMS),
+    )
+    if recipe.kind != "mst" and recipe.algorithm != "auto":
+        raise ValueError(f"algorithm={algorithm!r} is for 'mst' only; got {name}={kind!r}.")
+    if recipe.kind == "mdp":
+        check_mdp(n, recipe.k)
+    elif recipe.k >= n:
+        raise ValueError(f"k must be less than the {n} observations; got {recipe.k}.")
+    if recipe.algorithm == "prim":
+        what = f"algorithm='prim' on {n:,} observations"
+        require_memory(8 * n * n, what, "Use algorithm='boruvka', which holds no such matrix.")
+    require_memory(100 * n * recipe.k, f"k={recipe.k} on {n:,} observations", "Use a smaller k.")
+    return recipe
+
+
+def _edges(search: Search, recipe: Recipe, backend: Backend, run: Run) -> Edges:
+    if recipe.kind == "knn":
+        return knn(search, recipe.k)
+    if recipe.kind == "mdp":
+        return mdp(search, recipe.k, run.progress)
+    n = search.n
+    dense = n * recipe.k <= _PRIM_STEPS or (search.costly and 8 * n * n <= run.host_memory)
+    if recipe.algorithm == "prim" or (recipe.algorithm == "auto" and dense):
+        return prim(search, recipe.k, run.progress)
+    return boruvka(search, recipe.k, backend)
+
+
+def build(search: Search, recipe: Recipe, origin: Origin, backend: Backend, run: Run) -> Graph:
+    """Build the graph, with its edges in lexicographic order."""
+    first, second, lengths, levels = _edges(search, recipe, backend, run)
+    codes = np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
+    order = np.argsort(codes)
+    codes = codes[order]
+    pairs = np.column_stack([codes >> 32, codes & (2**32 - 1)])
+    return Graph._from_parts(pairs, search.n, search.report(lengths[order]), levels[order], origin)

@@ -1,0 +1,14 @@
+"""What a graph algorithm returns."""
+
+from typing import NamedTuple
+
+from gpuwedge._core.arrays import Host
+
+
+class Edges(NamedTuple):
+    """Distinct edges in any order and direction, with lengths in working units."""
+
+    first: Host
+    second: Host
+    lengths: Host
+    levels: Host

@@ -1,0 +1,191 @@
+"""The public `Graph`."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host, read_only
+from gpuwedge._graphs import storage
+from gpuwedge._graphs.diagnostics import Diagnostics, diagnose
+from gpuwedge._inputs.edges import adjacency_edges, as_edges
+from gpuwedge._inputs.options import check_count
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a graph came about."""
+
+    kind: str = "given"
+    k: int = 1
+    metric: str | None = None
+    seed: int | None = None
+    notes: tuple[str, ...] = ()
+
+
+class Graph:
+    """An immutable, undirected similarity graph on the pooled observations.
+
+    `build_graph` makes one from data. This constructor takes an expert's own. The test is valid
+    only if the graph was made without regard to the labels, in its ties too.
+
+    Parameters
+    ----------
+    edges : array_like of shape (E, 2)
+        Pairs of 0-based node numbers. Repeats and reversed pairs count once.
+    n_nodes : int
+        The number of observations, isolated ones included.
+
+    Examples
+    --------
+    >>> import gpuwedge as gw
+    >>> gw.Graph([(0, 1), (2, 1), (1, 0)], 4).degrees.tolist()
+    [1, 2, 1, 0]
+    """
+
+    __slots__ = ("_degrees", "_edges", "_lengths", "_levels", "_origin")
+
+    def __init__(self, edges: Any, n_nodes: int) -> None:
+        n_nodes = check_count("n_nodes", n_nodes, 1)
+        if n_nodes >= 2**31:
+            raise ValueError(f"n_nodes must be below 2**31; got {n_nodes}.")
+        pairs = as_edges(edges, n_nodes)
+        self._assign(pairs, n_nodes, None, np.ones(len(pairs)), Origin())
+
+    def _assign(
+        self, edges: Host, n_nodes: int, lengths: Host | None, levels: Host, origin: Origin
+    ) -> None:
+        self._edges = read_only(edges)
+        self._lengths = None if lengths is None else read_only(lengths)
+        self._levels = read_only(levels.astype(np.int64))
+        self._degrees = read_only(np.bincount(edges.ravel(), minlength=n_nodes))
+        self._origin = origin
+
+    @classmethod
+    def _from_parts(
+        cls, edges: Host, n_nodes: int, lengths: Host | None, levels: Host, origin: Origin
+    ) -> "Graph":
+        graph = cls.__new__(cls)
+        graph._assign(edges, n_nodes, lengths, levels, origin)
+        return graph
+
+    @classmethod
+    def from_adjacency(cls, matrix: Any) -> "Graph":
+        """Make a graph from a square matrix, dense or SciPy sparse.
+
+        An entry in either direction makes an edge; weights and the diagonal are ignored. In a
+        dense matrix an entry is a value other than zero. In a sparse one it is a stored value, even
+        zero, as scikit-learn stores the distance between duplicates; call ``eliminate_zeros()``
+        first where stored zeros mean no edge.
+        """
+        return cls(*adjacency_edges(matrix))
+
+    @classmethod
+    def from_networkx(cls, graph: Any) -> "Graph":
+        """Make a graph from a NetworkX one, ignoring directions, weights and loops.
+
+        Nodes named 0 to N - 1 keep their numbers. Others are numbered in the order of
+        ``graph.nodes``, and labels must follow that order.
+        """
+        if not (hasattr(graph, "nodes") and hasattr(graph, "adj")):
+            raise TypeError(f"graph must be a NetworkX graph; got {graph!r:.60}.")
+        nodes = list(graph.nodes)
+        numbered = set(nodes) == set(range(len(nodes)))
+        number = {node: node if numbered else place for place, node in enumerate(nodes)}
+        return cls([(number[a], number[b]) for a, b in graph.edges() if a != b], len(nodes))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Graph":
+        """Read a graph that `save` wrote."""
+        edges, n_nodes, lengths, levels, origin = storage.load(path)
+        return cls._from_parts(edges, n_nodes, lengths, levels, Origin(**origin))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned ``.npz`` file to exactly this path, replacing it atomically."""
+        storage.save(path, self.edges, self.n_nodes, self.lengths, self.levels, vars(self._origin))
+
+    @property
+    def edges(self) -> Host:
+        """The (E, 2) pairs, each with ``i < j``, in lexicographic order."""
+        return self._edges
+
+    @property
+    def lengths(self) -> Host | None:
+        """The distance along each edge, or None for a given graph."""
+        return self._lengths
+
+    @property
+    def levels(self) -> Host:
+        """The tree, matching or neighbour rank, from 1 to `k`, that first holds each edge."""
+        return self._levels
+
+    @property
+    def degrees(self) -> Host:
+        """The number of edges at each node."""
+        return self._degrees
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of observations."""
+        return len(self._degrees)
+
+    @property
+    def kind(self) -> str:
+        """One of "mst", "knn", "mdp" and "given"."""
+        return self._origin.kind
+
+    @property
+    def k(self) -> int:
+        """The k it was built with; 1 for a given graph."""
+        return self._origin.k
+
+    @property
+    def metric(self) -> str | None:
+        """The metric's name, or None for a given graph."""
+        return self._origin.metric
+
+    @property
+    def seed(self) -> int | None:
+        """The ``rng`` that builds it again, or None for a given graph."""
+        return self._origin.seed
+
+    def up_to(self, k: int) -> "Graph":
+        """Return the edges of levels up to k: the graph that building with that k gives."""
+        k = check_count("k", k, 1)
+        if k > self.k:
+            raise ValueError(f"k must be at most this graph's {self.k}; got {k}.")
+        kept = self.levels <= k
+        lengths = None if self.lengths is None else self.lengths[kept]
+        origin = replace(self._origin, k=k)
+        return self._from_parts(self.edges[kept], self.n_nodes, lengths, self.levels[kept], origin)
+
+    def to_sparse(self) -> Any:
+        """Return the symmetric adjacency matrix of ones, as a SciPy CSR array."""
+        from scipy import sparse
+
+        ends = np.concatenate([self.edges, self.edges[:, ::-1]]).T.astype(np.int32)
+        return sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(self.n_nodes,) * 2)
+
+    def diagnostics(self) -> Diagnostics:
+        """Measure how far the graph is from the conditions of the asymptotic theory."""
+        return diagnose(self.edges, self.degrees)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Graph):
+            return NotImplemented
+        return (self.n_nodes, self.kind, self.k) == (other.n_nodes, other.kind, other.k) and all(
+            np.array_equal(getattr(self, name), getattr(other, name))
+            for name in ("edges", "levels", "lengths")
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.n_nodes, self.edges.tobytes()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._from_parts, (self.edges, self.n_nodes, self.lengths, self.levels, self._origin)
+
+    def __repr__(self) -> str:
+        name = "given" if self.kind == "given" else f"{self.k}-{self.kind.upper().removeprefix('K')}"
+        metric = f" ({self.metric})" if self.metric else ""
+        return f"<{name} graph{metric}: {self.n_nodes:,} nodes, {len(self.edges):,} edges>"

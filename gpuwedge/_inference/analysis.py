@@ -1,0 +1,172 @@
+"""The tests of one labelled graph: plan the resampling, and make results of its tallies."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from gpuwedge._backends.labelling import Labelling
+from gpuwedge._backends.protocol import CountJob
+from gpuwedge._core.arrays import Host
+from gpuwedge._core.splitmix import Keys
+from gpuwedge._graphs.graph import Graph
+from gpuwedge._inference.cautions import caution
+from gpuwedge._inference.moments import between_units, unrestricted_moments
+from gpuwedge._inference.permutation import KEPT, Plan, Question, Tally
+from gpuwedge._inference.restricted import restricted_moments
+from gpuwedge._inference.result import Count, EdgeCountResult, Outcome, SweepResult
+from gpuwedge._inference.skewness import Triples
+from gpuwedge._inference.statistics import NAMES, Linear, all_statistics
+from gpuwedge._inputs.design import Design
+from gpuwedge._inputs.options import check_choice, check_count, check_kappa
+
+RunPlan = Callable[[Plan], Tally]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of a test."""
+
+    design: Design
+    statistic: str
+    kappa: float
+    n_resamples: int
+    exact: bool
+    seed: int
+
+
+def _has_asymptotics(design: Design, name: str) -> bool:
+    # Subjects are few and unequal. Strata correlate the two parts of the max-type statistic.
+    return not design.has_subjects and not (design.restricted and name == "maxtype")
+
+
+def check_settings(
+    design: Design, statistic: object, kappa: object, n_resamples: object, seed: int, least: int = 0
+) -> Settings:
+    """Check the options of a test. ``least``: the fewest resamples that make sense."""
+    name = check_choice("statistic", statistic, NAMES)
+    resamples = check_count("n_resamples", n_resamples, least)
+    if not resamples and not _has_asymptotics(design, name):
+        raise ValueError(
+            f"The {name} test has no asymptotic p-value under this design, so n_resamples=0 "
+            "would give none at all. Use permutations: n_resamples=9999."
+        )
+    ways = design.n_labellings(resamples)
+    return Settings(design, name, check_kappa(kappa), ways or resamples, ways is not None, seed)
+
+
+class _Observed:
+    """One graph's counts and statistics."""
+
+    def __init__(self, graph: Graph, settings: Settings) -> None:
+        self.graph, self._settings = graph, settings
+        design = settings.design
+        first, second = (design.samples.in_first[end] for end in graph.edges.T)
+        self.within = int(np.count_nonzero(first & second)), int(np.count_nonzero(~(first | second)))
+        if design.restricted:
+            self._moments = restricted_moments(graph.edges, design)
+        else:
+            self._moments = unrestricted_moments(graph.degrees, *design.unit_counts)
+        self.statistics = all_statistics(self._moments, *design.unit_counts, settings.kappa)
+        self.chosen = self.statistics[settings.statistic]
+
+    def questions(self, stop: int) -> list[Question]:
+        forms = self.statistics.values()
+        return [Question(((stop, form),), form.level(*self.within)) for form in forms]
+
+    def _count(self, a: int, b: int, divisor: int = 1, offset: int = 0) -> Count:
+        """Describe (a R1 + b R2) / divisor + offset."""
+        form = Linear.of(self._moments, a, b)
+        value = Fraction(a * self.within[0] + b * self.within[1], divisor) + offset
+        return Count(
+            value=int(value) if divisor == 1 else float(value),
+            mean=float(form.mean / divisor + offset),
+            sd=math.sqrt(form.variance) / divisor,
+            z=form.values(*np.array(self.within)[:, None]).item(),
+        )
+
+    def result(self, hits: Host | None, null: Host | None, backend: str) -> EdgeCountResult:
+        settings, graph, design = self._settings, self.graph, self._settings.design
+        (m, n), size = design.unit_counts, len(graph.edges)
+        triples = None if design.restricted else Triples(graph.edges, graph.degrees, m, n)
+        tests = {}
+        for place, (name, form) in enumerate(self.statistics.items()):
+            value = form.values(*np.array(self.within)[:, None]).item()
+            tail = form.tail(value) if form.informative else 1.0
+            asymptotic = tail if _has_asymptotics(design, name) else None
+            permuted = None if hits is None else _pvalue(int(hits[place]), settings)
+            tests[name] = Outcome(value, asymptotic, permuted, form, null, triples)
+        excess = n * self.within[0] + m * self.within[1] - self._moments.mean(n, m)
+        chosen = tests[settings.statistic]
+        assert chosen.pvalue is not None
+        return EdgeCountResult(
+            statistic=chosen.statistic,
+            pvalue=chosen.pvalue,
+            test=settings.statistic,
+            effect_size=float(excess * (m + n) / (m * n * size)) if size else 0.0,
+            names=design.samples.names,
+            sizes=design.samples.sizes,
+            graph=graph,
+            kappa=settings.kappa,
+            n_resamples=settings.n_resamples,
+            exact=settings.exact,
+            n_strata=len(design.sizes) if len(design.sizes) > 1 else None,
+            n_subjects=design.n_units if design.has_subjects else None,
+            seed=settings.seed,
+            backend=backend,
+            _tests=tests,
+            _counts={
+                "R": self._count(-1, -1, offset=size),
+                "R1": self._count(1, 0),
+                "R2": self._count(0, 1),
+                "Rw": self._count(n, m, divisor=m + n),
+            },
+            _design=design,
+        )
+
+
+def _pvalue(hits: int, settings: Settings) -> float:
+    own = 0 if settings.exact else 1  # an enumeration holds the observed labelling already
+    return (hits + own) / (settings.n_resamples + own)
+
+
+def _plan(
+    edges: Host, stops: Host, questions: list[Question], settings: Settings, kept: int
+) -> Plan:
+    design = settings.design
+    labelling = Labelling.plan(design.sizes, design.firsts, Keys.from_seed(settings.seed))
+    job = CountJob(*between_units(edges, design.unit_of), stops.astype(np.int64), labelling)
+    return Plan(job, tuple(questions), settings.n_resamples, settings.exact, kept)
+
+
+def run_test(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str) -> EdgeCountResult:
+    """Run all five tests."""
+    observed = _Observed(graph, settings)
+    caution(graph, settings.design, settings.statistic, observed.chosen, not settings.n_resamples)
+    if not settings.n_resamples:
+        return observed.result(None, None, backend)
+    stops = np.array([len(graph.edges)])
+    tally = run_plan(_plan(graph.edges, stops, observed.questions(0), settings, KEPT))
+    return observed.result(tally.hits, tally.counts, backend)
+
+
+def run_sweep(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str) -> SweepResult:
+    """Run them for each k. Edges are counted level by level, so each is visited once."""
+    ks = tuple(range(1, graph.k + 1))
+    each = [_Observed(graph.up_to(k), settings) for k in ks]
+    usable = [(stop, observed) for stop, observed in enumerate(each) if observed.chosen.informative]
+    usable = usable or [(0, each[0])]
+    stop, best = max(usable, key=lambda entry: entry[1].chosen.level(*entry[1].within))
+    caution(best.graph, settings.design, settings.statistic, best.chosen, asymptotic=False)
+    questions = [question for at, observed in enumerate(each) for question in observed.questions(at)]
+    parts = tuple((at, observed.chosen) for at, observed in usable)
+    questions.append(Question(parts, best.chosen.level(*best.within)))
+    order = np.argsort(graph.levels.astype(np.min_scalar_type(graph.k)), kind="stable")
+    stops = np.array([len(observed.graph.edges) for observed in each])
+    hits = run_plan(_plan(graph.edges[order], stops, questions, settings, kept=0)).hits
+    rows = hits[:-1].reshape(len(ks), -1)
+    results = tuple(observed.result(row, None, backend) for observed, row in zip(each, rows, strict=True))
+    pvalue = _pvalue(int(hits[-1]), settings)
+    return SweepResult(ks, settings.statistic, ks[stop], results[stop].statistic, pvalue, results)

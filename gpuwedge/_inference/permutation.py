@@ -1,0 +1,103 @@
+"""Counting how often the null is at least as extreme, in memory that does not grow."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuwedge._backends.labelling import BLOCK
+from gpuwedge._backends.protocol import Backend, CountJob
+from gpuwedge._core.arrays import Host, count, narrow, spans
+from gpuwedge._core.progress import progress_bar
+from gpuwedge._core.threads import run_tasks
+from gpuwedge._inference.enumeration import Enumeration
+from gpuwedge._inference.statistics import Statistic
+
+KEPT = 1_000_000
+"""The resamples whose counts are kept for the null distributions."""
+
+_TALLY_STEP = 2**15  # labellings compared at a time: their temporaries stay in the cache
+_LEAST_BATCH = 8 * BLOCK
+
+
+class Question(NamedTuple):
+    """How many labellings reach ``level`` in any of these (stop, statistic)?"""
+
+    parts: tuple[tuple[int, Statistic], ...]
+    level: Fraction
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that fixes a permutation run's answer. Any range of its labellings is a pure task."""
+
+    job: CountJob
+    questions: tuple[Question, ...]
+    total: int
+    exact: bool
+    kept: int
+
+
+class Tally(NamedTuple):
+    """The answers for one range of labellings, and (R1, R2) of those among them that are kept."""
+
+    span: slice
+    hits: Host
+    counts: Host
+
+
+class Resampler:
+    """Runs ranges of a plan on one back end."""
+
+    def __init__(self, plan: Plan, backend: Backend) -> None:
+        self._plan = plan
+        self._counter = backend.counter(plan.job)
+        self._enumeration = Enumeration(plan.job.labelling, plan.total) if plan.exact else None
+        self._tests = [
+            [(stop, statistic.reaches(question.level)) for stop, statistic in question.parts]
+            for question in plan.questions
+        ]
+        self._batch = self._counter.batch
+        if plan.exact:  # these labels pass through the host, a whole batch at a time
+            room = min(backend.memory // self._counter.threads, 2**24) // plan.job.labelling.n_units
+            self._batch = min(self._batch, 2**16, max(1, 8 * room // BLOCK) * BLOCK)
+
+    def _tally(self, span: slice) -> Tally:
+        if self._enumeration is None:
+            counts = self._counter.drawn(span.start, span.stop)
+        else:
+            labels = self._enumeration.labels(span.start, span.stop)
+            counts = self._counter.given(labels)[:, :, : count(span)]
+        hits = np.zeros(len(self._tests), np.int64)
+        for piece in spans(count(span), _TALLY_STEP):
+            wide = counts[:, :, piece].astype(np.int64)
+            for question, ((stop, reaches), *others) in enumerate(self._tests):
+                reached = reaches(*wide[stop])
+                for stop, reaches in others:
+                    reached |= reaches(*wide[stop])
+                hits[question] += np.count_nonzero(reached)
+        return Tally(span, hits, counts[-1, :, : max(0, self._plan.kept - span.start)].copy())
+
+    def run(self, span: slice) -> Iterable[Tally]:
+        """Yield the tallies of a range that starts at a multiple of 512."""
+        threads = self._counter.threads
+        share = -(-count(span) // (threads * BLOCK)) * BLOCK
+        step = min(self._batch, max(share, _LEAST_BATCH))
+        return run_tasks(self._tally, (narrow(span, s) for s in spans(count(span), step)), threads)
+
+
+def gather(
+    tallies: Iterable[Tally], plan: Plan, span: slice, progress: bool | None
+) -> Tally:
+    """Merge the tallies that make up a range, in any order."""
+    hits = np.zeros(len(plan.questions), np.int64)
+    counts = np.empty((2, max(0, min(plan.kept, span.stop) - span.start)), np.int32)
+    with progress_bar(progress, "permutations", count(span)) as advance:
+        for tally in tallies:
+            hits += tally.hits
+            start = tally.span.start - span.start
+            counts[:, start : start + tally.counts.shape[1]] = tally.counts
+            advance(count(tally.span))
+    return Tally(span, hits, counts)
