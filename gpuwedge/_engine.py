@@ -62,7 +62,7 @@ def engine_for(run: Run, like: Array | None, work: float) -> Engine:
         return LocalEngine(run, like, work)
     from gpuwedge._cluster.engine import ClusterEngine
 
-    return ClusterEngine(run, LocalEngine(run, None, 0.0), work)
+    return ClusterEngine(run, work)
 
 
 def matrix_work(pairs: int, d: int) -> float:

@@ -4,6 +4,7 @@ import importlib
 import sys
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 from gpuwedge._backends import cuda
@@ -37,10 +38,11 @@ def numba_problem() -> str | None:
     return None
 
 
-def _worth_numba(work: float) -> bool:
+def _on_host(work: float) -> str:
     """Load Numba once the jobs done without it have cost as much as loading it does."""
     _small_jobs.work = getattr(_small_jobs, "work", 0.0) + work
-    return work > 0 and (_CPU in sys.modules or _small_jobs.work > _LOAD_NUMBA)
+    worth_it = work > 0 and (_CPU in sys.modules or _small_jobs.work > _LOAD_NUMBA)
+    return "numba" if worth_it and numba_problem() is None else "numpy"
 
 
 def _automatic(like: Array | None, work: float) -> str:
@@ -55,7 +57,7 @@ def _automatic(like: Array | None, work: float) -> str:
             return "array_api"
     if kind == "other":
         return "array_api"
-    return "numba" if _worth_numba(work) and numba_problem() is None else "numpy"
+    return _on_host(work)
 
 
 def choose(run: Run, like: Array | None, work: float) -> Backend:
@@ -64,7 +66,8 @@ def choose(run: Run, like: Array | None, work: float) -> Backend:
     if name == "cupy":
         if problem := cuda.problem(like):
             raise RuntimeError(f"backend='cupy' cannot run: {problem.cause} {problem.fix}")
-        return cuda.open_backend(run, like)
+        host = choose(replace(run, backend=_on_host(work)), None, work)
+        return cuda.open_backend(run, like, host)
     if name == "numba":
         if reason := numba_problem():
             raise RuntimeError(f"backend='numba' cannot run: {reason}")

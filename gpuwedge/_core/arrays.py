@@ -1,6 +1,7 @@
 """Arrays of any namespace, and the ways between them and the host."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -50,6 +51,11 @@ def has_float64(like: Array) -> bool:
     return "float64" in info.dtypes(device=array_api_compat.device(like))
 
 
+def on_device_of(array: object) -> AbstractContextManager[object]:
+    """Make a CuPy array's device the current one, as operations on it need."""
+    return array_api_compat.device(array) if array_api_compat.is_cupy_array(array) else nullcontext()
+
+
 def to_host(array: Array) -> Host:
     """Return the values as a NumPy array, without a copy where they are on the host."""
     if not is_foreign(array):
@@ -68,8 +74,6 @@ def beside(values: Host, like: Array) -> Array:
     if isinstance(like, np.ndarray):
         return values
     copy = np.array(values, order="C")  # PyTorch refuses read-only and reversed arrays
-    if array_api_compat.is_cupy_array(like):
-        return namespace(like).asarray(copy)
     return namespace(like).asarray(copy, device=array_api_compat.device(like))
 
 

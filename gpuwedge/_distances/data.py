@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._backends.protocol import LANES, Backend, Term
-from gpuwedge._core.arrays import Array, to_host
+from gpuwedge._core.arrays import Array, on_device_of, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._distances.host import HostTiles, callable_tile, scipy_tile
 from gpuwedge._distances.metrics import METRICS
@@ -88,9 +88,11 @@ class Data:
             return ()
         pairs = min(_PROBED_PAIRS, self.n // 2)
         chosen = np.linspace(0, self.n - 2, pairs).astype(np.int64)
-        first, second = (to_host(rows.take(chosen + step)).astype(np.float64) for step in (0, 1))
-        gaps = np.abs(first / 2 - second / 2)
-        gaps = gaps[gaps.any(axis=1)]
+        with on_device_of(self.like):
+            first, second = (to_host(rows.take(chosen + step)).astype(float) for step in (0, 1))
+        with np.errstate(invalid="ignore"):  # the survey will name what is not finite
+            gaps = np.abs(first / 2 - second / 2)
+        gaps = gaps[gaps.any(axis=1) & np.isfinite(gaps).all(axis=1)]
         if len(gaps) < 8:
             return ()
         gaps = (gaps / gaps.max(axis=1, keepdims=True)) ** 2

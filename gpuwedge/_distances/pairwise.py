@@ -4,15 +4,33 @@ import array_api_compat
 import numpy as np
 
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Array, beside, count, has_float64, namespace, to_host
+from gpuwedge._core.arrays import Array, Host, beside, count, has_float64, namespace, to_host
 from gpuwedge._core.run import Run, require_memory
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.tiles import fill
 
 
+def matrix_sides(data: Data) -> tuple[slice, slice]:
+    """Return the pooled rows of the first sample and of the last."""
+    return slice(0, data.sizes[0]), slice(data.n - data.sizes[-1], data.n)
+
+
+def require_matrix(data: Data) -> None:
+    """Refuse a matrix that the host cannot hold."""
+    m, n = data.sizes[0], data.sizes[-1]
+    require_memory(8 * m * n, f"A {m:,} by {n:,} distance matrix", "build_graph works without one.")
+
+
+def deliver(matrix: Host, like: Array | None) -> Array:
+    """Move a host matrix beside ``like``, if there is one."""
+    if like is None:
+        return matrix
+    return beside(matrix if has_float64(like) else matrix.astype(np.float32), like)
+
+
 def distance_matrix(data: Data, like: Array | None, backend: Backend, run: Run) -> Array:
     """Return the distances from the first sample to the last, beside ``like`` if there is one."""
-    rows, columns = slice(0, data.sizes[0]), slice(data.n - data.sizes[-1], data.n)
+    rows, columns = matrix_sides(data)
     shape = count(rows), count(columns)
     in_place = (
         like is not None
@@ -25,8 +43,7 @@ def distance_matrix(data: Data, like: Array | None, backend: Backend, run: Run) 
         out = xp.empty(shape, dtype=xp.float64, device=array_api_compat.device(like))
         target = backend.put(out)
     else:
-        what = f"A {shape[0]:,} by {shape[1]:,} distance matrix"
-        require_memory(8 * shape[0] * shape[1], what, "build_graph works without one.")
+        require_matrix(data)
         out = target = np.empty(shape)
     search = data.search(np.uint64(0), backend, run, pooled=len(data.sizes) == 1)
 
@@ -34,6 +51,4 @@ def distance_matrix(data: Data, like: Array | None, backend: Backend, run: Run) 
         target[a, b] = search.report(tile if in_place else to_host(tile))
 
     fill(write, search.exact, rows, columns, backend, run.progress)
-    if like is None or in_place:
-        return out
-    return beside(out if has_float64(like) else out.astype(np.float32), like)
+    return out if in_place else deliver(out, like)

@@ -122,7 +122,9 @@ class Screen:
         else:
             x = cast(block, "float64") - centre
             x = cast(x if self._scale == 1 else x * self._scale, self._precision)
-        norms = xp.vecdot(x, x)[:, None] * self._kept - self._floor
+        # Elsewhere vecdot may be a matrix product, at less than full precision.
+        squares = np.vecdot(x, x) if xp is np else xp.sum(x * x, axis=1)
+        norms = squares[:, None] * self._kept - self._floor
         return xp.concat([x, xp.ones_like(norms), norms], axis=1)
 
     def _left(self, index: Index, chunk: slice) -> Array:

@@ -41,8 +41,8 @@ def fold_rows(
     merge: Callable[[Summary, Summary], Summary],
 ) -> Summary:
     """The `Fold` of rows in this process."""
-    step = min(_BLOCK, run.host_memory // (64 * run.workers)) // rows.d
-    threads = run.workers if rows.foreign is None else 1
+    threads, block = (run.workers, _BLOCK) if rows.foreign is None else (1, 64 * _BLOCK)
+    step = min(block, run.host_memory // (64 * threads)) // rows.d
     return reduce(merge, run_tasks(partial(summarise, rows), spans(rows.n, step), threads))
 
 

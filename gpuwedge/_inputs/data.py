@@ -9,7 +9,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from gpuwedge._core.arrays import Array, Host, cast, is_foreign, is_lazy, namespace, to_host
+from gpuwedge._core.arrays import Array, Host, cast, is_foreign, is_lazy, namespace, on_device_of, to_host
 from gpuwedge._core.messages import listing
 from gpuwedge._inputs.rows import Rows, is_sparse
 
@@ -103,7 +103,8 @@ def _check_foreign(name: str, array: Array) -> Array:
         raise TypeError(f"{name} must be an array of observations; got a single number.")
     if xp.isdtype(array.dtype, "complex floating"):
         _check_kind(name, np.dtype(complex))
-    return cast(array, "uint8") if xp.isdtype(array.dtype, "bool") else array
+    with on_device_of(array):
+        return cast(array, "uint8") if xp.isdtype(array.dtype, "bool") else array
 
 
 def _from_objects(name: str, array: Host) -> Host:
@@ -219,7 +220,8 @@ def _flatten(array: Array) -> Array:
     if is_lazy(array):
         return array.reshape(shape)
     if is_foreign(array):
-        return namespace(array).reshape(array, shape)
+        with on_device_of(array):
+            return namespace(array).reshape(array, shape)
     try:
         return np.reshape(array, shape, copy=False)
     except ValueError:

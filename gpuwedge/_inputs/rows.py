@@ -34,8 +34,9 @@ class Rows:
     """
 
     def __init__(
-        self, parts: Sequence[Array], names: Sequence[str], columns: Sequence[Any] | None = None
+        self, parts: Sequence[Array], names: Sequence[str], columns: Sequence[Any] | None = None, offsets: Sequence[int] | None = None
     ) -> None:
+        self._offsets = offsets or [0] * len(parts)  # of parts that are cut from larger samples
         self.parts = tuple(parts)
         self.names = tuple(names)
         self.columns = columns
@@ -55,7 +56,7 @@ class Rows:
     def describe_row(self, row: int) -> str:
         """Name a pooled row as its owner knows it."""
         part = int(self.part_of(np.asarray(row)))
-        return f"row {row - self.starts[part]} of {self.names[part]}"
+        return f"row {row - self.starts[part] + self._offsets[part]} of {self.names[part]}"
 
     def describe_column(self, column: int) -> str:
         """Name a feature as its owner knows it."""

@@ -9,6 +9,7 @@ import importlib.util
 import sys
 from typing import Any, NamedTuple
 
+from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, device_kind
 from gpuwedge._core.run import Run
@@ -75,7 +76,7 @@ def problem(like: Array | None) -> Problem | None:
         from gpuwedge._backends.cuda.selfcheck import check
 
         try:
-            check(open_backend(Run(), like))
+            check(open_backend(Run(), like, PortableBackend(Run())))
         except MemoryError as error:  # it may be free again next time
             return Problem(f"The GPU's memory is full ({error}).", "Free some of it.", absent=False)
         except Exception as error:  # compiler, driver and cuBLAS each have their own
@@ -86,11 +87,11 @@ def problem(like: Array | None) -> Problem | None:
     return _checked[device]
 
 
-def open_backend(run: Run, like: Array | None) -> Backend:
-    """Return the back end for the input's device."""
+def open_backend(run: Run, like: Array | None, host: Backend) -> Backend:
+    """Return the back end for the input's device. ``host`` does the steps that stay on the CPU."""
     from gpuwedge._backends.cuda.backend import CudaBackend
 
-    return CudaBackend(_cupy(), run, _device(like))
+    return CudaBackend(_cupy(), run, _device(like), host, device_kind(like) == "cuda")
 
 
 def describe() -> str:

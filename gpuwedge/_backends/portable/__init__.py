@@ -1,15 +1,15 @@
 """The portable back end: Array API code, which is the reference and the NumPy fallback."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gpuwedge._backends.portable import counts, forests, select, sums
+from gpuwedge._backends.portable.product import Product
 from gpuwedge._backends.protocol import Counter, CountJob, Side, Term, TreeQuery
-from gpuwedge._core.arrays import Array, Host, beside, cast, device_kind, is_foreign, namespace, to_host
+from gpuwedge._core.arrays import Array, Host, beside, device_kind, is_foreign, on_device_of, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import serial_blas
 
@@ -26,11 +26,17 @@ class PortableBackend:
         self._like = np.empty(0) if like is None else like
         # Other libraries have their own threads, and a current device for each of ours.
         self.threads = run.workers if like is None else 1
+        self._product = Product(self.put)
 
-    def session(self) -> AbstractContextManager[object]:
-        if is_foreign(self._like):
-            return threadpool_limits(self._workers, "openmp")
-        return serial_blas()
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        foreign = is_foreign(self._like)
+        with (
+            serial_blas(),
+            threadpool_limits(self._workers, "openmp") if foreign else nullcontext(),
+            on_device_of(self._like),
+        ):
+            yield
 
     def holds(self, array: Array) -> bool:
         return is_foreign(array) if is_foreign(self._like) else device_kind(array) == "host"
@@ -41,18 +47,7 @@ class PortableBackend:
         return beside(to_host(array), self._like)
 
     def product(self, left: Array, right: Array) -> Array:
-        if left.dtype == namespace(left).float32 and not self._full_float32:
-            return cast(cast(left, "float64") @ cast(right, "float64").T, "float32")
-        return left @ right.T
-
-    @cached_property
-    def _full_float32(self) -> bool:
-        """Whether float32 products keep 24 bits. TF32 and its kin keep 11 or fewer."""
-        if not is_foreign(self._like):
-            return True
-        probe = np.full((256, 256), 1 + 2.0**-20, np.float32)
-        identity = np.eye(256, dtype=np.float32)
-        return bool((to_host(self.put(probe) @ self.put(identity).T) == probe).all())
+        return self._product(left, right)
 
     def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
         return sums.tile_sums(left, right, term)

@@ -1,0 +1,116 @@
+"""The `Backend` of one GPU. All work goes to the caller's current stream, from the caller's thread."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._backends.cuda.counts import CudaCounter
+from gpuwedge._backends.cuda.kernels import DTYPES, WARP, launch
+from gpuwedge._backends.portable.product import Product
+from gpuwedge._backends.protocol import Backend, Counter, CountJob, Side, Term, TreeQuery
+from gpuwedge._core.arrays import Array, Host, device_kind, spans, to_host
+from gpuwedge._core.run import Run
+
+_SHARE_OF_FREE = 0.7
+_LAUNCH_TERMS = 2**32  # float64 terms in one launch: a fraction of a second on a slow GPU
+_QUEUED_TILES = 16  # more would run on for too long after Ctrl-C
+
+
+class CudaBackend:
+    """``host`` does what stays on the CPU. ``on_device``: the input is here, and must stay."""
+
+    name = "cupy"
+    threads = 1
+    tile_edge = 16_384
+
+    def __init__(self, cupy: Any, run: Run, device: int, host: Backend, on_device: bool) -> None:
+        self._cupy, self._device, self._host, self._on_device = cupy, device, host, on_device
+        self._product = Product(self.put)
+        self._queued = 0
+        with cupy.cuda.Device(device) as current:
+            pool = cupy.get_default_memory_pool()
+            free = current.mem_info[0] + pool.free_bytes()
+            if pool.get_limit():
+                free = min(free, pool.get_limit() - pool.used_bytes())
+        self.memory = int(min(_SHARE_OF_FREE * free, run.working_memory or free))
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        with self._cupy.cuda.Device(self._device), self._host.session():
+            yield
+            self._wait()  # PyTorch may read a result on a stream of its own
+
+    def _wait(self) -> None:
+        if self._queued:
+            self._cupy.cuda.get_current_stream().synchronize()
+        self._queued = 0
+
+    def _queue_tile(self) -> None:
+        if self._queued >= _QUEUED_TILES:
+            self._wait()
+        self._queued += 1
+
+    def holds(self, array: Array) -> bool:
+        return device_kind(array) == "cuda" and array.__dlpack_device__()[1] == self._device
+
+    def put(self, array: Array) -> Array:
+        if not self.holds(array):
+            return self._cupy.asarray(np.ascontiguousarray(to_host(array)))
+        return array if isinstance(array, self._cupy.ndarray) else self._cupy.from_dlpack(array)
+
+    def product(self, left: Array, right: Array) -> Array:
+        return self._product(left, right)
+
+    def _operand(self, block: Array) -> tuple[Array, np.int32]:
+        if block.dtype.name not in DTYPES:
+            block = block.astype(np.float64)
+        return self._cupy.ascontiguousarray(block), np.int32(DTYPES.index(block.dtype.name))
+
+    def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
+        (left, left_dtype), other = self._operand(left), self._operand(right)
+        columns, d = right.shape
+        out = self._cupy.empty((left.shape[0], columns), dtype=np.float64)
+        for span in spans(left.shape[0], max(16, _LAUNCH_TERMS // (columns * d))):
+            rows = span.stop - span.start
+            sizes = np.int64(rows), np.int64(columns), np.int64(d), np.int32(term)
+            blocks = -(-rows // 16) * -(-columns // 16)
+            self._queue_tile()
+            arguments = left[span], left_dtype, *other, *sizes, out[span]
+            launch(self._cupy, "sums.tile_sums", 256 * blocks, arguments)
+        return out
+
+    def roots(self, sums: Array) -> Array:
+        return self._cupy.sqrt(sums)
+
+    def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
+        out = self._cupy.empty((len(i),), dtype=np.float64)
+        ends = self.put(i.astype(np.int32)), self.put(j.astype(np.int32))
+        sizes = np.int64(len(i)), np.int64(left.shape[1]), np.int32(term)
+        arguments = *self._operand(left), *self._operand(right), *ends, *sizes, out
+        launch(self._cupy, "sums.pair_sums", WARP * len(i), arguments)
+        return out.get()
+
+    def new_lists(self, values: Host, neighbours: Host) -> tuple[Array, Array]:
+        return self.put(values), self.put(neighbours)
+
+    def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
+        self._queue_tile()
+        tile = self._cupy.ascontiguousarray(tile)
+        for name, side, other, block in (("rows", rows, columns, 256), ("columns", columns, rows, 1024)):
+            if side.values is not None:
+                size, width = side.values.shape
+                arguments = tile, *map(np.int64, tile.shape), *side, np.int32(width), *other[:2], key
+                launch(self._cupy, f"select.select_{name}_{tile.dtype}", WARP * size, arguments, block)
+
+    def forests(self, first: Host, second: Host, n: int, k: int) -> Host:
+        return self._host.forests(first, second, n, k)
+
+    def tree(
+        self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64
+    ) -> TreeQuery | None:
+        return None if self._on_device else self._host.tree(points, term, rooted, key)
+
+    def counter(self, job: CountJob) -> Counter:
+        return CudaCounter(self._cupy, job, self.memory)

@@ -1,0 +1,94 @@
+"""Drawing labels and counting edges on the device. Only the counts come back."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._backends.cuda.kernels import launch
+from gpuwedge._backends.labelling import BLOCK
+from gpuwedge._backends.protocol import CountJob
+from gpuwedge._core.arrays import Array, Host
+
+_FULL_GRID = 2**18  # threads that fill a large GPU
+_SEGMENT = 248, 4088  # edges for one thread: enough to pay for its totals, and within 12 planes
+_SMALL_STRATUM = 32  # units that the repair step counts itself
+_MOST_BATCH = 2**22
+_BATCH_WORK = 2**36  # units and edges, times labellings: a fraction of a second on a slow GPU
+
+
+def _segments(starts: Host, stops: Host, words: int) -> Host:
+    """Cut ranges into (start, stop, range number), short enough to fill the grid."""
+    length = int(np.clip((stops - starts).sum() * words // _FULL_GRID, *_SEGMENT))
+    pieces = -((starts - stops) // length)
+    row = np.repeat(np.arange(len(starts)), pieces)
+    start = starts[row] + length * (np.arange(len(row)) - (np.cumsum(pieces) - pieces)[row])
+    return np.column_stack([start, np.minimum(start + length, stops[row]), row]).astype(np.int64)
+
+
+class _Ranges:
+    """Ranges of edges on the device, each counted on its own."""
+
+    def __init__(self, cupy: Any, first: Array, second: Array, starts: Host, stops: Host) -> None:
+        self._cupy, self._ends, self._ranges = cupy, (first, second), (starts, stops)
+        self._segments: dict[int, Array] = {}
+
+    def count(self, labels: Array) -> Array:
+        cupy, words = self._cupy, 2 * labels.shape[1]
+        if words not in self._segments:
+            self._segments[words] = cupy.asarray(_segments(*self._ranges, words))
+        segments = self._segments[words]
+        out = cupy.zeros((len(self._ranges[0]), 2, 32 * words), dtype=np.int32)
+        size = segments.shape[0]
+        arguments = *self._ends, segments, np.int64(size), labels, np.int64(words), out
+        launch(cupy, "counts.count_edges", size * words, arguments)
+        return out
+
+
+class CudaCounter:
+    """Counts a batch with four launches and one synchronisation."""
+
+    threads = 1
+
+    def __init__(self, cupy: Any, job: CountJob, memory: int) -> None:
+        self._cupy, self._plan = cupy, job.labelling
+        units = self._plan.n_units
+        starts, stops = np.array(list(pairwise([0, *job.stops.tolist()]))).T
+        first, second = (cupy.asarray(end.astype(np.int32)) for end in (job.first, job.second))
+        self._edges = _Ranges(cupy, first, second, starts, stops)
+        start, size, target = self._plan.strata.T[:3]
+        self._strata = cupy.asarray(self._plan.strata)
+        self._stratum_of = cupy.asarray(np.repeat(np.arange(len(size), dtype=np.int32), size))
+        repaired = np.flatnonzero((target > 0) & (target < size) & (size > 2))
+        large = size[repaired] > _SMALL_STRATUM
+        rows = np.where(large, np.cumsum(large) - 1, -1)
+        self._repairs = cupy.asarray(np.column_stack([repaired, rows]).astype(np.int32))
+        # A unit's ones are the within-sample count of an edge from it to itself.
+        itself = cupy.asarray(np.arange(units, dtype=np.int32))
+        counted = repaired[large]
+        self._members = _Ranges(cupy, itself, itself, start[counted], (start + size)[counted])
+        per_block = BLOCK * (units / 8 + 8 * (len(stops) + len(counted)))
+        work = BLOCK * (units + len(job.first) + 64 * len(repaired))
+        blocks = min(memory // (2 * per_block), _BATCH_WORK // work, _MOST_BATCH // BLOCK // len(stops))
+        self.batch = BLOCK * max(1, int(blocks))
+
+    def drawn(self, start: int, stop: int) -> Host:
+        cupy, plan = self._cupy, self._plan
+        words = -((start - stop) // BLOCK) * BLOCK // 64
+        labels = cupy.empty((plan.n_units, words), dtype=np.uint64)
+        place = np.int64(words), np.int64(start // 64)
+        arguments = self._strata, self._stratum_of, np.int64(plan.n_units), *place
+        launch(cupy, "labels.draw_labels", plan.n_units * words, (*arguments, plan.draw_key, labels))
+        size = self._repairs.shape[0]
+        repair = self._strata, self._repairs, np.int64(size), self._members.count(labels), *place
+        launch(cupy, "labels.repair_labels", size * 64 * words, (*repair, plan.repair_key, labels))
+        return self._count(labels)[:, :, : stop - start]
+
+    def given(self, labels: Host) -> Host:
+        return self._count(self._cupy.asarray(labels))
+
+    def _count(self, labels: Array) -> Host:
+        counts = self._edges.count(labels).get()
+        for level in range(1, len(counts)):
+            counts[level] += counts[level - 1]
+        return counts

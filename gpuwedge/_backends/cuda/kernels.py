@@ -1,0 +1,27 @@
+"""Loading and launching the kernels. CuPy checks no argument, so callers give exact types."""
+
+from functools import cache
+from importlib import resources
+from typing import Any
+
+OPTIONS = ("--std=c++17", "--fmad=false")
+
+DTYPES = (
+    *("float64", "float32", "uint8", "int8", "uint16"),
+    *("int16", "uint32", "int32", "uint64", "int64"),
+)
+"""The operands of sums.cu, in the order of its codes."""
+
+WARP = 32
+
+
+@cache
+def _kernel(cupy: Any, file: str, name: str) -> Any:
+    source = resources.files(__package__).joinpath(f"{file}.cu").read_text(encoding="utf-8")
+    return cupy.RawKernel(source, name, options=OPTIONS)
+
+
+def launch(cupy: Any, kernel: str, threads: int, arguments: tuple[Any, ...], block: int = 256) -> None:
+    """Start at least so many threads of "file.name", on the current device and stream."""
+    if threads:  # CuPy would turn an empty grid into one block
+        _kernel(cupy, *kernel.split("."))((-(-threads // block),), (block,), arguments)

@@ -1,0 +1,45 @@
+"""A tiny job for every kernel, checked against the portable code before a device is trusted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpuwedge._backends.labelling import Labelling
+from gpuwedge._backends.portable import PortableBackend
+from gpuwedge._backends.protocol import Backend, CountJob, Side, Term
+from gpuwedge._core.arrays import Host, to_host
+from gpuwedge._core.run import Run
+from gpuwedge._core.splitmix import Keys
+
+
+def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
+    rng, keys, put = np.random.default_rng(0), Keys.from_seed(0), backend.put
+    left, right = put(rng.normal(size=(19, 45))), put(rng.normal(size=(37, 45)).astype(np.float32))
+    i, j = rng.integers(19, size=(2, 21))
+    for term in Term:
+        yield "distance tiles", to_host(backend.roots(backend.tile_sums(left, right, term)))
+        yield "pair distances", backend.pair_sums(left, right, i, j, term)
+    whole = rng.integers(-3, 4, size=(56, 5))
+    for dtype in (np.float32, np.float64):
+        tile = backend.product(put(whole[:19].astype(dtype)), put(whole[19:].astype(dtype)))
+        yield "matrix products", to_host(tile)
+        sides = []
+        for ids in np.split(np.arange(56, dtype=np.int32), [19]):
+            empty = np.full((len(ids), 5), np.inf, dtype), np.full((len(ids), 5), -1, np.int32)
+            sides.append(Side(put(ids), put(ids % 7), *backend.new_lists(*empty)))
+        backend.select(tile, sides[0], sides[1], keys.ties)
+        for side in sides:
+            yield "neighbour lists", np.sort(to_host(side.neighbours), axis=1)
+    labelling = Labelling.plan(np.array([2, 5, 70]), np.array([1, 2, 23]), keys)
+    first, second = rng.integers(77, size=(2, 300), dtype=np.int32)
+    job = CountJob(first, second, np.array([11, 300]), labelling)
+    yield "permutation counts", backend.counter(job).drawn(512, 1000)
+
+
+def check(backend: Backend) -> None:
+    """Raise if a kernel fails to compile or run, or gives other bits than the reference."""
+    with backend.session():
+        pairs = zip(_answers(backend), _answers(PortableBackend(Run())), strict=True)
+        for (name, found), (_, expected) in pairs:
+            if not np.array_equal(found, expected):
+                raise ArithmeticError(f"its {name} differ from the reference code's")

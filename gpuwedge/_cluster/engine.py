@@ -1,0 +1,74 @@
+"""The `Engine` of a Dask cluster."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuwedge._backends.choose import choose, run_on
+from gpuwedge._backends.labelling import BLOCK
+from gpuwedge._cluster import tasks
+from gpuwedge._cluster.search import ClusterSearch
+from gpuwedge._cluster.session import Session
+from gpuwedge._core.arrays import Array, spans
+from gpuwedge._core.run import DEFAULT_MEMORY, Run
+from gpuwedge._distances.data import Data
+from gpuwedge._distances.pairwise import deliver, matrix_sides, require_matrix
+from gpuwedge._graphs.build import Recipe, build
+from gpuwedge._graphs.graph import Graph, Origin
+from gpuwedge._inference.permutation import Plan, Tally, gather
+
+_TASKS_PER_THREAD = 8
+_TASK_WORK = 2**35  # units and edges, times labellings: about a second on one core
+_BUDGET_SHARE = 4  # scratch arrays take at most this part of a worker's memory
+
+
+class ClusterEngine:
+    """The client keeps the graph algorithms and the moments; the workers do the rest."""
+
+    name = "dask"
+
+    def __init__(self, run: Run, work: float) -> None:
+        self._run, self._work = run, work
+        Session(run.client)  # refuses a bad client at once
+
+    def _worker(self, session: Session) -> tasks.Worker:
+        budget = self._run.working_memory
+        limit = session.least_memory()
+        if budget is None and limit is not None and limit // _BUDGET_SHARE < DEFAULT_MEMORY:
+            budget = limit // _BUDGET_SHARE
+        return tasks.Worker(Run(self._run.backend, 1, budget), self._work)
+
+    def _search(self, data: Data, key: np.uint64, session: Session) -> ClusterSearch:
+        if data.builtin is None:
+            raise ValueError(
+                f"client= computes the built-in metrics only; got {data.name!r}. Call build_graph "
+                "without client=, and pass its graph to edge_count_test with it."
+            )
+        return ClusterSearch(data, key, session, self._worker(session), self._run.progress)
+
+    def distances(self, data: Data, like: Array | None) -> Array:
+        require_matrix(data)
+        with Session(self._run.client) as session:
+            search = self._search(data, np.uint64(0), session)
+            return deliver(search.report(search.block(*matrix_sides(data))), like)
+
+    def graph(self, data: Data, recipe: Recipe, key: np.uint64, origin: Origin) -> Graph:
+        # The client has only forests to find: never enough work to start a GPU for.
+        backend = choose(replace(self._run, backend="auto"), None, min(1.0, 2e-6 * data.n * recipe.k))
+        with Session(self._run.client) as session:
+            search = self._search(data, key, session)
+            return run_on(backend, lambda: build(search, recipe, origin, backend, self._run))
+
+    def tally(self, plan: Plan) -> Tally:
+        job = plan.job
+        arrays = job.first, job.second, job.labelling.strata
+        with Session(self._run.client) as session:
+            bare = tasks.make_plan(plan, *(array[:0] for array in arrays))
+            shared = session.submit(tasks.make_plan, bare, *map(session.send, arrays))
+            share = plan.total // (_TASKS_PER_THREAD * session.threads())
+            step = min(share, _TASK_WORK // (job.labelling.n_units + len(job.first) + 2000))
+            worker = self._worker(session)
+            ranges = spans(plan.total, (step // BLOCK + 1) * BLOCK)
+            done = session.run((None, tasks.tally, shared, span, worker) for span in ranges)
+            tallies = (future.result() for _, future in done)
+            return gather(tallies, plan, slice(0, plan.total), self._run.progress)

@@ -1,0 +1,123 @@
+"""A `Search` over shards of rows that stay on the workers. Only the lists reach the client."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuwedge._cluster import tasks
+from gpuwedge._cluster.session import Session
+from gpuwedge._core.arrays import Array, Host, count, is_lazy, positions, spans, to_host
+from gpuwedge._core.progress import progress_bar
+from gpuwedge._distances.candidates import Candidates
+from gpuwedge._distances.data import Data
+from gpuwedge._inputs.rows import Rows, is_sparse
+
+_SHARD_BYTES = 256 * 10**6
+_SHARDS_PER_WORKER = 24  # a shard takes at most this part of a worker's memory
+_TASKS_PER_THREAD = 4
+
+
+class _Held(NamedTuple):
+    """The future of a `Shard`, and its rows."""
+
+    future: Any
+    ids: Host
+
+
+def _shards(rows: Rows, session: Session) -> Iterator[_Held]:
+    """Cut the rows as coarsely as memory and the number of threads allow."""
+    room = min(_SHARD_BYTES, (session.least_memory() or 2**62) // _SHARDS_PER_WORKER)
+    wanted = math.ceil(math.sqrt(2 * _TASKS_PER_THREAD * session.threads()))
+    for part, name, start in zip(rows.parts, rows.names, rows.starts.tolist(), strict=False):
+        size = part.shape[0]
+        row_bytes = 12 * part.nnz / size if is_sparse(part) else rows.d * to_host(part[:0, ...]).itemsize
+        pieces = max(round(wanted * size / rows.n), math.ceil(size * row_bytes / room), 1)
+        for span in spans(size, -(-size // pieces)):
+            if is_lazy(part):
+                values = session.compute(part[span])
+            else:
+                values = session.send(part[span] if is_sparse(part) else to_host(part[span, ...]))
+            future = session.submit(tasks.make_shard, values, start + span.start, name, span.start)
+            yield _Held(future, (start + positions(span)).astype(np.int32))
+
+
+class ClusterSearch:
+    """Each task takes a pair of shards. Their lists merge on the workers, shard by shard."""
+
+    costly = False
+
+    def __init__(
+        self, data: Data, key: np.uint64, session: Session, worker: tasks.Worker, progress: bool | None
+    ) -> None:
+        assert data.rows is not None
+        assert data.builtin is not None
+        self.n, self.key = data.n, key
+        self._session, self._worker, self._progress = session, worker, progress
+        self._columns = data.rows.columns
+        self._shards = list(_shards(data.rows, session))
+        frame = data.frame(self._fold)
+        self._report = data.reporter(frame)
+        self._geometry = session.share(tasks.Geometry(data.builtin, frame, key))
+
+    def _fold(self, summarise: Callable[..., Any], merge: Callable[..., Any]) -> Any:
+        settings = self._session.share(self._columns), self._worker, summarise, merge
+        jobs = ((None, tasks.summarise, shard.future, *settings) for shard in self._shards)
+        return reduce(merge, (future.result() for _, future in self._session.run(jobs)))
+
+    def report(self, lengths: Array) -> Array:
+        return self._report(lengths)
+
+    def _picked(self, rows: Host) -> Iterator[_Held]:
+        """Gather scattered rows into shards of their own."""
+        submit, rows = self._session.submit, np.sort(rows).astype(np.int32)
+        for span in spans(len(rows), max(len(shard.ids) for shard in self._shards)):
+            ids = rows[span]
+            parts = [(s.future, ids[(ids >= s.ids[0]) & (ids <= s.ids[-1])]) for s in self._shards]
+            picks = [submit(tasks.pick, future, own) for future, own in parts if own.size]
+            yield _Held(submit(tasks.stack, *picks), ids)
+
+    def nearest(self, rows: Host | None, width: int, groups: Host, tier: int) -> Candidates:
+        session, others, both = self._session, self._shards, rows is None
+        own = others if rows is None else list(self._picked(rows))
+        pairs = [(a, b) for a in range(len(own)) for b in range(a if both else 0, len(others))]
+        # The half-size tasks on the diagonal go last, where they even out the workers' loads.
+        pairs.sort(key=lambda pair: both and pair[0] == pair[1])
+        settings = session.send(groups), self._geometry, self._worker, width, tier, both
+        jobs = (
+            ((a, b), tasks.nearest, own[a].future, None if both and a == b else others[b].future, *settings)
+            for a, b in pairs
+        )
+        held: list[Any] = [None] * len(own)
+        with progress_bar(self._progress, "distances", len(pairs)) as advance:
+            for (a, b), found in session.run(jobs):
+                size = len(own[a].ids)
+                held[a] = session.submit(tasks.absorb, held[a], found, slice(0, size), self.key)
+                if both and a != b:
+                    held[b] = session.submit(tasks.absorb, held[b], found, slice(size, None), self.key)
+                advance(1)
+        return Candidates(*map(np.concatenate, zip(*session.client.gather(held), strict=True)))
+
+    def matrix(self) -> Host:
+        return self.block(slice(0, self.n), slice(0, self.n))
+
+    def block(self, rows: slice, columns: slice) -> Host:
+        """Return the lengths between whole samples."""
+
+        def within(span: slice) -> list[tuple[slice, Any]]:
+            chosen = (s for s in self._shards if span.start <= s.ids[0] < span.stop)
+            return [(slice(s.ids[0] - span.start, s.ids[-1] + 1 - span.start), s.future) for s in chosen]
+
+        out = np.empty((count(rows), count(columns)))
+        jobs = [
+            ((i, j), tasks.matrix, a, b, self._geometry, self._worker)
+            for i, a in within(rows)
+            for j, b in within(columns)
+        ]
+        with progress_bar(self._progress, "distances", len(jobs)) as advance:
+            for place, future in self._session.run(jobs):
+                out[place] = future.result()
+                advance(1)
+        return out

@@ -1,0 +1,140 @@
+"""What runs on the workers: one thread each, on the back end that the worker finds best."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gpuwedge._backends.choose import choose, run_on
+from gpuwedge._backends.protocol import Backend
+from gpuwedge._core.arrays import Array, Host, to_host
+from gpuwedge._core.run import Run
+from gpuwedge._distances.candidates import Candidates, merge
+from gpuwedge._distances.metrics import Metric
+from gpuwedge._distances.points import Points
+from gpuwedge._distances.scan import Nodes
+from gpuwedge._distances.search import LocalSearch
+from gpuwedge._distances.survey import Frame, fold_rows
+from gpuwedge._distances.tiles import fill
+from gpuwedge._inference.permutation import Plan, Resampler, Tally, gather
+from gpuwedge._inputs.rows import Rows
+
+Outcome = TypeVar("Outcome")
+
+
+class Shard(NamedTuple):
+    """Some rows, with their numbers in the pooled sample."""
+
+    values: Array
+    ids: Host
+    name: str
+    offset: int
+    """The first row's number in its own sample, for messages."""
+
+
+@dataclass(frozen=True)
+class Worker:
+    """How a task should run."""
+
+    run: Run
+    work: float
+
+    def __call__(self, job: Callable[[Backend], Outcome]) -> Outcome:
+        backend = choose(self.run, None, self.work)
+        return run_on(backend, lambda: job(backend))
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What every distance task of a job shares."""
+
+    metric: Metric
+    frame: Frame
+    key: np.uint64
+
+
+def _rows(*shards: Shard, columns: Any = None) -> Rows:
+    values, _, names, offsets = zip(*shards, strict=True)
+    return Rows(values, names, columns, offsets)
+
+
+def _pair(a: Shard, b: Shard | None, geometry: Geometry, backend: Backend) -> tuple[Points, slice, slice]:
+    points = Points(_rows(a) if b is None else _rows(a, b), geometry.metric, geometry.frame, backend)
+    return points, slice(0, len(a.ids)), slice(0 if b is None else len(a.ids), points.n)
+
+
+def make_shard(values: Array, start: int, name: str, offset: int) -> Shard:
+    """Wrap consecutive rows."""
+    return Shard(values, np.arange(start, start + values.shape[0], dtype=np.int32), name, offset)
+
+
+def pick(shard: Shard, ids: Host) -> Shard:
+    """Copy some of a shard's rows."""
+    return Shard(shard.values[ids - shard.ids[0]], ids, "data", 0)
+
+
+def stack(*shards: Shard) -> Shard:
+    """Join picked rows."""
+    rows = _rows(*shards)
+    return Shard(rows.take(slice(0, rows.n)), np.concatenate([s.ids for s in shards]), "data", 0)
+
+
+def summarise(shard: Shard, columns: Any, worker: Worker, *functions: Any) -> Any:
+    """Fold one shard."""
+    return fold_rows(_rows(shard, columns=columns), worker.run, *functions)
+
+
+def nearest(
+    a: Shard,
+    b: Shard | None,
+    groups: Host,
+    geometry: Geometry,
+    worker: Worker,
+    width: int,
+    tier: int,
+    both: bool,
+) -> Candidates:
+    """List for a's rows their nearest in b, or in a itself; with ``both``, the reverse as well."""
+
+    def job(backend: Backend) -> Candidates:
+        points, own, other = _pair(a, b, geometry, backend)
+        search = LocalSearch(points, points.n, lambda x: x, geometry.key, backend, False)
+        rows = Nodes(own, a.ids, groups[a.ids])
+        columns = rows if b is None else Nodes(other, b.ids, groups[b.ids])
+        return search.between(rows, columns, width, tier, both)
+
+    return worker(job)
+
+
+def absorb(held: Candidates | None, found: Candidates, span: slice, key: np.uint64) -> Candidates:
+    """Merge a stretch of new lists into a shard's."""
+    part = Candidates(*(array.copy() for array in found.take(span)))
+    return part if held is None else merge(held, part, key)
+
+
+def matrix(a: Shard, b: Shard, geometry: Geometry, worker: Worker) -> Host:
+    """Return all lengths from a to b."""
+
+    def job(backend: Backend) -> Host:
+        points, own, other = _pair(a, b, geometry, backend)
+        out = np.empty((len(a.ids), len(b.ids)))
+
+        def write(rows: slice, columns: slice, tile: Array) -> None:
+            out[rows, columns] = to_host(tile)
+
+        fill(write, points, own, other, backend, False)
+        return out
+
+    return worker(job)
+
+
+def make_plan(bare: Plan, first: Host, second: Host, strata: Host) -> Plan:
+    """Put a plan's arrays back into it."""
+    labelling = replace(bare.job.labelling, strata=strata)
+    return replace(bare, job=replace(bare.job, first=first, second=second, labelling=labelling))
+
+
+def tally(plan: Plan, span: slice, worker: Worker) -> Tally:
+    """Run a range of labellings."""
+    return worker(lambda backend: gather(Resampler(plan, backend).run(span), plan, span, False))
