@@ -87,8 +87,12 @@ def two_sample_test(
     data = _data({"x": x, "y": y}, metric, standardize)
     samples = Samples(np.arange(data.n) < data.sizes[0], ("x", "y"))
     recipe = check_recipe("graph", graph, k, "auto", data.n)
-    settings = check_settings(as_design(samples, strata, subjects), statistic, kappa, n_resamples, seed)
-    work = graph_work(data, recipe) + permutation_work(data.n, recipe.k * data.n, settings.n_resamples)
+    settings = check_settings(
+        as_design(samples, strata, subjects), statistic, kappa, n_resamples, seed
+    )
+    work = graph_work(data, recipe) + permutation_work(
+        data.n, recipe.k * data.n, settings.n_resamples
+    )
     engine = engine_for(run, data.like, work)
     return run_test(_build(engine, data, recipe, seed), settings, engine.tally, engine.name)
 
@@ -282,7 +286,9 @@ def pairwise_distances(
     return engine_for(run, data.like, work).distances(data, x if is_foreign(x) else None)
 
 
-def _data(samples: dict[str, Any], metric: Any, standardize: Any, precomputed: bool = False) -> Data:
+def _data(
+    samples: dict[str, Any], metric: Any, standardize: Any, precomputed: bool = False
+) -> Data:
     return Data(samples, check_metric(metric, precomputed), check_flag("standardize", standardize))
 
 

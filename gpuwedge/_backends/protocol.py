@@ -116,7 +116,9 @@ class Backend(Protocol):
     def forests(self, first: Host, second: Host, n: int, k: int) -> Host:
         """Return which of k successive spanning forests takes each sorted edge, or 0."""
 
-    def tree(self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64) -> TreeQuery | None:
+    def tree(
+        self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64
+    ) -> TreeQuery | None:
         """Index few-dimensional points, or return None. ``rooted``: a length is a sum's root."""
 
     def counter(self, job: CountJob) -> Counter:

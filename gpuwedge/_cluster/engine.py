@@ -54,7 +54,9 @@ class ClusterEngine:
 
     def graph(self, data: Data, recipe: Recipe, key: np.uint64, origin: Origin) -> Graph:
         # The client has only forests to find: never enough work to start a GPU for.
-        backend = choose(replace(self._run, backend="auto"), None, min(1.0, 2e-6 * data.n * recipe.k))
+        backend = choose(
+            replace(self._run, backend="auto"), None, min(1.0, 2e-6 * data.n * recipe.k)
+        )
         with Session(self._run.client) as session:
             search = self._search(data, key, session)
             return run_on(backend, lambda: build(search, recipe, origin, backend, self._run))

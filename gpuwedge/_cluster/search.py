@@ -33,7 +33,9 @@ def _shards(rows: Rows, session: Session) -> Iterator[_Held]:
     wanted = math.ceil(math.sqrt(2 * _TASKS_PER_THREAD * session.threads()))
     for part, name, start in zip(rows.parts, rows.names, rows.starts.tolist(), strict=False):
         size = part.shape[0]
-        row_bytes = 12 * part.nnz / size if is_sparse(part) else rows.d * to_host(part[:0, ...]).itemsize
+        row_bytes = (
+            12 * part.nnz / size if is_sparse(part) else rows.d * to_host(part[:0, ...]).itemsize
+        )
         pieces = max(round(wanted * size / rows.n), math.ceil(size * row_bytes / room), 1)
         for span in spans(size, -(-size // pieces)):
             if is_lazy(part):
@@ -50,7 +52,12 @@ class ClusterSearch:
     costly = False
 
     def __init__(
-        self, data: Data, key: np.uint64, session: Session, worker: tasks.Worker, progress: bool | None
+        self,
+        data: Data,
+        key: np.uint64,
+        session: Session,
+        worker: tasks.Worker,
+        progress: bool | None,
     ) -> None:
         assert data.rows is not None
         assert data.builtin is not None
@@ -87,7 +94,13 @@ class ClusterSearch:
         pairs.sort(key=lambda pair: both and pair[0] == pair[1])
         settings = session.send(groups), self._geometry, self._worker, width, tier, both
         jobs = (
-            ((a, b), tasks.nearest, own[a].future, None if both and a == b else others[b].future, *settings)
+            (
+                (a, b),
+                tasks.nearest,
+                own[a].future,
+                None if both and a == b else others[b].future,
+                *settings,
+            )
             for a, b in pairs
         )
         held: list[Any] = [None] * len(own)
@@ -96,7 +109,9 @@ class ClusterSearch:
                 size = len(own[a].ids)
                 held[a] = session.submit(tasks.absorb, held[a], found, slice(0, size), self.key)
                 if both and a != b:
-                    held[b] = session.submit(tasks.absorb, held[b], found, slice(size, None), self.key)
+                    held[b] = session.submit(
+                        tasks.absorb, held[b], found, slice(size, None), self.key
+                    )
                 advance(1)
         return Candidates(*map(np.concatenate, zip(*session.client.gather(held), strict=True)))
 
@@ -108,7 +123,9 @@ class ClusterSearch:
 
         def within(span: slice) -> list[tuple[slice, Any]]:
             chosen = (s for s in self._shards if span.start <= s.ids[0] < span.stop)
-            return [(slice(s.ids[0] - span.start, s.ids[-1] + 1 - span.start), s.future) for s in chosen]
+            return [
+                (slice(s.ids[0] - span.start, s.ids[-1] + 1 - span.start), s.future) for s in chosen
+            ]
 
         out = np.empty((count(rows), count(columns)))
         jobs = [

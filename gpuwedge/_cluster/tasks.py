@@ -59,8 +59,12 @@ def _rows(*shards: Shard, columns: Any = None) -> Rows:
     return Rows(values, names, columns, offsets)
 
 
-def _pair(a: Shard, b: Shard | None, geometry: Geometry, backend: Backend) -> tuple[Points, slice, slice]:
-    points = Points(_rows(a) if b is None else _rows(a, b), geometry.metric, geometry.frame, backend)
+def _pair(
+    a: Shard, b: Shard | None, geometry: Geometry, backend: Backend
+) -> tuple[Points, slice, slice]:
+    points = Points(
+        _rows(a) if b is None else _rows(a, b), geometry.metric, geometry.frame, backend
+    )
     return points, slice(0, len(a.ids)), slice(0 if b is None else len(a.ids), points.n)
 
 

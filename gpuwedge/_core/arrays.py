@@ -53,7 +53,9 @@ def has_float64(like: Array) -> bool:
 
 def on_device_of(array: object) -> AbstractContextManager[object]:
     """Make a CuPy array's device the current one, as operations on it need."""
-    return array_api_compat.device(array) if array_api_compat.is_cupy_array(array) else nullcontext()
+    return (
+        array_api_compat.device(array) if array_api_compat.is_cupy_array(array) else nullcontext()
+    )
 
 
 def to_host(array: Array) -> Host:

@@ -60,7 +60,9 @@ class Data:
         assert self.builtin is not None
         return partial(report, metric=self.builtin, frame=frame, n_features=self.d)
 
-    def search(self, key: np.uint64, backend: Backend, run: Run, pooled: bool = True) -> LocalSearch:
+    def search(
+        self, key: np.uint64, backend: Backend, run: Run, pooled: bool = True
+    ) -> LocalSearch:
         """Prepare distances on a back end. ``pooled``: they are for a graph."""
         tiles: Tiles
         convert: Callable[[Array], Array] = _unchanged

@@ -95,7 +95,9 @@ def callable_tile(
         if getattr(value, "shape", None) in ((), (1,)):
             value = value.item()
         if not isinstance(value, Real):
-            raise TypeError(f"metric must return a number, but {between(i, j)} it gave {value!r:.60}.")
+            raise TypeError(
+                f"metric must return a number, but {between(i, j)} it gave {value!r:.60}."
+            )
         if not -1e-12 <= float(value) < math.inf:
             raise ValueError(
                 f"metric must be finite and not negative, but {between(i, j)} it gave "

@@ -72,7 +72,9 @@ class Points:
         self._resident = self._make_resident()
 
     def _row_spans(self) -> Sequence[slice]:
-        room = min(self.backend.memory // (4 * self.threads), _WORK_PER_EDGE * self.backend.tile_edge)
+        room = min(
+            self.backend.memory // (4 * self.threads), _WORK_PER_EDGE * self.backend.tile_edge
+        )
         return list(spans(self.n, room // self.row_bytes))
 
     def _framed(self, index: Index, columns: slice) -> Array:

@@ -78,7 +78,9 @@ def scan(
                 tile = strip(other.index)
                 # Locks are always taken row first, and a row never comes after its column.
                 with block.lock, nullcontext() if other is block else other.lock:
-                    backend.select(tile, block.side, other.bare if other is block else other.side, key)
+                    backend.select(
+                        tile, block.side, other.bare if other is block else other.side, key
+                    )
         return sum(block.size * other.size for other in partners)
 
     def tasks() -> Iterator[tuple[_Block, list[_Block]]]:

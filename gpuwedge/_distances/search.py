@@ -118,7 +118,9 @@ class LocalSearch:
             tiles = self._screens[tier]
             self._screens[1 - tier].release()
             tiles.prepare(reused, self._progress)
-        values, ids = scan(tiles, rows, columns, width, both, self.key, self._backend, self._progress)
+        values, ids = scan(
+            tiles, rows, columns, width, both, self.key, self._backend, self._progress
+        )
         sides = [rows, columns] if len(ids) > len(rows.ids) else [rows]
         owners = np.concatenate([side.ids for side in sides])
         if tiles.exact:

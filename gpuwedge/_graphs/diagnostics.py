@@ -56,7 +56,9 @@ def upward(edges: Host, degrees: Host) -> Any:
     from scipy import sparse
 
     ends = np.where((degrees[edges[:, 0]] <= degrees[edges[:, 1]])[:, None], edges, edges[:, ::-1])
-    return sparse.csr_array((np.ones(len(ends), np.int64), tuple(ends.T)), shape=(len(degrees),) * 2)
+    return sparse.csr_array(
+        (np.ones(len(ends), np.int64), tuple(ends.T)), shape=(len(degrees),) * 2
+    )
 
 
 def diagnose(edges: Host, degrees: Host) -> Diagnostics:

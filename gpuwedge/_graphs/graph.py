@@ -186,6 +186,8 @@ class Graph:
         return self._from_parts, (self.edges, self.n_nodes, self.lengths, self.levels, self._origin)
 
     def __repr__(self) -> str:
-        name = "given" if self.kind == "given" else f"{self.k}-{self.kind.upper().removeprefix('K')}"
+        name = (
+            "given" if self.kind == "given" else f"{self.k}-{self.kind.upper().removeprefix('K')}"
+        )
         metric = f" ({self.metric})" if self.metric else ""
         return f"<{name} graph{metric}: {self.n_nodes:,} nodes, {len(self.edges):,} edges>"

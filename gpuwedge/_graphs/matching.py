@@ -91,7 +91,9 @@ def _best_matching(cost: Host, key: np.uint64) -> Host | None:
             rows = np.arange(span.start, span.stop)[:, None]
             block, last = reduced[span], min(width, n - 1) - 1
             bar = np.partition(block, last, axis=1)[:, last, None]
-            keys = np.where(block == bar, pair_hash(key, rows, np.arange(n)) >> np.uint64(12), np.inf)
+            keys = np.where(
+                block == bar, pair_hash(key, rows, np.arange(n)) >> np.uint64(12), np.inf
+            )
             picks = np.argpartition(np.where(block < bar, -1.0, keys), last, axis=1)
             chosen[rows, picks[:, : last + 1]] = True
         chosen = (chosen | chosen.T) & (cost < np.inf)

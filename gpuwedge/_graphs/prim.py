@@ -34,7 +34,9 @@ def _forest(matrix: Host, key: np.uint64) -> tuple[Host, Host]:
         better = row < best
         tied = np.flatnonzero(row == best)
         if tied.size and (tied := tied[source[tied] >= 0]).size:
-            better[tied] = pair_hash(key, tied, np.full(1, node)) < pair_hash(key, tied, source[tied])
+            better[tied] = pair_hash(key, tied, np.full(1, node)) < pair_hash(
+                key, tied, source[tied]
+            )
         best[better], source[better] = row[better], node
         node = int(best.argmin())
         if best[node] == np.inf:  # this tree is complete: start another

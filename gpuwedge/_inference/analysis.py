@@ -64,7 +64,10 @@ class _Observed:
         self.graph, self._settings = graph, settings
         design = settings.design
         first, second = (design.samples.in_first[end] for end in graph.edges.T)
-        self.within = int(np.count_nonzero(first & second)), int(np.count_nonzero(~(first | second)))
+        self.within = (
+            int(np.count_nonzero(first & second)),
+            int(np.count_nonzero(~(first | second))),
+        )
         if design.restricted:
             self._moments = restricted_moments(graph.edges, design)
         else:
@@ -160,13 +163,17 @@ def run_sweep(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str)
     usable = usable or [(0, each[0])]
     stop, best = max(usable, key=lambda entry: entry[1].chosen.level(*entry[1].within))
     caution(best.graph, settings.design, settings.statistic, best.chosen, asymptotic=False)
-    questions = [question for at, observed in enumerate(each) for question in observed.questions(at)]
+    questions = [
+        question for at, observed in enumerate(each) for question in observed.questions(at)
+    ]
     parts = tuple((at, observed.chosen) for at, observed in usable)
     questions.append(Question(parts, best.chosen.level(*best.within)))
     order = np.argsort(graph.levels.astype(np.min_scalar_type(graph.k)), kind="stable")
     stops = np.array([len(observed.graph.edges) for observed in each])
     hits = run_plan(_plan(graph.edges[order], stops, questions, settings, kept=0)).hits
     rows = hits[:-1].reshape(len(ks), -1)
-    results = tuple(observed.result(row, None, backend) for observed, row in zip(each, rows, strict=True))
+    results = tuple(
+        observed.result(row, None, backend) for observed, row in zip(each, rows, strict=True)
+    )
     pvalue = _pvalue(int(hits[-1]), settings)
     return SweepResult(ks, settings.statistic, ks[stop], results[stop].statistic, pvalue, results)

@@ -19,4 +19,6 @@ def crossmatch_pvalue(between: int, m: int, n: int) -> float:
         mixed.append(a1)
         logs.append(a1 * np.log(2) - factorials.sum(axis=0))
     ways = np.concatenate(logs)
-    return min(1.0, float(np.exp(logsumexp(ways[np.concatenate(mixed) <= between]) - logsumexp(ways))))
+    return min(
+        1.0, float(np.exp(logsumexp(ways[np.concatenate(mixed) <= between]) - logsumexp(ways)))
+    )

@@ -38,7 +38,9 @@ class Enumeration:
             for table in tables[::-1]:
                 unit = np.searchsorted(table, rest, side="right") - 1
                 rest -= table[unit]
-                np.bitwise_xor.at(words.reshape(-1), (first + unit) * words.shape[1] + (column >> 6), bits)
+                np.bitwise_xor.at(
+                    words.reshape(-1), (first + unit) * words.shape[1] + (column >> 6), bits
+                )
         return words
 
 

@@ -26,7 +26,9 @@ class Moments:
 
     def variance(self, a: int, b: int) -> Fraction:
         """Return the variance of a R1 + b R2."""
-        return a * a * self.variance_first + b * b * self.variance_second + 2 * a * b * self.covariance
+        return (
+            a * a * self.variance_first + b * b * self.variance_second + 2 * a * b * self.covariance
+        )
 
 
 def chance(m: int, n: int, in_first: int, in_second: int) -> Fraction:

@@ -88,9 +88,7 @@ class Resampler:
         return run_tasks(self._tally, (narrow(span, s) for s in spans(count(span), step)), threads)
 
 
-def gather(
-    tallies: Iterable[Tally], plan: Plan, span: slice, progress: bool | None
-) -> Tally:
+def gather(tallies: Iterable[Tally], plan: Plan, span: slice, progress: bool | None) -> Tally:
     """Merge the tallies that make up a range, in any order."""
     hits = np.zeros(len(plan.questions), np.int64)
     counts = np.empty((2, max(0, min(plan.kept, span.stop) - span.start)), np.int32)

@@ -71,7 +71,11 @@ def of_result(result: Any) -> Report:
     if result.pvalue_crossmatch is not None:
         remarks.append(f"Exact cross-match p {relation(result.pvalue_crossmatch)}.")
     tests = [
-        [name, f"{test.statistic:.4f}", *map(format_p, (test.pvalue_permutation, test.pvalue_asymptotic))]
+        [
+            name,
+            f"{test.statistic:.4f}",
+            *map(format_p, (test.pvalue_permutation, test.pvalue_asymptotic)),
+        ]
         for name, test in result.tests.items()
     ]
     counts = [
@@ -113,7 +117,9 @@ def as_text(report: Report) -> str:
         return "\n".join("  ".join(line) for line in lines)
 
     def paragraph(text: str) -> str:
-        return "\n".join(textwrap.fill(line, 100, break_on_hyphens=False) for line in text.splitlines())
+        return "\n".join(
+            textwrap.fill(line, 100, break_on_hyphens=False) for line in text.splitlines()
+        )
 
     return "\n\n".join(paragraph(part) if isinstance(part, str) else table(part) for part in report)
 

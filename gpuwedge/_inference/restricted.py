@@ -90,7 +90,9 @@ def restricted_moments(edges: Host, design: Design) -> Moments:
     low, high = np.divmod(codes, strata.count)
 
     def expected(weights: Host) -> Fraction:
-        return sum((strata.share[a] * x for a, x in strata.by_kind(strata.of_unit, weights)), Fraction(0))
+        return sum(
+            (strata.share[a] * x for a, x in strata.by_kind(strata.of_unit, weights)), Fraction(0)
+        )
 
     mean, rest = expected(loops), Fraction(0)
     size, spread = strata.sizes, strata.spread

@@ -63,7 +63,9 @@ class Outcome(_Lazy):
     @property
     def pvalue(self) -> float | None:
         """The permutation p-value where there is one, and else the asymptotic one."""
-        return self.pvalue_asymptotic if self.pvalue_permutation is None else self.pvalue_permutation
+        return (
+            self.pvalue_asymptotic if self.pvalue_permutation is None else self.pvalue_permutation
+        )
 
     @cached_property
     def pvalue_corrected(self) -> float | None:
@@ -176,7 +178,9 @@ class EdgeCountResult(_Lazy):
             *("statistic", "pvalue", "test", "effect_size", "pvalue_crossmatch", "kappa"),
             *("n_resamples", "exact", "n_strata", "n_subjects", "seed", "backend"),
         )
-        graph = {name: getattr(self.graph, name) for name in ("kind", "k", "metric", "n_nodes", "seed")}
+        graph = {
+            name: getattr(self.graph, name) for name in ("kind", "k", "metric", "n_nodes", "seed")
+        }
         return {
             **{name: getattr(self, name) for name in scalars},
             "names": [plain(name) for name in self.names],
@@ -236,7 +240,9 @@ class SweepResult:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON types."""
-        scalars = {name: getattr(self, name) for name in ("test", "best_k", "statistic", "pvalue", "seed")}
+        scalars = {
+            name: getattr(self, name) for name in ("test", "best_k", "statistic", "pvalue", "seed")
+        }
         results = {str(k): result.to_dict() for k, result in self.results.items()}
         return {**scalars, "ks": list(self.ks), "results": results}
 

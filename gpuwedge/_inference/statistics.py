@@ -132,7 +132,9 @@ class Generalized:
         centre, gap = math.floor(moments.mean_first), math.floor(self.difference.mean)
         gap_rest = float(self.difference.mean - gap)
         centre_rest = float(moments.mean_first - centre)
-        weights = [float(1 / v) if v else 0.0 for v in (self.difference.variance, self.residual_variance)]
+        weights = [
+            float(1 / v) if v else 0.0 for v in (self.difference.variance, self.residual_variance)
+        ]
 
         def compute(first: Host, second: Host) -> Host:
             difference = (first - second - gap) - gap_rest

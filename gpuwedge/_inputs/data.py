@@ -9,7 +9,16 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from gpuwedge._core.arrays import Array, Host, cast, is_foreign, is_lazy, namespace, on_device_of, to_host
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    cast,
+    is_foreign,
+    is_lazy,
+    namespace,
+    on_device_of,
+    to_host,
+)
 from gpuwedge._core.messages import listing
 from gpuwedge._inputs.rows import Rows, is_sparse
 

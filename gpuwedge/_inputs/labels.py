@@ -17,7 +17,9 @@ def _is_missing(value: Any) -> bool:
 def factorize(name: str, values: Any, size: int) -> tuple[Host, list[Any]]:
     """Return codes that count from 0 in order of first appearance, and the distinct values."""
     if isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__getitem__"):
-        raise TypeError(f"{name} must be a sequence of one value an observation; got {values!r:.60}.")
+        raise TypeError(
+            f"{name} must be a sequence of one value an observation; got {values!r:.60}."
+        )
     if isinstance(values, list | tuple):
         array = np.fromiter(values, object, len(values))  # keeps 1 and "1" apart
     else:

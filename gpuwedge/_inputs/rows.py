@@ -34,7 +34,11 @@ class Rows:
     """
 
     def __init__(
-        self, parts: Sequence[Array], names: Sequence[str], columns: Sequence[Any] | None = None, offsets: Sequence[int] | None = None
+        self,
+        parts: Sequence[Array],
+        names: Sequence[str],
+        columns: Sequence[Any] | None = None,
+        offsets: Sequence[int] | None = None,
     ) -> None:
         self._offsets = offsets or [0] * len(parts)  # of parts that are cut from larger samples
         self.parts = tuple(parts)

@@ -28,7 +28,9 @@ def offer(
         sibling = min(child + _ONE, width - _ONE)
         a, b = values[row, child], values[row, sibling]
         if a == b and a < np.inf:
-            later = pair_hash(key, owner, ids[row, sibling]) > pair_hash(key, owner, ids[row, child])
+            later = pair_hash(key, owner, ids[row, sibling]) > pair_hash(
+                key, owner, ids[row, child]
+            )
         else:
             later = b > a
         child += np.uint64(later)

@@ -113,7 +113,9 @@ class Tree:
         self._place = np.empty(size, np.int64)
         self._place[order] = np.arange(size)
 
-    def __call__(self, rows: Host, width: int, groups: Host, progress: bool | None) -> tuple[Host, Host]:
+    def __call__(
+        self, rows: Host, width: int, groups: Host, progress: bool | None
+    ) -> tuple[Host, Host]:
         by_place = groups[self._source]
         leaves = by_place.reshape(len(self._boxes) // 2, -1)
         levels = [np.where((leaves == leaves[:, :1]).all(axis=1), leaves[:, 0], -1)]

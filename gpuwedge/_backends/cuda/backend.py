@@ -98,11 +98,23 @@ class CudaBackend:
     def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
         self._queue_tile()
         tile = self._cupy.ascontiguousarray(tile)
-        for name, side, other, block in (("rows", rows, columns, 256), ("columns", columns, rows, 1024)):
+        for name, side, other, block in (
+            ("rows", rows, columns, 256),
+            ("columns", columns, rows, 1024),
+        ):
             if side.values is not None:
                 size, width = side.values.shape
-                arguments = tile, *map(np.int64, tile.shape), *side, np.int32(width), *other[:2], key
-                launch(self._cupy, f"select.select_{name}_{tile.dtype}", WARP * size, arguments, block)
+                arguments = (
+                    tile,
+                    *map(np.int64, tile.shape),
+                    *side,
+                    np.int32(width),
+                    *other[:2],
+                    key,
+                )
+                launch(
+                    self._cupy, f"select.select_{name}_{tile.dtype}", WARP * size, arguments, block
+                )
 
     def forests(self, first: Host, second: Host, n: int, k: int) -> Host:
         return self._host.forests(first, second, n, k)

@@ -69,7 +69,9 @@ class CudaCounter:
         self._members = _Ranges(cupy, itself, itself, start[counted], (start + size)[counted])
         per_block = BLOCK * (units / 8 + 8 * (len(stops) + len(counted)))
         work = BLOCK * (units + len(job.first) + 64 * len(repaired))
-        blocks = min(memory // (2 * per_block), _BATCH_WORK // work, _MOST_BATCH // BLOCK // len(stops))
+        blocks = min(
+            memory // (2 * per_block), _BATCH_WORK // work, _MOST_BATCH // BLOCK // len(stops)
+        )
         self.batch = BLOCK * max(1, int(blocks))
 
     def drawn(self, start: int, stop: int) -> Host:
@@ -78,7 +80,9 @@ class CudaCounter:
         labels = cupy.empty((plan.n_units, words), dtype=np.uint64)
         place = np.int64(words), np.int64(start // 64)
         arguments = self._strata, self._stratum_of, np.int64(plan.n_units), *place
-        launch(cupy, "labels.draw_labels", plan.n_units * words, (*arguments, plan.draw_key, labels))
+        launch(
+            cupy, "labels.draw_labels", plan.n_units * words, (*arguments, plan.draw_key, labels)
+        )
         size = self._repairs.shape[0]
         repair = self._strata, self._repairs, np.int64(size), self._members.count(labels), *place
         launch(cupy, "labels.repair_labels", size * 64 * words, (*repair, plan.repair_key, labels))

@@ -21,7 +21,9 @@ def _kernel(cupy: Any, file: str, name: str) -> Any:
     return cupy.RawKernel(source, name, options=OPTIONS)
 
 
-def launch(cupy: Any, kernel: str, threads: int, arguments: tuple[Any, ...], block: int = 256) -> None:
+def launch(
+    cupy: Any, kernel: str, threads: int, arguments: tuple[Any, ...], block: int = 256
+) -> None:
     """Start at least so many threads of "file.name", on the current device and stream."""
     if threads:  # CuPy would turn an empty grid into one block
         _kernel(cupy, *kernel.split("."))((-(-threads // block),), (block,), arguments)

@@ -9,7 +9,15 @@ from threadpoolctl import threadpool_limits
 from gpuwedge._backends.portable import counts, forests, select, sums
 from gpuwedge._backends.portable.product import Product
 from gpuwedge._backends.protocol import Counter, CountJob, Side, Term, TreeQuery
-from gpuwedge._core.arrays import Array, Host, beside, device_kind, is_foreign, on_device_of, to_host
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    beside,
+    device_kind,
+    is_foreign,
+    on_device_of,
+    to_host,
+)
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import serial_blas
 
@@ -67,7 +75,9 @@ class PortableBackend:
     def forests(self, first: Host, second: Host, n: int, k: int) -> Host:
         return forests.successive_forests(first, second, n, k)
 
-    def tree(self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64) -> TreeQuery | None:
+    def tree(
+        self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64
+    ) -> TreeQuery | None:
         return None
 
     def counter(self, job: CountJob) -> Counter:

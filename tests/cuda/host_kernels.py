@@ -1,0 +1,75 @@
+"""CUDA source compiled for the host, with the signature of each kernel."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import re
+import shutil
+import subprocess
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+HEADER = Path(__file__).with_name("emulator.h")
+BUILD = Path(__file__).parents[2] / "build" / "host-kernels"
+SANITIZE = ("-fsanitize=address", "--param=asan-stack=0", "-g")  # fibers have their own stacks
+
+_TYPES = {
+    "int": np.int32,
+    "long long": np.int64,
+    "u64": np.uint64,
+    "float": np.float32,
+    "double": np.float64,
+    "void": None,
+}
+
+
+class Kernel(NamedTuple):
+    function: object
+    most_threads: int
+    parameters: list  # of (name, dtype or None, is a pointer)
+
+
+def missing_tool():
+    if platform.system() != "Linux":
+        return "running CUDA kernels on the host needs Linux"
+    return None if shutil.which("g++") else "running CUDA kernels on the host needs g++"
+
+
+def _parameter(text):
+    kind, star, name = re.fullmatch(r"\s*(?:const )?([\w ]+?)\s*(\*?)\s*(\w+)\s*", text).groups()
+    return name, _TYPES[kind], bool(star)
+
+
+def _compile(source, *options):
+    command = ["g++", "-std=c++17", *options, "-x", "c++", "-"]
+    done = subprocess.run(command, input=source, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return done.stdout
+
+
+@cache
+def build(source, sanitize=False):
+    """Return the kernels of a file by name."""
+    pattern = r"__launch_bounds__\((\d+)[^)]*\)\s*(\w+)\(([^)]*)\)"
+    found = re.findall(pattern, _compile(source, "-E", "-P"))
+    whole = "\n".join([HEADER.read_text(), source, *(f"EXPORT({name})" for _, name, _ in found)])
+    options = ("-O1", "-shared", "-fPIC", "-ffp-contract=off", "-fcf-protection=none")
+    options += SANITIZE if sanitize else ()
+    path = BUILD / f"{hashlib.sha256(repr((whole, options)).encode()).hexdigest()[:20]}.so"
+    if not path.exists():
+        BUILD.mkdir(parents=True, exist_ok=True)
+        draft = path.with_suffix(f".{os.getpid()}")
+        _compile(whole, *options, "-o", str(draft))
+        draft.replace(path)
+    library = ctypes.PyDLL(str(path))  # keeps the GIL: there is one set of fibers
+    kernels = {}
+    for most, name, parameters in found:
+        function = getattr(library, f"launch_{name}")
+        function.restype = ctypes.c_char_p
+        kernels[name] = Kernel(function, int(most), list(map(_parameter, parameters.split(","))))
+    return kernels
