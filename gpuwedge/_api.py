@@ -148,9 +148,23 @@ def build_graph(
     [1.0, 2.0, 4.0]
     """
     run, seed = check_run(backend, workers, working_memory, progress, client), check_seed(rng)
-    pooled = _data({"data": data}, metric, standardize, precomputed=True)
-    recipe = check_recipe("kind", kind, k, algorithm, pooled.n)
-    return _build(engine_for(run, pooled.like, graph_work(pooled, recipe)), pooled, recipe, seed)
+    return graph_of({"data": data}, kind, k, metric, standardize, algorithm, seed, run)
+
+
+def graph_of(
+    samples: dict[str, Any],
+    kind: str,
+    k: int | None,
+    metric: MetricLike,
+    standardize: bool,
+    algorithm: str,
+    seed: int,
+    run: Run,
+) -> Graph:
+    """Do `build_graph` on named samples, without joining them."""
+    data = _data(samples, metric, standardize, precomputed=len(samples) == 1)
+    recipe = check_recipe("kind", kind, k, algorithm, data.n)
+    return _build(engine_for(run, data.like, graph_work(data, recipe)), data, recipe, seed)
 
 
 def edge_count_test(

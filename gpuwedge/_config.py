@@ -10,7 +10,7 @@ from gpuwedge._version import __version__
 
 _EXTRAS = {
     "dask": ["distributed"],
-    "io": ["nibabel", "openpyxl", "pillow", "pyarrow", "tifffile"],
+    "io": ["imagecodecs", "nibabel", "openpyxl", "pillow", "pyarrow", "tifffile"],
     "mdp": ["rustworkx"],
     "plot": ["matplotlib"],
 }
@@ -26,11 +26,12 @@ def _installed(name: str) -> str:
 def show_config() -> None:
     """Print which back ends work on this machine, why the others do not, and the versions."""
     gpu, cpu = cuda.problem(None), numba_problem()
+    on_gpu = f"unavailable: {gpu.cause} {gpu.fix}" if gpu else f"works: {cuda.describe()}"
     lines = [
         f"gpuwedge {__version__}, Python {platform.python_version()}, {usable_cpus()} CPUs",
         ", ".join(map(_installed, ("numpy", "scipy", "numba", "array-api-compat"))),
         "Back ends:",
-        f"  cupy       {f'unavailable: {gpu.cause} {gpu.fix}' if gpu else f'works: {cuda.describe()}'}",
+        f"  cupy       {on_gpu}",
         f"  numba      {f'unavailable: {cpu}' if cpu else 'works'}",
         "  numpy      works",
         "  array_api  works, on the input's own device",

@@ -1,4 +1,4 @@
-"""Plain, slow definitions to compare with. They share only the tie-breaking hash with the package."""
+"""Plain, slow definitions. They share only the tie-breaking hash with the package."""
 
 from fractions import Fraction
 from itertools import combinations, product

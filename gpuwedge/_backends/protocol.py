@@ -72,7 +72,7 @@ class Counter(Protocol):
 
 
 TreeQuery = Callable[[Host, int, Host, bool | None], tuple[Host, Host]]
-"""(rows, width, groups, progress) -> exact lengths and ids of each row's nearest in other groups."""
+"""(rows, width, groups, progress) -> lengths and ids of each row's nearest in other groups."""
 
 
 class Backend(Protocol):

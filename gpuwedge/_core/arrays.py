@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat
 import numpy as np
@@ -15,6 +15,8 @@ Host: TypeAlias = NDArray[Any]
 
 Index: TypeAlias = slice | Host
 """A choice of rows: a slice with explicit ends, or row numbers on the host."""
+
+Choice = TypeVar("Choice", slice, Host, Index)
 
 
 def namespace(array: Array) -> Any:
@@ -122,7 +124,7 @@ def count(index: Index) -> int:
     return int(index.stop - index.start) if isinstance(index, slice) else len(index)
 
 
-def narrow(index: Index, span: slice) -> Index:
+def narrow(index: Choice, span: slice) -> Choice:
     """Return a stretch of an index."""
     if isinstance(index, slice):
         return slice(index.start + span.start, index.start + span.stop)

@@ -21,7 +21,7 @@ def _bar_class() -> Any:
     from tqdm import tqdm
 
     # Left alone, tqdm starts a lasting thread and fixes multiprocessing's start method.
-    class Bar(tqdm):  # type: ignore[misc]
+    class Bar(tqdm):
         monitor_interval = 0
 
     Bar.set_lock(threading.RLock())

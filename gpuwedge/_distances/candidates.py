@@ -53,9 +53,8 @@ def merge(a: Candidates, b: Candidates, key: np.uint64) -> Candidates:
     tied = np.flatnonzero((cut[:, 0] == cut[:, 1]) | (cut[:, 0] == ends))
     order[tied] = np.lexsort((pair_hash(key, a.rows[tied, None], ids[tied]), lengths[tied]))
     order = order[:, width - 1 :: -1]
-    merged = exact_lists(
-        a.rows, *(np.take_along_axis(x, order, axis=1) for x in (lengths, ids)), key
-    )
+    lengths, ids = (np.take_along_axis(part, order, axis=1) for part in (lengths, ids))
+    merged = exact_lists(a.rows, lengths, ids, key)
     for part in (a, b):
         lower = not_after(part.bound, part.bound_hash, merged.bound, merged.bound_hash)
         merged.bound[lower], merged.bound_hash[lower] = part.bound[lower], part.bound_hash[lower]

@@ -83,7 +83,7 @@ def _pooled_options(name: str, pooled: Callable[[], Host]) -> dict[str, Host]:
 def callable_tile(
     function: Callable[[Any, Any], float], samples: dict[str, Sequence[Any]], pooled: bool
 ) -> HostTile:
-    """Return tiles of a user's metric. ``pooled``: it will make a graph, so it must be symmetric."""
+    """Return tiles of a user's metric. ``pooled``: it makes a graph, so it must be symmetric."""
     items = [item for sample in samples.values() for item in sample]
     names = [(row, name) for name, sample in samples.items() for row in range(len(sample))]
 

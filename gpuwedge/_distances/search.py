@@ -28,7 +28,7 @@ class Search(Protocol):
     def nearest(self, rows: Host | None, width: int, groups: Host, tier: int) -> Candidates:
         """List the nearest in other groups, of some rows or of all, in any order of rows.
 
-        A higher tier is slower, and its bounds are tighter. From tier 2 on they are the lists' ends.
+        A higher tier is slower, and its bounds are tighter. At tier 2 they are the lists' ends.
         """
 
     def matrix(self) -> Host:

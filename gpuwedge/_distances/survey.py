@@ -4,6 +4,7 @@ Both come from order-free sums of blocks, so no budget, thread count or cluster 
 """
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -112,7 +113,8 @@ def survey(fold: Fold, n: int, standardize: bool, rescale: bool) -> Frame:
         return Frame(scale, most * scale - least * scale, whole and not extreme)
     low, high = fold(partial(_feature_ranges, scale), _merge_feature_ranges)
     width = np.where(high > low, high - low, 1.0)
-    total, upper, lower = fold(partial(_feature_sums, scale, low, width), np.add).astype(object)
+    sums: Host = fold(partial(_feature_sums, scale, low, width), operator.add)
+    total, upper, lower = sums.astype(object)
     scatter = n * (upper * 2**_BITS + lower) - total * total
     deviation = np.sqrt(scatter.astype(np.float64) / (n * max(n - 1, 1))) / 2**_BITS
     shift = low + width * (total.astype(np.float64) / n / 2**_BITS)
@@ -121,7 +123,7 @@ def survey(fold: Fold, n: int, standardize: bool, rescale: bool) -> Frame:
 
 
 def drop_empty_features(rows: Rows, lanes: int) -> Rows:
-    """Narrow sparse rows to the features in use. Each stays in its lane, so sums keep their bits."""
+    """Narrow sparse rows to the features in use. Each keeps its lane, so sums keep their bits."""
     if not all(map(is_sparse, rows.parts)):
         return rows
     from scipy import sparse

@@ -32,7 +32,7 @@ class Moments:
 
 
 def chance(m: int, n: int, in_first: int, in_second: int) -> Fraction:
-    """Return the chance that so many given nodes are in sample 1, and so many others in sample 2."""
+    """Return the chance that so many given nodes are in sample 1, and so many in sample 2."""
     ways = math.perm(m, in_first) * math.perm(n, in_second)
     return Fraction(ways, math.perm(m + n, in_first + in_second)) if ways else Fraction(0)
 

@@ -18,10 +18,6 @@ from gpuwedge._inference.statistics import Linear, Statistic
 from gpuwedge._inputs.design import Design
 
 
-def _hidden() -> Any:
-    return field(repr=False, compare=False)
-
-
 class _Lazy:
     """Leaves what was computed on demand out of a pickle, which would make it writable."""
 
@@ -56,9 +52,9 @@ class Outcome(_Lazy):
     statistic: float
     pvalue_asymptotic: float | None
     pvalue_permutation: float | None
-    _form: Statistic = _hidden()
-    _null: Host | None = _hidden()
-    _triples: Triples | None = _hidden()
+    _form: Statistic = field(repr=False, compare=False)
+    _null: Host | None = field(repr=False, compare=False)
+    _triples: Triples | None = field(repr=False, compare=False)
 
     @property
     def pvalue(self) -> float | None:
@@ -144,7 +140,7 @@ class EdgeCountResult(_Lazy):
     backend: str = field(compare=False)
     _tests: dict[str, Outcome] = field(hash=False)
     _counts: dict[str, Count] = field(hash=False)
-    _design: Design = _hidden()
+    _design: Design = field(repr=False, compare=False)
 
     @property
     def tests(self) -> Mapping[str, Outcome]:

@@ -55,7 +55,7 @@ def _driver_problem() -> Problem | None:
         if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is not None:
             return Problem(f"CuPy did not import ({error}).", _INSTALL, absent=False)
         return Problem("CuPy is not installed.", _INSTALL, absent=True)
-    fix = "Check that nvidia-smi works and that CUDA_VISIBLE_DEVICES hides no GPU, or use backend='auto'."
+    fix = "Check that nvidia-smi works and that CUDA_VISIBLE_DEVICES hides no GPU."
     try:
         if runtime.getDeviceCount():
             return None

@@ -1,4 +1,4 @@
-"""The `Backend` of one GPU. All work goes to the caller's current stream, from the caller's thread."""
+"""The `Backend` of one GPU. All work goes to the current stream of the caller's thread."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

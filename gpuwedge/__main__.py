@@ -1,0 +1,7 @@
+"""``python -m gpuwedge``."""
+
+import sys
+
+from gpuwedge._cli import main
+
+sys.exit(main())

@@ -1,0 +1,41 @@
+"""The command line: results on standard output, and all else on standard error."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from gpuwedge._cli.arguments import parser
+from gpuwedge._config import show_config
+
+
+def _show_warning(message: object, *_: object) -> None:
+    print(f"gpuwedge: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status: 0, or 2 for bad input, or 130 after Ctrl-C."""
+    options = parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the terminal
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            if options.command == "info":
+                show_config()
+            else:
+                from gpuwedge._cli.command import run
+
+                run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, TypeError, OSError, ImportError, RuntimeError, MemoryError) as error:
+        print(f"gpuwedge: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("gpuwedge: interrupted", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,97 @@
+"""The flags."""
+
+import argparse
+from decimal import Decimal, InvalidOperation
+
+from gpuwedge._graphs.build import ALGORITHMS, KINDS
+from gpuwedge._inference.statistics import NAMES
+from gpuwedge._inputs.options import BACKENDS
+from gpuwedge._version import __version__
+
+_EXAMPLES = """examples:
+  gpuwedge test patients/ controls/ --mask brain.nii.gz --plot report.png
+  gpuwedge test a.npy b.npy --resamples 1e7 --seed 1 --json
+  gpuwedge test cells.csv --group condition --drop cell_id
+  gpuwedge test --distances d.csv --labels labels.txt
+"""
+
+
+def _whole(text: str) -> int:
+    try:
+        number = Decimal(text)
+        if number == number.to_integral_value() and 0 <= number < 10**60:
+            return int(number)
+    except InvalidOperation:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is no whole number from 0 up, such as 100 or 1e6")
+
+
+def _delimiter(text: str) -> str:
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+
+
+def parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
+    top = argparse.ArgumentParser(
+        prog="gpuwedge",
+        description="Do two samples come from the same distribution?",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=f"gpuwedge {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    commands.add_parser("info", help="say which back ends work here")
+    test = commands.add_parser(
+        "test",
+        help="compare two samples",
+        usage="gpuwedge test [INPUT [INPUT]] [options]",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # a later flag would break a shortened one
+    )
+    switch = argparse.BooleanOptionalAction
+
+    add = test.add_argument_group("input").add_argument
+    add("inputs", nargs="*", metavar="INPUT", help="two files or folders, or one with both samples")
+    add("--group", metavar="COLUMN", help="the column that says which sample a row is in")
+    add("--labels", metavar="FILE", help="a file that says so")
+    add("--compare", nargs=2, metavar=("A", "B"), help="the two groups, where there are more")
+    add("--distances", metavar="FILE", help="a distance matrix, in place of INPUT")
+    add("--mask", metavar="FILE", help="keep only the voxels or pixels where this is not zero")
+    add("--drop", action="extend", nargs="+", default=[], metavar="COLUMN", help="leave these out")
+    add("--drop-incomplete", action="store_true", help="leave out rows with an empty cell")
+    add("--key", metavar="NAME", help="the sheet or array, where a file has several")
+    add("--encoding", help="of a text table, if it is misread")
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="likewise; also 'tab' or 'space'")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="likewise: . or ,")
+    add("--header", action=switch, help="likewise: whether the first line names the columns")
+
+    add = test.add_argument_group("graph").add_argument
+    add("--graph", choices=KINDS, help="default: mst")
+    add("-k", "--k", type=_whole, help="trees, neighbours or matchings (default: 5)")
+    add("--metric", help="default: euclidean")
+    add("--standardize", action="store_true", help="scale each feature by the pooled sample")
+    add("--algorithm", choices=ALGORITHMS, help="for mst (default: auto)")
+    add("--save-graph", metavar="FILE", help="keep the graph for later runs")
+    add("--load-graph", metavar="FILE", help="use a kept graph of the same observations")
+
+    add = test.add_argument_group("test").add_argument
+    add("--statistic", choices=NAMES, default="weighted", help="default: weighted")
+    add("--kappa", type=float, default=1.0, help="of the max-type statistic (default: 1)")
+    add("--resamples", type=_whole, default=9999, metavar="B", help="default: 9999; 0 for none")
+    add("--strata", metavar="COLUMN|FILE", help="shuffle labels only within these")
+    add("--subjects", metavar="COLUMN|FILE", help="move the rows of each of these together")
+    add("--sweep", action="store_true", help="test each k up to -k, with one p-value for the best")
+    add("--seed", type=_whole, help="makes the result reproducible")
+
+    add = test.add_argument_group("running").add_argument
+    add("--backend", choices=BACKENDS, default="auto", help="default: auto")
+    add("--workers", type=_whole, metavar="N", help="CPU threads (default: all)")
+    add("--working-memory", metavar="SIZE", help="for scratch arrays, such as 512MB")
+    add("--progress", action=switch, help="default: a bar on long work in a terminal")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+    add = test.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the result as JSON, and nothing else")
+    add("--plot", metavar="FILE", help="draw a page of plots: .png, .pdf or .svg")
+    return top

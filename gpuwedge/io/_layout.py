@@ -1,0 +1,147 @@
+"""Finding the table in a grid: titles, header, row names, body and footnotes."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise, takewhile
+from pathlib import Path
+from typing import Any
+
+from gpuwedge.io._dataset import fold
+from gpuwedge.io._grid import Dialect, Grid
+from gpuwedge.io._numbers import MISSING, is_number, parse
+
+_PROBED_ROWS = 30
+_PROBED_COLUMNS = 200
+
+
+@dataclass
+class Table:
+    """Columns of text, or of numbers where the file has types. ``header`` is None without one."""
+
+    path: Path
+    header: list[str] | None
+    columns: list[Any]
+    lines: Sequence[int]
+    notes: list[str]
+    delimiter: str | None = None
+
+
+def _filled(row: list[str]) -> int:
+    return len(row) - row.count("")
+
+
+def trim(grid: Grid) -> int:
+    """Drop titles, footnotes and empty outer columns. Return the table's width."""
+    usual = Counter(map(_filled, grid.rows[-500:])).most_common(1)[0][0]
+
+    def is_remark(row: list[str]) -> bool:
+        if row[0].startswith("#") and _filled(row) != usual:
+            return True
+        alone = _filled(row) == 1 and (row[0] != "" or usual > 2)
+        return alone and usual > 1 and not any(map(is_number, row))
+
+    top = len(list(takewhile(is_remark, grid.rows)))
+    if top and usual == 2 and len(grid.rows[top - 1]) == 1 and top < len(grid.rows):
+        _refuse_lone_decimals(grid, top)
+    grid.skip(list(range(top)), "above the table")
+    bottom = len(list(takewhile(is_remark, reversed(grid.rows))))
+    grid.skip(list(range(len(grid.rows) - bottom, len(grid.rows))), "below the table")
+    if not grid.rows:
+        raise ValueError(f"{grid.path} holds no table.")
+    while not any(row[0] for row in grid.rows):
+        grid.rows = [row[1:] for row in grid.rows]
+    width = Counter(map(len, grid.rows[::-1])).most_common(1)[0][0]
+    while not any(any(row[width - 1 : width]) for row in grid.rows):
+        width -= 1
+    grid.rows = [row if any(row[width:]) else row[:width] for row in grid.rows]
+    return width
+
+
+def _refuse_lone_decimals(grid: Grid, top: int) -> None:
+    if grid.delimiter == "," and all(
+        re.fullmatch(r"[+-]?\d+,\d+", ",".join(r)) for r in grid.rows[top:]
+    ):
+        raise ValueError(
+            f"{grid.path} is ambiguous: {','.join(grid.rows[top])!r} may be one number or two. "
+            "Pass --decimal , for one, or remove the line above the numbers for two."
+        )
+
+
+def require_width(grid: Grid, width: int) -> None:
+    """Refuse a row of another length."""
+    for line, row in zip(grid.lines, grid.rows, strict=True):
+        if len(row) != width:
+            raise ValueError(
+                f"{grid.path} has {len(row)} cells in line {line} and {width} in most others. "
+                "Mend that line, or name the separator with --delimiter."
+            )
+
+
+def _is_numeric_header(grid: Grid, numeric: list[int]) -> bool:
+    """Tell whether a first row of numbers names the columns, as pandas' 0, 1, 2 does."""
+    first, *body = ([row[c] for c in numeric] for row in grid.rows[:_PROBED_ROWS])
+    if grid.rows[0][0] == "" and all(row[0] for row in grid.rows[1:]):
+        return True
+    counting = any(first == [str(c + start) for c in range(len(first))] for start in (0, 1))
+    if counting and len(first) > 3 and first not in body:
+        return True
+
+    def rises(row: list[str]) -> bool:
+        values = [parse(cell, "," if "," in cell else ".") or 0.0 for cell in row]
+        return all(a < b for a, b in pairwise(values)) or all(a > b for a, b in pairwise(values))
+
+    fractions = all(re.search(r"[.,]", "".join(row)) for row in body)
+    if (counting and fractions) or (len(first) > 7 and rises(first) and not any(map(rises, body))):
+        raise ValueError(
+            f"{grid.path} is ambiguous: its first line may be column names that are numbers, or "
+            "an observation. Say which with --header or --no-header."
+        )
+    return False
+
+
+def find_table(grid: Grid, dialect: Dialect, wanted: Sequence[str]) -> Table:
+    """Split a grid into header and body. ``wanted`` are column names that the user gave."""
+    width = trim(grid)
+    probe = [row for row in grid.rows[-_PROBED_ROWS:] if len(row) == width]
+    numeric = [
+        c
+        for c in range(min(width, _PROBED_COLUMNS))
+        if 2 * sum(is_number(row[c]) for row in probe) >= len(probe)
+    ]
+
+    def is_data(row: list[str]) -> bool:
+        cells = [row[c] for c in numeric if c < len(row) and row[c].lower() not in MISSING]
+        return len(row) >= width and 2 * sum(map(is_number, cells)) > len(cells)
+
+    above = (
+        list(takewhile(lambda row: not is_data(row), grid.rows[:_PROBED_ROWS])) if numeric else []
+    )
+    fullest = max(
+        range(len(above)), key=lambda at: (_filled(above[at]), at * (width == 1)), default=0
+    )
+    grid.skip(list(range(fullest)), "above the table")
+    first = grid.rows[0]
+    short = len(first) == width - 1  # R's write.table leaves out the row names' heading
+    grid.rows[0] = first = [""] * short + first
+    require_width(grid, width)
+    has_header = dialect.header
+    if has_header is None:
+        named = {fold(name) for name in wanted if not name.isdigit()} & set(map(fold, first))
+        worded = any(first[c].lower() not in MISSING and not is_number(first[c]) for c in numeric)
+        has_header = bool(short or named or worded or not numeric) or _is_numeric_header(
+            grid, numeric
+        )
+        if has_header and not worded and numeric:
+            grid.notes.append("Took the first line as column names (--no-header changes that).")
+    if has_header and not all(map(is_number, filter(None, first))):
+        grid.skip(
+            [at for at, row in enumerate(grid.rows) if at and row == first], "repeating the header"
+        )
+    body = grid.rows[has_header:]
+    if not body:
+        raise ValueError(f"{grid.path} has a header but no rows.")
+    columns = [list(column) for column in zip(*body, strict=True)]
+    header = [first[0].removeprefix("# "), *first[1:]] if has_header else None
+    return Table(grid.path, header, columns, grid.lines[has_header:], grid.notes, grid.delimiter)

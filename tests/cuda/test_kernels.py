@@ -1,0 +1,128 @@
+"""The CUDA files on the host, one operation at a time, against the portable code."""
+
+import subprocess
+
+import numpy as np
+import pytest
+
+from gpuwedge._backends import cuda
+from gpuwedge._backends.cuda import counts
+from gpuwedge._backends.labelling import Labelling
+from gpuwedge._backends.portable import PortableBackend
+from gpuwedge._backends.protocol import CountJob, Side, Term
+from gpuwedge._core.arrays import to_host
+from gpuwedge._core.run import Run
+from gpuwedge._core.splitmix import Keys
+from tests.conftest import skip
+from tests.cuda import host_kernels, standin
+
+KEYS = Keys.from_seed(1)
+
+
+@pytest.fixture(autouse=True)
+def _compiler():
+    if reason := host_kernels.missing_tool():
+        skip(reason)
+
+
+def sums(backend, rng):
+    for rows, columns, d in [(1, 1, 1), (17, 33, 31), (16, 5, 97)]:
+        left = backend.put(rng.normal(size=(rows, d)).round(1))
+        right = backend.put(rng.integers(-2, 3, size=(columns, d), dtype=np.int8))
+        i, j = rng.integers(rows, size=9), np.append(rng.integers(columns, size=8), columns - 1)
+        for term in Term:
+            yield to_host(backend.tile_sums(left, right, term))
+            yield backend.pair_sums(left, right, i, j, term)
+
+
+def lists(backend, rng):
+    for rows, columns, width, dtype in [(1, 1, 1, "f4"), (261, 33, 6, "f4"), (9, 130, 40, "f8")]:
+        sides = []
+        for size in (rows, columns):
+            empty = np.full((size, width), np.inf, dtype), np.full((size, width), -1, np.int32)
+            sides.append(backend.new_lists(*empty))
+        for start in (0, 1000):  # the second tile meets lists that are full
+            ids = np.arange(start, start + rows + columns, dtype=np.int32)
+            own, other = np.split(ids, [rows])
+            pair = [(own - start, other), (own, other - start)]
+            tile = backend.put(rng.integers(-2, 9, size=(rows, columns)).astype(dtype))
+            first, second = ([Side(backend.put(x), backend.put(x % 5), None, None) for x in p] for p in pair)
+            backend.select(tile, first[0]._replace(values=sides[0][0], neighbours=sides[0][1]), first[1], KEYS.ties)
+            scratch = backend.new_lists(np.full((rows, 1), np.inf, dtype), np.full((rows, 1), -1, np.int32))
+            backend.select(tile, Side(*second[0][:2], *scratch), Side(*second[1][:2], *sides[1]), KEYS.ties)
+        for values, neighbours in sides:
+            yield np.sort(to_host(values), axis=1)
+            yield np.sort(to_host(neighbours), axis=1)
+            yield to_host(neighbours)[:, 0]
+
+
+def permutations(backend, rng):
+    for sizes, targets, size in [([4], [2], 1), ([33, 2, 1, 32, 300], [3, 1, 1, 30, 131], 4500)]:
+        plan = Labelling.plan(np.array(sizes), np.array(targets), KEYS)
+        first, second = rng.integers(sum(sizes), size=(2, size), dtype=np.int32)
+        counter = backend.counter(CountJob(first, second, np.array([0, size // 40, size]), plan))
+        yield counter.drawn(2**40, 2**40 + 513)
+        yield counter.given(np.full((sum(sizes), 8), 2**64 - 2, np.uint64))  # the largest totals
+
+
+def compare(operation, **settings):
+    reference = PortableBackend(Run())
+    with standin.installed(**settings):
+        backend = cuda.open_backend(Run(), None, reference)
+        both = (operation(each, np.random.default_rng(0)) for each in (backend, reference))
+        for found, expected in zip(*both, strict=True):
+            np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("order", [0, 1, 2, 3])
+@pytest.mark.parametrize("operation", [sums, lists, permutations])
+def test_kernels_equal_the_portable_code_in_any_thread_order(operation, order):
+    compare(operation, order=order)
+
+
+def test_the_longest_segment_does_not_overflow(monkeypatch):
+    monkeypatch.setattr(counts, "_FULL_GRID", 1)
+    compare(permutations)
+
+
+def sanitized(code):
+    """Run code under AddressSanitizer, which must be loaded before Python starts."""
+    from tests.test_process import python
+
+    found = subprocess.run(["g++", "-print-file-name=libasan.so"], capture_output=True, text=True)
+    if "/" not in found.stdout:
+        skip("g++ has no AddressSanitizer")
+    code = f"import os; del os.environ['LD_PRELOAD']\nfrom tests.cuda.test_kernels import *\n{code}"
+    return python(code, LD_PRELOAD=found.stdout.strip(), ASAN_OPTIONS="detect_leaks=0")
+
+
+def test_kernels_stay_within_their_arrays():
+    done = sanitized("for job in (sums, lists, permutations): compare(job, sanitize=True); print('clean')")
+    assert done.stdout.split() == ["clean"] * 3
+
+
+def editing(old, new, which=0):
+    """Return a change of one occurrence, in whichever file has it."""
+
+    def edit(source):
+        parts = source.split(old)
+        return source if len(parts) == 1 else old.join(parts[: which + 1]) + new + old.join(parts[which + 1 :])
+
+    return edit
+
+
+@pytest.mark.parametrize("which", [0, 1])
+@pytest.mark.parametrize("operation", [sums, lists])
+def test_a_dropped_barrier_is_caught(operation, which):
+    with pytest.raises(AssertionError, match="not equal"):
+        compare(operation, edit=editing("__syncthreads();", "", which))
+
+
+def test_a_bound_off_by_one_is_caught():
+    with pytest.raises(AssertionError, match="heap-buffer-overflow"):
+        sanitized("compare(sums, sanitize=True, edit=editing('pair >= pairs', 'pair > pairs'))")
+
+
+def test_a_wrong_argument_type_is_caught():
+    with pytest.raises(TypeError, match="pairs is int64, not int32"):
+        compare(sums, edit=editing("long long pairs", "int pairs"))

@@ -1,0 +1,183 @@
+"""A real Dask cluster, with separate processes on 127.0.0.1."""
+
+import json
+import os
+import signal
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import gpuwedge as gw
+from gpuwedge._cli import main
+from gpuwedge._cluster import engine, session
+from gpuwedge._distances.metrics import METRICS
+from tests.conftest import need
+from tests.reference import datasets
+
+pytestmark = [pytest.mark.xdist_group("cluster"), pytest.mark.filterwarnings("ignore::ResourceWarning")]
+DATA = datasets(150, np.random.default_rng(3))
+
+
+@contextmanager
+def cluster(workers=2, **options):
+    distributed = need("distributed")
+    where = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **where, **options) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with cluster() as client:
+        yield client
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def assert_emptied(client):
+    eventually(lambda: not client.cluster.scheduler.tasks)
+    eventually(lambda: not any(client.run(lambda dask_worker: len(dask_worker.data)).values()))
+
+
+def after_results(monkeypatch, actions):
+    """Run ``actions[i]`` when the client has received i results."""
+    run, seen = session.Session.run, []
+
+    def watched(self, tasks):
+        for item in run(self, tasks):
+            seen.append(None)
+            actions.pop(len(seen), lambda: None)()
+            yield item
+
+    monkeypatch.setattr(session.Session, "run", watched)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "clustered", "tight far clusters", "binary", "lattice of tenths"])
+@pytest.mark.parametrize("kind", ["mst", "knn"])
+def test_graphs_equal_the_single_process_ones(client, name, kind):
+    options = {"k": 3, "rng": 0, "backend": "numpy"}
+    assert gw.build_graph(DATA[name], kind, client=client, **options) == gw.build_graph(DATA[name], kind, **options)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_distances_equal_the_single_process_ones(client, metric):
+    x, y = DATA["gaussian"][:20], DATA["gaussian"][20:]
+    options = {"metric": metric, "standardize": metric == "cosine"}
+    assert np.array_equal(gw.pairwise_distances(x, y, client=client, **options), gw.pairwise_distances(x, y, **options))
+
+
+def test_whole_tests_on_dask_and_sparse_arrays(client, capsys):
+    x, y = DATA["gaussian"][:60], DATA["gaussian"][60:]
+    options = {"n_resamples": 30_000, "rng": 1, "strata": np.arange(150) % 3}
+    expected = gw.two_sample_test(x, y, **options)
+    for form in (lambda a: need("dask.array").from_array(a, chunks=(17, 5)), sparse.csr_array):
+        found = gw.two_sample_test(form(x), form(y), client=client, progress=True, **options)
+        assert (found, found.backend) == (expected, "dask")
+        assert np.array_equal(*(r.tests["weighted"].null_distribution for r in (found, expected)))
+    assert "permutations: 100%" in capsys.readouterr().err
+    graph, labels = gw.build_graph(x[:16], k=2), np.arange(16) < 7
+    options = {"n_resamples": 10**5, "rng": 0}
+    assert gw.sweep_k(graph, labels, client=client, **options) == gw.sweep_k(graph, labels, **options)
+    assert_emptied(client)
+
+
+def test_the_command_line_takes_a_scheduler(client, tmp_path, capsys):
+    paths = [str(tmp_path / name) for name in ("x.npy", "y.npy")]
+    for path, sample in zip(paths, np.split(DATA["gaussian"], 2), strict=True):
+        np.save(path, sample)
+    assert main(["test", *paths, "--scheduler", client.scheduler.address, "--seed", "1", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    expected = gw.two_sample_test(*np.split(DATA["gaussian"], 2), rng=1)
+    assert (found["pvalue"], found["backend"]) == (expected.pvalue, "dask")
+
+
+def test_errors_name_their_place_and_free_the_cluster(client):
+    x = DATA["gaussian"].copy()
+    x[140, 3] = np.nan
+    with pytest.raises(ValueError, match="NaN in row 140 of y, column 3") as caught:
+        gw.two_sample_test(DATA["gaussian"], x, client=client)
+    assert_emptied(client)  # although the traceback still holds the futures
+    assert caught.traceback
+    with pytest.raises(TypeError, match=r"dask\.distributed\.Client"):
+        gw.build_graph(x, client="tcp://127.0.0.1:1")
+    with pytest.raises(ValueError, match="built-in metrics"):
+        gw.build_graph(x, metric="canberra", client=client)
+
+
+def test_few_tasks_are_in_flight_and_ctrl_c_cancels_them(client, monkeypatch):
+    graph, sizes = gw.build_graph(DATA["gaussian"]), []
+
+    def interrupt():
+        sizes.append(len(client.cluster.scheduler.tasks))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(engine, "_TASK_WORK", 2**26)
+    after_results(monkeypatch, {20: interrupt})
+    with pytest.raises(KeyboardInterrupt):
+        gw.edge_count_test(graph, np.arange(150) < 70, n_resamples=10**13, client=client)
+    assert sizes[0] < 25
+    assert_emptied(client)
+
+
+def test_workers_may_die_join_and_differ(monkeypatch):
+    x, y = np.random.default_rng(0).normal(size=(2, 400, 30))
+    options = {"n_resamples": 200_000, "rng": 0}
+    expected = gw.two_sample_test(x, y, **options)
+    with cluster() as client:
+
+        def kill():
+            client.wait_for_workers(2)
+            holding = client.has_what()
+            pids = client.run(os.getpid)
+            os.kill(pids[max(pids, key=lambda w: len(holding.get(w, ())))], signal.SIGKILL)
+
+        def join():
+            client.cluster.scale(3)
+            client.wait_for_workers(3)
+
+        def without_numba():
+            import sys
+
+            sys.modules["numba"] = None
+
+        client.run(without_numba, workers=list(client.nthreads())[:1])
+        actions = {7: kill}
+        after_results(monkeypatch, actions)
+        graph = gw.build_graph(np.vstack([x, y]), rng=0, client=client)
+        assert (graph, actions) == (expected.graph, {})
+        monkeypatch.undo()
+        monkeypatch.setattr(engine, "_TASK_WORK", 2**24)
+        client.wait_for_workers(2)
+        actions = {3: kill, 9: join}
+        after_results(monkeypatch, actions)
+        found = gw.edge_count_test(graph, ["x"] * 400 + ["y"] * 400, client=client, **options)
+        assert (found, actions) == (expected, {})
+        assert np.array_equal(*(r.tests["weighted"].null_distribution for r in (found, expected)))
+
+
+def test_zarr_data_larger_than_a_workers_memory(tmp_path):
+    da, zarr = need("dask.array"), need("zarr")
+    limit, rng = 900 * 10**6, np.random.default_rng(0)
+    seeds = rng.integers(9, size=(600, 16), dtype=np.uint8)
+    store = zarr.open(tmp_path / "rows.zarr", mode="w", shape=(600, 200_000), chunks=(20, 200_000), dtype="f8")
+    for start in range(0, 600, 20):
+        store[start : start + 20] = np.repeat(seeds[start : start + 20], 12_500, axis=1)
+    data = da.from_zarr(store)
+    assert data.nbytes > limit
+    options = {"k": 1, "metric": "sqeuclidean", "rng": 0, "backend": "numpy"}
+    with cluster(memory_limit=limit, local_directory=str(tmp_path)) as client:
+        graph = gw.build_graph(data, client=client, **options)
+    expected = gw.build_graph(seeds, **options)
+    assert np.array_equal(graph.edges, expected.edges)
+    assert np.array_equal(graph.lengths, expected.lengths * 12_500)

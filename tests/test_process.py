@@ -1,0 +1,134 @@
+"""How calls behave in a process: threads, forks, signals, imports and global state."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import textwrap
+import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+import gpuwedge as gw
+from tests.conftest import need
+
+ROOT = Path(__file__).parents[1]
+SETUP = "import sys, numpy as np, gpuwedge as gw\nx, y = np.random.default_rng(0).normal(size=(2, 150, 50))\n"
+
+
+def python(code, cwd=ROOT, **environment):
+    """Run code in a new process, with gpuwedge and two samples at hand."""
+    command = [sys.executable, "-c", SETUP + textwrap.dedent(code)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, cwd=cwd, env=os.environ | environment, timeout=240
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_a_small_job_imports_nothing_heavy():
+    code = "print(gw.two_sample_test(x, y).backend, *{'numba', 'cupy', 'scipy', 'tqdm'} & set(sys.modules))"
+    assert python(code).stdout.split() == ["numpy"]
+
+
+def test_a_large_job_takes_the_tuned_path():
+    need("numba")
+    assert python("print(gw.two_sample_test(x, y, n_resamples=10**6).backend)").stdout == "numba\n"
+
+
+def test_everything_works_without_numba():
+    code = """
+        sys.modules["numba"] = None
+        print(gw.two_sample_test(x, y, n_resamples=5 * 10**5).backend)
+        try:
+            gw.build_graph(x, backend="numba")
+        except RuntimeError as error:
+            print(error)
+    """
+    backend, error = python(code).stdout.splitlines()
+    assert backend == "numpy"
+    assert "pip install numba" in error
+
+
+def test_an_install_with_no_writable_cache_compiles_and_says_so(tmp_path):
+    need("numba")
+    shutil.copytree(ROOT / "gpuwedge", tmp_path / "gpuwedge", ignore=shutil.ignore_patterns("__pycache__"))
+    blocked = tmp_path / "gpuwedge" / "_backends" / "cpu" / "__pycache__"
+    blocked.touch()  # a file where the folder would be: this stops root as well
+    code = """
+        print(gw.__file__)
+        graph, labels = gw.build_graph(x), np.arange(150) < 60
+        tuned = gw.edge_count_test(graph, labels, backend="numba", rng=0, progress=True)
+        assert tuned == gw.edge_count_test(graph, labels, backend="numpy", rng=0)
+    """
+    code = "import gpuwedge._backends.cpu.jit as jit; jit._PATIENCE = 0.05" + textwrap.dedent(code)
+    done = python(code, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
+    assert done.stdout.startswith(str(tmp_path))
+    assert done.stderr.count("compiling CPU kernels") == 1
+
+
+def test_calls_from_several_threads_agree_and_leave_no_trace(rng):
+    x, y = rng.normal(size=(2, 700, 20))
+
+    def call(_):
+        return gw.two_sample_test(x, y, n_resamples=20_000, rng=0, workers=2)
+
+    def state():
+        legacy = np.random.get_state()[1].tolist()  # noqa: NPY002
+        pools = sorted((pool["filepath"], pool["num_threads"]) for pool in threadpool_info())
+        return pools, legacy, np.geterr(), dict(os.environ), list(warnings.filters), threading.active_count()
+
+    expected, before = call(0), state()
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(call, range(8))) == [expected] * 8
+    assert state()[:-1] == before[:-1]
+    assert state()[-1] <= before[-1]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_calls_work_after_a_fork():
+    python("""
+        import multiprocessing
+        def call(_):
+            return gw.two_sample_test(x, y, n_resamples=10**6, rng=0, workers=2).pvalue
+        expected = call(0)
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            assert pool.map(call, range(2)) == [expected] * 2
+    """)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+@pytest.mark.parametrize(
+    "job", ["gw.two_sample_test(x, y, n_resamples=10**12)", "gw.build_graph(np.tile(x, (5000, 1)))"]
+)
+def test_ctrl_c_stops_a_job_that_would_take_hours(job):
+    warm = "import signal; signal.signal(2, signal.default_int_handler); gw.two_sample_test(x, y, n_resamples=10**6)"
+    code = f"{SETUP}{warm}\nprint(flush=True)\n{job}"
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE, cwd=ROOT
+    ) as process:
+        try:
+            process.stdout.readline()
+            time.sleep(1.5)
+            process.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in process.communicate(timeout=30)[1]
+        finally:
+            process.kill()
+
+
+def test_progress_is_shown_when_asked_for_and_only_then(capsys, rng):
+    x, y = rng.normal(size=(2, 60, 20))
+    gw.two_sample_test(x, y)
+    assert capsys.readouterr() == ("", "")
+    gw.two_sample_test(x, y, progress=True)
+    out, err = capsys.readouterr()
+    assert not out
+    assert "distances: 100%" in err
+    assert "permutations: 100%" in err
