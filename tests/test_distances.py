@@ -20,7 +20,7 @@ def frobenius(x, y):
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("d", [3, 77])
 def test_metrics_equal_scipys_and_have_the_same_bits_everywhere(place, metric, d, rng):
-    x, y = rng.normal(size=(19, d)).round(1), rng.normal(size=(35, d)).round(1)
+    x, y = rng.normal(size=(19, d)).round(2), rng.normal(size=(35, d)).round(2)
     found = place.distances(x, y, metric=metric, working_memory="100kB")
     assert type(found) is type(place.put(x))
     assert array_api_compat.device(found) == array_api_compat.device(place.put(x))

@@ -18,7 +18,7 @@ def _solver():
 
 
 @pytest.mark.parametrize("n", [36, 37])
-@pytest.mark.parametrize("name", datasets(9, np.random.default_rng(0)))
+@pytest.mark.parametrize("name", datasets(16, np.random.default_rng(0)))
 def test_each_matching_is_as_short_as_networkxs(name, n, rng):
     nx = need("networkx")
     data = datasets(n, rng)[name]

@@ -71,8 +71,8 @@ class Counter(Protocol):
         """Count under bit-sliced labellings: uint64 of shape (units, a multiple of 8)."""
 
 
-TreeQuery = Callable[[Host, int, Host, bool | None], tuple[Host, Host]]
-"""(rows, width, groups, progress) -> lengths and ids of each row's nearest in other groups."""
+TreeQuery = Callable[[Host, int, Host, bool | None], tuple[Host, Host, Host]]
+"""(rows, width, groups, progress) -> (rows, lengths, ids) of the nearest in other groups."""
 
 
 class Backend(Protocol):
@@ -113,7 +113,7 @@ class Backend(Protocol):
     def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
         """Offer a tile's entries, negative ones as zero, to the lists of both sides."""
 
-    def forests(self, first: Host, second: Host, n: int, k: int) -> Host:
+    def forests(self, pairs: Host, n: int, k: int) -> Host:
         """Return which of k successive spanning forests takes each sorted edge, or 0."""
 
     def tree(

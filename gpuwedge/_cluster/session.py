@@ -1,6 +1,7 @@
 """The futures of one call: few in flight, and all given back at the end."""
 
 import pickle
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
@@ -19,6 +20,7 @@ PIECE = 8 * 10**6
 """The bytes in one message. Dask warns about larger ones."""
 
 _IN_FLIGHT = 3  # tasks for each thread of the cluster
+_LOOK_AGAIN = 1.0  # seconds
 
 
 def _join(*pieces: Any) -> Any:
@@ -89,15 +91,19 @@ class Session:
     def run(self, tasks: Iterable[tuple[Any, ...]]) -> Iterator[tuple[Any, Any]]:
         """Run (tag, function, *arguments) tasks, and yield (tag, future) as each one succeeds."""
         waiting = iter(tasks)
-        running: dict[Any, Any] = {}
+        tags: dict[str, Any] = {}
+        running = self._dask.as_completed(loop=self.client.loop)
+        room, looked = 0, -_LOOK_AGAIN
         while True:
-            room = _IN_FLIGHT * self.threads() - len(running)
-            for tag, *call in islice(waiting, max(room, 0)):
-                running[self.submit(*call)] = tag
-            if not running:
+            if time.monotonic() > looked + _LOOK_AGAIN:  # workers come and go
+                room, looked = _IN_FLIGHT * self.threads(), time.monotonic()
+            for tag, *call in islice(waiting, max(room - len(tags), 0)):
+                future = self.submit(*call)
+                tags[future.key] = tag
+                running.add(future)
+            if not tags:
                 return
-            with suppress(TimeoutError):  # look again, for Ctrl-C and for new workers
-                for future in self._dask.wait(list(running), 0.5, "FIRST_COMPLETED").done:
-                    if future.status in ("error", "cancelled"):
-                        future.result()
-                    yield running.pop(future), future
+            future = next(running)
+            if future.status in ("error", "cancelled"):
+                future.result()
+            yield tags.pop(future.key), future

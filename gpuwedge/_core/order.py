@@ -5,6 +5,8 @@ nodes rather than pairs would turn each set of duplicates into a hub. The hash i
 the pair's 64-bit code, so two different pairs never tie.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpuwedge._core.arrays import Host
@@ -24,31 +26,45 @@ def not_after(length: Host, hashed: Host, limit: Host, limit_hash: Host) -> Host
     return (length < limit) | ((length == limit) & (hashed <= limit_hash))
 
 
-def sort_edges(lengths: Host, hashes: Host) -> Host:
-    """Return ``np.lexsort((hashes, lengths))``, several times faster.
+def sort_edges(lengths: Host, hashes_at: Callable[[Host], Host]) -> Host:
+    """Sort by length, from 0 up, then by the hashes that a function gives for some positions.
 
-    One vectorised sort settles distinct lengths. A second, on the length's rank and the hash's
-    leading bits packed into a word, settles nearly all ties. The slow sort sees only the rest.
+    Such floats sort as their bit patterns do. Sorting plain words that hold those leading bits
+    and the position settles most edges. The rest are sorted again, on the length's rank and the
+    hash's leading bits, and the slow sort sees only what is tied even then.
     """
-    order = np.argsort(lengths)
-    ordered = lengths[order]
-    fresh = ordered[1:] != ordered[:-1]
-    if fresh.all():
-        return order
-    tied = _in_runs(fresh)
-    members = order[tied]
-    rank = np.concatenate(([0], np.cumsum(fresh)))[tied].astype(np.uint64)
-    bits = max(1, int(rank[-1]).bit_length())
-    packed = (rank << np.uint64(64 - bits)) | (hashes[members] >> np.uint64(bits))
-    inner = np.argsort(packed)
-    members, packed = members[inner], packed[inner]
-    still = _in_runs(packed[1:] != packed[:-1])
-    rest = members[still]
-    members[still] = rest[np.lexsort((rest, hashes[rest], packed[still]))]
-    order[tied] = members
+    bits = (lengths.astype(np.float64, copy=False) + 0.0).view(np.uint64)
+    order, tied = _sort_leading(bits)
+    if tied.size:
+        members = order[tied]
+        inner = np.argsort(lengths[members])
+        members = members[inner]
+        ordered = lengths[members]
+        rank = np.concatenate(([0], np.cumsum(ordered[1:] != ordered[:-1]))).astype(np.uint64)
+        width = max(1, int(rank[-1]).bit_length())
+        inner, still = _sort_leading((rank << (64 - width)) | (hashes_at(members) >> width))
+        members = members[inner]
+        rest = members[still]
+        members[still] = rest[np.lexsort((rest, hashes_at(rest), lengths[rest]))]
+        order[tied] = members
     return order
 
 
-def _in_runs(fresh: Host) -> Host:
-    """Return the positions equal to a neighbour, given where sorted values change."""
-    return np.flatnonzero(~(np.concatenate(([True], fresh)) & np.concatenate((fresh, [True]))))
+def roughly_sorted(values: Host) -> Host:
+    """Return an order of non-negative integers or floats that is right in their leading bits."""
+    return _sort_leading(values.view(np.uint64).copy())[0]
+
+
+def _sort_leading(words: Host) -> tuple[Host, Host]:
+    """Sort by leading bits, using up ``words``. Return the order, and its unsettled positions."""
+    if not words.size:
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+    spare = len(words).bit_length()
+    words -= words.min()
+    words >>= max(0, int(words.max()).bit_length() + spare - 64)
+    words <<= spare
+    words |= np.arange(len(words), dtype=np.uint64)
+    words.sort()
+    same = (words[1:] ^ words[:-1]) < 2**spare
+    words &= 2**spare - 1
+    return words.view(np.int64), np.flatnonzero(np.append(same, False) | np.append(False, same))

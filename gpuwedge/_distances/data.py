@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._backends.protocol import LANES, Backend, Term
-from gpuwedge._core.arrays import Array, on_device_of, to_host
+from gpuwedge._core.arrays import Array, on_device_of
 from gpuwedge._core.run import Run
 from gpuwedge._distances.host import HostTiles, callable_tile, scipy_tile
 from gpuwedge._distances.metrics import METRICS
 from gpuwedge._distances.points import Points, report
 from gpuwedge._distances.search import LocalSearch
-from gpuwedge._distances.survey import Fold, Frame, drop_empty_features, fold_rows, survey
+from gpuwedge._distances.survey import Fold, Frame, dominant_feature, drop_empty_features, fold_rows, survey
 from gpuwedge._distances.tiles import Tiles
 from gpuwedge._inputs.data import as_objects, as_rows
 from gpuwedge._inputs.matrix import DistanceMatrix
 from gpuwedge._inputs.rows import Rows
 
 _DOMINANT_SHARE = 0.8
-_PROBED_PAIRS = 64
 
 
 class Data:
@@ -86,24 +85,13 @@ class Data:
         rows = self.rows
         if rows is None or self.standardize or not (self.builtin and self.builtin.degree):
             return ()
-        if not 2 <= rows.d <= 2**14 or self.n < 16:
-            return ()
-        pairs = min(_PROBED_PAIRS, self.n // 2)
-        chosen = np.linspace(0, self.n - 2, pairs).astype(np.int64)
         with on_device_of(self.like):
-            first, second = (to_host(rows.take(chosen + step)).astype(float) for step in (0, 1))
-        with np.errstate(invalid="ignore"):  # the survey will name what is not finite
-            gaps = np.abs(first / 2 - second / 2)
-        gaps = gaps[gaps.any(axis=1) & np.isfinite(gaps).all(axis=1)]
-        if len(gaps) < 8:
-            return ()
-        gaps = (gaps / gaps.max(axis=1, keepdims=True)) ** 2
-        shares = (gaps / gaps.sum(axis=1, keepdims=True)).mean(axis=0)
-        if shares.max() < _DOMINANT_SHARE:
+            column, share = dominant_feature(rows)
+        if share < _DOMINANT_SHARE:
             return ()
         return (
-            f"One feature, {rows.describe_column(int(shares.argmax()))}, makes up "
-            f"{shares.max():.0%} of a typical squared distance. If the features have different "
+            f"One feature, {rows.describe_column(column)}, makes up "
+            f"{share:.0%} of a typical squared distance. If the features have different "
             "units, use standardize=True (--standardize).",
         )
 

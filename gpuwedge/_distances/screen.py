@@ -26,7 +26,6 @@ from gpuwedge._core.arrays import (
     spans,
     take_columns,
     take_rows,
-    to_host,
 )
 from gpuwedge._core.threads import checkpoint, run_tasks
 from gpuwedge._distances.points import Points
@@ -106,10 +105,10 @@ class Screen:
         points = self._points
         chosen = np.unique(np.linspace(0, points.n - 1, _CENTRE_ROWS).astype(np.int64))
         parts = []
-        for columns in spans(points.d, 2**16):
-            block = to_host(points.block(chosen, columns))
-            parts.append(np.sort(block, axis=0)[len(block) // 2].astype(np.float64))
-        return points.backend.put(np.concatenate(parts))
+        for columns in spans(points.d, points.backend.memory // (100 * len(chosen)) + 256):
+            block = cast(points.block(chosen, columns), "float64")
+            parts.append(namespace(block).sort(block, axis=0)[len(chosen) // 2, :] + 0.0)
+        return namespace(parts[0]).concat(parts)
 
     def _operand(self, index: Index, chunk: slice) -> Array:
         if self._operands is not None:

@@ -93,7 +93,7 @@ class LocalSearch:
         everyone = np.arange(self.n, dtype=np.int32)
         if self._tree is not None:
             rows = everyone if rows is None else rows
-            return exact_lists(rows, *self._tree(rows, width, groups, self._progress), self.key)
+            return exact_lists(*self._tree(rows, width, groups, self._progress), self.key)
         columns = Nodes(slice(0, self.n), everyone, groups)
         if (rows is None or len(rows) >= self._backend.tile_edge) and (np.diff(groups) < 0).any():
             order = np.argsort(groups, kind="stable").astype(np.int32)  # whole tiles then drop out

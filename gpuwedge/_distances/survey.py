@@ -21,6 +21,7 @@ from gpuwedge._inputs.rows import Rows, is_sparse
 Summary = TypeVar("Summary")
 
 _BLOCK = 2**18  # entries summarised at a time
+_PROBED_PAIRS = 64
 _BITS = 30  # a feature's moments come from values rounded to this many bits of its range
 _SAFE_EXPONENT = 200  # squares of data within 2**200 of 1 neither overflow nor vanish
 
@@ -120,6 +121,23 @@ def survey(fold: Fold, n: int, standardize: bool, rescale: bool) -> Frame:
     shift = low + width * (total.astype(np.float64) / n / 2**_BITS)
     spread = np.where(high > low, width * deviation, 1.0)
     return Frame(scale, float((width / spread).max()), False, shift, spread)
+
+
+def dominant_feature(rows: Rows) -> tuple[int, float]:
+    """Return the feature with the largest mean share of some pairs' squared distances, and that."""
+    pairs = min(_PROBED_PAIRS, rows.n // 2)
+    if pairs < 8 or not 2 <= rows.d <= _BLOCK // _PROBED_PAIRS:
+        return 0, 0.0
+    chosen = np.linspace(0, rows.n - 2, pairs).astype(np.int64)
+    first, second = (cast(_computable(rows.take(chosen + step)), "float64") for step in (0, 1))
+    xp = namespace(first)
+    with np.errstate(invalid="ignore", over="ignore"):  # the survey names what is not finite
+        gaps = xp.abs(first - second)
+        gaps = gaps / (xp.max(gaps, axis=1)[:, None] + 1e-300)
+        gaps = gaps * gaps
+        shares = to_host(xp.sum(gaps / (xp.sum(gaps, axis=1)[:, None] + 1e-300), axis=0))
+    apart = shares.sum()  # the pairs that differ at all
+    return (int(shares.argmax()), float(shares.max() / apart)) if apart >= 8 else (0, 0.0)
 
 
 def drop_empty_features(rows: Rows, lanes: int) -> Rows:

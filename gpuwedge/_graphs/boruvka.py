@@ -17,7 +17,7 @@ import numpy as np
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Host, groups_of, spans
 from gpuwedge._core.components import contract, lightest_edges
-from gpuwedge._core.order import not_after, sort_edges
+from gpuwedge._core.order import not_after, pair_hash, roughly_sorted, sort_edges
 from gpuwedge._core.threads import run_tasks
 from gpuwedge._distances.candidates import LAST_HASH, Candidates
 from gpuwedge._distances.search import Search
@@ -32,7 +32,7 @@ class _Known:
     def __init__(self, search: Search, backend: Backend) -> None:
         self._key, self._backend, self._n = search.key, backend, search.n
         self.bound, self.bound_hash = np.full(search.n, -1.0), np.zeros(search.n, np.uint64)
-        self._found: list[tuple[Host, ...]] = []  # of first, second, lengths, hashes
+        self._found: list[tuple[Host, Host]] = []  # of int32 pairs, and their lengths
 
     def add(self, lists: Candidates) -> tuple[Host, Host]:
         """Learn from lists. Return their rows that gained nothing, and those with loose bounds."""
@@ -43,13 +43,13 @@ class _Known:
         loose = np.empty(len(lists.rows), bool)
         first_lists = not self._found
 
-        def sift(span: slice) -> tuple[Host, ...]:
+        def sift(span: slice) -> tuple[Host, Host]:
             part = lists.take(span)
             hashes = part.hashes(self._key)
             proven = part.proven(hashes)
             held = np.count_nonzero(proven, axis=1)
             loose[span] = (2 * held < proven.shape[1]) & (part.bound < np.inf)
-            edges = i, j, length, hashed = (
+            i, j, length, hashed = (
                 np.repeat(part.rows, held),
                 *(entry[proven] for entry in (part.ids, part.lengths, hashes)),
             )
@@ -57,43 +57,55 @@ class _Known:
             new = (i < j) | ~not_after(length, hashed, self.bound[j], self.bound_hash[j])
             for end in () if first_lists else (i, j):
                 new &= ~not_after(length, hashed, old[end], old_hash[end])
-            return tuple(entry[new] for entry in edges)
+            return np.column_stack([i[new], j[new]]), length[new]
 
         pieces = spans(len(lists.rows), _ENTRIES // lists.ids.shape[1])
         self._found.extend(run_tasks(sift, pieces, self._backend.threads))
         return lists.rows[stuck], lists.rows[loose]
 
-    def forests(self, k: int) -> tuple[Edges, Host]:
-        """Return the sorted edges of the k forests with their hashes, and forget all others."""
-        first, second, lengths, hashes = map(np.concatenate, zip(*self._found, strict=True))
-        self._found = []
-        order = sort_edges(lengths, hashes)
-        first, second = first[order], second[order]
-        levels = self._backend.forests(first, second, self._n, k)
-        kept = np.flatnonzero(levels)
-        edges = Edges(first[kept], second[kept], lengths[order[kept]], levels[kept])
-        hashes = hashes[order[kept]]
-        self._found = [(*edges[:3], hashes)]
-        return edges, hashes
+    def _take(self, values: Host, index: Host) -> Host:
+        """Gather on all threads: on a large graph each entry is a cache miss."""
+        out = np.empty((len(index), *values.shape[1:]), values.dtype)
 
-    def reach(self, lengths: Host, hashes: Host) -> Host:
+        def gather(span: slice) -> None:
+            values.take(index[span], axis=0, out=out[span], mode="clip")
+
+        for _ in run_tasks(gather, spans(len(index), 8 * _ENTRIES), self._backend.threads):
+            pass
+        return out
+
+    def forests(self, k: int) -> Edges:
+        """Return the sorted edges of the k forests, and forget all others."""
+        pairs, lengths = map(np.concatenate, zip(*self._found, strict=True))
+        self._found = []
+        order = sort_edges(lengths, lambda at: pair_hash(self._key, *pairs[at].T))
+        pairs = self._take(pairs, order)
+        levels = self._backend.forests(pairs, self._n, k)
+        kept = np.flatnonzero(levels)
+        pairs, lengths = self._take(pairs, kept), self._take(lengths, order[kept])
+        self._found = [(pairs, lengths)]
+        return Edges(pairs[:, 0], pairs[:, 1], lengths, levels[kept])
+
+    def reach(self, first: Host, second: Host, lengths: Host) -> Host:
         """Count the sorted edges within each row's bound; one more where the bound is infinite."""
-        order = np.argsort(self.bound)  # searching for sorted values is much faster
+        order = roughly_sorted(self.bound)  # searching for sorted values is much faster
         bound, bound_hash = self.bound[order], self.bound_hash[order]
         low, high = (np.searchsorted(lengths, bound, side) for side in ("left", "right"))
         while (tied := np.flatnonzero(low < high)).size:
             middle = (low[tied] + high[tied]) // 2
-            within = hashes[middle] <= bound_hash[tied]
+            within = pair_hash(self._key, first[middle], second[middle]) <= bound_hash[tied]
             low[tied[within]], high[tied[~within]] = middle[within] + 1, middle[~within]
         reach = np.empty(self._n, np.int32)
         reach[order] = low + ((bound == np.inf) & (bound_hash == LAST_HASH))
         return reach
 
 
-def _certify(first: Host, second: Host, reach: Host) -> tuple[Host, Host]:
+def _certify(first: Host, second: Host, reach: Host, patience: int) -> tuple[Host, Host]:
     """Run Borůvka on the sorted last forest. Return the guarded components and the rows to blame.
 
-    After it stalls it goes on unguarded, to blame at once the rows that would stall it later.
+    After it stalls it goes on unguarded, to blame at once the rows that would stall it later. A
+    component with no edge out needs all its rows searched. Where those are many, that waits until
+    the components have stopped shrinking fast: while they are fewer than ``patience``.
     """
     n, beyond = len(reach), len(first)
     rank = np.arange(beyond + 1, dtype=np.int32)  # the last stands for an infinite edge
@@ -112,8 +124,9 @@ def _certify(first: Host, second: Host, reach: Host) -> tuple[Host, Host]:
         if groups is not None:
             movers = np.flatnonzero(can_move)
             if not movers.size:
-                # Components with no edge out need all their rows searched: do that last.
-                return groups, np.flatnonzero(blamed if blamed.any() else reach <= need[component])
+                cut_off = reach <= need[component]
+                wait = blamed.any() and groups.max() < patience and 16 * cut_off.sum() > n
+                return groups, np.flatnonzero(blamed if wait else blamed | cut_off)
             blamed |= reach <= np.where(can_move, need, -1)[component]
         number, size = contract(first, second, best, movers)
         component, first, second = number[component], number[first], number[second]
@@ -142,10 +155,11 @@ def boruvka(search: Search, k: int, backend: Backend) -> Edges:
             stuck = np.setdiff1d(np.intersect1d(stuck, rows[where]), loose) if stuck.size else stuck
             setbacks[stuck] += 1
             tiers[loose] = np.maximum(tiers[loose], min(tier + 1, 2))
-        edges, hashes = known.forests(k)
+        edges = known.forests(k)
         last = np.flatnonzero(edges.levels == k)
-        reach = known.reach(edges.lengths[last], hashes[last])
-        groups, rows = _certify(edges.first[last], edges.second[last], reach)
+        first, second, lengths = (part[last] for part in edges[:3])
+        reach = known.reach(first, second, lengths)
+        groups, rows = _certify(first, second, reach, patience=groups.max() // 2 + 1)
         if not rows.size:
             return edges
         out = groups[edges.first] != groups[edges.second]

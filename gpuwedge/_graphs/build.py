@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuwedge._backends.protocol import Backend
+from gpuwedge._core.order import roughly_sorted
 from gpuwedge._core.run import Run, require_memory
 from gpuwedge._distances.search import Search
 from gpuwedge._graphs.boruvka import boruvka
@@ -67,8 +68,10 @@ def _edges(search: Search, recipe: Recipe, backend: Backend, run: Run) -> Edges:
 def build(search: Search, recipe: Recipe, origin: Origin, backend: Backend, run: Run) -> Graph:
     """Build the graph, with its edges in lexicographic order."""
     first, second, lengths, levels = _edges(search, recipe, backend, run)
-    codes = np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
-    order = np.argsort(codes)
-    codes = codes[order]
-    pairs = np.column_stack([codes >> 32, codes & (2**32 - 1)])
+    codes = np.minimum(first, second).astype(np.int64) * search.n + np.maximum(first, second)
+    order = roughly_sorted(codes)
+    if (np.diff(ordered := codes[order]) < 0).any():  # only where N passes a million or so
+        order = order[np.argsort(ordered, kind="stable")]
+        ordered = codes[order]
+    pairs = np.column_stack(np.divmod(ordered, search.n))
     return Graph._from_parts(pairs, search.n, search.report(lengths[order]), levels[order], origin)

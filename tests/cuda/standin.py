@@ -164,7 +164,7 @@ class ndarray:
         _operand(self)[_operand(index)] = _operand(value)
 
 
-for _name in ["add", "sub", "mul", "truediv", "and", "or", "xor", "rshift", "invert", "eq", "ne", "le"]:
+for _name in ["add", "sub", "mul", "truediv", "and", "rshift", "eq", "ne"]:
     setattr(ndarray, f"__{_name}__", _on_device(getattr(operator, f"__{_name}__")))
 for _name in ("iadd", "itruediv"):
     setattr(ndarray, f"__{_name}__", _in_place(getattr(operator, _name)))
@@ -294,9 +294,9 @@ namespace = _module(
     astype=lambda x, dtype, /, copy=True: astype(x, dtype, copy),
     reshape=lambda x, /, shape: reshape(x, shape),
     isdtype=lambda dtype, kind: np.isdtype(dtype, kind),
-    **{name: getattr(np, name) for name in ["float32", "float64", "uint8", "int8", "int16", "int64"]},
-    **{name: _taking(getattr(np, name)) for name in ["all", "any", "round", "ones_like"]},
-    **{name: _taking(getattr(np, name), "axis") for name in ["concat", "take", "max", "sum"]},
+    **{name: getattr(np, name) for name in kernels.DTYPES},
+    **{name: _taking(getattr(np, name)) for name in ["abs", "all", "any", "round", "ones_like"]},
+    **{name: _taking(getattr(np, name), "axis") for name in ["concat", "take", "max", "sort", "sum"]},
     min=_taking(np.min, "axis", "keepdims"),
 )
 

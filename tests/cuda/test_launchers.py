@@ -95,9 +95,9 @@ def test_the_inputs_device_and_the_callers_stream_are_used(expected):
         assert {launch[2] for launch in machine.launches} == {1}
 
 
-@pytest.mark.parametrize("settings", [{"total": 900_000}, {"pool_limit": 900_000, "total": 10**6}])
+@pytest.mark.parametrize("settings", [{"total": 3 * 10**6}, {"pool_limit": 2 * 10**6, "total": 3 * 10**6}])
 def test_host_data_larger_than_the_device_streams_through(settings):
-    data = np.random.default_rng(0).normal(size=(150, 900))
+    data = np.random.default_rng(0).normal(size=(200, 2000))
     with standin.installed(**settings) as machine:
         found = gw.build_graph(data, k=1, rng=0, backend="cupy")
     assert data.nbytes > machine.total

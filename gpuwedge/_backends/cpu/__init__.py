@@ -73,10 +73,10 @@ class CpuBackend:
             bars = columns.values[:, 0].copy()
         select.select(np.ascontiguousarray(tile), *rows, *columns, bars, key)
 
-    def forests(self, first: Host, second: Host, n: int, k: int) -> Host:
-        levels = np.zeros(len(first), np.int32)
-        for level in range(1, k + 1):
-            forests.take_forest(first, second, np.full(n, -1, np.int32), level, levels)
+    def forests(self, pairs: Host, n: int, k: int) -> Host:
+        levels, parent = np.empty(len(pairs), np.int32), np.full((n, k), -1, np.int32)
+        for span in spans(len(pairs), 2**21):  # short calls let Ctrl-C through
+            forests.take_edges(pairs[span], parent, levels[span])
         return levels
 
     def tree(

@@ -11,7 +11,7 @@ from gpuwedge._backends.cpu.jit import inline, kernel
 from gpuwedge._backends.cpu.select import offer
 from gpuwedge._backends.cpu.sums import LARGEST, SQUARE, exact_sum, new_tail
 from gpuwedge._backends.protocol import Term
-from gpuwedge._core.arrays import Host, spans
+from gpuwedge._core.arrays import Host, count, spans
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.threads import run_tasks
 
@@ -115,28 +115,24 @@ class Tree:
 
     def __call__(
         self, rows: Host, width: int, groups: Host, progress: bool | None
-    ) -> tuple[Host, Host]:
+    ) -> tuple[Host, Host, Host]:
         by_place = groups[self._source]
         leaves = by_place.reshape(len(self._boxes) // 2, -1)
         levels = [np.where((leaves == leaves[:, :1]).all(axis=1), leaves[:, 0], -1)]
         while len(last := levels[-1]) > 1:
             levels.append(np.where(last[::2] == last[1::2], last[::2], -1))
         labels = np.concatenate([[-1], *levels[::-1], by_place]).astype(np.int32)
-        places = self._place[rows]
-        order = np.argsort(places)  # neighbouring queries walk the same nodes
+        places = np.sort(self._place[rows])  # neighbouring queries walk the same nodes
         values, lists = np.empty((len(rows), width)), np.empty((len(rows), width), np.int32)
 
         def search(span: slice) -> int:
-            slots = order[span]
-            found = np.full((len(slots), width), np.inf)
-            ids = np.full(found.shape, -1, np.int32)
-            tail = new_tail(self._points.shape[1])
+            values[span], lists[span] = np.inf, -1
             tree = self._points, self._ids, self._boxes, labels
-            _query(*tree, places[slots], *self._settings, tail, found, ids)
-            values[slots], lists[slots] = found, ids
-            return len(slots)
+            tail = new_tail(self._points.shape[1])
+            _query(*tree, places[span], *self._settings, tail, values[span], lists[span])
+            return count(span)
 
         with progress_bar(progress, "neighbours", len(rows)) as advance:
             for done in run_tasks(search, spans(len(rows), 16_384 // width), self._threads):
                 advance(done)
-        return values, lists
+        return self._ids[places], values, lists

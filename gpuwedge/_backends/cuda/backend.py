@@ -116,8 +116,8 @@ class CudaBackend:
                     self._cupy, f"select.select_{name}_{tile.dtype}", WARP * size, arguments, block
                 )
 
-    def forests(self, first: Host, second: Host, n: int, k: int) -> Host:
-        return self._host.forests(first, second, n, k)
+    def forests(self, pairs: Host, n: int, k: int) -> Host:
+        return self._host.forests(pairs, n, k)
 
     def tree(
         self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64

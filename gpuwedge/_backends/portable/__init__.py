@@ -72,8 +72,8 @@ class PortableBackend:
     def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
         select.select(tile, rows, columns, key)
 
-    def forests(self, first: Host, second: Host, n: int, k: int) -> Host:
-        return forests.successive_forests(first, second, n, k)
+    def forests(self, pairs: Host, n: int, k: int) -> Host:
+        return forests.successive_forests(pairs, n, k)
 
     def tree(
         self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64

@@ -6,12 +6,12 @@ from gpuwedge._core.arrays import Host
 from gpuwedge._core.components import contract, lightest_edges
 
 
-def successive_forests(first: Host, second: Host, n: int, k: int) -> Host:
+def successive_forests(pairs: Host, n: int, k: int) -> Host:
     """Return which of k successive minimum spanning forests takes each sorted edge, or 0."""
-    levels = np.zeros(len(first), np.int32)
+    levels = np.zeros(len(pairs), np.int32)
     for level in range(1, k + 1):
         live = np.flatnonzero(levels == 0)
-        a, b, size = first[live], second[live], n
+        a, b, size = pairs[:, 0][live], pairs[:, 1][live], n
         while live.size:
             best = lightest_edges(a, b, size)
             movers = np.flatnonzero(best < len(a))

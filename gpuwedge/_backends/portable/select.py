@@ -59,7 +59,7 @@ def merge_entries(
     owner = np.concatenate([old[0], owner]).astype(np.min_scalar_type(len(ids)))
     found = np.concatenate([values[old], found])
     partner = np.concatenate([neighbours[old], partner])
-    order = sort_edges(found, pair_hash(key, ids[owner], partner))
+    order = sort_edges(found, lambda at: pair_hash(key, ids[owner[at]], partner[at]))
     order = order[np.argsort(owner[order], kind="stable")]
     owner, found, partner = owner[order], found[order], partner[order]
     fresh = np.ones(len(owner), bool)

@@ -1,0 +1,37 @@
+"""Measure speed and memory as ratios, in one run, and print them as a Markdown table."""
+
+import argparse
+import sys
+
+import gpuwedge as gw
+from bench.auto import auto
+from bench.common import HEADER
+from bench.elsewhere import cluster, gpu
+from bench.graphs import graphs
+from bench.permutations import permutations
+from bench.processes import processes
+from bench.today import today
+
+SECTIONS = {section.__name__: section for section in (graphs, permutations, processes, auto, today, cluster, gpu)}
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m bench", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--quick", action="store_true", help="smaller jobs, to which no target applies")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    gw.show_config()
+    print(f"\n{HEADER}")
+    missed = 0
+    for name in options.sections or SECTIONS:
+        for row in SECTIONS[name](options.quick):
+            row.target = None if options.quick else row.target
+            missed += bool(row.target and not row.met)
+            print(row, flush=True)
+    return f"Targets missed: {missed}" if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,52 @@
+"""What "auto" chooses, against the best choice, on both sides of each crossover."""
+
+from unittest import mock
+
+from bench.common import Row, gaussian, in_new_process, medians, mst
+from gpuwedge._distances import search
+
+
+def _worst(job, cases):
+    """``cases`` gives (name, time of auto, time of each choice...)."""
+    name, auto, *choices = max(cases, key=lambda case: case[1] / min(case[2:]))
+    return Row(f"{job} (worst: {name})", "auto / best", auto / min(choices), "<= 1.5", (auto, min(choices)))
+
+
+def _algorithms():
+    for n, d in [(8, 5), (20, 5), (40, 5), (100, 5), (400, 5), (12, 5000), (30, 5000), (100, 5000)]:
+        data = gaussian(n, d)
+        choices = (mst(data, k=None, algorithm=name) for name in ("auto", "prim", "boruvka"))
+        yield f"{n} x {d}", *medians(*choices, repeats=15)
+
+
+def _structures(quick):
+    def forced(data, tree):
+        def job():
+            with mock.patch.object(search, "prefers_tree", lambda n, d: tree):
+                mst(data)()
+
+        return job
+
+    for n in (1000, 5000) if quick else (1000, 5000, 30_000):
+        for d in (2, 3, 4, 5, 6, 8, 10):
+            data = gaussian(n, d)
+            yield f"{n:,} x {d}", *medians(mst(data), forced(data, True), forced(data, False), repeats=3)
+
+
+def _back_ends():
+    """In a new process, where loading Numba and its cached kernels is part of the cost."""
+    for n, resamples in [(300, 9999), (300, 10**5), (300, 10**6), (1000, 9999), (3000, 9999), (6000, 9999), (12_000, 0)]:
+        call = f"gw.two_sample_test(*np.split(gaussian({n}, 50), 2), n_resamples={resamples}, progress=False"
+        times = [
+            sorted(in_new_process(f"found = seconds(lambda: {call}, backend={name!r}))")[0] for _ in range(3))[1]
+            for name in ("auto", "numpy", "numba")
+        ]
+        yield f"N = {n:,}, {resamples:,} permutations", *times
+
+
+def auto(quick):
+    mst(gaussian(300, 50), backend="numba")()
+    yield _worst("Prim or Borůvka", _algorithms())
+    yield _worst("k-d tree or tiles", _structures(quick))
+    if not quick:
+        yield _worst("NumPy or Numba", _back_ends())

@@ -1,0 +1,128 @@
+"""Timing, the floor, and the rows of the report."""
+
+import importlib.util
+import json
+import statistics
+import subprocess
+import sys
+import textwrap
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import gpuwedge as gw
+from gpuwedge._core.threads import usable_cpus
+
+OUT = Path("out")
+
+
+@dataclass
+class Row:
+    """One measured figure. ``target`` is such as "<= 3", or None."""
+
+    job: str
+    measure: str
+    value: float
+    target: str | None = None
+    times: tuple = ()
+
+    @property
+    def met(self):
+        sign, limit = self.target.split()
+        return self.value <= float(limit) if sign == "<=" else self.value >= float(limit)
+
+    def __str__(self):
+        target = self.target.replace("<=", "≤").replace(">=", "≥") if self.target else ""
+        target += " **missed**" if self.target and not self.met else ""
+        value = f"{self.value:,.0f}" if abs(self.value) >= 100 else f"{self.value:.3g}"
+        times = " / ".join(f"{seconds:.3g}" for seconds in self.times)
+        return f"| {self.job} | {self.measure} | {value} | {target} | {times} |"
+
+
+HEADER = "| job | measure | figure | target | seconds |\n|---|---|--:|---|--:|"
+
+
+def ratio(job, measure, above, below, target=None):
+    return Row(job, measure, above / below, target, (above, below))
+
+
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def medians(*functions, repeats=5, warm=True):
+    """Time functions in turn, so that a drift of the machine reaches all alike."""
+    rounds = [[seconds(function) for function in functions] for _ in range(warm + repeats)]
+    return [statistics.median(times) for times in zip(*rounds[warm:], strict=True)]
+
+
+def gaussian(n, d, dtype=np.float64):
+    return np.random.default_rng(0).standard_normal((n, d), dtype)
+
+
+def floor_of(data):
+    """Return the float32 product over the upper triangle, on all cores, at its best tile size."""
+    x = np.ascontiguousarray(data, np.float32)
+
+    def product(x, edge, threads):
+        def strip(start):
+            left, out = x[start : start + edge], np.empty(edge * edge, np.float32)
+            for other in range(start, len(x), edge):
+                right = x[other : other + edge]
+                np.matmul(left, right.T, out=out[: len(left) * len(right)].reshape(len(left), -1))
+
+        with threadpool_limits(usable_cpus() // threads), ThreadPoolExecutor(threads) as pool:
+            list(pool.map(strip, range(0, len(x), edge)))
+
+    plans = [(256, usable_cpus()), (512, usable_cpus()), (1024, usable_cpus()), (2048, 1)]
+    trial = x[:20_000]
+    best = min(plans, key=lambda plan: min(seconds(lambda: product(trial, *plan)) for _ in "ab"))
+    time.sleep(0.3)  # BLAS threads spin for a while
+    return lambda: product(x, *best)
+
+
+def mst(data, **options):
+    return lambda: gw.build_graph(data, rng=0, progress=False, **{"k": 5, **options})
+
+
+def random_graph(n, m):
+    """Return a graph of 5N random edges, and labels with m in sample 1."""
+    rng = np.random.default_rng(0)
+    pairs = np.sort(rng.integers(n, size=(6 * n, 2)), axis=1)
+    pairs = rng.permutation(np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0))[: 5 * n]
+    return gw.Graph(pairs, n), rng.permutation(n) < m
+
+
+def permuting(graph, labels, resamples, **options):
+    return lambda: gw.edge_count_test(graph, labels, n_resamples=resamples, rng=0, progress=False, **options)
+
+
+def installed(module):
+    if importlib.util.find_spec(module) is None:
+        print(f"skipped: {module} is not installed", file=sys.stderr)
+        return False
+    return True
+
+
+def in_new_process(code):
+    """Run code that sets ``found``. Return that, and the process's peak memory in bytes."""
+    report = """
+import json, re
+status = open("/proc/self/status").read()
+print(json.dumps([found, 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status)[1])]))
+"""
+    code = f"from bench.common import *\nfound = None\n{textwrap.dedent(code)}{report}"
+    return json.loads(subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True).stdout)
+
+
+def table(header, rows):
+    """Print a Markdown table as its rows arrive."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
