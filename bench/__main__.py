@@ -12,13 +12,18 @@ from bench.permutations import permutations
 from bench.processes import processes
 from bench.today import today
 
-SECTIONS = {section.__name__: section for section in (graphs, permutations, processes, auto, today, cluster, gpu)}
+SECTIONS = {
+    section.__name__: section
+    for section in (graphs, permutations, processes, auto, today, cluster, gpu)
+}
 
 
 def main():
     parser = argparse.ArgumentParser("python -m bench", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
-    parser.add_argument("--quick", action="store_true", help="smaller jobs, to which no target applies")
+    parser.add_argument(
+        "--quick", action="store_true", help="smaller jobs, to which no target applies"
+    )
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(unknown)}")

@@ -9,7 +9,9 @@ from gpuwedge._distances import search
 def _worst(job, cases):
     """``cases`` gives (name, time of auto, time of each choice...)."""
     name, auto, *choices = max(cases, key=lambda case: case[1] / min(case[2:]))
-    return Row(f"{job} (worst: {name})", "auto / best", auto / min(choices), "<= 1.5", (auto, min(choices)))
+    return Row(
+        f"{job} (worst: {name})", "auto / best", auto / min(choices), "<= 1.5", (auto, min(choices))
+    )
 
 
 def _algorithms():
@@ -30,15 +32,29 @@ def _structures(quick):
     for n in (1000, 5000) if quick else (1000, 5000, 30_000):
         for d in (2, 3, 4, 5, 6, 8, 10):
             data = gaussian(n, d)
-            yield f"{n:,} x {d}", *medians(mst(data), forced(data, True), forced(data, False), repeats=3)
+            yield (
+                f"{n:,} x {d}",
+                *medians(mst(data), forced(data, True), forced(data, False), repeats=3),
+            )
 
 
 def _back_ends():
     """In a new process, where loading Numba and its cached kernels is part of the cost."""
-    for n, resamples in [(300, 9999), (300, 10**5), (300, 10**6), (1000, 9999), (3000, 9999), (6000, 9999), (12_000, 0)]:
+    for n, resamples in [
+        (300, 9999),
+        (300, 10**5),
+        (300, 10**6),
+        (1000, 9999),
+        (3000, 9999),
+        (6000, 9999),
+        (12_000, 0),
+    ]:
         call = f"gw.two_sample_test(*np.split(gaussian({n}, 50), 2), n_resamples={resamples}, progress=False"
         times = [
-            sorted(in_new_process(f"found = seconds(lambda: {call}, backend={name!r}))")[0] for _ in range(3))[1]
+            sorted(
+                in_new_process(f"found = seconds(lambda: {call}, backend={name!r}))")[0]
+                for _ in range(3)
+            )[1]
             for name in ("auto", "numpy", "numba")
         ]
         yield f"N = {n:,}, {resamples:,} permutations", *times

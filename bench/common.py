@@ -100,7 +100,9 @@ def random_graph(n, m):
 
 
 def permuting(graph, labels, resamples, **options):
-    return lambda: gw.edge_count_test(graph, labels, n_resamples=resamples, rng=0, progress=False, **options)
+    return lambda: gw.edge_count_test(
+        graph, labels, n_resamples=resamples, rng=0, progress=False, **options
+    )
 
 
 def installed(module):
@@ -118,7 +120,9 @@ status = open("/proc/self/status").read()
 print(json.dumps([found, 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status)[1])]))
 """
     code = f"from bench.common import *\nfound = None\n{textwrap.dedent(code)}{report}"
-    return json.loads(subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True).stdout)
+    return json.loads(
+        subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True).stdout
+    )
 
 
 def table(header, rows):

@@ -21,7 +21,9 @@ def cluster(quick):
         times = medians(mst(data, client=client), mst(data, workers=2), repeats=3)
         yield ratio(f"5-MST, {n:,} x 100", measure, *times, "<= 1.3")
         jobs = (permuting(*labelled, 10 * n, **run) for run in ({"client": client}, {"workers": 2}))
-        yield ratio(f"{10 * n:,} permutations, N = {n:,}", measure, *medians(*jobs, repeats=3), "<= 1.3")
+        yield ratio(
+            f"{10 * n:,} permutations, N = {n:,}", measure, *medians(*jobs, repeats=3), "<= 1.3"
+        )
 
 
 def gpu(quick):
@@ -43,6 +45,8 @@ def gpu(quick):
     yield ratio(f"5-MST, {n:,} x 100, {cuda.describe()}", "time / cuBLAS floor", *times, "<= 2")
     for nodes in (300, 10**4, 10**6):
         labelled, resamples = random_graph(nodes, 3 * nodes // 10), n * 10**5 // (nodes + 1000)
-        jobs = (permuting(*labelled, resamples, backend=name, workers=2) for name in ("numba", "cupy"))
+        jobs = (
+            permuting(*labelled, resamples, backend=name, workers=2) for name in ("numba", "cupy")
+        )
         job = f"{resamples:,} permutations, N = {nodes:,}"
         yield ratio(job, "two CPU threads / GPU", *medians(*jobs, repeats=3), ">= 20")

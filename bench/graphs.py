@@ -46,7 +46,9 @@ def graphs(quick):
     binary = rng.permutation(np.vstack([binary, binary[rng.integers(n // 2, size=n // 2)]]))
     first, deep, tied = medians(mst(plain), mst(plain, k=15), mst(binary))
     yield ratio(f"1{_named(plain)}", "time / first row", deep, first, "<= 3")
-    yield ratio(f"{_named(binary)} binary, half duplicates", "time / first row", tied, first, "<= 3")
+    yield ratio(
+        f"{_named(binary)} binary, half duplicates", "time / first row", tied, first, "<= 3"
+    )
     large, small = gaussian(50 * n, 3), gaussian(5 * n, 3)
     times = medians(mst(large), mst(small), *([_single_tree(large)] if peer else []), repeats=3)
     yield ratio(_named(large), "time / a tenth of the rows", *times[:2], "<= 15")
@@ -61,7 +63,9 @@ def _other_kinds(plain):
 
         brute = NearestNeighbors(n_neighbors=5, algorithm="brute", n_jobs=-1)
         times = medians(lambda: brute.fit(plain).kneighbors(), mst(plain, kind="knn"))
-        yield ratio(f"5-NN, {len(plain):,} x 100", "scikit-learn's brute force / time", *times, ">= 2")
+        yield ratio(
+            f"5-NN, {len(plain):,} x 100", "scikit-learn's brute force / time", *times, ">= 2"
+        )
     if installed("rustworkx"):
         import rustworkx
 
@@ -69,7 +73,9 @@ def _other_kinds(plain):
         matrix = gw.pairwise_distances(data)
         weights = np.round((matrix.max() + 1 - matrix) * 1e9) * (1 - np.eye(len(data)))
         complete = rustworkx.PyGraph.from_adjacency_matrix(weights)
-        theirs = medians(lambda: rustworkx.max_weight_matching(complete, True, int), repeats=1, warm=False)
+        theirs = medians(
+            lambda: rustworkx.max_weight_matching(complete, True, int), repeats=1, warm=False
+        )
         times = *theirs, *medians(mst(data, kind="mdp", k=1), repeats=3)
         yield ratio(f"1-MDP, {len(data):,} x 50", "rustworkx on all pairs / time", *times, ">= 30")
     graph = mst(gaussian(5 * len(plain), 100, np.float32))()

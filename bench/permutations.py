@@ -25,7 +25,9 @@ def permutations(quick):
     for n, target in [(300, 60), (10**4, 120), (10**5, 100), (10**6, 60)]:
         graph, labels = random_graph(n, 3 * n // 10)
         ours, theirs = work // (n + 1000), max(3, work // 200 // (n + 1000))
-        slow, fast = medians(numpy_loop(graph, labels, theirs), permuting(graph, labels, ours), repeats=3)
+        slow, fast = medians(
+            numpy_loop(graph, labels, theirs), permuting(graph, labels, ours), repeats=3
+        )
         job = f"{ours:,} permutations, N = {n:,}"
         yield ratio(job, "NumPy loop / time, for each", slow / theirs, fast / ours, f">= {target}")
         if n == 10**4:
@@ -41,7 +43,12 @@ def permutations(quick):
             lambda: gw.sweep_k(graph, labels, n_resamples=resamples, progress=False),  # noqa: B023
             permuting(graph, labels, resamples),
         )
-        yield ratio(f"sweep_k to 15, {resamples:,} permutations, N = {n:,}", "time / one test", *times, "<= 2")
+        yield ratio(
+            f"sweep_k to 15, {resamples:,} permutations, N = {n:,}",
+            "time / one test",
+            *times,
+            "<= 2",
+        )
 
 
 def _designs(graph, resamples):
@@ -53,5 +60,7 @@ def _designs(graph, resamples):
         ("pairs", node % 2, {"strata": node // 2}, "<= 3"),
         ("subjects of about 5 rows", subject % 10 < 3, {"subjects": subject}, "<= 3"),
     ]:
-        times = medians(permuting(graph, labels, resamples, **design), permuting(graph, labels, resamples))
+        times = medians(
+            permuting(graph, labels, resamples, **design), permuting(graph, labels, resamples)
+        )
         yield ratio(f"the same with {name}", "time / unrestricted", *times, target)

@@ -16,7 +16,9 @@ def processes(quick):
     if sys.platform != "linux":
         return
     n = 40_000 if quick else 200_000
-    in_new_process("gw.two_sample_test(*np.split(gaussian(9000, 100), 2))")  # fills the kernel cache
+    in_new_process(
+        "gw.two_sample_test(*np.split(gaussian(9000, 100), 2))"
+    )  # fills the kernel cache
     whole = f"found = seconds(lambda: gw.two_sample_test(*np.split(gaussian({n}, 100), 2), progress=False))"
     floor = floor_of(gaussian(n, 100))
     runs = [(*in_new_process(whole), seconds(floor)) for _ in range(1 if quick else 3)]
@@ -27,8 +29,12 @@ def processes(quick):
     peak = in_new_process(f"mst(gaussian({5 * n}, 3))()")[1]
     yield Row(f"5-MST, {5 * n:,} x 3", "peak GB", peak / 1e9, "<= 3")
     many = 10**7 if quick else 10**8
-    few, more = (in_new_process(f"permuting(*random_graph(300, 90), {b})()")[1] for b in (10**6, many))
-    yield Row(f"{many:,} permutations, N = 300", "peak MB above 1,000,000", (more - few) / 1e6, "<= 50")
+    few, more = (
+        in_new_process(f"permuting(*random_graph(300, 90), {b})()")[1] for b in (10**6, many)
+    )
+    yield Row(
+        f"{many:,} permutations, N = 300", "peak MB above 1,000,000", (more - few) / 1e6, "<= 50"
+    )
     yield _memory_map(500 if quick else 4000)
     yield _interrupt()
 
@@ -38,10 +44,16 @@ def _first_call():
 
     def start(code):
         with tempfile.TemporaryDirectory() as cache:
-            subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
+            subprocess.run(
+                [sys.executable, "-c", code],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                check=True,
+            )
 
     times = medians(lambda: start(ours), lambda: start("import scipy.stats"))
-    return ratio("new process, empty cache, 300 x 50", "time / import scipy.stats", *times, "<= 1.5")
+    return ratio(
+        "new process, empty cache, 300 x 50", "time / import scipy.stats", *times, "<= 1.5"
+    )
 
 
 def _memory_map(images):
@@ -91,4 +103,6 @@ def _interrupt():
                         time.sleep(0.005)
                     found.append(time.perf_counter() - start - delay)
     """)
-    return Row("Ctrl-C in four large jobs", "longest wait for all threads, seconds", max(waits), "<= 1")
+    return Row(
+        "Ctrl-C in four large jobs", "longest wait for all threads, seconds", max(waits), "<= 1"
+    )

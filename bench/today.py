@@ -33,7 +33,9 @@ def today(quick):
     data, labelled = gaussian(n, 100), random_graph(10**4, 3000)
     times = medians(mst(data, backend="numpy"), mst(data), repeats=1)
     yield ratio(f"5-MST, {n:,} x 100", "NumPy back end / tuned", *times)
-    times = medians(*(permuting(*labelled, n, backend=name) for name in ("numpy", "auto")), repeats=3)
+    times = medians(
+        *(permuting(*labelled, n, backend=name) for name in ("numpy", "auto")), repeats=3
+    )
     yield ratio(f"{n:,} permutations, N = 10,000", "NumPy back end / tuned", *times)
     data = data[: n // 5]
     job, (ours,) = f"5-MST, {len(data):,} x 100", medians(mst(data))
@@ -50,4 +52,8 @@ def today(quick):
             lambda: gw.two_sample_test(data[labels], data[~labels], k=1, n_resamples=1000),
             repeats=1,
         )
-        yield ratio("whole test, 200 x 100, 1-MST, 1,000 permutations", "hyppo's FriedmanRafsky / time", *times)
+        yield ratio(
+            "whole test, 200 x 100, 1-MST, 1,000 permutations",
+            "hyppo's FriedmanRafsky / time",
+            *times,
+        )

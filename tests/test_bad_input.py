@@ -40,7 +40,9 @@ def test_lengths_of_small_trees(place, algorithm, data, lengths):
 @pytest.mark.parametrize("power", [-40, 70, -600, 600, -1000, 1015])
 def test_the_scale_of_the_data_changes_no_edge(place, algorithm, power, rng):
     data = rng.normal(size=(40, 3))
-    plain, scaled = (place.graph(x, k=2, algorithm=algorithm, rng=0) for x in (data, data * 2.0**power))
+    plain, scaled = (
+        place.graph(x, k=2, algorithm=algorithm, rng=0) for x in (data, data * 2.0**power)
+    )
     assert levels_of(scaled) == levels_of(plain)
     assert np.array_equal(scaled.lengths, plain.lengths * 2.0**power)
 
@@ -84,7 +86,10 @@ def test_asymmetry_within_rounding_is_accepted_and_more_is_named(algorithm, rng)
     matrix = euclidean(rng.normal(size=(9, 2)))
     expected = kruskal(matrix, 1, 0)
     matrix[2, 5] += 1e-12
-    assert levels_of(gw.build_graph(matrix, metric="precomputed", algorithm=algorithm, rng=0)) == expected
+    assert (
+        levels_of(gw.build_graph(matrix, metric="precomputed", algorithm=algorithm, rng=0))
+        == expected
+    )
     matrix[2, 5] += 0.5
     with pytest.raises(ValueError, match=r"symmetric.*row 2, column 5"):
         gw.build_graph(matrix, metric="precomputed", algorithm=algorithm)
@@ -112,7 +117,11 @@ def test_masked_values_are_located(rng):
 
 @pytest.mark.parametrize(
     ("metric", "value", "fault"),
-    [("cosine", 0, "zeros"), ("correlation", 0.1, "constant"), ("normalized_frobenius", 0, "empty network")],
+    [
+        ("cosine", 0, "zeros"),
+        ("correlation", 0.1, "constant"),
+        ("normalized_frobenius", 0, "empty network"),
+    ],
 )
 def test_rows_without_a_direction_are_named(place, metric, value, fault, rng):
     x, y = rng.normal(size=(2, 8, 7))
@@ -199,7 +208,9 @@ def test_given_edges():
 def test_frames_are_matched_by_name(rng):
     pd = need("pandas")
     x, y = (pd.DataFrame(rng.normal([0, 5, 9], size=(15, 3)), columns=list("abc")) for _ in "xy")
-    assert gw.two_sample_test(x, y[list("cab")], rng=0) == gw.two_sample_test(x.values, y.values, rng=0)
+    assert gw.two_sample_test(x, y[list("cab")], rng=0) == gw.two_sample_test(
+        x.values, y.values, rng=0
+    )
     with pytest.raises(ValueError, match="only one of them has 'c', 'd'"):
         gw.two_sample_test(x, y.rename(columns={"c": "d"}))
     with pytest.raises(TypeError, match="Column 'b' of x"):

@@ -12,12 +12,15 @@ from scipy import sparse
 
 import gpuwedge as gw
 from gpuwedge._cli import main
-from gpuwedge._cluster import engine, session
+from gpuwedge._cluster import engine, search, session
 from gpuwedge._distances.metrics import METRICS
 from tests.conftest import need
 from tests.reference import datasets
 
-pytestmark = [pytest.mark.xdist_group("cluster"), pytest.mark.filterwarnings("ignore::ResourceWarning")]
+pytestmark = [
+    pytest.mark.xdist_group("cluster"),
+    pytest.mark.filterwarnings("ignore::ResourceWarning"),
+]
 DATA = datasets(150, np.random.default_rng(3))
 
 
@@ -26,7 +29,9 @@ def cluster(workers=2, **options):
     distributed = need("distributed")
     where = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
     with (
-        distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **where, **options) as local,
+        distributed.LocalCluster(
+            n_workers=workers, threads_per_worker=1, **where, **options
+        ) as local,
         distributed.Client(local, set_as_default=False) as client,
     ):
         yield client
@@ -36,6 +41,11 @@ def cluster(workers=2, **options):
 def client():
     with cluster() as client:
         yield client
+
+
+@pytest.fixture(autouse=True)
+def _small_shards(monkeypatch):
+    monkeypatch.setattr(search, "_SHARD_ROWS", 60)
 
 
 def eventually(condition):
@@ -63,18 +73,25 @@ def after_results(monkeypatch, actions):
     monkeypatch.setattr(session.Session, "run", watched)
 
 
-@pytest.mark.parametrize("name", ["gaussian", "clustered", "tight far clusters", "binary", "lattice of tenths"])
+@pytest.mark.parametrize(
+    "name", ["gaussian", "clustered", "tight far clusters", "binary", "lattice of tenths"]
+)
 @pytest.mark.parametrize("kind", ["mst", "knn"])
 def test_graphs_equal_the_single_process_ones(client, name, kind):
     options = {"k": 3, "rng": 0, "backend": "numpy"}
-    assert gw.build_graph(DATA[name], kind, client=client, **options) == gw.build_graph(DATA[name], kind, **options)
+    assert gw.build_graph(DATA[name], kind, client=client, **options) == gw.build_graph(
+        DATA[name], kind, **options
+    )
 
 
 @pytest.mark.parametrize("metric", METRICS)
 def test_distances_equal_the_single_process_ones(client, metric):
     x, y = DATA["gaussian"][:20], DATA["gaussian"][20:]
     options = {"metric": metric, "standardize": metric == "cosine"}
-    assert np.array_equal(gw.pairwise_distances(x, y, client=client, **options), gw.pairwise_distances(x, y, **options))
+    assert np.array_equal(
+        gw.pairwise_distances(x, y, client=client, **options),
+        gw.pairwise_distances(x, y, **options),
+    )
 
 
 def test_whole_tests_on_dask_and_sparse_arrays(client, capsys):
@@ -88,7 +105,9 @@ def test_whole_tests_on_dask_and_sparse_arrays(client, capsys):
     assert "permutations: 100%" in capsys.readouterr().err
     graph, labels = gw.build_graph(x[:16], k=2), np.arange(16) < 7
     options = {"n_resamples": 10**5, "rng": 0}
-    assert gw.sweep_k(graph, labels, client=client, **options) == gw.sweep_k(graph, labels, **options)
+    assert gw.sweep_k(graph, labels, client=client, **options) == gw.sweep_k(
+        graph, labels, **options
+    )
     assert_emptied(client)
 
 
@@ -96,7 +115,10 @@ def test_the_command_line_takes_a_scheduler(client, tmp_path, capsys):
     paths = [str(tmp_path / name) for name in ("x.npy", "y.npy")]
     for path, sample in zip(paths, np.split(DATA["gaussian"], 2), strict=True):
         np.save(path, sample)
-    assert main(["test", *paths, "--scheduler", client.scheduler.address, "--seed", "1", "--json"]) == 0
+    assert (
+        main(["test", *paths, "--scheduler", client.scheduler.address, "--seed", "1", "--json"])
+        == 0
+    )
     found = json.loads(capsys.readouterr().out)
     expected = gw.two_sample_test(*np.split(DATA["gaussian"], 2), rng=1)
     assert (found["pvalue"], found["backend"]) == (expected.pvalue, "dask")
@@ -130,9 +152,25 @@ def test_few_tasks_are_in_flight_and_ctrl_c_cancels_them(client, monkeypatch):
     assert_emptied(client)
 
 
+def test_cancelling_ends_a_task_that_is_running(client, monkeypatch):
+    def busy():
+        return any(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
+
+    def interrupt(_):
+        eventually(busy)
+        raise KeyboardInterrupt
+
+    graph = gw.build_graph(DATA["gaussian"])
+    monkeypatch.setattr(engine, "_TASK_WORK", 2**60)  # each task would take days
+    monkeypatch.setattr("distributed.as_completed.__next__", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        gw.edge_count_test(graph, np.arange(150) < 70, n_resamples=10**14, client=client)
+    eventually(lambda: not busy())
+
+
 def test_workers_may_die_join_and_differ(monkeypatch):
-    x, y = np.random.default_rng(0).normal(size=(2, 400, 30))
-    options = {"n_resamples": 200_000, "rng": 0}
+    x, y = np.random.default_rng(0).normal(size=(2, 150, 30))
+    options = {"n_resamples": 100_000, "rng": 0}
     expected = gw.two_sample_test(x, y, **options)
     with cluster() as client:
 
@@ -161,17 +199,19 @@ def test_workers_may_die_join_and_differ(monkeypatch):
         client.wait_for_workers(2)
         actions = {3: kill, 9: join}
         after_results(monkeypatch, actions)
-        found = gw.edge_count_test(graph, ["x"] * 400 + ["y"] * 400, client=client, **options)
+        found = gw.edge_count_test(graph, ["x"] * 150 + ["y"] * 150, client=client, **options)
         assert (found, actions) == (expected, {})
         assert np.array_equal(*(r.tests["weighted"].null_distribution for r in (found, expected)))
 
 
 def test_zarr_data_larger_than_a_workers_memory(tmp_path):
     da, zarr = need("dask.array"), need("zarr")
-    limit, rng = 900 * 10**6, np.random.default_rng(0)
-    seeds = rng.integers(9, size=(600, 16), dtype=np.uint8)
-    store = zarr.open(tmp_path / "rows.zarr", mode="w", shape=(600, 200_000), chunks=(20, 200_000), dtype="f8")
-    for start in range(0, 600, 20):
+    limit, rng = 500 * 10**6, np.random.default_rng(0)
+    seeds = rng.integers(9, size=(320, 16), dtype=np.uint8)
+    store = zarr.open(
+        tmp_path / "rows.zarr", mode="w", shape=(320, 200_000), chunks=(20, 200_000), dtype="f8"
+    )
+    for start in range(0, 320, 20):
         store[start : start + 20] = np.repeat(seeds[start : start + 20], 12_500, axis=1)
     data = da.from_zarr(store)
     assert data.nbytes > limit

@@ -26,10 +26,14 @@ def test_metrics_equal_scipys_and_have_the_same_bits_everywhere(place, metric, d
     assert array_api_compat.device(found) == array_api_compat.device(place.put(x))
     expected = frobenius(x, y) if metric == "normalized_frobenius" else cdist(x, y, metric)
     np.testing.assert_allclose(to_host(found), expected, rtol=1e-13, atol=1e-15)
-    assert np.array_equal(to_host(found), gw.pairwise_distances(x, y, metric=metric, backend="numpy"))
+    assert np.array_equal(
+        to_host(found), gw.pairwise_distances(x, y, metric=metric, backend="numpy")
+    )
 
 
-@pytest.mark.parametrize("dtype", ["int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32"])
+@pytest.mark.parametrize(
+    "dtype", ["int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32"]
+)
 def test_every_dtype_gives_the_distances_of_its_values(place, dtype, rng):
     whole = np.dtype(dtype).kind != "f"
     limits = (np.iinfo(dtype).min, np.iinfo(dtype).max) if whole else (-(2**30), 2**30)
@@ -79,7 +83,9 @@ def test_a_device_without_float64(rng):
     x, y = rng.normal(size=(2, 30, 4)).astype(np.float32)
     on_device = [xp.asarray(sample, device=xp.Device("no_float64")) for sample in (x, y)]
     options = {"n_resamples": 99, "rng": 0}
-    assert gw.two_sample_test(*on_device, backend="array_api", **options) == gw.two_sample_test(x, y, **options)
+    assert gw.two_sample_test(*on_device, backend="array_api", **options) == gw.two_sample_test(
+        x, y, **options
+    )
     found = gw.pairwise_distances(on_device[0], backend="array_api")
     assert (found.dtype, found.device) == (xp.float32, on_device[0].device)
 
@@ -90,7 +96,9 @@ def test_huge_sparse_networks_are_never_made_dense(metric, rng):
     small = np.zeros((30, 40, 40))
     for network, (i, j) in zip(small, calls, strict=True):
         np.add.at(network, (i, j), 1)
-    huge = [sparse.coo_array((np.ones(25), tuple(ends * 1201)), shape=(size, size)) for ends in calls]
+    huge = [
+        sparse.coo_array((np.ones(25), tuple(ends * 1201)), shape=(size, size)) for ends in calls
+    ]
     expected = gw.build_graph(small, metric=metric, rng=0)
     tracemalloc.start()
     found = gw.build_graph(huge, metric=metric, rng=0)
@@ -109,7 +117,9 @@ def test_scipys_other_metrics_use_the_pooled_sample(metric, rng):
     pooled = {"seuclidean": {"V": data.var(axis=0, ddof=1)}}.get(metric, {})
     if metric == "mahalanobis":
         pooled = {"VI": np.linalg.inv(np.cov(data.T))}
-    np.testing.assert_allclose(matrix, cdist(data, data, metric, **pooled) * (1 - np.eye(50)), atol=1e-12)
+    np.testing.assert_allclose(
+        matrix, cdist(data, data, metric, **pooled) * (1 - np.eye(50)), atol=1e-12
+    )
     for algorithm in ("prim", "boruvka"):
         graph = gw.build_graph(data, metric=metric, algorithm=algorithm, rng=0, working_memory=1)
         assert levels_of(graph) == kruskal(matrix, 5, 0)

@@ -18,7 +18,11 @@ def test_a_graph_cannot_be_changed_even_after_pickling():
     graph = gw.Graph(edges, 3)
     edges[0, 1] = 2
     for each in (graph, pickle.loads(pickle.dumps(graph))):
-        assert (each.edges.tolist(), each.lengths, each.levels.tolist()) == ([[0, 1], [1, 2]], None, [1, 1])
+        assert (each.edges.tolist(), each.lengths, each.levels.tolist()) == (
+            [[0, 1], [1, 2]],
+            None,
+            [1, 1],
+        )
         with pytest.raises(ValueError, match="read-only"):
             each.edges[0, 0] = 2
         with pytest.raises(AttributeError):
@@ -80,7 +84,9 @@ def test_a_sampled_diagnostic_says_so_and_is_within_its_error(rng, monkeypatch):
     monkeypatch.setattr(diagnostics, "_EXACT_WORK", 0)
     sampled = graph.diagnostics()
     assert (exact.sum_ab_estimated, sampled.sum_ab_estimated) == (False, True)
-    assert abs(sampled.sum_ab - exact.sum_ab) < 4 * sampled.sum_ab_standard_error < exact.sum_ab / 20
+    assert (
+        abs(sampled.sum_ab - exact.sum_ab) < 4 * sampled.sum_ab_standard_error < exact.sum_ab / 20
+    )
 
 
 def test_diagnostics_of_a_large_star():
@@ -101,7 +107,13 @@ def test_saved_graphs_come_back_whole(tmp_path, rng):
 
 def test_a_version_1_file_opens():
     graph = gw.Graph.load(VERSION_1)
-    assert (graph.kind, graph.k, graph.metric, graph.seed, graph.n_nodes) == ("mst", 2, "euclidean", 1, 5)
+    assert (graph.kind, graph.k, graph.metric, graph.seed, graph.n_nodes) == (
+        "mst",
+        2,
+        "euclidean",
+        1,
+        5,
+    )
     assert graph.edges.tolist() == [[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3], [2, 4], [3, 4]]
     assert graph.lengths.tolist() == [1, 3, 7, 2, 6, 4, 12, 8]
     assert graph.levels.tolist() == [1, 2, 2, 1, 2, 1, 2, 1]
@@ -118,12 +130,16 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     monkeypatch.setattr(np, "savez", fail)
     with pytest.raises(OSError, match="disk full"):
         gw.Graph([(0, 1)], 2).save(path)
-    assert [(each.name, each.read_bytes()) for each in tmp_path.iterdir()] == [("graph.npz", b"old")]
+    assert [(each.name, each.read_bytes()) for each in tmp_path.iterdir()] == [
+        ("graph.npz", b"old")
+    ]
 
 
 def test_damage_anywhere_is_an_error_or_harmless(tmp_path):
     whole, path, expected = VERSION_1.read_bytes(), tmp_path / "g.npz", gw.Graph.load(VERSION_1)
-    flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(0, len(whole), 7)]
+    flipped = [
+        whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(0, len(whole), 7)
+    ]
     messages = []
     for damaged in [b"", b"text", whole[:-30], whole[:200], *flipped]:
         path.write_bytes(damaged)

@@ -32,7 +32,9 @@ def test_each_matching_is_as_short_as_networkxs(name, n, rng):
         assert len(set(pairs.ravel())) == 2 * (n // 2)
         best = sum(matrix[pair] for pair in nx.min_weight_matching(complete) if n not in pair)
         assert matrix[tuple(pairs.T)].sum() == pytest.approx(best, rel=1e-12)
-        complete.remove_edges_from([*pairs.tolist(), *((i, n) for i in set(range(n)) - set(pairs.flat))])
+        complete.remove_edges_from(
+            [*pairs.tolist(), *((i, n) for i in set(range(n)) - set(pairs.flat))]
+        )
 
 
 def test_every_back_end_gives_the_same_matchings(place, rng):
@@ -78,7 +80,8 @@ def test_the_crossmatch_pvalue_equals_enumeration(m, n, rng):
 def test_the_crossmatch_pvalue_at_sizes_that_overflow_factorials():
     m, n, between = 1000, 3000, 600
     ways = sum(
-        2**a * math.comb(2000, a) * math.comb(2000 - a, (m - a) // 2) for a in range(0, between + 1, 2)
+        2**a * math.comb(2000, a) * math.comb(2000 - a, (m - a) // 2)
+        for a in range(0, between + 1, 2)
     )
     expected = float(Fraction(ways, math.comb(m + n, m)))
     assert crossmatch_pvalue(between, m, n) == pytest.approx(expected, rel=1e-9, abs=0)

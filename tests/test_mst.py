@@ -105,7 +105,14 @@ def test_any_small_data_gives_kruskals_edges(data, k, seed, algorithm):
     assert levels_of(graph) == kruskal(euclidean(data), k, seed)
 
 
-@given(st.lists(st.tuples(st.sampled_from([0, -0.0, 1, 1 + 2**-52, 1e300]), st.integers(0, 7) | st.integers(0, 2**64 - 1))))
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from([0, -0.0, 1, 1 + 2**-52, 1e300]),
+            st.integers(0, 7) | st.integers(0, 2**64 - 1),
+        )
+    )
+)
 def test_the_fast_sort_is_a_lexicographic_one(entries):
     lengths = np.array([entry[0] for entry in entries], float)
     hashes = np.array([entry[1] for entry in entries], np.uint64)

@@ -59,7 +59,9 @@ def test_everything_works_without_numba():
 
 def test_an_install_with_no_writable_cache_compiles_and_says_so(tmp_path):
     need("numba")
-    shutil.copytree(ROOT / "gpuwedge", tmp_path / "gpuwedge", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        ROOT / "gpuwedge", tmp_path / "gpuwedge", ignore=shutil.ignore_patterns("__pycache__")
+    )
     blocked = tmp_path / "gpuwedge" / "_backends" / "cpu" / "__pycache__"
     blocked.touch()  # a file where the folder would be: this stops root as well
     code = """
@@ -69,7 +71,9 @@ def test_an_install_with_no_writable_cache_compiles_and_says_so(tmp_path):
         assert tuned == gw.edge_count_test(graph, labels, backend="numpy", rng=0)
     """
     code = "import gpuwedge._backends.cpu.jit as jit; jit._PATIENCE = 0.05" + textwrap.dedent(code)
-    done = python(code, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
+    done = python(
+        code, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR=""
+    )
     assert done.stdout.startswith(str(tmp_path))
     assert done.stderr.count("compiling CPU kernels") == 1
 
@@ -83,7 +87,14 @@ def test_calls_from_several_threads_agree_and_leave_no_trace(rng):
     def state():
         legacy = np.random.get_state()[1].tolist()  # noqa: NPY002
         pools = sorted((pool["filepath"], pool["num_threads"]) for pool in threadpool_info())
-        return pools, legacy, np.geterr(), dict(os.environ), list(warnings.filters), threading.active_count()
+        return (
+            pools,
+            legacy,
+            np.geterr(),
+            dict(os.environ),
+            list(warnings.filters),
+            threading.active_count(),
+        )
 
     expected, before = call(0), state()
     with ThreadPoolExecutor(4) as pool:

@@ -25,7 +25,9 @@ def test_the_public_names():
 def test_the_whole_test_is_its_two_halves(samples):
     x, y = (sample.round() for sample in samples)
     graph = gw.build_graph(np.vstack([x, y]), rng=5)
-    assert gw.two_sample_test(x, y, rng=5) == gw.edge_count_test(graph, ["x"] * 30 + ["y"] * 50, rng=5)
+    assert gw.two_sample_test(x, y, rng=5) == gw.edge_count_test(
+        graph, ["x"] * 30 + ["y"] * 50, rng=5
+    )
     assert graph != gw.build_graph(np.vstack([x, y]), rng=6)
 
 
@@ -68,7 +70,9 @@ def test_without_resamples_the_pvalue_is_asymptotic(samples):
 
 def test_the_text_gives_the_interval_the_floor_and_bounds(samples, rng):
     assert "95% Monte Carlo interval" in str(gw.two_sample_test(*samples, rng=0))
-    far = gw.two_sample_test(rng.normal(size=(900, 2)), rng.normal(50, size=(900, 2)), n_resamples=99)
+    far = gw.two_sample_test(
+        rng.normal(size=(900, 2)), rng.normal(50, size=(900, 2)), n_resamples=99
+    )
     text = " ".join(str(far).split())
     assert "interval is 0 to 0.0366. It sits at its floor of 1/100" in text
     assert "pvalue_corrected < 1e-300" in text
@@ -88,7 +92,9 @@ def test_labels_stay_text_in_html():
 
 def test_a_restricted_design_shows_no_unrestricted_pvalue(samples):
     by_site = gw.two_sample_test(*samples, strata=np.arange(80) % 2, rng=0)
-    assert [name for name, test in by_site.tests.items() if test.pvalue_asymptotic is None] == ["maxtype"]
+    assert [name for name, test in by_site.tests.items() if test.pvalue_asymptotic is None] == [
+        "maxtype"
+    ]
     by_subject = gw.two_sample_test(*samples, subjects=np.arange(80) // 2, rng=0)
     assert {test.pvalue_asymptotic for test in by_subject.tests.values()} == {None}
     for result in (by_site, by_subject):

@@ -96,7 +96,10 @@ class Backend(Protocol):
         """Return an array in this back end's namespace and on its device."""
 
     def product(self, left: Array, right: Array) -> Array:
-        """Return ``left @ right.T``, summed in any order, at the dtype's full precision."""
+        """Return ``left @ right.T``, summed in any order, at the dtype's full precision.
+
+        The thread's next product may overwrite it.
+        """
 
     def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
         """Return the exact sum for each row of ``left`` with each row of ``right``."""

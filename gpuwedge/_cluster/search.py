@@ -15,6 +15,7 @@ from gpuwedge._distances.candidates import Candidates
 from gpuwedge._distances.data import Data
 from gpuwedge._inputs.rows import Rows, is_sparse
 
+_SHARD_ROWS = 2**16
 _SHARD_BYTES = 256 * 10**6
 _SHARDS_PER_WORKER = 24  # a shard takes at most this part of a worker's memory
 _TASKS_PER_THREAD = 4
@@ -30,13 +31,17 @@ class _Held(NamedTuple):
 def _shards(rows: Rows, session: Session) -> Iterator[_Held]:
     """Cut the rows as coarsely as memory and the number of threads allow."""
     room = min(_SHARD_BYTES, (session.least_memory() or 2**62) // _SHARDS_PER_WORKER)
-    wanted = math.ceil(math.sqrt(2 * _TASKS_PER_THREAD * session.threads()))
+    # S shards make S / 2 tasks' worth for each of S threads, and each shard adds to the merging.
+    threads = session.threads()
+    wanted = min(threads, math.ceil(math.sqrt(2 * _TASKS_PER_THREAD * threads)))
     for part, name, start in zip(rows.parts, rows.names, rows.starts.tolist(), strict=False):
         size = part.shape[0]
         row_bytes = (
             12 * part.nnz / size if is_sparse(part) else rows.d * to_host(part[:0, ...]).itemsize
         )
-        pieces = max(round(wanted * size / rows.n), math.ceil(size * row_bytes / room), 1)
+        pieces = max(
+            round(wanted * size / rows.n), math.ceil(size * max(row_bytes / room, 1 / _SHARD_ROWS))
+        )
         for span in spans(size, -(-size // pieces)):
             if is_lazy(part):
                 values = session.compute(part[span])

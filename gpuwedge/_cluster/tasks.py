@@ -10,6 +10,7 @@ from gpuwedge._backends.choose import choose, run_on
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, Host, to_host
 from gpuwedge._core.run import Run
+from gpuwedge._core.threads import stop_when
 from gpuwedge._distances.candidates import Candidates, merge
 from gpuwedge._distances.metrics import Metric
 from gpuwedge._distances.points import Points
@@ -41,8 +42,17 @@ class Worker:
     work: float
 
     def __call__(self, job: Callable[[Backend], Outcome]) -> Outcome:
-        backend = choose(self.run, None, self.work)
-        return run_on(backend, lambda: job(backend))
+        from distributed import get_worker
+
+        # Dask only marks a running task as cancelled; ending it is the task's own business.
+        worker = get_worker()
+        task = worker.state.tasks[worker.get_current_task()]
+        stop_when(lambda: task.state == "cancelled")
+        try:
+            backend = choose(self.run, None, self.work)
+            return run_on(backend, lambda: job(backend))
+        finally:
+            stop_when(None)
 
 
 @dataclass(frozen=True)

@@ -34,9 +34,14 @@ def usable_cpus() -> int:
 
 def checkpoint() -> None:
     """End the current task if its caller has gone, after Ctrl-C or an error."""
-    stop = getattr(_worker, "stop", None)
-    if stop is not None and stop.is_set():
+    is_stopped = getattr(_worker, "is_stopped", None)
+    if is_stopped is not None and is_stopped():
         raise CancelledError
+
+
+def stop_when(is_stopped: Callable[[], bool] | None) -> None:
+    """Set what `checkpoint` asks in this thread."""
+    _worker.is_stopped = is_stopped
 
 
 def run_tasks(
@@ -46,10 +51,12 @@ def run_tasks(
     waiting = iter(tasks)
     head = list(islice(waiting, 3 * workers))
     if workers == 1 or len(head) < 2:
-        yield from map(function, chain(head, waiting))
+        for task in chain(head, waiting):
+            checkpoint()
+            yield function(task)
         return
     stop = threading.Event()
-    pool = ThreadPoolExecutor(workers, "gpuwedge", lambda: setattr(_worker, "stop", stop))
+    pool = ThreadPoolExecutor(workers, "gpuwedge", stop_when, (stop.is_set,))
     finished = False
     try:
         running = {pool.submit(function, task) for task in head}

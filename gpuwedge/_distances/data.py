@@ -13,7 +13,14 @@ from gpuwedge._distances.host import HostTiles, callable_tile, scipy_tile
 from gpuwedge._distances.metrics import METRICS
 from gpuwedge._distances.points import Points, report
 from gpuwedge._distances.search import LocalSearch
-from gpuwedge._distances.survey import Fold, Frame, dominant_feature, drop_empty_features, fold_rows, survey
+from gpuwedge._distances.survey import (
+    Fold,
+    Frame,
+    dominant_feature,
+    drop_empty_features,
+    fold_rows,
+    survey,
+)
 from gpuwedge._distances.tiles import Tiles
 from gpuwedge._inputs.data import as_objects, as_rows
 from gpuwedge._inputs.matrix import DistanceMatrix

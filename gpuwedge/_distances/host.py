@@ -23,6 +23,7 @@ class HostTiles:
 
     dtype = "float64"
     exact = True
+    prepared = False
 
     def __init__(self, tile: HostTile, backend: Backend, threads: int, d: int = 1) -> None:
         self._tile, self._put = tile, backend.put

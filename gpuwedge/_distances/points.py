@@ -48,6 +48,7 @@ class Points:
 
     dtype = "float64"
     exact = True
+    prepared = False
 
     def __init__(self, rows: Rows, metric: Metric, frame: Frame, backend: Backend) -> None:
         self.n, self.d = rows.n, rows.d
@@ -167,6 +168,7 @@ class Points:
         """Return the exact lengths of listed pairs."""
         sums = np.empty(len(first))
         step = _WORK_PER_EDGE * self.backend.tile_edge // (self.d + 32)
+        step = min(step, max(step // 16, -(-len(first) // self.threads)))
         if self._resident is None:
             step = min(step, self.backend.memory // (4 * self.threads * self.row_bytes))
 

@@ -14,6 +14,7 @@ from gpuwedge._core.threads import checkpoint, run_tasks
 from gpuwedge._distances.tiles import Tiles, tile_edge
 
 _TILES_PER_TASK = 8
+_MOST_STRETCH = 8
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,13 @@ def scan(
     def blocks(nodes: Nodes, step: int, keep: int | None) -> list[_Block]:
         return [_Block(nodes, s, keep, tiles.dtype, backend) for s in spans(len(nodes.ids), step)]
 
-    own = blocks(rows, edge, width)
-    stretch = 2 if 2 * len(rows.ids) <= edge else 1
-    others = own if rows is columns else blocks(columns, edge * stretch, width if both else None)
+    height, length = edge, edge
+    if rows is not columns and not both and tiles.prepared:
+        # Few rows: give each thread its own lists, and make up for it with longer tiles.
+        height = min(edge, -(-len(rows.ids) // tiles.threads))
+        length = edge * min(edge // height, _MOST_STRETCH)
+    own = blocks(rows, height, width)
+    others = own if rows is columns else blocks(columns, length, width if both else None)
 
     def work(task: tuple[_Block, list[_Block]]) -> int:
         block, partners = task
@@ -76,11 +81,10 @@ def scan(
             for other in wanted:
                 checkpoint()
                 tile = strip(other.index)
+                side = other.bare if other is block else other.side
                 # Locks are always taken row first, and a row never comes after its column.
-                with block.lock, nullcontext() if other is block else other.lock:
-                    backend.select(
-                        tile, block.side, other.bare if other is block else other.side, key
-                    )
+                with block.lock, nullcontext() if side.values is None else other.lock:
+                    backend.select(tile, block.side, side, key)
         return sum(block.size * other.size for other in partners)
 
     def tasks() -> Iterator[tuple[_Block, list[_Block]]]:

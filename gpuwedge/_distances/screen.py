@@ -91,9 +91,14 @@ class Screen:
             def convert(span: slice) -> None:
                 operands[span, :] = self._operand(span, self._chunks[0])
 
-            for _ in run_tasks(convert, spans(n, tile_edge(self, backend)), self.threads):
+            step = tile_edge(self, backend) * max(1, 400 // d)
+            for _ in run_tasks(convert, spans(n, step), self.threads):
                 pass
             self._operands = operands
+
+    @property
+    def prepared(self) -> bool:
+        return self._operands is not None or self._matrix is not None
 
     def release(self) -> None:
         """Give back the memory that `prepare` took."""
@@ -140,7 +145,9 @@ class Screen:
         left = self._left(rows, first)
 
         def tile(columns: Index) -> Array:
-            total = cast(product(left, self._operand(columns, first)), self.dtype)
+            total = product(left, self._operand(columns, first))
+            if rest or norms is not None:
+                total = namespace(total).astype(total, namespace(total).float64, copy=True)
             for chunk in rest:
                 checkpoint()
                 part = product(self._left(rows, chunk), self._operand(columns, chunk))

@@ -95,7 +95,7 @@ class LocalSearch:
             rows = everyone if rows is None else rows
             return exact_lists(*self._tree(rows, width, groups, self._progress), self.key)
         columns = Nodes(slice(0, self.n), everyone, groups)
-        if (rows is None or len(rows) >= self._backend.tile_edge) and (np.diff(groups) < 0).any():
+        if (rows is None or len(rows) >= self.n // 16) and (np.diff(groups) < 0).any():
             order = np.argsort(groups, kind="stable").astype(np.int32)  # whole tiles then drop out
             columns = Nodes(order, order, groups[order])
         if rows is None:

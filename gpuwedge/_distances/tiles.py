@@ -7,7 +7,7 @@ from typing import Protocol
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, Host, Index, count, narrow, spans
 from gpuwedge._core.progress import progress_bar
-from gpuwedge._core.threads import checkpoint, run_tasks
+from gpuwedge._core.threads import run_tasks
 
 _LEAST_EDGE = 16
 _BYTES_PER_ENTRY = 32  # a float64 tile and its temporaries
@@ -26,6 +26,10 @@ class Tiles(Protocol):
     """The scratch memory that each row and column of a tile needs."""
     threads: int
     """The tiles that may be made at once."""
+
+    @property
+    def prepared(self) -> bool:
+        """Whether a slice of columns is at hand, at no cost in time or memory."""
 
     def strip(self, rows: Index) -> Strip:
         """Prepare the tiles of these rows, on the back end's device."""
@@ -55,7 +59,6 @@ def fill(
 
     def make(task: tuple[slice, slice]) -> int:
         a, b = task
-        checkpoint()
         tile = tiles.strip(narrow(rows, a))(narrow(columns, b))
         write(a, b, tile)
         if mirrored and a != b:

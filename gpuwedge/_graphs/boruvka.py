@@ -166,3 +166,10 @@ def boruvka(search: Search, k: int, backend: Backend) -> Edges:
         used = np.bincount(np.concatenate([edges.first[out], edges.second[out]]), minlength=n)
         wanted = np.ceil(np.log2(np.maximum(1, (1.5 * used[rows] + k) / base)))
         steps[rows] = np.minimum(wanted + setbacks[rows], n.bit_length())
+        # Each width is a pass over the data, so a few rows join the next wider group.
+        wider = 0
+        for step, where in reversed(list(groups_of(steps[rows]))):
+            if wider and len(where) * (base << wider) <= 2 * n:
+                steps[rows[where]] = wider
+            else:
+                wider = step

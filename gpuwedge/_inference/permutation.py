@@ -18,7 +18,7 @@ from gpuwedge._inference.statistics import Statistic
 KEPT = 1_000_000
 """The resamples whose counts are kept for the null distributions."""
 
-_TALLY_STEP = 2**15  # labellings compared at a time: their temporaries stay in the cache
+_TALLY_STEP = 2**16  # labellings compared at a time: their temporaries stay in the cache
 _LEAST_BATCH = 8 * BLOCK
 
 
@@ -59,6 +59,9 @@ class Resampler:
             [(stop, statistic.reaches(question.level)) for stop, statistic in question.parts]
             for question in plan.questions
         ]
+        # No weight exceeds the number of units, so 32 bits often hold a weighted count.
+        small = plan.job.labelling.n_units * len(plan.job.first) < 2**31
+        self._dtype = np.int32 if small else np.int64
         self._batch = self._counter.batch
         if plan.exact:  # these labels pass through the host, a whole batch at a time
             room = min(backend.memory // self._counter.threads, 2**24) // plan.job.labelling.n_units
@@ -72,7 +75,7 @@ class Resampler:
             counts = self._counter.given(labels)[:, :, : count(span)]
         hits = np.zeros(len(self._tests), np.int64)
         for piece in spans(count(span), _TALLY_STEP):
-            wide = counts[:, :, piece].astype(np.int64)
+            wide = counts[:, :, piece].astype(self._dtype, copy=False)
             for question, ((stop, reaches), *others) in enumerate(self._tests):
                 reached = reaches(*wide[stop])
                 for stop, reaches in others:

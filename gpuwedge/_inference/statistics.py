@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -19,7 +20,7 @@ from gpuwedge._inference.moments import Moments
 NAMES = ("original", "weighted", "weighted_minvar", "generalized", "maxtype")
 
 Reaches = Callable[[Host, Host], Host]
-"""Tells for int64 arrays (R1, R2) which labellings are at least as extreme as some level."""
+"""Tells for integer arrays (R1, R2) which labellings are at least as extreme as some level."""
 
 
 class Statistic(Protocol):
@@ -126,7 +127,7 @@ class Generalized:
         """The degrees of freedom."""
         return self.difference.informative + (self.residual_variance > 0)
 
-    def _parts(self) -> Callable[[Host, Host], Host]:
+    def _parts(self, dtype: type) -> Callable[[Host, Host], Host]:
         """Return S in floating point. Both parts are centred on whole numbers first."""
         moments, slope = self.moments, float(self.slope)
         centre, gap = math.floor(moments.mean_first), math.floor(self.difference.mean)
@@ -137,8 +138,10 @@ class Generalized:
         ]
 
         def compute(first: Host, second: Host) -> Host:
-            difference = (first - second - gap) - gap_rest
-            residual = (first - centre) - centre_rest
+            difference = (first - second - gap).astype(dtype)
+            difference -= gap_rest
+            residual = (first - centre).astype(dtype)
+            residual -= centre_rest
             residual -= slope * difference
             difference *= difference
             difference *= weights[0]
@@ -150,7 +153,7 @@ class Generalized:
         return compute
 
     def values(self, first: Host, second: Host) -> Host:
-        return self._parts()(first, second)
+        return self._parts(np.float64)(first, second)
 
     def level(self, first: int, second: int) -> Fraction:
         level = abs(self.difference.level(first, second))
@@ -160,26 +163,27 @@ class Generalized:
         return level
 
     def reaches(self, level: Fraction) -> Reaches:
-        compute = self._parts()
-        # Near the level, rounding moves S by some 1e-16 of S times the cancellation in the
-        # residual. The band is a million times that, and fractions decide within it.
+        # Near the level, rounding moves S by at most 20 roundoffs of 1 + S, times the cancellation
+        # in its parts. The band is ten times that, and fractions decide within it.
         spread = self.moments.variance_first + 1 + self.slope**2
-        cancellation = math.sqrt(spread / self.residual_variance) if self.residual_variance else 0
-        band = 1e-9 * (1 + float(level)) * (1 + cancellation)
+        variances = self.residual_variance, self.difference.variance
+        cancellation = 1 + sum(math.sqrt(spread / variance) for variance in variances if variance)
+        dtype = np.float32 if cancellation < 50 else np.float64
+        compute = self._parts(dtype)
+        band = 100 * float(np.finfo(dtype).eps) * (1 + float(level)) * cancellation
         low, high = float(level) - band, float(level) + band
-        known: dict[int, bool] = {}
 
+        @lru_cache(2**16)
         def decide(code: int) -> bool:
-            if code not in known:
-                known[code] = self.level(*divmod(code, 2**32)) >= level
-            return known[code]
+            return self.level(*divmod(code, 2**32)) >= level
 
         def reached(first: Host, second: Host) -> Host:
             values = compute(first, second)
             flags = values > high
             near = np.flatnonzero((values >= low) ^ flags)
             if near.size:
-                codes, inverse = np.unique(first[near] << 32 | second[near], return_inverse=True)
+                codes = first[near].astype(np.int64) << 32 | second[near]
+                codes, inverse = np.unique(codes, return_inverse=True)
                 flags[near] = np.array([decide(code) for code in codes.tolist()])[inverse]
             return flags
 

@@ -39,11 +39,9 @@ def read_labels(
         cells = [value.decode() if isinstance(value, bytes) else str(value) for value in values]
         return _sized(file, ["" if cell == "nan" else cell for cell in cells], size)
     grid = read_grid(file, Dialect(encoding=encoding), spaces=False)
-    if max(map(len, grid.rows)) == 1:  # "high dose" is one label, but "s01 control" is two cells
-        spaced = read_grid(file, Dialect(encoding=encoding))
-        distinct = len({row[0] for row in spaced.rows})
-        if len(spaced.rows) == 1 or (names and distinct >= size) or column:
-            grid = spaced
+    if max(map(len, grid.rows)) == 1 and len(set(map(tuple, grid.rows))) == len(grid.rows):
+        # Labels such as "high dose" repeat. Lines that do not are such as "s01 control".
+        grid = read_grid(file, Dialect(encoding=encoding))
     if len(grid.rows) == 1:
         grid.rows, grid.lines = [[cell] for cell in grid.rows[0]], grid.lines * len(grid.rows[0])
     width = trim(grid)

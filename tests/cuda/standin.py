@@ -296,7 +296,10 @@ namespace = _module(
     isdtype=lambda dtype, kind: np.isdtype(dtype, kind),
     **{name: getattr(np, name) for name in kernels.DTYPES},
     **{name: _taking(getattr(np, name)) for name in ["abs", "all", "any", "round", "ones_like"]},
-    **{name: _taking(getattr(np, name), "axis") for name in ["concat", "take", "max", "sort", "sum"]},
+    **{
+        name: _taking(getattr(np, name), "axis")
+        for name in ["concat", "take", "max", "sort", "sum"]
+    },
     min=_taking(np.min, "axis", "keepdims"),
 )
 

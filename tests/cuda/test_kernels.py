@@ -46,10 +46,21 @@ def lists(backend, rng):
             own, other = np.split(ids, [rows])
             pair = [(own - start, other), (own, other - start)]
             tile = backend.put(rng.integers(-2, 9, size=(rows, columns)).astype(dtype))
-            first, second = ([Side(backend.put(x), backend.put(x % 5), None, None) for x in p] for p in pair)
-            backend.select(tile, first[0]._replace(values=sides[0][0], neighbours=sides[0][1]), first[1], KEYS.ties)
-            scratch = backend.new_lists(np.full((rows, 1), np.inf, dtype), np.full((rows, 1), -1, np.int32))
-            backend.select(tile, Side(*second[0][:2], *scratch), Side(*second[1][:2], *sides[1]), KEYS.ties)
+            first, second = (
+                [Side(backend.put(x), backend.put(x % 5), None, None) for x in p] for p in pair
+            )
+            backend.select(
+                tile,
+                first[0]._replace(values=sides[0][0], neighbours=sides[0][1]),
+                first[1],
+                KEYS.ties,
+            )
+            scratch = backend.new_lists(
+                np.full((rows, 1), np.inf, dtype), np.full((rows, 1), -1, np.int32)
+            )
+            backend.select(
+                tile, Side(*second[0][:2], *scratch), Side(*second[1][:2], *sides[1]), KEYS.ties
+            )
         for values, neighbours in sides:
             yield np.sort(to_host(values), axis=1)
             yield np.sort(to_host(neighbours), axis=1)
@@ -97,7 +108,9 @@ def sanitized(code):
 
 
 def test_kernels_stay_within_their_arrays():
-    done = sanitized("for job in (sums, lists, permutations): compare(job, sanitize=True); print('clean')")
+    done = sanitized(
+        "for job in (sums, lists, permutations): compare(job, sanitize=True); print('clean')"
+    )
     assert done.stdout.split() == ["clean"] * 3
 
 
@@ -106,7 +119,11 @@ def editing(old, new, which=0):
 
     def edit(source):
         parts = source.split(old)
-        return source if len(parts) == 1 else old.join(parts[: which + 1]) + new + old.join(parts[which + 1 :])
+        return (
+            source
+            if len(parts) == 1
+            else old.join(parts[: which + 1]) + new + old.join(parts[which + 1 :])
+        )
 
     return edit
 

@@ -95,7 +95,9 @@ def test_the_inputs_device_and_the_callers_stream_are_used(expected):
         assert {launch[2] for launch in machine.launches} == {1}
 
 
-@pytest.mark.parametrize("settings", [{"total": 3 * 10**6}, {"pool_limit": 2 * 10**6, "total": 3 * 10**6}])
+@pytest.mark.parametrize(
+    "settings", [{"total": 3 * 10**6}, {"pool_limit": 2 * 10**6, "total": 3 * 10**6}]
+)
 def test_host_data_larger_than_the_device_streams_through(settings):
     data = np.random.default_rng(0).normal(size=(200, 2000))
     with standin.installed(**settings) as machine:
@@ -164,7 +166,9 @@ def test_the_grid_fills_a_large_gpu_at_both_extremes(n, resamples, monkeypatch):
             return standin.ndarray(np.broadcast_to(np.zeros(1, dtype), shape), 0)
 
         patch.setattr(standin.cupy, "empty", hollow)
-        counter = counts.CudaCounter(standin.cupy, CountJob(ends, ends, np.array([5 * n]), plan), machine.total)
+        counter = counts.CudaCounter(
+            standin.cupy, CountJob(ends, ends, np.array([5 * n]), plan), machine.total
+        )
         counter.drawn(0, min(counter.batch, resamples))
     resident = 108 * 2048  # the threads that an A100 holds
     assert min(threads["labels.draw_labels"], threads["counts.count_edges"]) >= resident

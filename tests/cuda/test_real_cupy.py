@@ -28,7 +28,9 @@ def test_each_file_compiles_alone_without_spills(source, architecture):
     if "libnvrtc" in done.stderr:
         skip("NVRTC is not installed")
     assert done.returncode == 0, done.stdout + done.stderr
-    frames = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill", done.stdout)
+    frames = re.findall(
+        r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill", done.stdout
+    )
     assert set(frames) == {("0", "0", "0")}
     assert "warning" not in done.stdout
 
@@ -71,7 +73,9 @@ def test_the_stand_in_offers_only_what_cupy_has():
         assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
         assert hasattr(cupy.ndarray, "device") and hasattr(cupy.cuda.Device, "id")
     """)
-    assert {"RawKernel", "mem_info", "driverGetVersion", "concat", "get_limit"} <= set(done.stdout.split())
+    assert {"RawKernel", "mem_info", "driverGetVersion", "concat", "get_limit"} <= set(
+        done.stdout.split()
+    )
 
 
 def test_without_a_driver_auto_is_silent_and_cupy_explains():

@@ -1,5 +1,6 @@
 """The tuned CPU back end: serial Numba kernels, which the callers run on threads."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from gpuwedge._backends.cpu import counts, forests, select, sums
 from gpuwedge._backends.cpu.jit import announce_compiling
+from gpuwedge._backends.cpu.simd import aligned
 from gpuwedge._backends.cpu.tree import Tree
 from gpuwedge._backends.protocol import Counter, CountJob, Side, Term, TreeQuery
 from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to_host
@@ -29,6 +31,7 @@ class CpuBackend:
         self.threads = run.workers
         self.memory = run.host_memory
         self._progress = run.progress
+        self._local = threading.local()
 
     @contextmanager
     def session(self) -> Iterator[None]:
@@ -42,7 +45,12 @@ class CpuBackend:
         return to_host(array)
 
     def product(self, left: Array, right: Array) -> Array:
-        return left @ right.T
+        # A fresh tile can cost as much in page faults as in arithmetic, as on Dask's workers.
+        size = len(left) * len(right) * left.itemsize
+        if len(getattr(self._local, "tile", ())) < size:
+            self._local.tile = aligned(-(-size // 8)).view(np.uint8)
+        out = self._local.tile[:size].view(left.dtype).reshape(len(left), len(right))
+        return np.matmul(left, right.T, out=out)
 
     def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
         left, right = _operand(left), _operand(right)

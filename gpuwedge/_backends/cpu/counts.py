@@ -193,13 +193,6 @@ def _draw_and_count(
         count_block(edges[0], edges[1], edges[2], labels, scratch, out, BLOCK * block)
 
 
-def _aligned(size: int) -> Host:
-    """Return words that start on a cache line."""
-    room = np.empty(size + _WORDS, np.uint64)
-    skip = -room.ctypes.data % 64 // 8
-    return room[skip : skip + size]
-
-
 class CpuCounter:
     """Counts with one block of labels for each thread."""
 
@@ -214,8 +207,8 @@ class CpuCounter:
 
     def _buffers(self) -> tuple[Host, Host]:
         if not hasattr(self._local, "buffers"):
-            scratch = _aligned(2 * _WORDS * (_STAGE + _PLANES))
-            self._local.buffers = _aligned(_WORDS * self._plan.n_units), scratch
+            scratch = simd.aligned(2 * _WORDS * (_STAGE + _PLANES))
+            self._local.buffers = simd.aligned(_WORDS * self._plan.n_units), scratch
         return self._local.buffers
 
     def drawn(self, start: int, stop: int) -> Host:

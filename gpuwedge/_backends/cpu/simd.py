@@ -11,12 +11,22 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from gpuwedge._core.arrays import Host
+
 _INDEX = ir.IntType(32)
+
+
+def aligned(size: int) -> Host:
+    """Return so many 64-bit words, starting on a cache line."""
+    room = np.empty(size + 8, np.uint64)
+    skip = -room.ctypes.data % 64 // 8
+    return room[skip : skip + size]
 
 
 class Vector(types.Type):

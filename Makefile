@@ -1,0 +1,42 @@
+# Each target sets up what it needs in .venv. PYTHON must be 3.11 or newer.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet
+
+.PHONY: demo test lint bench bench-quick experiments
+
+demo: .venv/has-demo
+	$(BIN)/python examples/digits.py out/digits.png
+
+test: .venv/has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+lint: .venv/has-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/has-bench
+	$(BIN)/python -m bench
+
+bench-quick: .venv/has-bench
+	$(BIN)/python -m bench --quick
+
+experiments: .venv/has-demo
+	$(BIN)/python -m bench.paper
+	$(BIN)/python -m bench.levels
+	$(BIN)/python -m bench.tails
+
+.venv/has-pip:
+	$(PYTHON) -m venv .venv
+	$(INSTALL) "pip>=25.1"
+	touch $@
+
+.venv/has-demo: pyproject.toml .venv/has-pip
+	$(INSTALL) --editable ".[plot]" scikit-learn
+	touch $@
+
+.venv/has-test .venv/has-lint .venv/has-bench: .venv/has-%: pyproject.toml .venv/has-pip
+	$(INSTALL) --editable ".[all]" --group $*
+	touch $@
