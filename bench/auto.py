@@ -2,6 +2,8 @@
 
 from unittest import mock
 
+import numpy as np
+
 from bench.common import Row, gaussian, in_new_process, medians, mst
 from gpuwedge._distances import search
 
@@ -24,7 +26,7 @@ def _algorithms():
 def _structures(quick):
     def forced(data, tree):
         def job():
-            with mock.patch.object(search, "prefers_tree", lambda n, d: tree):
+            with mock.patch.object(search, "prefers_tree", return_value=tree):
                 mst(data)()
 
         return job
@@ -49,15 +51,12 @@ def _back_ends():
         (6000, 9999),
         (12_000, 0),
     ]:
-        call = f"gw.two_sample_test(*np.split(gaussian({n}, 50), 2), n_resamples={resamples}, progress=False"
-        times = [
-            sorted(
-                in_new_process(f"found = seconds(lambda: {call}, backend={name!r}))")[0]
-                for _ in range(3)
-            )[1]
+        jobs = [
+            f"whole_test(gaussian({n}, 50), n_resamples={resamples}, backend={name!r})"
             for name in ("auto", "numpy", "numba")
         ]
-        yield f"N = {n:,}, {resamples:,} permutations", *times
+        rounds = [[in_new_process(f"found = seconds({job})")[0] for job in jobs] for _ in range(3)]
+        yield f"N = {n:,}, {resamples:,} permutations", *np.median(rounds, axis=0)
 
 
 def auto(quick):

@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import re
 import statistics
 import subprocess
 import sys
@@ -91,6 +92,10 @@ def mst(data, **options):
     return lambda: gw.build_graph(data, rng=0, progress=False, **{"k": 5, **options})
 
 
+def whole_test(data, **options):
+    return lambda: gw.two_sample_test(*np.split(data, 2), rng=0, progress=False, **options)
+
+
 def random_graph(n, m):
     """Return a graph of 5N random edges, and labels with m in sample 1."""
     rng = np.random.default_rng(0)
@@ -112,14 +117,17 @@ def installed(module):
     return True
 
 
+def memory(field):
+    """Return one of Linux's figures for this process, in bytes. Elsewhere, None."""
+    if sys.platform != "linux":
+        return None
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
 def in_new_process(code):
     """Run code that sets ``found``. Return that, and the process's peak memory in bytes."""
-    report = """
-import json, re
-status = open("/proc/self/status").read()
-print(json.dumps([found, 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status)[1])]))
-"""
-    code = f"from bench.common import *\nfound = None\n{textwrap.dedent(code)}{report}"
+    report = "print(json.dumps([found, memory('VmHWM')]))"
+    code = f"from bench.common import *\nfound = None\n{textwrap.dedent(code)}\n{report}"
     return json.loads(
         subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True).stdout
     )

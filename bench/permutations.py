@@ -37,7 +37,7 @@ def permutations(quick):
         if n == 10**5:
             times = medians(permuting(*random_graph(n, 100), ours), permuting(graph, labels, ours))
             yield ratio(f"{job}, m = 100", "time / that at m = 0.3N", *times, "<= 1")
-    for n, resamples in [(300, work // 10**4), (10**4, work // 10**4)]:
+    for n, resamples in [(300, 9999), (300, work // 10**4), (10**4, 9999), (10**4, work // 10**4)]:
         graph, labels = mst(gaussian(n, 20), k=15)(), np.arange(n) < 0.3 * n
         times = medians(
             lambda: gw.sweep_k(graph, labels, n_resamples=resamples, progress=False),  # noqa: B023

@@ -16,10 +16,8 @@ def processes(quick):
     if sys.platform != "linux":
         return
     n = 40_000 if quick else 200_000
-    in_new_process(
-        "gw.two_sample_test(*np.split(gaussian(9000, 100), 2))"
-    )  # fills the kernel cache
-    whole = f"found = seconds(lambda: gw.two_sample_test(*np.split(gaussian({n}, 100), 2), progress=False))"
+    in_new_process("whole_test(gaussian(9000, 100))()")  # fills the kernel cache
+    whole = f"found = seconds(whole_test(gaussian({n}, 100)))"
     floor = floor_of(gaussian(n, 100))
     runs = [(*in_new_process(whole), seconds(floor)) for _ in range(1 if quick else 3)]
     time, peak, least = np.median(runs, axis=0)
@@ -40,7 +38,10 @@ def processes(quick):
 
 
 def _first_call():
-    ours = "import numpy as np, gpuwedge as gw; gw.two_sample_test(*np.random.default_rng(0).normal(size=(2, 150, 50)))"
+    ours = (
+        "import numpy as np, gpuwedge as gw\n"
+        "gw.two_sample_test(*np.random.default_rng(0).normal(size=(2, 150, 50)))"
+    )
 
     def start(code):
         with tempfile.TemporaryDirectory() as cache:
@@ -64,20 +65,20 @@ def _memory_map(images):
             image[:] = rng.integers(256, size=image.shape, dtype=np.uint8)
         del stack, image
         (time, peak), _ = in_new_process(f"""
-            import re, threading
+            import threading
             own = []
 
             def watch():
                 while True:
-                    own.append(int(re.search(r"RssAnon:\\s*(\\d+)", open("/proc/self/status").read())[1]))
+                    own.append(memory("RssAnon"))
                     time.sleep(0.005)
 
             threading.Thread(target=watch, daemon=True).start()
             stack = np.load({str(path)!r}, mmap_mode="r")
-            found = seconds(lambda: gw.two_sample_test(*np.split(stack, 2), progress=False)), max(own)
+            found = seconds(whole_test(stack)), max(own)
         """)
     job = f"whole test, mapped uint8 stack of {images / 1000:g} GB"
-    return Row(job, "peak anonymous GB", peak * 1024 / 1e9, "<= 1", (time,))
+    return Row(job, "peak anonymous GB", peak / 1e9, "<= 1", (time,))
 
 
 def _interrupt():

@@ -66,8 +66,8 @@ def engine_for(run: Run, like: Array | None, work: float) -> Engine:
 
 
 def matrix_work(pairs: int, d: int) -> float:
-    """Estimate the seconds that exact distances take on the NumPy back end."""
-    return 1.5e-9 * pairs * (d + 4)
+    """Estimate the seconds of exact distances on the NumPy back end, as measured on two cores."""
+    return 3e-9 * pairs * (d + 4)
 
 
 def graph_work(data: Data, recipe: Recipe) -> float:
@@ -77,9 +77,9 @@ def graph_work(data: Data, recipe: Recipe) -> float:
         return 0.0 if data.name != "precomputed" else 5e-9 * n * n
     if recipe.kind == "mdp" or recipe.algorithm == "prim" or not metric.is_product:
         return matrix_work(n * n // 2, data.d)
-    return 5e-9 * n * n + matrix_work(n * (2 * recipe.k + 6), data.d + 300)
+    return 0.01 + 4e-9 * n * n + matrix_work(n * (2 * recipe.k + 6), data.d + 100)
 
 
 def permutation_work(n: int, edges: int, resamples: int) -> float:
     """Estimate the seconds of a permutation run on the NumPy back end."""
-    return resamples * (1e-6 + 1e-9 * n + 2e-10 * edges)
+    return resamples * (1e-7 + 2e-9 * n + 5e-10 * edges)

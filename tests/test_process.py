@@ -20,7 +20,10 @@ import gpuwedge as gw
 from tests.conftest import need
 
 ROOT = Path(__file__).parents[1]
-SETUP = "import sys, numpy as np, gpuwedge as gw\nx, y = np.random.default_rng(0).normal(size=(2, 150, 50))\n"
+SETUP = """
+import sys, numpy as np, gpuwedge as gw
+x, y = np.random.default_rng(0).normal(size=(2, 150, 50))
+"""
 
 
 def python(code, cwd=ROOT, **environment):
@@ -34,7 +37,8 @@ def python(code, cwd=ROOT, **environment):
 
 
 def test_a_small_job_imports_nothing_heavy():
-    code = "print(gw.two_sample_test(x, y).backend, *{'numba', 'cupy', 'scipy', 'tqdm'} & set(sys.modules))"
+    heavy = {"numba", "cupy", "scipy", "tqdm"}
+    code = f"print(gw.two_sample_test(x, y).backend, *{heavy} & set(sys.modules))"
     assert python(code).stdout.split() == ["numpy"]
 
 
@@ -120,8 +124,13 @@ def test_calls_work_after_a_fork():
     "job", ["gw.two_sample_test(x, y, n_resamples=10**12)", "gw.build_graph(np.tile(x, (5000, 1)))"]
 )
 def test_ctrl_c_stops_a_job_that_would_take_hours(job):
-    warm = "import signal; signal.signal(2, signal.default_int_handler); gw.two_sample_test(x, y, n_resamples=10**6)"
-    code = f"{SETUP}{warm}\nprint(flush=True)\n{job}"
+    code = SETUP + textwrap.dedent(f"""
+        import signal
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        gw.two_sample_test(x, y, n_resamples=10**6)
+        print(flush=True)
+        {job}
+    """)
     with subprocess.Popen(
         [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE, cwd=ROOT
     ) as process:

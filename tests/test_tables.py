@@ -35,7 +35,9 @@ VARIANTS = {
     "aligned": CLEAN.replace(",", "   "),
     "repeated header": CLEAN.replace("well", "group,Größe,weight\nwell"),
     "pandas index": ",group,Größe,weight\n0,ill,1.5,1200.25\n1,well,-2,3\n2,ill,0.25,4\n",
-    "R's write.table": '"group" "Größe" "weight"\n"1" "ill" 1.5 1200.25\n"2" "well" -2 3\n"3" "ill" .25 4',
+    "R's write.table": (
+        '"group" "Größe" "weight"\n"1" "ill" 1.5 1200.25\n"2" "well" -2 3\n"3" "ill" .25 4'
+    ),
 }
 
 

@@ -13,7 +13,7 @@ from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.threads import checkpoint, run_tasks
 from gpuwedge._distances.tiles import Tiles, tile_edge
 
-_TILES_PER_TASK = 8
+_TILES_PER_TASK = 32
 _MOST_STRETCH = 8
 
 

@@ -117,7 +117,8 @@ class LocalSearch:
         if tier < len(self._screens):
             tiles = self._screens[tier]
             self._screens[1 - tier].release()
-            tiles.prepare(reused, self._progress)
+            if reused or len(rows.ids) > self._backend.tile_edge:
+                tiles.prepare(reused, self._progress)
         values, ids = scan(
             tiles, rows, columns, width, both, self.key, self._backend, self._progress
         )

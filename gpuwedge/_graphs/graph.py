@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,22 @@ class Origin:
     metric: str | None = None
     seed: int | None = None
     notes: tuple[str, ...] = ()
+
+
+class _Arrays(NamedTuple):
+    edges: Host
+    lengths: Host | None
+    levels: Host
+    degrees: Host
+
+    @classmethod
+    def of(cls, edges: Host, n_nodes: int, lengths: Host | None, levels: Host) -> "_Arrays":
+        return cls(
+            read_only(edges),
+            None if lengths is None else read_only(lengths),
+            read_only(levels.astype(np.int64, copy=False)),
+            read_only(np.bincount(edges.ravel(), minlength=n_nodes)),
+        )
 
 
 class Graph:
@@ -44,31 +60,38 @@ class Graph:
     [1, 2, 1, 0]
     """
 
-    __slots__ = ("_degrees", "_edges", "_lengths", "_levels", "_origin")
+    __slots__ = ("_held", "_n_nodes", "_origin")
 
     def __init__(self, edges: Any, n_nodes: int) -> None:
         n_nodes = check_count("n_nodes", n_nodes, 1)
         if n_nodes >= 2**31:
             raise ValueError(f"n_nodes must be below 2**31; got {n_nodes}.")
         pairs = as_edges(edges, n_nodes)
-        self._assign(pairs, n_nodes, None, np.ones(len(pairs)), Origin())
+        self._held: _Arrays | Graph = _Arrays.of(pairs, n_nodes, None, np.ones(len(pairs)))
+        self._n_nodes, self._origin = n_nodes, Origin()
 
-    def _assign(
-        self, edges: Host, n_nodes: int, lengths: Host | None, levels: Host, origin: Origin
-    ) -> None:
-        self._edges = read_only(edges)
-        self._lengths = None if lengths is None else read_only(lengths)
-        self._levels = read_only(levels.astype(np.int64))
-        self._degrees = read_only(np.bincount(edges.ravel(), minlength=n_nodes))
-        self._origin = origin
+    @classmethod
+    def _holding(cls, held: "_Arrays | Graph", n_nodes: int, origin: Origin) -> "Graph":
+        graph = cls.__new__(cls)
+        graph._held, graph._n_nodes, graph._origin = held, n_nodes, origin
+        return graph
 
     @classmethod
     def _from_parts(
         cls, edges: Host, n_nodes: int, lengths: Host | None, levels: Host, origin: Origin
     ) -> "Graph":
-        graph = cls.__new__(cls)
-        graph._assign(edges, n_nodes, lengths, levels, origin)
-        return graph
+        return cls._holding(_Arrays.of(edges, n_nodes, lengths, levels), n_nodes, origin)
+
+    @property
+    def _arrays(self) -> _Arrays:
+        """Its arrays. A sub-graph copies its own from the whole on first use."""
+        held = self._held
+        if isinstance(held, Graph):
+            kept = np.flatnonzero(held.levels <= self.k)
+            lengths = None if held.lengths is None else held.lengths[kept]
+            edges = held.edges.take(kept, axis=0)
+            held = self._held = _Arrays.of(edges, self.n_nodes, lengths, held.levels[kept])
+        return held
 
     @classmethod
     def from_adjacency(cls, matrix: Any) -> "Graph":
@@ -108,27 +131,27 @@ class Graph:
     @property
     def edges(self) -> Host:
         """The (E, 2) pairs, each with ``i < j``, in lexicographic order."""
-        return self._edges
+        return self._arrays.edges
 
     @property
     def lengths(self) -> Host | None:
         """The distance along each edge, or None for a given graph."""
-        return self._lengths
+        return self._arrays.lengths
 
     @property
     def levels(self) -> Host:
         """The tree, matching or neighbour rank, from 1 to `k`, that first holds each edge."""
-        return self._levels
+        return self._arrays.levels
 
     @property
     def degrees(self) -> Host:
         """The number of edges at each node."""
-        return self._degrees
+        return self._arrays.degrees
 
     @property
     def n_nodes(self) -> int:
         """The number of observations."""
-        return len(self._degrees)
+        return self._n_nodes
 
     @property
     def kind(self) -> str:
@@ -155,10 +178,7 @@ class Graph:
         k = check_count("k", k, 1)
         if k > self.k:
             raise ValueError(f"k must be at most this graph's {self.k}; got {k}.")
-        kept = self.levels <= k
-        lengths = None if self.lengths is None else self.lengths[kept]
-        origin = replace(self._origin, k=k)
-        return self._from_parts(self.edges[kept], self.n_nodes, lengths, self.levels[kept], origin)
+        return self._holding(self, self.n_nodes, replace(self._origin, k=k))
 
     def to_sparse(self) -> Any:
         """Return the symmetric adjacency matrix of ones, as a SciPy CSR array."""

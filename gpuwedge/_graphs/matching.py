@@ -29,7 +29,7 @@ def check_mdp(n: int, k: int) -> None:
     if n > MAX_NODES:
         raise ValueError(
             f"The 'mdp' graph is limited to {MAX_NODES:,} observations; got {n:,}. "
-            "Use 'mst', which has no limit and at least as much power."
+            "Use 'mst', which has no such limit."
         )
     if k > n - 1 + n % 2:
         raise ValueError(f"{n} observations have at most {n - 1 + n % 2} matchings; got k={k}.")

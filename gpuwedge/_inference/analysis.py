@@ -60,18 +60,16 @@ def check_settings(
 class _Observed:
     """One graph's counts and statistics."""
 
-    def __init__(self, graph: Graph, settings: Settings) -> None:
-        self.graph, self._settings = graph, settings
+    def __init__(
+        self, graph: Graph, edges: Host, degrees: Host, within: Host, settings: Settings
+    ) -> None:
+        self.graph, self._edges, self._degrees, self._settings = graph, edges, degrees, settings
+        self.within: list[int] = within.tolist()
         design = settings.design
-        first, second = (design.samples.in_first[end] for end in graph.edges.T)
-        self.within = (
-            int(np.count_nonzero(first & second)),
-            int(np.count_nonzero(~(first | second))),
-        )
         if design.restricted:
-            self._moments = restricted_moments(graph.edges, design)
+            self._moments = restricted_moments(edges, design)
         else:
-            self._moments = unrestricted_moments(graph.degrees, *design.unit_counts)
+            self._moments = unrestricted_moments(degrees, *design.unit_counts)
         self.statistics = all_statistics(self._moments, *design.unit_counts, settings.kappa)
         self.chosen = self.statistics[settings.statistic]
 
@@ -92,8 +90,8 @@ class _Observed:
 
     def result(self, hits: Host | None, null: Host | None, backend: str) -> EdgeCountResult:
         settings, graph, design = self._settings, self.graph, self._settings.design
-        (m, n), size = design.unit_counts, len(graph.edges)
-        triples = None if design.restricted else Triples(graph.edges, graph.degrees, m, n)
+        (m, n), size = design.unit_counts, len(self._edges)
+        triples = None if design.restricted else Triples(self._edges, self._degrees, m, n)
         tests = {}
         for place, (name, form) in enumerate(self.statistics.items()):
             value = form.values(*np.array(self.within)[:, None]).item()
@@ -130,6 +128,12 @@ class _Observed:
         )
 
 
+def _within(edges: Host, settings: Settings) -> Host:
+    """Return (R1, R2)."""
+    first, second = settings.design.samples.in_first[edges].T
+    return np.array([np.count_nonzero(first & second), np.count_nonzero(~(first | second))])
+
+
 def _pvalue(hits: int, settings: Settings) -> float:
     own = 0 if settings.exact else 1  # an enumeration holds the observed labelling already
     return (hits + own) / (settings.n_resamples + own)
@@ -146,7 +150,9 @@ def _plan(
 
 def run_test(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str) -> EdgeCountResult:
     """Run all five tests."""
-    observed = _Observed(graph, settings)
+    observed = _Observed(
+        graph, graph.edges, graph.degrees, _within(graph.edges, settings), settings
+    )
     caution(graph, settings.design, settings.statistic, observed.chosen, not settings.n_resamples)
     if not settings.n_resamples:
         return observed.result(None, None, backend)
@@ -158,7 +164,15 @@ def run_test(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str) 
 def run_sweep(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str) -> SweepResult:
     """Run them for each k. Edges are counted level by level, so each is visited once."""
     ks = tuple(range(1, graph.k + 1))
-    each = [_Observed(graph.up_to(k), settings) for k in ks]
+    order = np.argsort(graph.levels.astype(np.min_scalar_type(graph.k)), kind="stable")
+    edges = graph.edges.take(order, axis=0)
+    stops = np.cumsum(np.bincount(graph.levels, minlength=graph.k + 1))
+    each, degrees, within = [], np.zeros_like(graph.degrees), np.zeros(2, np.int64)
+    for k in ks:
+        added = edges[stops[k - 1] : stops[k]]
+        degrees = degrees + np.bincount(added.ravel(), minlength=graph.n_nodes)
+        within = within + _within(added, settings)
+        each.append(_Observed(graph.up_to(k), edges[: stops[k]], degrees, within, settings))
     usable = [(stop, observed) for stop, observed in enumerate(each) if observed.chosen.informative]
     usable = usable or [(0, each[0])]
     stop, best = max(usable, key=lambda entry: entry[1].chosen.level(*entry[1].within))
@@ -168,9 +182,7 @@ def run_sweep(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str)
     ]
     parts = tuple((at, observed.chosen) for at, observed in usable)
     questions.append(Question(parts, best.chosen.level(*best.within)))
-    order = np.argsort(graph.levels.astype(np.min_scalar_type(graph.k)), kind="stable")
-    stops = np.array([len(observed.graph.edges) for observed in each])
-    hits = run_plan(_plan(graph.edges[order], stops, questions, settings, kept=0)).hits
+    hits = run_plan(_plan(edges, stops[1:], questions, settings, kept=0)).hits
     rows = hits[:-1].reshape(len(ks), -1)
     results = tuple(
         observed.result(row, None, backend) for observed, row in zip(each, rows, strict=True)

@@ -64,7 +64,7 @@ class Linear:
 
     @property
     def informative(self) -> bool:
-        return self.variance > 0
+        return bool(self.variance)
 
     def combine(self, first: Host, second: Host) -> Host:
         """Return L."""
@@ -80,18 +80,24 @@ class Linear:
         return centred / (self.sign * math.sqrt(self.variance)) + 0.0
 
     def level(self, first: int, second: int) -> Fraction:
-        gap = self.a * first + self.b * second - self.mean
-        return gap * abs(gap) / self.variance if self.informative else Fraction(0)
+        if not self.informative:
+            return Fraction(0)
+        q, variance = self.mean.denominator, self.variance
+        gap = q * (self.a * first + self.b * second) - self.mean.numerator
+        return Fraction(gap * abs(gap) * variance.denominator, q * q * variance.numerator)
 
     def threshold(self, level: Fraction, mirrored: bool = False) -> int:
         """Return the least L, or the least -L if mirrored, that reaches a level."""
         far = 2**62
         if not self.informative:
             return -far if level <= 0 else far
-        mean, target = -self.mean if mirrored else self.mean, level * self.variance
-        least = math.floor(mean) + math.isqrt(int(abs(target))) * (1 if level > 0 else -1) - 2
-        while (least - mean) * abs(least - mean) < target:
-            least += 1
+        # With mean p / q, the gap is (q L - p) / q: compare its numerator with a square root.
+        p, q = -self.mean.numerator if mirrored else self.mean.numerator, self.mean.denominator
+        above = abs(level.numerator) * self.variance.numerator * q * q
+        below = level.denominator * self.variance.denominator
+        root = math.isqrt(above // below)
+        gap = root + (root * root * below < above) if level > 0 else -root
+        least = -(-(p + gap) // q)
         return max(-far, min(least, far))
 
     def reaches(self, level: Fraction) -> Reaches:

@@ -19,6 +19,7 @@ IMAGES = (".png", ".jpg", ".jpeg", *TIFFS)
 
 _MOST_VALUES = 2**29  # of one observation: a volume of 800 voxels a side
 _PNG_DEPTH = 24  # the header's byte with the bit depth; the colour type follows
+_TIFF_PALETTE = 3
 
 
 class Picture(NamedTuple):
@@ -84,9 +85,9 @@ def _image(path: Path) -> Host:
 
 def _page(page: Any) -> Host:
     values = page.asarray()
-    return (
-        np.moveaxis(page.colormap[:, values], 0, -1) if page.photometric == 3 else values
-    )  # a palette
+    if page.photometric == _TIFF_PALETTE:
+        return np.moveaxis(page.colormap[:, values], 0, -1)
+    return values
 
 
 def read_one(path: Path) -> Picture:

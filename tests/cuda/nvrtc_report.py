@@ -1,4 +1,4 @@
-"""Compiles a CUDA file with the real NVRTC, which needs no device, and prints the compiler's log."""
+"""Compiles a CUDA file with the real NVRTC, which needs no device, and prints its log."""
 
 import sys
 from pathlib import Path

@@ -53,7 +53,7 @@ def test_the_stand_in_offers_only_what_cupy_has():
                     continue
                 theirs = getattr(real, name)
                 print(name)
-                if isinstance(member, types.SimpleNamespace | type) and member.__class__ is not type(np.dtype):
+                if isinstance(member, types.SimpleNamespace | type) and member is not np.dtype:
                     if getattr(member, "__module__", "types").split(".")[0] != "numpy":
                         compare(member, theirs)
                 elif inspect.isfunction(member) and not name.startswith("__"):

@@ -170,6 +170,10 @@ def count_block(
                 b = simd.load8(labels, _WORDS * second[edge])
                 simd.store(staged, _WORDS * slot, a & b)
                 simd.store(staged, _WORDS * (_STAGE + slot), (a | b) ^ _ONES)
+            while size % 16:  # zeros to fill the last adders cost less than ripples do
+                simd.store(staged, _WORDS * size, simd.splat8(_ONE) ^ _ONE)
+                simd.store(staged, _WORDS * (_STAGE + size), simd.splat8(_ONE) ^ _ONE)
+                size += 1
             _accumulate(staged, np.int64(0), size, within_first, depth)
             _accumulate(staged, np.int64(_STAGE), size, within_second, depth)
         done = stops[level]

@@ -7,6 +7,7 @@ from gpuwedge._core.arrays import Array, Host, cast, namespace, spans, take_rows
 from gpuwedge._core.threads import checkpoint
 
 _CHUNK = 2**17  # float64 differences held at a time: they stay in the cache
+_LONG_SUM = 2048  # terms from which a Python loop costs more than its additions
 
 
 def ordered_sum(terms: Array) -> Array:
@@ -20,8 +21,12 @@ def ordered_sum(terms: Array) -> Array:
         return xp.concat([lanes[:size, ...] + extra, lanes[size:, ...]], axis=0)
 
     size = terms.shape[0]
-    lanes = terms[: min(LANES, size), ...]
-    for start in range(LANES, size, LANES):
+    lanes, done = terms[: min(LANES, size), ...], LANES
+    if xp is np and size > _LONG_SUM:
+        # NumPy promises this order for accumulate, though not for sum.
+        done = size - size % LANES
+        lanes = np.add.accumulate(terms[:done].reshape(-1, *lanes.shape), axis=0)[-1]
+    for start in range(done, size, LANES):
         lanes = add(lanes, terms[start : min(start + LANES, size), ...])
     half = LANES // 2
     while half:  # absent lanes are zeros, which change nothing
