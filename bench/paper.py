@@ -94,11 +94,11 @@ def table_1(pool, trials):
         pool, pvalues_by_k, trials, names=list(PAPER_TABLE_1), resamples=1000, **setting
     )
     rows = []
-    for (name, paper), rates in zip(
-        PAPER_TABLE_1.items(), (pvalues[..., 0] <= 0.05).mean(axis=0), strict=True
-    ):
-        rows.append([f"{name}, {trials:,} trials", *(f"{rate:.2f}" for rate in rates)])
-        rows.append([f"{name}, the paper's 100", *(f"{rate:.2f}" for rate in paper)])
+    for name, rates in zip(PAPER_TABLE_1, (pvalues <= 0.05).mean(axis=0), strict=True):
+        found = {"permutation": rates[:, 0], "asymptotic": rates[:, 1]}
+        for source, row in {**found, "in the paper": PAPER_TABLE_1[name]}.items():
+            rows.append([f"{name}, {source}", *(f"{rate:.2f}" for rate in row)])
+    print(f"\nTable 1, power at sizes 10/20, from {trials:,} trials (the paper has 100):")
     table(["k", *map(str, range(1, 10))], rows)
 
 

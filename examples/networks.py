@@ -15,7 +15,7 @@ rng = np.random.default_rng(0)
 acquainted = rng.random((PEOPLE, PEOPLE)) < 0.04
 np.fill_diagonal(acquainted, False)
 usual = acquainted * rng.gamma(0.5, 0.2, (PEOPLE, PEOPLE))  # the chance that i calls j on a day
-at_weekends = usual * rng.lognormal(-0.06, 0.35, usual.shape)  # some pairs call more, others less
+at_weekends = usual * rng.lognormal(0, 0.15, usual.shape)  # some pairs call more, others less
 
 
 def days(chances, count):

@@ -57,7 +57,7 @@ class Place:
         return gw.pairwise_distances(*map(self.put, samples), backend=self.backend, **options)
 
 
-def _place(name, stack):
+def open_place(name, stack):
     if name == "numba" and (problem := choose.numba_problem()):
         skip(problem)
     if name in ("numpy", "numba"):
@@ -102,7 +102,7 @@ _ON_GPU = [pytest.param(name, marks=pytest.mark.gpu) for name in ("gpu", "gpu-ho
 def place(request):
     """Each back end in turn."""
     with ExitStack() as stack:
-        yield _place(request.param, stack)
+        yield open_place(request.param, stack)
 
 
 @pytest.fixture

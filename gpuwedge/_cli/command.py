@@ -65,7 +65,7 @@ def _meaning(pvalue: float) -> str:
     if pvalue <= _LEVEL:
         return (
             f"The samples differ at the 5% level (p {relation(pvalue)}): if they came from one "
-            "distribution, a graph like this would be that rare."
+            "distribution, that would be the chance of a result at least as extreme."
         )
     return (
         f"No difference shows at the 5% level (p {relation(pvalue)}). That does not prove the "

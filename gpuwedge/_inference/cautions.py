@@ -6,9 +6,9 @@ from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference.statistics import Statistic
 from gpuwedge._inputs.design import Design
 
-# Set from bench/thresholds.py; docs/validation.md has its table.
-LEAST_SAMPLE = 20
-MOST_HUB_SHARE = 0.1
+# Within these limits bench/levels.py finds every test's 5% level between 2.5% and 7.5%.
+LEAST_SAMPLE = 10
+MOST_HUB_SHARE = 0.2
 
 _LEVEL = 20  # a p-value of 0.05 needs this many labellings
 

@@ -146,7 +146,7 @@ class Generalized:
         def compute(first: Host, second: Host) -> Host:
             difference = (first - second - gap).astype(dtype)
             difference -= gap_rest
-            residual = (first - centre).astype(dtype)
+            residual: Host = (first - centre).astype(dtype)
             residual -= centre_rest
             residual -= slope * difference
             difference *= difference

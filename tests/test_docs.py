@@ -1,0 +1,99 @@
+"""The manual's examples run as written, and print what it says they print."""
+
+import doctest
+import importlib
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+import gpuwedge as gw
+from gpuwedge._cli import main
+from gpuwedge._cli.arguments import parser
+from tests.conftest import open_place
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These install, benchmark or start a cluster; they do not use the library.
+SETUP = ("make ", "pip ", "pytest ", "python -m bench", "dask ", "srun ", "uv ", "sleep ", "#")
+
+
+@pytest.fixture(autouse=True)
+def _in_a_copy(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["example"])
+
+
+def run_command(line):
+    program, *arguments = shlex.split(line, comments=True)
+    if program == "gpuwedge":
+        assert main(arguments) == 0, line
+    else:
+        assert (program, len(arguments)) == ("python", 1), line
+        runpy.run_path(arguments[0], run_name="__main__")
+
+
+def words(text):
+    return " ".join(re.sub(r"Back end: \w+", "", text).split())
+
+
+@pytest.mark.xdist_group("cluster")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, capsys):
+    text, names = page.read_text("utf-8"), {"__name__": "__main__"}
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+    with ExitStack() as stack:
+        if "import cupy" in text:
+            open_place("standin", stack)
+        for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.M | re.S):
+            if language == "text":  # what was printed, with "..." for lines left out
+                printed = words(capsys.readouterr().out)
+                for part in block.split("...\n"):
+                    assert words(part) in printed
+            elif language == "python":
+                exec(compile(block, page.name, "exec"), names)
+            else:
+                assert language == "sh"
+                for line in block.splitlines():
+                    if line and not line.startswith(SETUP):
+                        run_command(line)
+
+
+def test_the_demo_finds_the_subtle_difference_only(capsys):
+    run_command("python examples/digits.py")
+    out = capsys.readouterr().out
+    same, changed = map(float, re.findall(r", p = (\S+),", out))
+    assert changed < 0.01 < 0.05 < same
+    assert Path("out/digits.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("module", ["gpuwedge._api", "gpuwedge._graphs.graph"])
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(importlib.import_module(module))
+    assert attempted > failed == 0
+
+
+def test_every_public_name_and_flag_is_in_the_manual():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    holders = gw.Graph, gw.EdgeCountResult, gw.SweepResult, gw.io.Dataset
+    members = [
+        name
+        for holder in holders
+        for name in [*vars(holder), *getattr(holder, "__dataclass_fields__", ())]
+        if not name.startswith("_")
+    ]
+    test = parser()._subparsers._group_actions[0].choices["test"]
+    flags = re.findall(r"--(?!no-)\w[\w-]+", test.format_help())
+    names = [*gw.__all__, *gw.io.__all__, *gw.plot.__all__, *members, *flags]
+    assert [name for name in names if not re.search(rf"[`. ]{name}\b", manual)] == []
