@@ -1,16 +1,17 @@
 """How far the weighted test's normal and corrected tails are from the permutation tail."""
 
 import argparse
+import math
 import sys
 from dataclasses import replace
-from fractions import Fraction
+from functools import partial
 from itertools import product
 
 import numpy as np
 from scipy.optimize import brentq
 
 import gpuwedge as gw
-from bench.common import gaussian, table
+from bench.common import table
 from gpuwedge._engine import LocalEngine
 from gpuwedge._inference.analysis import check_settings, run_test
 from gpuwedge._inference.permutation import Question
@@ -22,13 +23,21 @@ SIZES = [(50, 50), (50, 100), (500, 500), (100, 900), (100, 2900)]
 LIMITS = {1e-3: 1.5, 1e-5: 3.0}
 
 
-def ratios(m, n, d, k, resamples):
-    """Return the permutation tail over the nominal one, where each curve gives each p-value."""
-    graph, labels = gw.build_graph(gaussian(m + n, d), k=k, rng=0), np.arange(m + n) < m
+def ratios(m, n, d, k, resamples, seed):
+    """Return the permutation tail over each curve's p-value, where that first falls to a level.
+
+    The statistic moves in steps, and only the values on them are ever given a p-value.
+    """
+    data = np.random.default_rng(seed).standard_normal((m + n, d))
+    graph, labels = gw.build_graph(data, k=k, rng=0), np.arange(m + n) < m
     test = gw.edge_count_test(graph, labels, n_resamples=1).tests["weighted"]
-    curves = test._form.tail, lambda z: test._triples.corrected_tail(test._form, z)
-    points = [(p, brentq(lambda z, f=f, p=p: f(z) - p, 0, 30)) for p in LIMITS for f in curves]
-    extra = tuple(Question(((0, test._form),), Fraction(z) ** 2) for _, z in points)
+    form, step = test._form, math.gcd(m, n)
+    nominal, extra, sd = [], (), math.sqrt(form.variance)
+    for p, curve in product(LIMITS, (form.tail, partial(test._correction.tail, form))):
+        z = brentq(lambda z, curve=curve, p=p: curve(z) - p, 0, 30)
+        gap = step * math.ceil((form.mean + z * sd) / step) - form.mean
+        nominal.append(curve(gap / sd))
+        extra += (Question(((0, form),), gap**2 / form.variance),)
     engine, hits = LocalEngine(check_run("auto", None, None, None), None, np.inf), []
 
     def with_extra_questions(plan):
@@ -38,17 +47,18 @@ def ratios(m, n, d, k, resamples):
 
     settings = check_settings(as_design(as_samples(labels, m + n)), "weighted", 1, resamples, 0)
     run_test(graph, settings, with_extra_questions, engine.name)
-    return [hit / resamples / p for hit, (p, _) in zip(hits, points, strict=True)]
+    return [hit / resamples / p for hit, p in zip(hits, nominal, strict=True)]
 
 
 def main():
     parser = argparse.ArgumentParser("python -m bench.tails", description=__doc__)
     parser.add_argument("--resamples", type=float, default=4e7)
-    resamples, missed = int(parser.parse_args().resamples), []
+    parser.add_argument("--seed", type=int, default=0, help="of the data")
+    options, missed = parser.parse_args(), []
 
     def rows():
         for (m, n), d, k in product(SIZES, (2, 100), (1, 5, 15)):
-            found = ratios(m, n, d, k, resamples)
+            found = ratios(m, n, d, k, int(options.resamples), options.seed)
             cells = [f"{value:.2f}" for value in found]
             for at, limit in zip((1, 3), LIMITS.values(), strict=True):
                 if not 1 / limit <= found[at] <= limit:

@@ -1,6 +1,7 @@
 import json
 import math
 import warnings
+from collections import Counter
 from itertools import combinations
 from pathlib import Path
 
@@ -11,9 +12,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gpuwedge as gw
+from gpuwedge._graphs import patterns
+from gpuwedge._inference.correction import Correction, gamma_tail
 from gpuwedge._inference.moments import unrestricted_moments
-from gpuwedge._inference.skewness import Triples
 from gpuwedge._inference.statistics import Linear, all_statistics
+from tests.conftest import need
 from tests.reference import exact_levels, labellings, within
 
 DATA = Path(__file__).parent / "data"
@@ -147,23 +150,54 @@ def test_strata_of_many_kinds_with_subjects_equal_enumeration(seed):
 
 
 @given(small_graphs(), st.integers(-5, 5), st.integers(-5, 5))
-def test_the_third_moment_equals_enumeration(labelled, a, b):
+def test_the_third_and_fourth_moments_equal_enumeration(labelled, a, b):
     graph, in_first = labelled
     sizes = int(in_first.sum()), int((~in_first).sum())
     form = Linear.of(unrestricted_moments(graph.degrees, *sizes), a, b)
     r1, r2 = within(graph.edges, labellings(in_first))
-    expected = sum((value - form.mean) ** 3 for value in (a * r1 + b * r2).tolist()) / len(r1)
-    assert Triples(graph.edges, graph.degrees, *sizes).third_moment(form) == expected
+    gaps = [value - form.mean for value in (a * r1 + b * r2).tolist()]
+    expected = tuple(sum(gap**power for gap in gaps) / len(gaps) for power in (3, 4))
+    assert Correction(graph.edges, graph.degrees, *sizes).moments(form) == expected
 
 
-def test_the_corrected_tail_is_pearsons_third_curve(rng):
-    graph = gw.build_graph(rng.normal(size=(16, 2)), k=2, rng=0)
-    result = gw.edge_count_test(graph, np.arange(16) < 4)
+@pytest.mark.parametrize("step", [5, 10**6])
+def test_patterns_equal_a_count_of_all_sets_of_edges(rng, monkeypatch, step):
+    nx = need("networkx")
+    monkeypatch.setattr(patterns, "_STEP_WORK", step)
+    graph = gw.build_graph(rng.normal(size=(10, 3)), k=2, rng=0)
+    expected = Counter(
+        tuple(sorted(((len(part.edges), len(part)) for part in parts), reverse=True))
+        for size in range(1, 5)
+        for whole in map(nx.Graph, combinations(map(tuple, graph.edges.tolist()), size))
+        for parts in [map(whole.subgraph, nx.connected_components(whole))]
+    )
+    assert patterns.count_patterns(graph.edges, graph.degrees) == expected
+
+
+def test_the_corrected_tail_is_pearsons_third_curve():
+    result = gw.edge_count_test(gw.build_graph(range(16), k=1), np.arange(16) < 4)
     test = result.tests["weighted"]
-    expected = stats.pearson3.sf(test.statistic, stats.skew(test.null_distribution))
+    step = np.diff(np.unique(test.null_distribution.round(12))).min()
+    expected = stats.pearson3.sf(test.statistic - step / 2, stats.skew(test.null_distribution))
     assert test.pvalue_corrected == pytest.approx(expected)
     assert test.pvalue_asymptotic == pytest.approx(stats.norm.sf(test.statistic))
     assert result.tests["maxtype"].pvalue_corrected is None
+
+
+@pytest.mark.parametrize(("skewness", "excess"), [(0.2, 0.17), (0, 0.5), (1, 1.6), (0.01, 0.001)])
+def test_the_widened_curve_has_the_moments_it_was_given(skewness, excess):
+    edges = np.linspace(-12, 20, 161)
+    mass = -np.diff([gamma_tail(z, skewness, excess) for z in edges])
+    z, step = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+    sheppard = [0, step**2 / 12, 0, step**2 / 2]  # what grouping adds to each moment
+    moments = [mass @ z**power - sheppard[power - 1] for power in (1, 2, 3, 4)]
+    assert moments == pytest.approx([0, 1, skewness, 3 + excess], abs=1e-3)
+
+
+@pytest.mark.parametrize("z", [0.5, 5, 50, 300])
+def test_the_widened_curve_keeps_its_digits_far_out(z):
+    expected = stats.laplace.sf(z, scale=0.5**0.5)  # the difference of two exponentials
+    assert gamma_tail(z, 0, 3) == pytest.approx(expected, rel=1e-6, abs=0)
 
 
 def test_the_corrected_tail_copes_with_a_hub():

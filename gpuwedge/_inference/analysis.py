@@ -13,11 +13,11 @@ from gpuwedge._core.arrays import Host
 from gpuwedge._core.splitmix import Keys
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference.cautions import caution
+from gpuwedge._inference.correction import Correction
 from gpuwedge._inference.moments import between_units, unrestricted_moments
 from gpuwedge._inference.permutation import KEPT, Plan, Question, Tally
 from gpuwedge._inference.restricted import restricted_moments
 from gpuwedge._inference.result import Count, EdgeCountResult, Outcome, SweepResult
-from gpuwedge._inference.skewness import Triples
 from gpuwedge._inference.statistics import NAMES, Linear, all_statistics
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.options import check_choice, check_count, check_kappa
@@ -91,14 +91,14 @@ class _Observed:
     def result(self, hits: Host | None, null: Host | None, backend: str) -> EdgeCountResult:
         settings, graph, design = self._settings, self.graph, self._settings.design
         (m, n), size = design.unit_counts, len(self._edges)
-        triples = None if design.restricted else Triples(self._edges, self._degrees, m, n)
+        correction = None if design.restricted else Correction(self._edges, self._degrees, m, n)
         tests = {}
         for place, (name, form) in enumerate(self.statistics.items()):
             value = form.values(*np.array(self.within)[:, None]).item()
             tail = form.tail(value) if form.informative else 1.0
             asymptotic = tail if _has_asymptotics(design, name) else None
             permuted = None if hits is None else _pvalue(int(hits[place]), settings)
-            tests[name] = Outcome(value, asymptotic, permuted, form, null, triples)
+            tests[name] = Outcome(value, asymptotic, permuted, form, null, correction)
         excess = n * self.within[0] + m * self.within[1] - self._moments.mean(n, m)
         chosen = tests[settings.statistic]
         assert chosen.pvalue is not None

@@ -63,7 +63,7 @@ def of_result(result: Any) -> Report:
     at_floor = not result.exact and result.pvalue * (result.n_resamples + 1) < 1.5
     if at_floor and chosen.pvalue_corrected is not None:
         remarks.append(
-            "With the null's skewness taken into account, the tail is estimated as "
+            "With the null's exact shape taken into account, the tail is estimated as "
             f"pvalue_corrected {relation(chosen.pvalue_corrected)}."
         )
     elif at_floor and result.n_resamples:

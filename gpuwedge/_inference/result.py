@@ -11,9 +11,9 @@ import numpy as np
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference import report
+from gpuwedge._inference.correction import Correction
 from gpuwedge._inference.crossmatch import crossmatch_pvalue
 from gpuwedge._inference.local import local_scores
-from gpuwedge._inference.skewness import Triples
 from gpuwedge._inference.statistics import Linear, Statistic
 from gpuwedge._inputs.design import Design
 
@@ -54,7 +54,7 @@ class Outcome(_Lazy):
     pvalue_permutation: float | None
     _form: Statistic = field(repr=False, compare=False)
     _null: Host | None = field(repr=False, compare=False)
-    _triples: Triples | None = field(repr=False, compare=False)
+    _correction: Correction | None = field(repr=False, compare=False)
 
     @property
     def pvalue(self) -> float | None:
@@ -65,13 +65,13 @@ class Outcome(_Lazy):
 
     @cached_property
     def pvalue_corrected(self) -> float | None:
-        """The asymptotic p-value corrected for the null's exact skewness, computed on demand.
+        """The asymptotic p-value corrected for the null's exact shape, computed on demand.
 
         Only the three linear tests have one, and only under the unrestricted null.
         """
-        if self._triples is None or not isinstance(self._form, Linear):
+        if self._correction is None or not isinstance(self._form, Linear):
             return None
-        return self._triples.corrected_tail(self._form, self.statistic)
+        return self._correction.tail(self._form, self.statistic)
 
     @cached_property
     def null_distribution(self) -> Host | None:
