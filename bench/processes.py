@@ -33,7 +33,7 @@ def processes(quick):
     yield Row(
         f"{many:,} permutations, N = 300", "peak MB above 1,000,000", (more - few) / 1e6, "<= 50"
     )
-    yield _memory_map(500 if quick else 4000)
+    yield _memory_map(125 if quick else 1000)
     yield _interrupt()
 
 
@@ -60,7 +60,7 @@ def _first_call():
 def _memory_map(images):
     with tempfile.TemporaryDirectory() as folder:
         path, rng = Path(folder) / "stack.npy", np.random.default_rng(0)
-        stack = np.lib.format.open_memmap(path, "w+", np.uint8, (images, 1000, 1000))
+        stack = np.lib.format.open_memmap(path, "w+", np.uint8, (images, 2000, 2000))
         for image in stack:
             image[:] = rng.integers(256, size=image.shape, dtype=np.uint8)
         del stack, image
@@ -77,7 +77,7 @@ def _memory_map(images):
             stack = np.load({str(path)!r}, mmap_mode="r")
             found = seconds(whole_test(stack)), max(own)
         """)
-    job = f"whole test, mapped uint8 stack of {images / 1000:g} GB"
+    job = f"whole test, mapped uint8 stack, {images:,} x 2,000 x 2,000"
     return Row(job, "peak anonymous GB", peak / 1e9, "<= 1", (time,))
 
 

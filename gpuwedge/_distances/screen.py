@@ -32,7 +32,7 @@ from gpuwedge._distances.points import Points
 from gpuwedge._distances.tiles import Strip, fill, tile_edge
 
 _NARROW = 2048  # features that one product takes
-_CHUNK = 1024  # features a product where there are more
+_CHUNK = 256, 1024  # features a product where there are more
 _CENTRE_ROWS = 33
 _UNDERFLOW = 2.0**-120  # above what flushing one product to zero can lose
 
@@ -49,7 +49,9 @@ class Screen:
     def __init__(self, points: Points, precision: str) -> None:
         self._points, self._precision = points, precision
         d, frame = points.d, points.frame
-        self._chunks = list(spans(d, d if d <= _NARROW else _CHUNK))
+        # The margin grows with the chunk, and the gaps between distances shrink as 1 / √d.
+        chunk = d if d <= _NARROW else int(np.clip(2**18 // math.isqrt(d), *_CHUNK))
+        self._chunks = list(spans(d, chunk))
         width = self._chunks[0].stop
         roundoff = float(np.finfo(precision).eps) / 2
         extent = 2.0 if points.metric.unit_rows else frame.extent
@@ -99,6 +101,11 @@ class Screen:
     @property
     def prepared(self) -> bool:
         return self._operands is not None or self._matrix is not None
+
+    @property
+    def holds_matrix(self) -> bool:
+        """Whether `prepare` has paid for a whole pass over the data."""
+        return self._matrix is not None
 
     def release(self) -> None:
         """Give back the memory that `prepare` took."""

@@ -113,12 +113,7 @@ class LocalSearch:
         reused: bool = False,
     ) -> Candidates:
         """List for ``rows`` their nearest ``columns``; with ``both``, the reverse as well."""
-        tiles = self.exact
-        if tier < len(self._screens):
-            tiles = self._screens[tier]
-            self._screens[1 - tier].release()
-            if reused or len(rows.ids) > self._backend.tile_edge:
-                tiles.prepare(reused, self._progress)
+        tiles = self._tiles(tier, len(rows.ids), reused)
         values, ids = scan(
             tiles, rows, columns, width, both, self.key, self._backend, self._progress
         )
@@ -137,6 +132,20 @@ class LocalSearch:
         lengths = np.full(ids.shape, np.inf)
         lengths[listed] = self._pair_lengths(first, place[ids[listed]])
         return found._replace(lengths=lengths)
+
+    def _tiles(self, tier: int, rows: int, reused: bool) -> Tiles:
+        """Return the tiles of a tier, or of a tighter one. There is room to prepare only one."""
+        if tier >= len(self._screens):
+            return self.exact
+        if self._screens[1].holds_matrix:
+            return self._screens[1]
+        screen, other = self._screens[tier], self._screens[1 - tier]
+        if other.holds_matrix and 4 * rows < self.n:
+            return screen
+        other.release()
+        if reused or rows > self._backend.tile_edge:
+            screen.prepare(reused, self._progress)
+        return screen
 
     def _pair_lengths(self, first: Host, second: Host) -> Host:
         points = self.exact

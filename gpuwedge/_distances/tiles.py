@@ -10,6 +10,7 @@ from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.threads import run_tasks
 
 _LEAST_EDGE = 16
+_LEAST_SHARE = 128  # a product of fewer rows is slow
 _BYTES_PER_ENTRY = 32  # a float64 tile and its temporaries
 
 Strip = Callable[[Index], Array]
@@ -54,7 +55,8 @@ def fill(
     progress: bool | None,
 ) -> None:
     """Pass all tiles to ``write``, placed relative to the first row and column."""
-    edge = tile_edge(tiles, backend)
+    share = -(-max(count(rows), count(columns)) // tiles.threads)  # few long rows are much work too
+    edge = min(tile_edge(tiles, backend), max(share, _LEAST_SHARE))
     mirrored = rows == columns
 
     def make(task: tuple[slice, slice]) -> int:
