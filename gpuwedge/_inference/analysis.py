@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from gpuwedge._inference.moments import between_units, unrestricted_moments
 from gpuwedge._inference.permutation import KEPT, Plan, Question, Tally
 from gpuwedge._inference.restricted import restricted_moments
 from gpuwedge._inference.result import Count, EdgeCountResult, Outcome, SweepResult
-from gpuwedge._inference.statistics import NAMES, Linear, all_statistics
+from gpuwedge._inference.statistics import NAMES, Counts, Linear, all_statistics
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.options import check_choice, check_count, check_kappa
 
@@ -65,27 +64,35 @@ class _Observed:
     ) -> None:
         self.graph, self._edges, self._degrees, self._settings = graph, edges, degrees, settings
         self.within: list[int] = within.tolist()
+        self._counts = Counts(*within)
         design = settings.design
         if design.restricted:
             self._moments = restricted_moments(edges, design)
         else:
             self._moments = unrestricted_moments(degrees, *design.unit_counts)
         self.statistics = all_statistics(self._moments, *design.unit_counts, settings.kappa)
-        self.chosen = self.statistics[settings.statistic]
+        self._levels = {name: form.level(*self.within) for name, form in self.statistics.items()}
+        self.chosen, self.level = (
+            self.statistics[settings.statistic],
+            self._levels[settings.statistic],
+        )
 
     def questions(self, stop: int) -> list[Question]:
-        forms = self.statistics.values()
-        return [Question(((stop, form),), form.level(*self.within)) for form in forms]
+        forms = self.statistics.items()
+        return [Question(((stop, form),), self._levels[name]) for name, form in forms]
 
     def _count(self, a: int, b: int, divisor: int = 1, offset: int = 0) -> Count:
-        """Describe (a R1 + b R2) / divisor + offset."""
+        """Describe (a R1 + b R2 + offset) / divisor."""
         form = Linear.of(self._moments, a, b)
-        value = Fraction(a * self.within[0] + b * self.within[1], divisor) + offset
+        value, (above, below) = (
+            a * self.within[0] + b * self.within[1] + offset,
+            form.mean.as_integer_ratio(),
+        )
         return Count(
-            value=int(value) if divisor == 1 else float(value),
-            mean=float(form.mean / divisor + offset),
+            value=value if divisor == 1 else value / divisor,
+            mean=(above + offset * below) / (below * divisor),
             sd=math.sqrt(form.variance) / divisor,
-            z=form.values(*np.array(self.within)[:, None]).item(),
+            z=float(form.values(self._counts)),
         )
 
     def result(self, hits: Host | None, null: Host | None, backend: str) -> EdgeCountResult:
@@ -94,19 +101,19 @@ class _Observed:
         correction = None if design.restricted else Correction(self._edges, self._degrees, m, n)
         tests = {}
         for place, (name, form) in enumerate(self.statistics.items()):
-            value = form.values(*np.array(self.within)[:, None]).item()
+            value = float(form.values(self._counts))
             tail = form.tail(value) if form.informative else 1.0
             asymptotic = tail if _has_asymptotics(design, name) else None
             permuted = None if hits is None else _pvalue(int(hits[place]), settings)
             tests[name] = Outcome(value, asymptotic, permuted, form, null, correction)
-        excess = n * self.within[0] + m * self.within[1] - self._moments.mean(n, m)
+        excess = float(n * self.within[0] + m * self.within[1] - self._moments.mean(n, m))
         chosen = tests[settings.statistic]
         assert chosen.pvalue is not None
         return EdgeCountResult(
             statistic=chosen.statistic,
             pvalue=chosen.pvalue,
             test=settings.statistic,
-            effect_size=float(excess * (m + n) / (m * n * size)) if size else 0.0,
+            effect_size=excess * (m + n) / (m * n * size) if size else 0.0,
             names=design.samples.names,
             sizes=design.samples.sizes,
             graph=graph,
@@ -130,7 +137,7 @@ class _Observed:
 
 def _within(edges: Host, settings: Settings) -> Host:
     """Return (R1, R2)."""
-    first, second = settings.design.samples.in_first[edges].T
+    first, second = settings.design.samples.in_first.take(edges).T
     return np.array([np.count_nonzero(first & second), np.count_nonzero(~(first | second))])
 
 
@@ -175,13 +182,13 @@ def run_sweep(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str)
         each.append(_Observed(graph.up_to(k), edges[: stops[k]], degrees, within, settings))
     usable = [(stop, observed) for stop, observed in enumerate(each) if observed.chosen.informative]
     usable = usable or [(0, each[0])]
-    stop, best = max(usable, key=lambda entry: entry[1].chosen.level(*entry[1].within))
+    stop, best = max(usable, key=lambda entry: entry[1].level)
     caution(best.graph, settings.design, settings.statistic, best.chosen, asymptotic=False)
     questions = [
         question for at, observed in enumerate(each) for question in observed.questions(at)
     ]
     parts = tuple((at, observed.chosen) for at, observed in usable)
-    questions.append(Question(parts, best.chosen.level(*best.within)))
+    questions.append(Question(parts, best.level))
     hits = run_plan(_plan(edges, stops[1:], questions, settings, kept=0)).hits
     rows = hits[:-1].reshape(len(ks), -1)
     results = tuple(

@@ -12,23 +12,33 @@ from gpuwedge._graphs.diagnostics import exact_dot
 
 @dataclass(frozen=True)
 class Moments:
-    """The means and the covariance matrix of (R1, R2)."""
+    """The means of (R1, R2) times ``scale``, and their covariance matrix times its square.
 
-    mean_first: Fraction
-    mean_second: Fraction
-    variance_first: Fraction
-    variance_second: Fraction
-    covariance: Fraction
+    With one denominator, a combination costs a few integer products and a single fraction.
+    """
+
+    scale: int
+    means: tuple[int, int]
+    variances: tuple[int, int]
+    covariance: int
+
+    @classmethod
+    def of(cls, means: tuple[Fraction, Fraction], *second_moments: Fraction) -> "Moments":
+        """Take the means, the two variances and the covariance."""
+        scale = math.lcm(*(x.denominator for x in (*means, *second_moments)))
+        first, second, covariance = (int(x * scale**2) for x in second_moments)
+        return cls(
+            scale, (int(means[0] * scale), int(means[1] * scale)), (first, second), covariance
+        )
 
     def mean(self, a: int, b: int) -> Fraction:
         """Return the mean of a R1 + b R2."""
-        return a * self.mean_first + b * self.mean_second
+        return Fraction(a * self.means[0] + b * self.means[1], self.scale)
 
     def variance(self, a: int, b: int) -> Fraction:
         """Return the variance of a R1 + b R2."""
-        return (
-            a * a * self.variance_first + b * b * self.variance_second + 2 * a * b * self.covariance
-        )
+        first, second = self.variances
+        return Fraction(a * a * first + b * b * second + 2 * a * b * self.covariance, self.scale**2)
 
 
 def chance(m: int, n: int, in_first: int, in_second: int) -> Fraction:
@@ -43,13 +53,19 @@ def unrestricted_moments(degrees: Host, m: int, n: int) -> Moments:
     adjacent = exact_dot(degrees, degrees) - 2 * size  # ordered pairs of edges with a common node
     apart = size * (size - 1) - adjacent
 
-    def within(own: int, other: int) -> tuple[Fraction, Fraction]:
-        two, three, four = (chance(own, other, nodes, 0) for nodes in (2, 3, 4))
-        return size * two, size * two + adjacent * three + apart * four - (size * two) ** 2
+    scale = math.perm(m + n, 4)  # each sample has at least two nodes
 
-    (mean_first, variance_first), (mean_second, variance_second) = within(m, n), within(n, m)
-    covariance = apart * chance(m, n, 2, 2) - mean_first * mean_second
-    return Moments(mean_first, mean_second, variance_first, variance_second, covariance)
+    def ways(own: int, nodes: int) -> int:
+        """Return ``scale`` times the chance that so many given nodes are in one sample."""
+        return math.perm(own, nodes) * math.perm(m + n - nodes, 4 - nodes)
+
+    def variance(own: int) -> int:
+        square = size * ways(own, 2) + adjacent * ways(own, 3) + apart * ways(own, 4)
+        return scale * square - (size * ways(own, 2)) ** 2
+
+    means = size * ways(m, 2), size * ways(n, 2)
+    covariance = scale * apart * math.perm(m, 2) * math.perm(n, 2) - means[0] * means[1]
+    return Moments(scale, means, (variance(m), variance(n)), covariance)
 
 
 def between_units(edges: Host, unit_of: Host) -> tuple[Host, Host]:

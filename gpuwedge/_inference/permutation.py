@@ -13,7 +13,7 @@ from gpuwedge._core.arrays import Host, count, narrow, spans
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.threads import run_tasks
 from gpuwedge._inference.enumeration import Enumeration
-from gpuwedge._inference.statistics import Statistic
+from gpuwedge._inference.statistics import Counts, Reaches, Statistic
 
 KEPT = 1_000_000
 """The resamples whose counts are kept for the null distributions."""
@@ -55,10 +55,10 @@ class Resampler:
         self._plan = plan
         self._counter = backend.counter(plan.job)
         self._enumeration = Enumeration(plan.job.labelling, plan.total) if plan.exact else None
-        self._tests = [
-            [(stop, statistic.reaches(question.level)) for stop, statistic in question.parts]
-            for question in plan.questions
-        ]
+        self._tests: list[list[tuple[int, Reaches]]] = [[] for _ in plan.job.stops]
+        for number, question in enumerate(plan.questions):
+            for stop, statistic in question.parts:
+                self._tests[stop].append((number, statistic.reaches(question.level)))
         # No weight exceeds the number of units, so 32 bits often hold a weighted count.
         small = plan.job.labelling.n_units * len(plan.job.first) < 2**31
         self._dtype = np.int32 if small else np.int64
@@ -73,14 +73,16 @@ class Resampler:
         else:
             labels = self._enumeration.labels(span.start, span.stop)
             counts = self._counter.given(labels)[:, :, : count(span)]
-        hits = np.zeros(len(self._tests), np.int64)
+        hits = np.zeros(len(self._plan.questions), np.int64)
         for piece in spans(count(span), _TALLY_STEP):
-            wide = counts[:, :, piece].astype(self._dtype, copy=False)
-            for question, ((stop, reaches), *others) in enumerate(self._tests):
-                reached = reaches(*wide[stop])
-                for stop, reaches in others:
-                    reached |= reaches(*wide[stop])
-                hits[question] += np.count_nonzero(reached)
+            reached: dict[int, Host] = {}
+            for at_stop, tests in zip(counts[:, :, piece], self._tests, strict=True):
+                shared = Counts(*at_stop.astype(self._dtype, copy=False))
+                for number, reaches in tests:
+                    flags = reaches(shared)
+                    reached[number] = flags | reached[number] if number in reached else flags
+            for number, flags in reached.items():
+                hits[number] += np.count_nonzero(flags)
         return Tally(span, hits, counts[-1, :, : max(0, self._plan.kept - span.start)].copy())
 
     def run(self, span: slice) -> Iterable[Tally]:

@@ -126,9 +126,8 @@ def restricted_moments(edges: Host, design: Design) -> Moments:
     variance = rest + strata.covariance(slope, slope) / scale**2
     with_difference = strata.covariance(slope, degree.astype(dtype)) / scale
     of_difference = strata.covariance(degree.astype(dtype), degree.astype(dtype))
-    return Moments(
-        mean,
-        mean - expected(degree) + len(edges),
+    return Moments.of(
+        (mean, mean - expected(degree) + len(edges)),
         variance,
         variance - 2 * with_difference + of_difference,
         variance - with_difference,

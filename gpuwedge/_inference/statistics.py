@@ -9,8 +9,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import lru_cache
-from typing import Protocol
+from functools import cached_property, lru_cache
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,8 +19,31 @@ from gpuwedge._inference.moments import Moments
 
 NAMES = ("original", "weighted", "weighted_minvar", "generalized", "maxtype")
 
-Reaches = Callable[[Host, Host], Host]
-"""Tells for integer arrays (R1, R2) which labellings are at least as extreme as some level."""
+_FEW = 64  # labellings that cost less to look up one by one than to sort
+
+
+class Counts:
+    """R1 and R2 of some labellings. Statistics share their combinations, so each is made once."""
+
+    def __init__(self, first: Host, second: Host) -> None:
+        self.first, self.second = first, second
+        self._made: dict[tuple[int, int], Host] = {}
+
+    def combine(self, a: int, b: int) -> Host:
+        """Return a R1 + b R2."""
+        if (a, b) not in self._made:
+            if a == 1 and abs(b) == 1:
+                made = self.first + self.second if b == 1 else self.first - self.second
+            elif (a + 1, b + 1) in self._made:
+                made = self._made[a + 1, b + 1] - self.combine(1, 1)
+            else:
+                made = a * self.first + b * self.second
+            self._made[a, b] = made
+        return self._made[a, b]
+
+
+Reaches = Callable[[Counts], Host]
+"""Tells which labellings are at least as extreme as some level."""
 
 
 class Statistic(Protocol):
@@ -30,7 +53,7 @@ class Statistic(Protocol):
     def informative(self) -> bool:
         """Whether it varies under the null."""
 
-    def values(self, first: Host, second: Host) -> Host:
+    def values(self, counts: Counts) -> Host:
         """Return the statistic as it is reported."""
 
     def level(self, first: int, second: int) -> Fraction:
@@ -46,6 +69,12 @@ class Statistic(Protocol):
 def normal_tail(z: float) -> float:
     """Return 1 - Φ(z), with full precision far out."""
     return math.erfc(z / math.sqrt(2)) / 2
+
+
+def _split(mean: Fraction) -> tuple[int, float]:
+    """Return the whole part and the rest. The first is subtracted in integers: nothing cancels."""
+    whole, rest = divmod(mean.numerator, mean.denominator)
+    return whole, rest / mean.denominator
 
 
 @dataclass(frozen=True)
@@ -66,17 +95,11 @@ class Linear:
     def informative(self) -> bool:
         return bool(self.variance)
 
-    def combine(self, first: Host, second: Host) -> Host:
-        """Return L."""
-        if self.a == 1 and abs(self.b) == 1:
-            return first + second if self.b == 1 else first - second
-        return self.a * first + self.b * second
-
-    def values(self, first: Host, second: Host) -> Host:
+    def values(self, counts: Counts) -> Host:
         if not self.informative:
-            return np.zeros(first.shape)
-        whole = math.floor(self.mean)  # subtracted in integers, so nothing cancels
-        centred = (self.combine(first, second) - whole) - float(self.mean - whole)
+            return np.zeros(counts.first.shape)
+        whole, rest = _split(self.mean)
+        centred = (counts.combine(self.a, self.b) - whole) - rest
         return centred / (self.sign * math.sqrt(self.variance)) + 0.0
 
     def level(self, first: int, second: int) -> Fraction:
@@ -102,7 +125,7 @@ class Linear:
 
     def reaches(self, level: Fraction) -> Reaches:
         least = self.threshold(level)
-        return lambda first, second: self.combine(first, second) >= least
+        return lambda counts: counts.combine(self.a, self.b) >= least
 
     def tail(self, value: float) -> float:
         return normal_tail(self.sign * value)
@@ -112,17 +135,17 @@ class Linear:
 class Generalized:
     """S: the squared z-score of R1 - R2, plus that of what it leaves unexplained of R1."""
 
-    moments: Moments
+    first: Linear
     difference: Linear
     slope: Fraction
     residual_variance: Fraction
 
     @classmethod
-    def of(cls, moments: Moments) -> "Generalized":
-        difference = Linear.of(moments, 1, -1)
-        shared = moments.variance_first - moments.covariance
+    def of(cls, moments: Moments, difference: Linear) -> "Generalized":
+        first = Linear.of(moments, 1, 0)
+        shared = Fraction(moments.variances[0] - moments.covariance, moments.scale**2)
         slope = shared / difference.variance if difference.informative else Fraction(0)
-        return cls(moments, difference, slope, moments.variance_first - slope * shared)
+        return cls(first, difference, slope, first.variance - slope * shared)
 
     @property
     def informative(self) -> bool:
@@ -133,20 +156,18 @@ class Generalized:
         """The degrees of freedom."""
         return self.difference.informative + (self.residual_variance > 0)
 
-    def _parts(self, dtype: type) -> Callable[[Host, Host], Host]:
-        """Return S in floating point. Both parts are centred on whole numbers first."""
-        moments, slope = self.moments, float(self.slope)
-        centre, gap = math.floor(moments.mean_first), math.floor(self.difference.mean)
-        gap_rest = float(self.difference.mean - gap)
-        centre_rest = float(moments.mean_first - centre)
-        weights = [
-            float(1 / v) if v else 0.0 for v in (self.difference.variance, self.residual_variance)
-        ]
+    def _parts(self, dtype: type) -> Callable[[Counts], Host]:
+        """Return S in floating point."""
+        (centre, centre_rest), (gap, gap_rest) = map(
+            _split, (self.first.mean, self.difference.mean)
+        )
+        variances, slope = (self.difference.variance, self.residual_variance), float(self.slope)
+        weights = [v.denominator / v.numerator if v else 0.0 for v in variances]
 
-        def compute(first: Host, second: Host) -> Host:
-            difference = (first - second - gap).astype(dtype)
+        def compute(counts: Counts) -> Host:
+            difference: Host = (counts.combine(1, -1) - gap).astype(dtype)
             difference -= gap_rest
-            residual: Host = (first - centre).astype(dtype)
+            residual: Host = (counts.first - centre).astype(dtype)
             residual -= centre_rest
             residual -= slope * difference
             difference *= difference
@@ -158,21 +179,21 @@ class Generalized:
 
         return compute
 
-    def values(self, first: Host, second: Host) -> Host:
-        return self._parts(np.float64)(first, second)
+    def values(self, counts: Counts) -> Host:
+        return self._parts(np.float64)(counts)
 
     def level(self, first: int, second: int) -> Fraction:
         level = abs(self.difference.level(first, second))
         if self.residual_variance:
             explained = self.slope * (first - second - self.difference.mean)
-            level += (first - self.moments.mean_first - explained) ** 2 / self.residual_variance
+            level += (first - self.first.mean - explained) ** 2 / self.residual_variance
         return level
 
     def reaches(self, level: Fraction) -> Reaches:
         # Near the level, rounding moves S by at most 20 roundoffs of 1 + S, times the cancellation
         # in its parts. The band is ten times that, and fractions decide within it.
-        spread = self.moments.variance_first + 1 + self.slope**2
-        variances = self.residual_variance, self.difference.variance
+        spread = float(self.first.variance) + 1 + float(self.slope) ** 2
+        variances = float(self.residual_variance), float(self.difference.variance)
         cancellation = 1 + sum(math.sqrt(spread / variance) for variance in variances if variance)
         dtype = np.float32 if cancellation < 50 else np.float64
         compute = self._parts(dtype)
@@ -183,14 +204,15 @@ class Generalized:
         def decide(code: int) -> bool:
             return self.level(*divmod(code, 2**32)) >= level
 
-        def reached(first: Host, second: Host) -> Host:
-            values = compute(first, second)
+        def reached(counts: Counts) -> Host:
+            values = compute(counts)
             flags = values > high
             near = np.flatnonzero((values >= low) ^ flags)
-            if near.size:
-                codes = first[near].astype(np.int64) << 32 | second[near]
+            codes = counts.first[near].astype(np.int64) << 32 | counts.second[near]
+            inverse: Any = slice(None)
+            if len(codes) > _FEW:
                 codes, inverse = np.unique(codes, return_inverse=True)
-                flags[near] = np.array([decide(code) for code in codes.tolist()])[inverse]
+            flags[near] = np.array([decide(code) for code in codes.tolist()], bool)[inverse]
             return flags
 
         return reached
@@ -207,31 +229,35 @@ class MaxType:
     difference: Linear
     kappa: float
 
+    @cached_property
+    def _weight(self) -> Fraction:
+        return Fraction(self.kappa) ** 2
+
     @property
     def informative(self) -> bool:
         return self.weighted.informative or self.difference.informative
 
-    def values(self, first: Host, second: Host) -> Host:
-        values = self.kappa * self.weighted.values(first, second)
+    def values(self, counts: Counts) -> Host:
+        values = self.kappa * self.weighted.values(counts)
         if self.difference.informative:
-            return np.maximum(values, np.abs(self.difference.values(first, second)))
+            return np.maximum(values, np.abs(self.difference.values(counts)))
         return values
 
     def level(self, first: int, second: int) -> Fraction:
-        level = Fraction(self.kappa) ** 2 * self.weighted.level(first, second)
+        level = self._weight * self.weighted.level(first, second)
         if self.difference.informative:
             return max(level, abs(self.difference.level(first, second)))
         return level
 
     def reaches(self, level: Fraction) -> Reaches:
-        weighted = self.weighted.reaches(level / Fraction(self.kappa) ** 2)
+        weighted = self.weighted.reaches(level / self._weight)
         if not self.difference.informative:
             return weighted
         above, below = self.difference.threshold(level), -self.difference.threshold(level, True)
 
-        def reached(first: Host, second: Host) -> Host:
-            difference = first - second
-            return weighted(first, second) | (difference >= above) | (difference <= below)
+        def reached(counts: Counts) -> Host:
+            difference = counts.combine(1, -1)
+            return weighted(counts) | (difference >= above) | (difference <= below)
 
         return reached
 
@@ -243,12 +269,12 @@ class MaxType:
 
 def all_statistics(moments: Moments, m: int, n: int, kappa: float) -> dict[str, Statistic]:
     """Return the statistics for samples of m and n units, in the order of `NAMES`."""
-    weighted = Linear.of(moments, n, m)
+    weighted, difference = Linear.of(moments, n, m), Linear.of(moments, 1, -1)
     statistics: list[Statistic] = [
         Linear.of(moments, 1, 1, sign=-1),  # R = |G| - R1 - R2
         weighted,
         Linear.of(moments, n - 1, m - 1),
-        Generalized.of(moments),
-        MaxType(weighted, Linear.of(moments, 1, -1), kappa),
+        Generalized.of(moments, difference),
+        MaxType(weighted, difference, kappa),
     ]
     return dict(zip(NAMES, statistics, strict=True))
