@@ -67,9 +67,9 @@ def gaussian(n, d, dtype=np.float64):
     return np.random.default_rng(0).standard_normal((n, d), dtype)
 
 
-def floor_of(data):
+def floor_of(data, cpus=None):
     """Return the float32 product over the upper triangle, on all cores, at its best tile size."""
-    x = np.ascontiguousarray(data, np.float32)
+    x, cpus = np.ascontiguousarray(data, np.float32), cpus or usable_cpus()
 
     def product(x, edge, threads):
         def strip(start):
@@ -78,10 +78,10 @@ def floor_of(data):
                 right = x[other : other + edge]
                 np.matmul(left, right.T, out=out[: len(left) * len(right)].reshape(len(left), -1))
 
-        with threadpool_limits(usable_cpus() // threads), ThreadPoolExecutor(threads) as pool:
+        with threadpool_limits(cpus // threads), ThreadPoolExecutor(threads) as pool:
             list(pool.map(strip, range(0, len(x), edge)))
 
-    plans = [(256, usable_cpus()), (512, usable_cpus()), (1024, usable_cpus()), (2048, 1)]
+    plans = [(256, cpus), (512, cpus), (1024, cpus), (2048, 1)]
     trial = x[:20_000]
     best = min(plans, key=lambda plan: min(seconds(lambda: product(trial, *plan)) for _ in "ab"))
     time.sleep(0.3)  # BLAS threads spin for a while

@@ -28,8 +28,10 @@ def graphs(quick):
     if peer := installed("quitefastmst"):
         times = medians(_single_tree(plain), mst(plain), repeats=3)
         yield ratio(_named(plain), "quitefastmst's one tree / time", *times, ">= 6")
-    times = medians(mst(plain, workers=1), mst(plain, workers=2), repeats=9)
-    yield ratio(_named(plain), "one thread / two", *times, ">= 1.7")
+    jobs = mst(plain, workers=1), mst(plain, workers=2), floor_of(plain, 1), floor_of(plain, 2)
+    times = medians(*jobs, repeats=9)
+    yield ratio(_named(plain), "one thread / two", *times[:2], ">= 1.7")
+    yield ratio("its floor", "one thread / two", *times[2:])
     data = gaussian(n // 2, 1000)
     yield _against_floor(_named(data), data, "<= 2")
     data = gaussian(n // 10, 50_000, np.float32)

@@ -88,13 +88,13 @@ def scan(
         return sum(block.size * other.size for other in partners)
 
     def tasks() -> Iterator[tuple[_Block, list[_Block]]]:
-        # Diagonal by diagonal: neighbouring tasks share no block, so they seldom wait.
+        # Band by band. Neighbouring tasks walk in opposite directions, so they seldom wait.
         step = max(1, min(_TILES_PER_TASK, len(own) * len(others) // (16 * tiles.threads)))
         for offset in range(0, len(others), step):
             for a, block in enumerate(own):
                 start = offset + a if others is own else offset
                 if start < len(others):
-                    yield block, others[start : start + step]
+                    yield block, others[start : start + step][:: -1 if a % 2 else 1]
 
     total = len(rows.ids) * len(columns.ids)
     if others is own:
