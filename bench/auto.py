@@ -55,7 +55,7 @@ def _back_ends():
             f"whole_test(gaussian({n}, 50), n_resamples={resamples}, backend={name!r})"
             for name in ("auto", "numpy", "numba")
         ]
-        rounds = [[in_new_process(f"found = seconds({job})")[0] for job in jobs] for _ in range(3)]
+        rounds = [[in_new_process(f"found = seconds({job})")[0] for job in jobs] for _ in range(5)]
         yield f"N = {n:,}, {resamples:,} permutations", *np.median(rounds, axis=0)
 
 

@@ -19,7 +19,7 @@ from gpuwedge._inputs.options import check_choice, check_count
 KINDS = ("mst", "knn", "mdp")
 ALGORITHMS = ("auto", "prim", "boruvka")
 
-_PRIM_STEPS = 60  # up to this many nodes times trees, Prim's loop costs less than Borůvka's setup
+_PRIM_STEPS = 160  # nodes times trees up to which Prim's loop costs less than Borůvka's setup
 
 
 @dataclass(frozen=True)
