@@ -206,16 +206,16 @@ def test_workers_may_die_join_and_differ(monkeypatch):
 
 def test_zarr_data_larger_than_a_workers_memory(tmp_path):
     da, zarr = need("dask.array"), need("zarr")
-    limit, rng = 500 * 10**6, np.random.default_rng(0)
-    seeds = rng.integers(9, size=(320, 16), dtype=np.uint8)
+    limit, rng = 600 * 10**6, np.random.default_rng(0)
+    seeds = rng.integers(9, size=(400, 16), dtype=np.uint8)
     store = zarr.open(
-        tmp_path / "rows.zarr", mode="w", shape=(320, 200_000), chunks=(20, 200_000), dtype="f8"
+        tmp_path / "rows.zarr", mode="w", shape=(400, 200_000), chunks=(20, 200_000), dtype="f8"
     )
-    for start in range(0, 320, 20):
+    for start in range(0, 400, 20):
         store[start : start + 20] = np.repeat(seeds[start : start + 20], 12_500, axis=1)
     data = da.from_zarr(store)
     assert data.nbytes > limit
-    options = {"k": 1, "metric": "sqeuclidean", "rng": 0, "backend": "numpy"}
+    options = {"k": 1, "metric": "cityblock", "rng": 0}
     with cluster(memory_limit=limit, local_directory=str(tmp_path)) as client:
         graph = gw.build_graph(data, client=client, **options)
     expected = gw.build_graph(seeds, **options)

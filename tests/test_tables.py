@@ -25,6 +25,7 @@ VARIANTS = {
     "thousands": SEMICOLONS.replace("1200", "1.200"),
     "quoted thousands": CLEAN.replace("1200.25", '"1,200.25"'),
     "true minus": CLEAN.replace("-", "\u2212"),
+    "full-width digits": CLEAN.replace("1.5", "\uff11\uff0e\uff15"),
     "Excel's hint": f"sep=;\n{SEMICOLONS}",
     "title": f"Trial 7\n\n{CLEAN}",
     "padded title": f"Trial 7,,\nExported,2026-01-02,\n,,\n{CLEAN}",
@@ -120,6 +121,8 @@ def test_the_header_is_found_or_found_missing(write, text, values):
             [[1, 2], [5, 6]],
         ),
         ("a,b\n1,NA\n3,4\n", "'b' is empty.*line 2", {"drop": "b"}, [[1], [3]]),
+        ("t,7\n1,2\n3,4\n", "ambiguous.*'t'.*--header", {"header": True}, [[1, 2], [3, 4]]),
+        (",2.5\n0.5,4\n1.5,6\n", "empty.*line 1", {"drop_incomplete": True}, [[0.5, 4], [1.5, 6]]),
     ],
 )
 def test_each_refusal_names_the_option_that_resolves_it(write, text, message, option, values):
@@ -134,6 +137,7 @@ def test_each_refusal_names_the_option_that_resolves_it(write, text, message, op
         ("", "empty"),
         ("a,b\n", "no rows"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "3 cells in line 3"),
+        ("#DIV/0!,2.5,3\n1,2,3\n4,5,6\n", "ambiguous.*an observation with '#DIV/0!'"),
         ("a,a\n1,2\n", "several columns named 'a'"),
         ("a;b\n1,5;2.5\n", "mixes decimal marks"),
         ("a,b\n1_000,2\n3,4\n", "holds text"),

@@ -75,7 +75,8 @@ def _numbers(grid: Grid, top: int, left: int, decimal: str | None) -> Host:
         values[at], text = parse_all(row, decimal)
         if text:
             raise ValueError(
-                f"{grid.path} holds {row[text[0]]!r:.40} in line {grid.lines[top + at]}."
+                f"{grid.path} holds {row[text[0]]!r:.40} in line {grid.lines[top + at]}, where a "
+                "distance belongs. Only the first row and the first column may hold names."
             )
     empty, upper = np.isnan(values), np.triu(np.ones(values.shape, bool), 1)
     if empty[upper].all() or empty.T[upper].all():

@@ -82,7 +82,9 @@ def require_width(grid: Grid, width: int) -> None:
 def _is_numeric_header(grid: Grid, numeric: list[int]) -> bool:
     """Tell whether a first row of numbers names the columns, as pandas' 0, 1, 2 does."""
     first, *body = ([row[c] for c in numeric] for row in grid.rows[:_PROBED_ROWS])
-    if grid.rows[0][0] == "" and all(row[0] for row in grid.rows[1:]):
+    index = [row[0] for row in grid.rows[1:]]
+    measured = any(re.search(r"[.,]", cell) and is_number(cell) for cell in index[:_PROBED_ROWS])
+    if grid.rows[0][0] == "" and all(index) and len(set(index)) == len(index) and not measured:
         return True
     counting = any(first == [str(c + start) for c in range(len(first))] for start in (0, 1))
     if counting and len(first) > 3 and first not in body:
@@ -94,11 +96,15 @@ def _is_numeric_header(grid: Grid, numeric: list[int]) -> bool:
 
     fractions = all(re.search(r"[.,]", "".join(row)) for row in body)
     if (counting and fractions) or (len(first) > 7 and rises(first) and not any(map(rises, body))):
-        raise ValueError(
-            f"{grid.path} is ambiguous: its first line may be column names that are numbers, or "
-            "an observation. Say which with --header or --no-header."
-        )
+        raise _unsure_of_header(grid, "column names that are numbers, or an observation")
     return False
+
+
+def _unsure_of_header(grid: Grid, readings: str) -> ValueError:
+    return ValueError(
+        f"{grid.path} is ambiguous: its first line may be {readings}. Say which with --header or "
+        "--no-header."
+    )
 
 
 def find_table(grid: Grid, dialect: Dialect, wanted: Sequence[str]) -> Table:
@@ -129,7 +135,10 @@ def find_table(grid: Grid, dialect: Dialect, wanted: Sequence[str]) -> Table:
     has_header = dialect.header
     if has_header is None:
         named = {fold(name) for name in wanted if not name.isdigit()} & set(map(fold, first))
-        worded = any(first[c].lower() not in MISSING and not is_number(first[c]) for c in numeric)
+        cells = [first[c] for c in numeric if first[c].lower() not in MISSING]
+        worded = [cell for cell in cells if not is_number(cell)]
+        if worded and 2 * len(worded) <= len(cells) and not (short or named):
+            raise _unsure_of_header(grid, f"column names, or an observation with {worded[0]!r:.40}")
         has_header = bool(short or named or worded or not numeric) or _is_numeric_header(
             grid, numeric
         )

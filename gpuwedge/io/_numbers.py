@@ -13,6 +13,7 @@ MISSING = frozenset(["", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "."
 
 _WORDS = {"true": 1.0, "false": 0.0}
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_TIDY |= {0xFEE0 + ord(sign): sign for sign in "+,-.0123456789"}  # their full-width forms
 _FORMS = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{2,3}})*[{other} ']\d{{3}})"
