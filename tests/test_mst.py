@@ -159,11 +159,13 @@ def test_boruvka_holds_no_square_matrix(rng):
     assert _peak(lambda: gw.build_graph(data, working_memory="8MB")) < 6000**2
 
 
-def test_a_memory_map_streams_without_a_copy(tmp_path, rng):
+@pytest.mark.parametrize("backend", ["auto", "numpy"])
+def test_a_memory_map_streams_without_a_copy(tmp_path, rng, backend):
     stack = np.lib.format.open_memmap(tmp_path / "stack.npy", "w+", np.uint8, (300, 256, 256))
     stack[:] = rng.integers(256, size=stack.shape, dtype=np.uint8)
     expected = gw.build_graph(np.array(stack), rng=0)
     found = []
-    peak = _peak(lambda: found.append(gw.build_graph(stack, rng=0, working_memory="8MB")))
+    run = {"backend": backend, "workers": 2, "working_memory": "8MB"}
+    peak = _peak(lambda: found.append(gw.build_graph(stack, rng=0, **run)))
     assert found == [expected]
     assert peak < stack.nbytes / 2

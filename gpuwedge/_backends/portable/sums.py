@@ -53,10 +53,15 @@ def _features_first(block: Array) -> Array:
     return cast(block, "float64").T
 
 
+def _pairs_at_once(block: Array) -> int:
+    """Other libraries add a long row in a Python loop, which several pairs must share."""
+    return max(1 if isinstance(block, np.ndarray) else 32, _CHUNK // block.shape[1])
+
+
 def tile_sums(left: Array, right: Array, term: Term) -> Array:
     """Return the exact sum for each row of ``left`` with each row of ``right``."""
     xp = namespace(left)
-    pairs = max(64, _CHUNK // left.shape[1])
+    pairs = _pairs_at_once(left)
     left = _features_first(left)
     strips = []
     for columns in spans(right.shape[0], pairs):
@@ -72,7 +77,7 @@ def tile_sums(left: Array, right: Array, term: Term) -> Array:
 def pair_sums(left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
     """Return the exact sum for each pair ``left[i]``, ``right[j]``."""
     pieces = []
-    for span in spans(len(i), max(16, _CHUNK // left.shape[1])):
+    for span in spans(len(i), _pairs_at_once(left)):
         first, second = take_rows(left, i[span]), take_rows(right, j[span])
         pieces.append(_reduce((cast(first, "float64") - cast(second, "float64")).T, term))
     return to_host(namespace(left).concat(pieces))
