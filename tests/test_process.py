@@ -143,6 +143,29 @@ def test_ctrl_c_stops_a_job_that_would_take_hours(job):
             process.kill()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+def test_ctrl_c_while_numba_loads_leaves_it_usable():
+    need("numba")
+    done = python("""
+        import os, signal, time
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sent = []
+
+        def interrupt(event, arguments):
+            if event == "import" and arguments[0] == "numba.core.decorators" and not sent:
+                sent.append(os.kill(os.getpid(), signal.SIGINT))
+                time.sleep(0.2)
+
+        sys.addaudithook(interrupt)
+        try:
+            gw.build_graph(x, backend="numba")
+        except KeyboardInterrupt:
+            print("interrupted")
+        print(gw.two_sample_test(x, y, backend="numba").backend)
+    """)
+    assert done.stdout.split() == ["interrupted", "numba"]
+
+
 def test_progress_is_shown_when_asked_for_and_only_then(capsys, rng):
     x, y = rng.normal(size=(2, 60, 20))
     gw.two_sample_test(x, y)

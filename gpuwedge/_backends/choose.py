@@ -1,6 +1,5 @@
 """Which back end runs a job."""
 
-import importlib
 import sys
 import threading
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, device_kind, has_float64
 from gpuwedge._core.messages import warn
 from gpuwedge._core.run import Run
+from gpuwedge._core.threads import import_whole
 
 Outcome = TypeVar("Outcome")
 
@@ -30,7 +30,7 @@ _small_jobs = threading.local()
 def numba_problem() -> str | None:
     """Return why the tuned CPU back end cannot run, if it cannot."""
     try:
-        importlib.import_module(_CPU)
+        import_whole(_CPU)
     except (ImportError, OSError) as error:
         return f"Numba did not import ({error}). Install it with: pip install numba"
     if sys.modules["numba"].config.DISABLE_JIT:

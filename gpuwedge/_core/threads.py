@@ -4,7 +4,9 @@ Kernels are serial and release the GIL; the pool lives for one call. That is saf
 concurrent callers and across a fork, which Numba's own threading layers are not.
 """
 
+import importlib
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
@@ -70,6 +72,17 @@ def run_tasks(
     finally:
         stop.set()
         pool.shutdown(wait=finished, cancel_futures=True)
+
+
+def import_whole(module: str) -> Any:
+    """Import on another thread. Ctrl-C in the middle would break the package for this process."""
+    if module in sys.modules:
+        return importlib.import_module(module)
+    pool = ThreadPoolExecutor(1, "gpuwedge")
+    try:
+        return pool.submit(importlib.import_module, module).result()
+    finally:
+        pool.shutdown(wait=not isinstance(sys.exception(), KeyboardInterrupt))
 
 
 @cache

@@ -4,7 +4,6 @@ This module says whether it can run. It imports CuPy only when asked, and checks
 against the portable code before trusting it.
 """
 
-import importlib
 import importlib.util
 import sys
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, device_kind
 from gpuwedge._core.run import Run
+from gpuwedge._core.threads import import_whole
 
 _INSTALL = (
     'Install one of "gpuwedge[cuda12]" and "gpuwedge[cuda13]", to match the CUDA version that '
@@ -38,7 +38,7 @@ def started() -> bool:
 
 
 def _cupy() -> Any:
-    return importlib.import_module("cupy")
+    return import_whole("cupy")
 
 
 def _device(like: Array | None) -> int:
