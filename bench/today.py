@@ -44,11 +44,11 @@ def today(quick):
     if theirs := _ade4_seconds(len(data)):
         yield ratio(job, "R's dist and ade4::mstree / time", theirs, ours)
     if installed("hyppo"):
-        from hyppo.independence import FriedmanRafsky
+        from hyppo.ksample import FriedmanRafsky
 
         data, labels = data[:200], np.arange(200) < 100
         times = medians(
-            lambda: FriedmanRafsky().test(data, labels[:, None] * 1.0, reps=1000),
+            lambda: FriedmanRafsky().test(data, labels.astype(int), reps=1000),
             lambda: gw.two_sample_test(data[labels], data[~labels], k=1, n_resamples=1000),
             repeats=1,
         )
