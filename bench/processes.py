@@ -33,7 +33,7 @@ def processes(quick):
     yield Row(
         f"{many:,} permutations, N = 300", "peak MB above 1,000,000", (more - few) / 1e6, "<= 50"
     )
-    yield _memory_map(125 if quick else 1000)
+    yield _memory_map(120 if quick else 1000)
     yield _interrupt()
 
 
