@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuwedge._backends.choose import choose, run_on
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Array, Host, to_host
+from gpuwedge._core.arrays import Array, Host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import stop_when
 from gpuwedge._distances.candidates import Candidates, merge
@@ -17,7 +17,7 @@ from gpuwedge._distances.points import Points
 from gpuwedge._distances.scan import Nodes
 from gpuwedge._distances.search import LocalSearch
 from gpuwedge._distances.survey import Frame, fold_rows
-from gpuwedge._distances.tiles import fill
+from gpuwedge._distances.tiles import host_matrix
 from gpuwedge._inference.permutation import Plan, Resampler, Tally, gather
 from gpuwedge._inputs.rows import Rows
 
@@ -129,18 +129,7 @@ def absorb(held: Candidates | None, found: Candidates, span: slice, key: np.uint
 
 def matrix(a: Shard, b: Shard, geometry: Geometry, worker: Worker) -> Host:
     """Return all lengths from a to b."""
-
-    def job(backend: Backend) -> Host:
-        points, own, other = _pair(a, b, geometry, backend)
-        out = np.empty((len(a.ids), len(b.ids)))
-
-        def write(rows: slice, columns: slice, tile: Array) -> None:
-            out[rows, columns] = to_host(tile)
-
-        fill(write, points, own, other, backend, False)
-        return out
-
-    return worker(job)
+    return worker(lambda backend: host_matrix(*_pair(a, b, geometry, backend), backend, False))
 
 
 def make_plan(bare: Plan, first: Host, second: Host, strata: Host) -> Plan:

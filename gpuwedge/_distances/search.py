@@ -12,7 +12,7 @@ from gpuwedge._distances.candidates import LAST_HASH, Candidates, exact_lists
 from gpuwedge._distances.points import Points
 from gpuwedge._distances.scan import Nodes, scan
 from gpuwedge._distances.screen import Screen, can_screen
-from gpuwedge._distances.tiles import Tiles, fill
+from gpuwedge._distances.tiles import Tiles, host_matrix
 
 _LONG_ROW = 256  # features from which finding mutual pairs costs less than summing them twice
 
@@ -66,13 +66,8 @@ class LocalSearch:
         return self._report(lengths)
 
     def matrix(self) -> Host:
-        out = np.empty((self.n, self.n))
-
-        def write(rows: slice, columns: slice, tile: Array) -> None:
-            out[rows, columns] = to_host(tile)
-
-        fill(write, self.exact, slice(0, self.n), slice(0, self.n), self._backend, self._progress)
-        return out
+        everyone = slice(0, self.n)
+        return host_matrix(self.exact, everyone, everyone, self._backend, self._progress)
 
     @cached_property
     def _tree(self) -> TreeQuery | None:

@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
+import numpy as np
+
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Array, Host, Index, count, narrow, spans
+from gpuwedge._core.arrays import Array, Host, Index, count, narrow, spans, to_host
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.threads import run_tasks
 
@@ -77,3 +79,16 @@ def fill(
     with progress_bar(progress, "distances", count(rows) * count(columns)) as advance:
         for done in run_tasks(make, tasks, tiles.threads):
             advance(done)
+
+
+def host_matrix(
+    tiles: Tiles, rows: slice, columns: slice, backend: Backend, progress: bool | None
+) -> Host:
+    """Return all tiles as one matrix on the host."""
+    out = np.empty((count(rows), count(columns)))
+
+    def write(a: slice, b: slice, tile: Array) -> None:
+        out[a, b] = to_host(tile)
+
+    fill(write, tiles, rows, columns, backend, progress)
+    return out

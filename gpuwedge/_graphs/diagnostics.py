@@ -51,7 +51,7 @@ def exact_dot(a: Host, b: Host) -> int:
     return int(a.astype(object) @ b.astype(object))
 
 
-def upward(edges: Host, degrees: Host) -> Any:
+def _upward(edges: Host, degrees: Host) -> Any:
     """Return each edge once, from its end of lower degree. No row then has over √(2|G|)."""
     from scipy import sparse
 
@@ -66,7 +66,7 @@ def diagnose(edges: Host, degrees: Host) -> Diagnostics:
     n, size = len(degrees), len(edges)
     if not size:
         return Diagnostics(0, 0.0, 0, 0.0, 0.0, 0.0, False, 0.0)
-    once = upward(edges, degrees)
+    once = _upward(edges, degrees)
     adjacency = (once + once.T).tocsr()
     a = degrees[edges].sum(axis=1) - 1
     # The degrees around both ends: at least |B_e|, at most four times it, and its cost.
