@@ -14,7 +14,7 @@ import gpuwedge as gw
 from bench.common import table
 from gpuwedge._engine import LocalEngine
 from gpuwedge._inference.analysis import check_settings, run_test
-from gpuwedge._inference.permutation import Question
+from gpuwedge._inference.questions import Question
 from gpuwedge._inputs.design import as_design
 from gpuwedge._inputs.labels import as_samples
 from gpuwedge._inputs.options import check_run
@@ -37,7 +37,7 @@ def ratios(m, n, d, k, resamples, seed):
         z = brentq(lambda z, curve=curve, p=p: curve(z) - p, 0, 30)
         gap = step * math.ceil((form.mean + z * sd) / step) - form.mean
         nominal.append(curve(gap / sd))
-        extra += (Question(((0, form),), gap**2 / form.variance),)
+        extra += (Question(((0, form),), (gap**2 / form.variance).as_integer_ratio()),)
     engine, hits = LocalEngine(check_run("auto", None, None, None), None, np.inf), []
 
     def with_extra_questions(plan):

@@ -12,7 +12,7 @@ from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import import_extra
 from gpuwedge._inference.report import relation
 from gpuwedge._inference.result import EdgeCountResult, SweepResult
-from gpuwedge._inference.statistics import Counts, MaxType
+from gpuwedge._inference.statistics import MaxType
 from gpuwedge._inputs.options import check_choice
 
 __all__ = ["graph", "null_distribution", "plane", "pvalues_by_k", "report"]
@@ -92,8 +92,8 @@ def plane(result: EdgeCountResult, *, ax: Any = None) -> Any:
     assert isinstance(form, MaxType)
 
     def place(counts: Host) -> list[Host]:
-        wide = Counts(*counts.astype(np.int64))
-        return [part.values(wide) for part in (form.weighted, form.difference)]
+        wide = counts.astype(np.int64)
+        return [part.values(*wide) for part in (form.weighted, form.difference)]
 
     if test._null is not None:
         cloud = place(test._null[:, :_MOST_RESAMPLES])

@@ -45,14 +45,12 @@ def test_moments_reproduce_the_papers_table_2(case):
         allowed = (gain <= missing) & (degrees > 0) & ~np.eye(m + n, dtype=bool)
         up, down = np.unravel_index(np.where(allowed, gain, -1).argmax(), gain.shape)
         degrees[up], degrees[down] = degrees[up] + 1, degrees[down] - 1
-    moments = unrestricted_moments(degrees, m, n)
+    (moments,) = unrestricted_moments(degrees[None], m, n)
     forms = {"R": (-1, -1, 1, size), "R1": (1, 0, 1, 0), "R2": (0, 1, 1, 0), "Rw": (n, m, m + n, 0)}
     for name, (a, b, divisor, offset) in forms.items():
         value, mean, sd, z = case[name]
-        found = (
-            float(moments.mean(a, b)) / divisor + offset,
-            math.sqrt(moments.variance(a, b)) / divisor,
-        )
+        form = Linear.of(moments, a, b)
+        found = float(form.mean) / divisor + offset, math.sqrt(form.variance) / divisor
         assert found == pytest.approx((mean, sd), abs=0.0051)
         assert (value - found[0]) / found[1] == pytest.approx(z, abs=0.0051)
 
@@ -153,7 +151,7 @@ def test_strata_of_many_kinds_with_subjects_equal_enumeration(seed):
 def test_the_third_and_fourth_moments_equal_enumeration(labelled, a, b):
     graph, in_first = labelled
     sizes = int(in_first.sum()), int((~in_first).sum())
-    form = Linear.of(unrestricted_moments(graph.degrees, *sizes), a, b)
+    form = Linear.of(unrestricted_moments(graph.degrees[None], *sizes)[0], a, b)
     r1, r2 = within(graph.edges, labellings(in_first))
     gaps = [value - form.mean for value in (a * r1 + b * r2).tolist()]
     expected = tuple(sum(gap**power for gap in gaps) / len(gaps) for power in (3, 4))
@@ -208,7 +206,7 @@ def test_the_corrected_tail_copes_with_a_hub():
 
 
 def test_the_maxtype_tail_keeps_its_digits():
-    moments = unrestricted_moments(np.arange(100) % 4 + 1, 40, 60)
+    (moments,) = unrestricted_moments(np.arange(100)[None] % 4 + 1, 40, 60)
     tail = all_statistics(moments, 40, 60, 1.0)["maxtype"].tail(30.0)
     assert tail == pytest.approx(3 * stats.norm.sf(30), rel=1e-12, abs=0)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpuwedge._backends.labelling import Labelling
+from gpuwedge._backends.regions import Regions
 from gpuwedge._core.arrays import Array, Host
 
 LANES = 32
@@ -56,7 +57,10 @@ class CountJob:
 
 
 class Counter(Protocol):
-    """Counts of within-sample edges, as int32 of shape (stops, 2, labellings)."""
+    """Counts of within-sample edges, as contiguous int32 of shape (stops, 2, labellings).
+
+    The labellings asked for are followed by others, up to some multiple of 64.
+    """
 
     batch: int
     """The labellings that one call should take: a multiple of 512."""
@@ -126,3 +130,6 @@ class Backend(Protocol):
 
     def counter(self, job: CountJob) -> Counter:
         """Prepare to count a graph's edges."""
+
+    def mark(self, counts: Host, regions: Regions) -> Host:
+        """Mark a counter's output: bit b of uint64 word w in a row is for labelling 64 w + b."""

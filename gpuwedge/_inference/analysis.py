@@ -1,8 +1,8 @@
 """The tests of one labelled graph: plan the resampling, and make results of its tallies."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from gpuwedge._core.splitmix import Keys
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference.cautions import caution
 from gpuwedge._inference.correction import Correction
-from gpuwedge._inference.moments import between_units, unrestricted_moments
-from gpuwedge._inference.permutation import KEPT, Plan, Question, Tally
+from gpuwedge._inference.moments import Moments, between_units, unrestricted_moments
+from gpuwedge._inference.permutation import KEPT, Plan, Tally
+from gpuwedge._inference.questions import Question
 from gpuwedge._inference.restricted import restricted_moments
 from gpuwedge._inference.result import Count, EdgeCountResult, Outcome, SweepResult
-from gpuwedge._inference.statistics import NAMES, Counts, Linear, all_statistics
+from gpuwedge._inference.statistics import NAMES, Linear, all_statistics
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.options import check_choice, check_count, check_kappa
 
@@ -60,53 +61,44 @@ class _Observed:
     """One graph's counts and statistics."""
 
     def __init__(
-        self, graph: Graph, edges: Host, degrees: Host, within: Host, settings: Settings
+        self,
+        graph: Graph,
+        edges: Host,
+        degrees: Host,
+        within: list[int],
+        moments: Moments,
+        settings: Settings,
     ) -> None:
         self.graph, self._edges, self._degrees, self._settings = graph, edges, degrees, settings
-        self.within: list[int] = within.tolist()
-        self._counts = Counts(*within)
-        design = settings.design
-        if design.restricted:
-            self._moments = restricted_moments(edges, design)
-        else:
-            self._moments = unrestricted_moments(degrees, *design.unit_counts)
-        self.statistics = all_statistics(self._moments, *design.unit_counts, settings.kappa)
-        self._levels = {name: form.level(*self.within) for name, form in self.statistics.items()}
-        self.chosen, self.level = (
-            self.statistics[settings.statistic],
-            self._levels[settings.statistic],
-        )
+        self._within, self._moments = within, moments
+        self._forms = all_statistics(moments, *settings.design.unit_counts, settings.kappa)
+        self._levels = {name: form.level(*within) for name, form in self._forms.items()}
+        self.chosen, self.level = self._forms[settings.statistic], self._levels[settings.statistic]
 
     def questions(self, stop: int) -> list[Question]:
-        forms = self.statistics.items()
-        return [Question(((stop, form),), self._levels[name]) for name, form in forms]
+        return [Question(((stop, form),), self._levels[name]) for name, form in self._forms.items()]
 
-    def _count(self, a: int, b: int, divisor: int = 1, offset: int = 0) -> Count:
-        """Describe (a R1 + b R2 + offset) / divisor."""
-        form = Linear.of(self._moments, a, b)
-        value, (above, below) = (
-            a * self.within[0] + b * self.within[1] + offset,
-            form.mean.as_integer_ratio(),
-        )
-        return Count(
-            value=value if divisor == 1 else value / divisor,
-            mean=(above + offset * below) / (below * divisor),
-            sd=math.sqrt(form.variance) / divisor,
-            z=float(form.values(self._counts)),
-        )
+    def _count(self, form: Linear, divisor: int = 1, offset: int = 0) -> Count:
+        """Describe (L + offset) / divisor."""
+        first, second = self._within
+        value = form.a * first + form.b * second + offset
+        mean = (form.centre + offset * form.scale) / (form.scale * divisor)
+        z = form.values(first, second)
+        return Count(value if divisor == 1 else value / divisor, mean, form.sd / divisor, z)
 
-    def result(self, hits: Host | None, null: Host | None, backend: str) -> EdgeCountResult:
+    def result(self, hits: list[int] | None, null: Host | None, backend: str) -> EdgeCountResult:
         settings, graph, design = self._settings, self.graph, self._settings.design
-        (m, n), size = design.unit_counts, len(self._edges)
+        (m, n), size, moments = design.unit_counts, len(self._edges), self._moments
         correction = None if design.restricted else Correction(self._edges, self._degrees, m, n)
         tests = {}
-        for place, (name, form) in enumerate(self.statistics.items()):
-            value = float(form.values(self._counts))
+        for place, (name, form) in enumerate(self._forms.items()):
+            value = float(form.values(*self._within))
             tail = form.tail(value) if form.informative else 1.0
             asymptotic = tail if _has_asymptotics(design, name) else None
-            permuted = None if hits is None else _pvalue(int(hits[place]), settings)
+            permuted = None if hits is None else _pvalue(hits[place], settings)
             tests[name] = Outcome(value, asymptotic, permuted, form, null, correction)
-        excess = float(n * self.within[0] + m * self.within[1] - self._moments.mean(n, m))
+        weighted = Linear.of(moments, n, m)
+        excess = weighted.gap(*self._within) / weighted.scale
         chosen = tests[settings.statistic]
         assert chosen.pvalue is not None
         return EdgeCountResult(
@@ -126,19 +118,33 @@ class _Observed:
             backend=backend,
             _tests=tests,
             _counts={
-                "R": self._count(-1, -1, offset=size),
-                "R1": self._count(1, 0),
-                "R2": self._count(0, 1),
-                "Rw": self._count(n, m, divisor=m + n),
+                "R": self._count(Linear.of(moments, -1, -1), offset=size),
+                "R1": self._count(Linear.of(moments, 1, 0)),
+                "R2": self._count(Linear.of(moments, 0, 1)),
+                "Rw": self._count(weighted, divisor=m + n),
             },
             _design=design,
         )
 
 
-def _within(edges: Host, settings: Settings) -> Host:
-    """Return (R1, R2)."""
-    first, second = settings.design.samples.in_first.take(edges).T
-    return np.array([np.count_nonzero(first & second), np.count_nonzero(~(first | second))])
+def _observe(
+    graphs: list[Graph], edges: Host, stops: list[int], degrees: Host, settings: Settings
+) -> list[_Observed]:
+    """Observe nested graphs. Each has the edges up to its stop, and a row of ``degrees``."""
+    design = settings.design
+    if design.restricted:
+        moments = [restricted_moments(edges[:stop], design) for stop in stops]
+    else:
+        moments = unrestricted_moments(degrees, *design.unit_counts)
+    first, second = design.samples.in_first.take(edges).T
+    both, either = first & second, first | second
+    each, start, r1, r2 = [], 0, 0, 0
+    for graph, stop, row, null in zip(graphs, stops, degrees, moments, strict=True):
+        r1 += int(np.count_nonzero(both[start:stop]))
+        r2 += stop - start - int(np.count_nonzero(either[start:stop]))
+        each.append(_Observed(graph, edges[:stop], row, [r1, r2], null, settings))
+        start = stop
+    return each
 
 
 def _pvalue(hits: int, settings: Settings) -> float:
@@ -147,25 +153,23 @@ def _pvalue(hits: int, settings: Settings) -> float:
 
 
 def _plan(
-    edges: Host, stops: Host, questions: list[Question], settings: Settings, kept: int
+    edges: Host, stops: list[int], questions: list[Question], settings: Settings, kept: int
 ) -> Plan:
     design = settings.design
     labelling = Labelling.plan(design.sizes, design.firsts, Keys.from_seed(settings.seed))
-    job = CountJob(*between_units(edges, design.unit_of), stops.astype(np.int64), labelling)
+    job = CountJob(*between_units(edges, design.unit_of), np.array(stops, np.int64), labelling)
     return Plan(job, tuple(questions), settings.n_resamples, settings.exact, kept)
 
 
 def run_test(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str) -> EdgeCountResult:
     """Run all five tests."""
-    observed = _Observed(
-        graph, graph.edges, graph.degrees, _within(graph.edges, settings), settings
-    )
+    stops = [len(graph.edges)]
+    (observed,) = _observe([graph], graph.edges, stops, graph.degrees[None], settings)
     caution(graph, settings.design, settings.statistic, observed.chosen, not settings.n_resamples)
     if not settings.n_resamples:
         return observed.result(None, None, backend)
-    stops = np.array([len(graph.edges)])
     tally = run_plan(_plan(graph.edges, stops, observed.questions(0), settings, KEPT))
-    return observed.result(tally.hits, tally.counts, backend)
+    return observed.result(tally.hits.tolist(), tally.counts, backend)
 
 
 def run_sweep(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str) -> SweepResult:
@@ -173,24 +177,23 @@ def run_sweep(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str)
     ks = tuple(range(1, graph.k + 1))
     order = np.argsort(graph.levels.astype(np.min_scalar_type(graph.k)), kind="stable")
     edges = graph.edges.take(order, axis=0)
-    stops = np.cumsum(np.bincount(graph.levels, minlength=graph.k + 1))
-    each, degrees, within = [], np.zeros_like(graph.degrees), np.zeros(2, np.int64)
-    for k in ks:
-        added = edges[stops[k - 1] : stops[k]]
-        degrees = degrees + np.bincount(added.ravel(), minlength=graph.n_nodes)
-        within = within + _within(added, settings)
-        each.append(_Observed(graph.up_to(k), edges[: stops[k]], degrees, within, settings))
+    stops = np.cumsum(np.bincount(graph.levels, minlength=graph.k + 1))[1:].tolist()
+    degrees = np.empty((graph.k, graph.n_nodes), np.int64)
+    for row, added in zip(degrees, np.split(edges, stops[:-1]), strict=True):
+        row[:] = np.bincount(added.ravel(), minlength=graph.n_nodes)
+    np.cumsum(degrees, axis=0, out=degrees)
+    each = _observe([graph.up_to(k) for k in ks], edges, stops, degrees, settings)
     usable = [(stop, observed) for stop, observed in enumerate(each) if observed.chosen.informative]
     usable = usable or [(0, each[0])]
-    stop, best = max(usable, key=lambda entry: entry[1].level)
+    stop, best = max(usable, key=lambda entry: Fraction(*entry[1].level))
     caution(best.graph, settings.design, settings.statistic, best.chosen, asymptotic=False)
     questions = [
         question for at, observed in enumerate(each) for question in observed.questions(at)
     ]
     parts = tuple((at, observed.chosen) for at, observed in usable)
     questions.append(Question(parts, best.level))
-    hits = run_plan(_plan(edges, stops[1:], questions, settings, kept=0)).hits
-    rows = hits[:-1].reshape(len(ks), -1)
+    hits = run_plan(_plan(edges, stops, questions, settings, kept=0)).hits
+    rows = hits[:-1].reshape(len(ks), -1).tolist()
     results = tuple(
         observed.result(row, None, backend) for observed, row in zip(each, rows, strict=True)
     )

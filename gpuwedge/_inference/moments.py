@@ -1,20 +1,18 @@
-"""Exact moments of (R1, R2) under the permutation null, as fractions."""
+"""Exact moments of (R1, R2) under the permutation null."""
 
 import math
-from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._graphs.diagnostics import exact_dot
 
 
-@dataclass(frozen=True)
-class Moments:
+class Moments(NamedTuple):
     """The means of (R1, R2) times ``scale``, and their covariance matrix times its square.
 
-    With one denominator, a combination costs a few integer products and a single fraction.
+    With one denominator, a combination costs a few integer products and no fraction.
     """
 
     scale: int
@@ -31,15 +29,6 @@ class Moments:
             scale, (int(means[0] * scale), int(means[1] * scale)), (first, second), covariance
         )
 
-    def mean(self, a: int, b: int) -> Fraction:
-        """Return the mean of a R1 + b R2."""
-        return Fraction(a * self.means[0] + b * self.means[1], self.scale)
-
-    def variance(self, a: int, b: int) -> Fraction:
-        """Return the variance of a R1 + b R2."""
-        first, second = self.variances
-        return Fraction(a * a * first + b * b * second + 2 * a * b * self.covariance, self.scale**2)
-
 
 def chance(m: int, n: int, in_first: int, in_second: int) -> Fraction:
     """Return the chance that so many given nodes are in sample 1, and so many in sample 2."""
@@ -47,25 +36,32 @@ def chance(m: int, n: int, in_first: int, in_second: int) -> Fraction:
     return Fraction(ways, math.perm(m + n, in_first + in_second)) if ways else Fraction(0)
 
 
-def unrestricted_moments(degrees: Host, m: int, n: int) -> Moments:
-    """Return the moments where all subsets of m nodes are equally likely to be sample 1."""
-    size = int(degrees.sum()) // 2
-    adjacent = exact_dot(degrees, degrees) - 2 * size  # ordered pairs of edges with a common node
-    apart = size * (size - 1) - adjacent
+def unrestricted_moments(degrees: Host, m: int, n: int) -> list[Moments]:
+    """Return the moments where all subsets of m nodes are equally likely to be sample 1.
 
+    Each row of ``degrees`` is a graph.
+    """
     scale = math.perm(m + n, 4)  # each sample has at least two nodes
-
-    def ways(own: int, nodes: int) -> int:
-        """Return ``scale`` times the chance that so many given nodes are in one sample."""
-        return math.perm(own, nodes) * math.perm(m + n - nodes, 4 - nodes)
-
-    def variance(own: int) -> int:
-        square = size * ways(own, 2) + adjacent * ways(own, 3) + apart * ways(own, 4)
-        return scale * square - (size * ways(own, 2)) ** 2
-
-    means = size * ways(m, 2), size * ways(n, 2)
-    covariance = scale * apart * math.perm(m, 2) * math.perm(n, 2) - means[0] * means[1]
-    return Moments(scale, means, (variance(m), variance(n)), covariance)
+    # This times the chance that 2, 3 or 4 given nodes are all in one sample, or two in each.
+    ways = [
+        [math.perm(own, nodes) * math.perm(m + n - nodes, 4 - nodes) for nodes in (2, 3, 4)]
+        for own in (m, n)
+    ]
+    split = math.perm(m, 2) * math.perm(n, 2)
+    # No degree reaches 2**31, nor does the number of edges, so int64 holds the squares' sum.
+    sums = degrees.sum(axis=1).tolist(), np.einsum("kn,kn->k", degrees, degrees).tolist()
+    found = []
+    for ends, squares in zip(*sums, strict=True):
+        size, adjacent = ends // 2, squares - ends  # ordered pairs of edges with a common node
+        apart = size * (size - 1) - adjacent
+        means = size * ways[0][0], size * ways[1][0]
+        first, second = [
+            scale * (size * two + adjacent * three + apart * four) - (size * two) ** 2
+            for two, three, four in ways
+        ]
+        covariance = scale * apart * split - means[0] * means[1]
+        found.append(Moments(scale, means, (first, second), covariance))
+    return found
 
 
 def between_units(edges: Host, unit_of: Host) -> tuple[Host, Host]:

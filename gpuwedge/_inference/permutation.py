@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -13,20 +12,12 @@ from gpuwedge._core.arrays import Host, count, narrow, spans
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.threads import run_tasks
 from gpuwedge._inference.enumeration import Enumeration
-from gpuwedge._inference.statistics import Counts, Reaches, Statistic
+from gpuwedge._inference.questions import Judge, Question
 
 KEPT = 1_000_000
 """The resamples whose counts are kept for the null distributions."""
 
-_TALLY_STEP = 2**16  # labellings compared at a time: their temporaries stay in the cache
 _LEAST_BATCH = 8 * BLOCK
-
-
-class Question(NamedTuple):
-    """How many labellings reach ``level`` in any of these (stop, statistic)?"""
-
-    parts: tuple[tuple[int, Statistic], ...]
-    level: Fraction
 
 
 @dataclass(frozen=True)
@@ -55,13 +46,10 @@ class Resampler:
         self._plan = plan
         self._counter = backend.counter(plan.job)
         self._enumeration = Enumeration(plan.job.labelling, plan.total) if plan.exact else None
-        self._tests: list[list[tuple[int, Reaches]]] = [[] for _ in plan.job.stops]
-        for number, question in enumerate(plan.questions):
-            for stop, statistic in question.parts:
-                self._tests[stop].append((number, statistic.reaches(question.level)))
         # No weight exceeds the number of units, so 32 bits often hold a weighted count.
-        small = plan.job.labelling.n_units * len(plan.job.first) < 2**31
-        self._dtype = np.int32 if small else np.int64
+        self._judge = Judge(
+            plan.questions, plan.job.labelling.n_units * len(plan.job.first), backend
+        )
         self._batch = self._counter.batch
         if plan.exact:  # these labels pass through the host, a whole batch at a time
             room = min(backend.memory // self._counter.threads, 2**24) // plan.job.labelling.n_units
@@ -71,19 +59,9 @@ class Resampler:
         if self._enumeration is None:
             counts = self._counter.drawn(span.start, span.stop)
         else:
-            labels = self._enumeration.labels(span.start, span.stop)
-            counts = self._counter.given(labels)[:, :, : count(span)]
-        hits = np.zeros(len(self._plan.questions), np.int64)
-        for piece in spans(count(span), _TALLY_STEP):
-            reached: dict[int, Host] = {}
-            for at_stop, tests in zip(counts[:, :, piece], self._tests, strict=True):
-                shared = Counts(*at_stop.astype(self._dtype, copy=False))
-                for number, reaches in tests:
-                    flags = reaches(shared)
-                    reached[number] = flags | reached[number] if number in reached else flags
-            for number, flags in reached.items():
-                hits[number] += np.count_nonzero(flags)
-        return Tally(span, hits, counts[-1, :, : max(0, self._plan.kept - span.start)].copy())
+            counts = self._counter.given(self._enumeration.labels(span.start, span.stop))
+        kept = max(0, min(self._plan.kept, span.stop) - span.start)
+        return Tally(span, self._judge.hits(counts, count(span)), counts[-1, :, :kept].copy())
 
     def run(self, span: slice) -> Iterable[Tally]:
         """Yield the tallies of a range that starts at a multiple of 512."""

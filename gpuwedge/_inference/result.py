@@ -14,7 +14,7 @@ from gpuwedge._inference import report
 from gpuwedge._inference.correction import Correction
 from gpuwedge._inference.crossmatch import crossmatch_pvalue
 from gpuwedge._inference.local import local_scores
-from gpuwedge._inference.statistics import Counts, Linear, Statistic
+from gpuwedge._inference.statistics import Linear, Statistic
 from gpuwedge._inputs.design import Design
 
 
@@ -78,7 +78,7 @@ class Outcome(_Lazy):
         """The statistic under the first 1,000,000 resamples at most; None where none were kept."""
         if self._null is None:
             return None
-        return read_only(self._form.values(Counts(*self._null.astype(np.int64))))
+        return read_only(self._form.values(*self._null.astype(np.int64)))
 
     def to_dict(self) -> dict[str, float | None]:
         """Return the statistic and its p-values."""

@@ -3,47 +3,41 @@
 A z-score is irrational, but its signed square is a fraction. So each statistic has a *level*, a
 fraction that rises with the evidence, and whether a labelling reaches a level is decided in
 integers. A part without variance counts as 0.
+
+Pickled results hold these classes. One whose fields change must still take its earlier states.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property, lru_cache
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host
+from gpuwedge._backends.regions import Ellipse
 from gpuwedge._inference.moments import Moments
 
 NAMES = ("original", "weighted", "weighted_minvar", "generalized", "maxtype")
 
-_FEW = 64  # labellings that cost less to look up one by one than to sort
+Level = tuple[int, int]
+"""A numerator and a positive denominator. Reducing them would cost more than all their uses."""
+
+_ROUNDOFF = 2.0**-52
 
 
-class Counts:
-    """R1 and R2 of some labellings. Statistics share their combinations, so each is made once."""
-
-    def __init__(self, first: Host, second: Host) -> None:
-        self.first, self.second = first, second
-        self._made: dict[tuple[int, int], Host] = {}
-
-    def combine(self, a: int, b: int) -> Host:
-        """Return a R1 + b R2."""
-        if (a, b) not in self._made:
-            if a == 1 and abs(b) == 1:
-                made = self.first + self.second if b == 1 else self.first - self.second
-            elif (a + 1, b + 1) in self._made:
-                made = self._made[a + 1, b + 1] - self.combine(1, 1)
-            else:
-                made = a * self.first + b * self.second
-            self._made[a, b] = made
-        return self._made[a, b]
+def reaches(level: Level, other: Level) -> bool:
+    """Tell whether a level is at least another."""
+    return level[0] * other[1] >= other[0] * level[1]
 
 
-Reaches = Callable[[Counts], Host]
-"""Tells which labellings are at least as extreme as some level."""
+class Region(NamedTuple):
+    """Where a level is reached: a R1 + b R2 >= least for any (a, b, least), or beyond a rim.
+
+    A rim is (low, high, *ellipse). Only exact levels can decide its values from low to high.
+    """
+
+    lines: tuple[tuple[int, int, int], ...]
+    rim: tuple[float, ...] | None = None
 
 
 class Statistic(Protocol):
@@ -53,14 +47,14 @@ class Statistic(Protocol):
     def informative(self) -> bool:
         """Whether it varies under the null."""
 
-    def values(self, counts: Counts) -> Host:
-        """Return the statistic as it is reported."""
+    def values(self, first: Any, second: Any) -> Any:
+        """Return the statistic as it is reported, for two integers or two int64 arrays."""
 
-    def level(self, first: int, second: int) -> Fraction:
+    def level(self, first: int, second: int) -> Level:
         """Return the exact level of one labelling."""
 
-    def reaches(self, level: Fraction) -> Reaches:
-        """Return the exact test for a level."""
+    def region(self, level: Level) -> Region:
+        """Return the counts that reach a level."""
 
     def tail(self, value: float) -> float:
         """Return the asymptotic p-value of an informative statistic."""
@@ -71,157 +65,157 @@ def normal_tail(z: float) -> float:
     return math.erfc(z / math.sqrt(2)) / 2
 
 
-def _split(mean: Fraction) -> tuple[int, float]:
-    """Return the whole part and the rest. The first is subtracted in integers: nothing cancels."""
-    whole, rest = divmod(mean.numerator, mean.denominator)
-    return whole, rest / mean.denominator
-
-
-@dataclass(frozen=True)
+@dataclass
 class Linear:
-    """The z-score of L = a R1 + b R2, reported times ``sign``. Large L is evidence."""
+    """The z-score of L = a R1 + b R2, reported times ``sign``. Large L is evidence.
+
+    ``scale`` times L has the mean ``centre`` and the variance ``spread``.
+    """
 
     a: int
     b: int
-    mean: Fraction
-    variance: Fraction
+    scale: int
+    centre: int
+    spread: int
     sign: int = 1
 
     @classmethod
     def of(cls, moments: Moments, a: int, b: int, sign: int = 1) -> "Linear":
-        return cls(a, b, moments.mean(a, b), moments.variance(a, b), sign)
+        scale, (mean1, mean2), (variance1, variance2), covariance = moments
+        spread = a * a * variance1 + b * b * variance2 + 2 * a * b * covariance
+        return cls(a, b, scale, a * mean1 + b * mean2, spread, sign)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "mean" in state:  # the state of version 1, in fractions
+            mean, variance = state.pop("mean"), state.pop("variance")
+            scale = mean.denominator * variance.denominator
+            state.update(scale=scale, centre=int(mean * scale), spread=int(variance * scale**2))
+        vars(self).update(state)
+
+    @property
+    def mean(self) -> Fraction:
+        return Fraction(self.centre, self.scale)
+
+    @property
+    def variance(self) -> Fraction:
+        return Fraction(self.spread, self.scale**2)
+
+    @property
+    def sd(self) -> float:
+        return math.sqrt(self.spread / (self.scale * self.scale))
 
     @property
     def informative(self) -> bool:
-        return bool(self.variance)
+        return self.spread > 0
 
-    def values(self, counts: Counts) -> Host:
-        if not self.informative:
-            return np.zeros(counts.first.shape)
-        whole, rest = _split(self.mean)
-        centred = (counts.combine(self.a, self.b) - whole) - rest
-        return centred / (self.sign * math.sqrt(self.variance)) + 0.0
+    def values(self, first: Any, second: Any) -> Any:
+        if not self.spread:
+            return 0.0 * first
+        whole, rest = divmod(self.centre, self.scale)  # subtracted apart, so that nothing cancels
+        centred = (self.a * first + self.b * second - whole) - rest / self.scale
+        return centred / (self.sign * self.sd) + 0.0
 
-    def level(self, first: int, second: int) -> Fraction:
-        if not self.informative:
-            return Fraction(0)
-        q, variance = self.mean.denominator, self.variance
-        gap = q * (self.a * first + self.b * second) - self.mean.numerator
-        return Fraction(gap * abs(gap) * variance.denominator, q * q * variance.numerator)
+    def gap(self, first: int, second: int) -> int:
+        """Return ``scale`` times the excess of L over its mean."""
+        return self.scale * (self.a * first + self.b * second) - self.centre
 
-    def threshold(self, level: Fraction, mirrored: bool = False) -> int:
-        """Return the least L, or the least -L if mirrored, that reaches a level."""
-        far = 2**62
-        if not self.informative:
-            return -far if level <= 0 else far
-        # With mean p / q, the gap is (q L - p) / q: compare its numerator with a square root.
-        p, q = -self.mean.numerator if mirrored else self.mean.numerator, self.mean.denominator
-        above = abs(level.numerator) * self.variance.numerator * q * q
-        below = level.denominator * self.variance.denominator
-        root = math.isqrt(above // below)
-        gap = root + (root * root * below < above) if level > 0 else -root
-        least = -(-(p + gap) // q)
-        return max(-far, min(least, far))
+    def level(self, first: int, second: int) -> Level:
+        gap = self.gap(first, second)
+        return (gap * abs(gap), self.spread) if self.spread else (0, 1)
 
-    def reaches(self, level: Fraction) -> Reaches:
-        least = self.threshold(level)
-        return lambda counts: counts.combine(self.a, self.b) >= least
+    def lines(self, level: Level, two_sided: bool = False) -> tuple[tuple[int, int, int], ...]:
+        """Return the half-plane where z reaches a level, and if two-sided that where -z does."""
+        above, below = level
+        if not self.spread:
+            return ((0, 0, 0),) if above <= 0 else ()
+        square = abs(above) * self.spread
+        root = math.isqrt(square // below)
+        gap = root + (root * root * below < square) if above > 0 else -root
+        upper = self.a, self.b, -((-gap - self.centre) // self.scale)
+        if two_sided:
+            return upper, (-self.a, -self.b, -((self.centre - gap) // self.scale))
+        return (upper,)
+
+    def region(self, level: Level) -> Region:
+        return Region(self.lines(level))
 
     def tail(self, value: float) -> float:
         return normal_tail(self.sign * value)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Generalized:
-    """S: the squared z-score of R1 - R2, plus that of what it leaves unexplained of R1."""
+    """S: the squared z-score of R1 - R2, plus that of what it leaves unexplained of R1.
+
+    ``shared`` is the covariance of the two forms, and ``determinant`` that of their matrix.
+    """
 
     first: Linear
     difference: Linear
-    slope: Fraction
-    residual_variance: Fraction
+    shared: int
+    determinant: int
+    ellipse: Ellipse
 
     @classmethod
-    def of(cls, moments: Moments, difference: Linear) -> "Generalized":
-        first = Linear.of(moments, 1, 0)
-        shared = Fraction(moments.variances[0] - moments.covariance, moments.scale**2)
-        slope = shared / difference.variance if difference.informative else Fraction(0)
-        return cls(first, difference, slope, first.variance - slope * shared)
+    def of(cls, moments: Moments) -> "Generalized":
+        first, difference = Linear.of(moments, 1, 0), Linear.of(moments, 1, -1)
+        scale, spread = moments.scale, difference.spread
+        shared, square = first.spread - moments.covariance, scale * scale
+        determinant = first.spread * spread - shared * shared
+        left = (determinant, spread) if spread else (first.spread, 1)  # the residual's spread
+        first_whole, first_rest = divmod(first.centre, scale)
+        whole, rest = divmod(difference.centre, scale)
+        ellipse = Ellipse(
+            float(first_whole),
+            first_rest / scale,
+            float(whole),
+            rest / scale,
+            shared / spread if spread else 0.0,
+            square / spread if spread else 0.0,
+            square * left[1] / left[0] if left[0] else 0.0,
+        )
+        return cls(first, difference, shared, determinant, ellipse)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "slope" in state:  # the state of version 1, in fractions
+            first, difference = state["first"], state["difference"]
+            covariance = first.variance - state["slope"] * difference.variance
+            second = difference.variance - first.variance + 2 * covariance
+            means = first.mean, first.mean - difference.mean
+            state = vars(self.of(Moments.of(means, first.variance, second, covariance)))
+        vars(self).update(state)
 
     @property
     def informative(self) -> bool:
-        return self.freedom > 0
+        return self.first.spread > 0 or self.difference.spread > 0
 
-    @property
-    def freedom(self) -> int:
-        """The degrees of freedom."""
-        return self.difference.informative + (self.residual_variance > 0)
+    def values(self, first: Any, second: Any) -> Any:
+        return self.ellipse.values(first, second)
 
-    def _parts(self, dtype: type) -> Callable[[Counts], Host]:
-        """Return S in floating point."""
-        (centre, centre_rest), (gap, gap_rest) = map(
-            _split, (self.first.mean, self.difference.mean)
-        )
-        variances, slope = (self.difference.variance, self.residual_variance), float(self.slope)
-        weights = [v.denominator / v.numerator if v else 0.0 for v in variances]
+    def level(self, first: int, second: int) -> Level:
+        x, y = self.first.gap(first, second), self.difference.gap(first, second)
+        of_x, of_y = self.first.spread, self.difference.spread
+        if self.determinant:
+            return x * (of_y * x - 2 * self.shared * y) + of_x * y * y, self.determinant
+        return (y * y, of_y) if of_y else (x * x, of_x or 1)
 
-        def compute(counts: Counts) -> Host:
-            difference: Host = (counts.combine(1, -1) - gap).astype(dtype)
-            difference -= gap_rest
-            residual: Host = (counts.first - centre).astype(dtype)
-            residual -= centre_rest
-            residual -= slope * difference
-            difference *= difference
-            difference *= weights[0]
-            residual *= residual
-            residual *= weights[1]
-            residual += difference
-            return residual
-
-        return compute
-
-    def values(self, counts: Counts) -> Host:
-        return self._parts(np.float64)(counts)
-
-    def level(self, first: int, second: int) -> Fraction:
-        level = abs(self.difference.level(first, second))
-        if self.residual_variance:
-            explained = self.slope * (first - second - self.difference.mean)
-            level += (first - self.first.mean - explained) ** 2 / self.residual_variance
-        return level
-
-    def reaches(self, level: Fraction) -> Reaches:
+    def region(self, level: Level) -> Region:
+        if not self.determinant:  # one degree of freedom at most: the ellipse is a strip
+            form = self.difference if self.difference.spread else self.first
+            return Region(form.lines(level, two_sided=True))
         # Near the level, rounding moves S by at most 20 roundoffs of 1 + S, times the cancellation
-        # in its parts. The band is ten times that, and fractions decide within it.
-        spread = float(self.first.variance) + 1 + float(self.slope) ** 2
-        variances = float(self.residual_variance), float(self.difference.variance)
-        cancellation = 1 + sum(math.sqrt(spread / variance) for variance in variances if variance)
-        dtype = np.float32 if cancellation < 50 else np.float64
-        compute = self._parts(dtype)
-        band = 100 * float(np.finfo(dtype).eps) * (1 + float(level)) * cancellation
-        low, high = float(level) - band, float(level) + band
-
-        @lru_cache(2**16)
-        def decide(code: int) -> bool:
-            return self.level(*divmod(code, 2**32)) >= level
-
-        def reached(counts: Counts) -> Host:
-            values = compute(counts)
-            flags = values > high
-            near = np.flatnonzero((values >= low) ^ flags)
-            codes = counts.first[near].astype(np.int64) << 32 | counts.second[near]
-            inverse: Any = slice(None)
-            if len(codes) > _FEW:
-                codes, inverse = np.unique(codes, return_inverse=True)
-            flags[near] = np.array([decide(code) for code in codes.tolist()], bool)[inverse]
-            return flags
-
-        return reached
+        # in its parts. The band is ten times that.
+        ellipse, value = self.ellipse, level[0] / level[1]
+        reach = math.sqrt(self.first.sd**2 + 1 + ellipse.slope**2)
+        weights = math.sqrt(ellipse.difference_weight) + math.sqrt(ellipse.residual_weight)
+        band = 100 * _ROUNDOFF * (1 + value) * (1 + reach * weights)
+        return Region((), (value - band, value + band, *ellipse))
 
     def tail(self, value: float) -> float:
-        return math.exp(-value / 2) if self.freedom == 2 else 2 * normal_tail(math.sqrt(value))
+        return math.exp(-value / 2) if self.determinant else 2 * normal_tail(math.sqrt(value))
 
 
-@dataclass(frozen=True)
+@dataclass
 class MaxType:
     """M = max(κ Z_w, |Z_diff|), of the parts that vary."""
 
@@ -229,37 +223,30 @@ class MaxType:
     difference: Linear
     kappa: float
 
-    @cached_property
-    def _weight(self) -> Fraction:
-        return Fraction(self.kappa) ** 2
-
     @property
     def informative(self) -> bool:
         return self.weighted.informative or self.difference.informative
 
-    def values(self, counts: Counts) -> Host:
-        values = self.kappa * self.weighted.values(counts)
-        if self.difference.informative:
-            return np.maximum(values, np.abs(self.difference.values(counts)))
+    def values(self, first: Any, second: Any) -> Any:
+        values = self.kappa * self.weighted.values(first, second)
+        if self.difference.spread:
+            return np.maximum(values, abs(self.difference.values(first, second)))
         return values
 
-    def level(self, first: int, second: int) -> Fraction:
-        level = self._weight * self.weighted.level(first, second)
-        if self.difference.informative:
-            return max(level, abs(self.difference.level(first, second)))
+    def level(self, first: int, second: int) -> Level:
+        (p, q), (above, below) = self.kappa.as_integer_ratio(), self.weighted.level(first, second)
+        level = p * p * above, q * q * below
+        if self.difference.spread:
+            other = self.difference.gap(first, second) ** 2, self.difference.spread
+            return level if reaches(level, other) else other
         return level
 
-    def reaches(self, level: Fraction) -> Reaches:
-        weighted = self.weighted.reaches(level / self._weight)
-        if not self.difference.informative:
-            return weighted
-        above, below = self.difference.threshold(level), -self.difference.threshold(level, True)
-
-        def reached(counts: Counts) -> Host:
-            difference = counts.combine(1, -1)
-            return weighted(counts) | (difference >= above) | (difference <= below)
-
-        return reached
+    def region(self, level: Level) -> Region:
+        p, q = self.kappa.as_integer_ratio()
+        lines = self.weighted.lines((q * q * level[0], p * p * level[1]))
+        if self.difference.spread:
+            lines += self.difference.lines(level, two_sided=True)
+        return Region(lines)
 
     def tail(self, value: float) -> float:
         a = normal_tail(value / self.kappa) if self.weighted.informative else 0.0
@@ -269,12 +256,12 @@ class MaxType:
 
 def all_statistics(moments: Moments, m: int, n: int, kappa: float) -> dict[str, Statistic]:
     """Return the statistics for samples of m and n units, in the order of `NAMES`."""
-    weighted, difference = Linear.of(moments, n, m), Linear.of(moments, 1, -1)
+    weighted, generalized = Linear.of(moments, n, m), Generalized.of(moments)
     statistics: list[Statistic] = [
         Linear.of(moments, 1, 1, sign=-1),  # R = |G| - R1 - R2
         weighted,
         Linear.of(moments, n - 1, m - 1),
-        Generalized.of(moments, difference),
-        MaxType(weighted, difference, kappa),
+        generalized,
+        MaxType(weighted, generalized.difference, kappa),
     ]
     return dict(zip(NAMES, statistics, strict=True))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class Design:
     def n_units(self) -> int:
         return int(self.sizes.sum())
 
-    @property
+    @cached_property
     def unit_counts(self) -> tuple[int, int]:
         """The units in each sample."""
         first = int(self.firsts.sum())

@@ -72,7 +72,7 @@ def permutations(backend, rng):
         plan = Labelling.plan(np.array(sizes), np.array(targets), KEYS)
         first, second = rng.integers(sum(sizes), size=(2, size), dtype=np.int32)
         counter = backend.counter(CountJob(first, second, np.array([0, size // 40, size]), plan))
-        yield counter.drawn(2**40, 2**40 + 513)
+        yield counter.drawn(2**40, 2**40 + 513)[:, :, :513]
         yield counter.given(np.full((sum(sizes), 8), 2**64 - 2, np.uint64))  # the largest totals
 
 

@@ -220,7 +220,7 @@ class CpuCounter:
         out = np.empty((len(self._edges[2]), 2, -((start - stop) // BLOCK) * BLOCK), np.int32)
         draw = plan.strata, plan.draw_key, plan.repair_key, start // BLOCK
         _draw_and_count(*draw, self._edges, *self._buffers(), out)
-        return out[:, :, : stop - start]
+        return out
 
     def given(self, labels: Host) -> Host:
         block, scratch = self._buffers()

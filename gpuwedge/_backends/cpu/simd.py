@@ -123,6 +123,13 @@ def widen(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def extend(typing: Any, vector: Any, like: Any) -> Any:
+    """Convert signed integers to the type of a scalar that is at least as wide."""
+    wide = Vector(like, vector.count)
+    return wide(vector, like), lambda c, b, _, args: b.sext(args[0], c.get_value_type(wide))
+
+
+@intrinsic
 def larger(typing: Any, left: Any, right: Any) -> Any:
     """Return the elementwise maximum of float vectors."""
     return left(left, right), lambda _, b, __, args: b.select(b.fcmp_ordered(">", *args), *args)
@@ -167,7 +174,8 @@ def at_most(typing: Any, left: Any, right: Any) -> Any:
     """Return a word whose bit b says ``left[b] <= right[b]``."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<=", *arguments), ir.IntType(left.count))
+        compare = builder.fcmp_ordered if left.dtype in types.real_domain else builder.icmp_signed
+        bits = builder.bitcast(compare("<=", *arguments), ir.IntType(left.count))
         return builder.zext(bits, ir.IntType(64))
 
     return types.int64(left, right), emit

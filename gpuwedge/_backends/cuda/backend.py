@@ -10,6 +10,7 @@ from gpuwedge._backends.cuda.counts import CudaCounter
 from gpuwedge._backends.cuda.kernels import DTYPES, WARP, launch
 from gpuwedge._backends.portable.product import Product
 from gpuwedge._backends.protocol import Backend, Counter, CountJob, Side, Term, TreeQuery
+from gpuwedge._backends.regions import Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, spans, to_host
 from gpuwedge._core.run import Run
 
@@ -126,3 +127,6 @@ class CudaBackend:
 
     def counter(self, job: CountJob) -> Counter:
         return CudaCounter(self._cupy, job, self.memory)
+
+    def mark(self, counts: Host, regions: Regions) -> Host:
+        return self._host.mark(counts, regions)

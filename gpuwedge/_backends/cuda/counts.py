@@ -86,7 +86,7 @@ class CudaCounter:
         size = self._repairs.shape[0]
         repair = self._strata, self._repairs, np.int64(size), self._members.count(labels), *place
         launch(cupy, "labels.repair_labels", size * 64 * words, (*repair, plan.repair_key, labels))
-        return self._count(labels)[:, :, : stop - start]
+        return self._count(labels)
 
     def given(self, labels: Host) -> Host:
         return self._count(self._cupy.asarray(labels))

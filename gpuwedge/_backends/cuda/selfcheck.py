@@ -33,7 +33,7 @@ def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
     labelling = Labelling.plan(np.array([2, 5, 70]), np.array([1, 2, 23]), keys)
     first, second = rng.integers(77, size=(2, 300), dtype=np.int32)
     job = CountJob(first, second, np.array([11, 300]), labelling)
-    yield "permutation counts", backend.counter(job).drawn(512, 1000)
+    yield "permutation counts", backend.counter(job).drawn(512, 1024)
 
 
 def check(backend: Backend) -> None:

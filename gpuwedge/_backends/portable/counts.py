@@ -56,7 +56,7 @@ class PortableCounter:
             checkpoint()
             first = start // 64 + span.start
             pieces.append(draw_labels(self._job.labelling, first, span.stop - span.start))
-        return self.given(np.concatenate(pieces, axis=1))[:, :, : stop - start]
+        return self.given(np.concatenate(pieces, axis=1))
 
     def given(self, labels: Host) -> Host:
         words = self._put(labels.view(np.uint8))
