@@ -83,11 +83,20 @@ def _start_sum(planes: Host, most: int) -> int:
 
 
 @inline
+def _read_byte(planes: Host, w: int, low: int, depth: int) -> Any:
+    """Return eight binary digits of 64 totals. Bytes put four times as many in a register."""
+    digits = simd.spread(np.uint64(0))
+    for plane in range(min(low + 8, depth) - 1, low - 1, -1):
+        digits = digits + digits - simd.spread(planes[np.uint64(_WORDS * plane + w)])
+    return simd.extend(digits, np.int32(0))
+
+
+@kernel
 def _read_totals(planes: Host, depth: int, out: Host, at: int) -> None:
     for w in range(_WORDS):
-        totals = simd.spread(planes[_WORDS * (depth - 1) + w])
-        for plane in range(depth - 2, -1, -1):
-            totals = totals + totals + simd.spread(planes[_WORDS * plane + w])
+        totals = _read_byte(planes, w, 0, depth)
+        for low in range(8, depth, 8):
+            totals = totals | _read_byte(planes, w, low, depth) << low
         simd.store(out, at + 64 * w, totals)
 
 

@@ -124,9 +124,14 @@ def widen(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def extend(typing: Any, vector: Any, like: Any) -> Any:
-    """Convert signed integers to the type of a scalar that is at least as wide."""
+    """Convert integers to the type of a scalar that is at least as wide."""
     wide = Vector(like, vector.count)
-    return wide(vector, like), lambda c, b, _, args: b.sext(args[0], c.get_value_type(wide))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convert = builder.sext if vector.dtype.signed else builder.zext
+        return convert(arguments[0], context.get_value_type(wide))
+
+    return wide(vector, like), emit
 
 
 @intrinsic
@@ -189,13 +194,13 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
 
 @intrinsic
 def spread(typing: Any, bits: Any) -> Any:
-    """Return the 64 bits of a word as 64 int32."""
+    """Return the 64 bits of a word as 64 bytes: 255, which is -1, for a one."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         flags = builder.bitcast(arguments[0], ir.VectorType(ir.IntType(1), 64))
-        return builder.zext(flags, ir.VectorType(_INDEX, 64))
+        return builder.sext(flags, ir.VectorType(ir.IntType(8), 64))
 
-    return Vector(types.int32, 64)(bits), emit
+    return Vector(types.uint8, 64)(bits), emit
 
 
 def _define(operation: Any, on_integers: str, on_floats: str | None = None) -> None:
@@ -224,3 +229,4 @@ _define(operator.and_, "and_")
 _define(operator.or_, "or_")
 _define(operator.xor, "xor")
 _define(operator.rshift, "lshr")
+_define(operator.lshift, "shl")
