@@ -17,7 +17,11 @@ from gpuwedge._inference.questions import Judge, Question
 KEPT = 1_000_000
 """The resamples whose counts are kept for the null distributions."""
 
-_LEAST_BATCH = 8 * BLOCK
+# A labelling costs one step for each unit and edge, and these for itself and for each stop.
+_STEPS_TO_DRAW, _STEPS_TO_JUDGE = 2000, 100
+_STEPS_FOR_A_THREAD = (
+    5 * 10**7
+)  # about 2 ms of the tuned kernels: less does not pay for starting one
 
 
 @dataclass(frozen=True)
@@ -65,9 +69,15 @@ class Resampler:
 
     def run(self, span: slice) -> Iterable[Tally]:
         """Yield the tallies of a range that starts at a multiple of 512."""
-        threads = self._counter.threads
-        share = -(-count(span) // (threads * BLOCK)) * BLOCK
-        step = min(self._batch, max(share, _LEAST_BATCH))
+        job = self._plan.job
+        steps = (
+            job.labelling.n_units
+            + len(job.first)
+            + _STEPS_TO_DRAW
+            + _STEPS_TO_JUDGE * len(job.stops)
+        )
+        threads = max(1, min(self._counter.threads, steps * count(span) // _STEPS_FOR_A_THREAD))
+        step = min(self._batch, -(-count(span) // (threads * BLOCK)) * BLOCK)
         return run_tasks(self._tally, (narrow(span, s) for s in spans(count(span), step)), threads)
 
 
