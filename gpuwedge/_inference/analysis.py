@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from gpuwedge._inference.moments import Moments, between_units, unrestricted_mom
 from gpuwedge._inference.permutation import KEPT, Plan, Tally
 from gpuwedge._inference.questions import Question
 from gpuwedge._inference.restricted import restricted_moments
-from gpuwedge._inference.result import Count, EdgeCountResult, Outcome, SweepResult
-from gpuwedge._inference.statistics import NAMES, Linear, all_statistics
+from gpuwedge._inference.result import CountTable, EdgeCountResult, Outcome, SweepResult
+from gpuwedge._inference.statistics import NAMES, Linear, all_statistics, reaches
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.options import check_choice, check_count, check_kappa
 
@@ -78,27 +78,20 @@ class _Observed:
     def questions(self, stop: int) -> list[Question]:
         return [Question(((stop, form),), self._levels[name]) for name, form in self._forms.items()]
 
-    def _count(self, form: Linear, divisor: int = 1, offset: int = 0) -> Count:
-        """Describe (L + offset) / divisor."""
-        first, second = self._within
-        value = form.a * first + form.b * second + offset
-        mean = (form.centre + offset * form.scale) / (form.scale * divisor)
-        z = form.values(first, second)
-        return Count(value if divisor == 1 else value / divisor, mean, form.sd / divisor, z)
-
     def result(self, hits: list[int] | None, null: Host | None, backend: str) -> EdgeCountResult:
         settings, graph, design = self._settings, self.graph, self._settings.design
         (m, n), size, moments = design.unit_counts, len(self._edges), self._moments
         correction = None if design.restricted else Correction(self._edges, self._degrees, m, n)
-        tests = {}
+        tests, (first, second) = {}, self._within
         for place, (name, form) in enumerate(self._forms.items()):
-            value = float(form.values(*self._within))
-            tail = form.tail(value) if form.informative else 1.0
-            asymptotic = tail if _has_asymptotics(design, name) else None
+            value, asymptotic = form.values(first, second), None
+            if _has_asymptotics(design, name):
+                asymptotic = form.tail(value) if form.informative else 1.0
             permuted = None if hits is None else _pvalue(hits[place], settings)
             tests[name] = Outcome(value, asymptotic, permuted, form, null, correction)
-        weighted = Linear.of(moments, n, m)
-        excess = weighted.gap(*self._within) / weighted.scale
+        weighted = self._forms["weighted"]
+        assert isinstance(weighted, Linear)
+        excess = weighted.gap(first, second) / weighted.scale
         chosen = tests[settings.statistic]
         assert chosen.pvalue is not None
         return EdgeCountResult(
@@ -117,12 +110,7 @@ class _Observed:
             seed=settings.seed,
             backend=backend,
             _tests=tests,
-            _counts={
-                "R": self._count(Linear.of(moments, -1, -1), offset=size),
-                "R1": self._count(Linear.of(moments, 1, 0)),
-                "R2": self._count(Linear.of(moments, 0, 1)),
-                "Rw": self._count(weighted, divisor=m + n),
-            },
+            _counts=CountTable(moments, self._within, size, m, n),
             _design=design,
         )
 
@@ -133,7 +121,7 @@ def _observe(
     """Observe nested graphs. Each has the edges up to its stop, and a row of ``degrees``."""
     design = settings.design
     if design.restricted:
-        moments = [restricted_moments(edges[:stop], design) for stop in stops]
+        moments = restricted_moments(edges, stops, design)
     else:
         moments = unrestricted_moments(degrees, *design.unit_counts)
     first, second = design.samples.in_first.take(edges).T
@@ -179,13 +167,16 @@ def run_sweep(graph: Graph, settings: Settings, run_plan: RunPlan, backend: str)
     edges = graph.edges.take(order, axis=0)
     stops = np.cumsum(np.bincount(graph.levels, minlength=graph.k + 1))[1:].tolist()
     degrees = np.empty((graph.k, graph.n_nodes), np.int64)
-    for row, added in zip(degrees, np.split(edges, stops[:-1]), strict=True):
-        row[:] = np.bincount(added.ravel(), minlength=graph.n_nodes)
+    for at, (start, stop) in enumerate(pairwise([0, *stops])):
+        degrees[at] = np.bincount(edges[start:stop].ravel(), minlength=graph.n_nodes)
     np.cumsum(degrees, axis=0, out=degrees)
     each = _observe([graph.up_to(k) for k in ks], edges, stops, degrees, settings)
     usable = [(stop, observed) for stop, observed in enumerate(each) if observed.chosen.informative]
     usable = usable or [(0, each[0])]
-    stop, best = max(usable, key=lambda entry: Fraction(*entry[1].level))
+    stop, best = usable[0]
+    for at, observed in usable[1:]:
+        if not reaches(best.level, observed.level):
+            stop, best = at, observed
     caution(best.graph, settings.design, settings.statistic, best.chosen, asymptotic=False)
     questions = [
         question for at, observed in enumerate(each) for question in observed.questions(at)

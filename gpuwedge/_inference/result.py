@@ -1,6 +1,6 @@
 """The public results."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from types import MappingProxyType
@@ -14,6 +14,7 @@ from gpuwedge._inference import report
 from gpuwedge._inference.correction import Correction
 from gpuwedge._inference.crossmatch import crossmatch_pvalue
 from gpuwedge._inference.local import local_scores
+from gpuwedge._inference.moments import Moments
 from gpuwedge._inference.statistics import Linear, Statistic
 from gpuwedge._inputs.design import Design
 
@@ -33,6 +34,36 @@ class Count:
     mean: float
     sd: float
     z: float
+
+
+class CountTable(Mapping[str, Count]):
+    """The counts R, R1, R2 and Rw of a graph with ``size`` edges, each described when asked for."""
+
+    def __init__(self, moments: Moments, within: list[int], size: int, m: int, n: int) -> None:
+        self._moments, self._within = moments, within
+        # Each is (a R1 + b R2 + offset) / divisor.
+        self._terms = {
+            "R": (-1, -1, size, 1),
+            "R1": (1, 0, 0, 1),
+            "R2": (0, 1, 0, 1),
+            "Rw": (n, m, 0, m + n),
+        }
+
+    def __getitem__(self, name: str) -> Count:
+        (a, b, offset, divisor), (first, second) = self._terms[name], self._within
+        form, value = Linear.of(self._moments, a, b), a * first + b * second + offset
+        return Count(
+            value=value if divisor == 1 else value / divisor,
+            mean=(form.centre + offset * form.scale) / (form.scale * divisor),
+            sd=form.sd / divisor,
+            z=form.values(first, second),
+        )
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._terms)
+
+    def __len__(self) -> int:
+        return len(self._terms)
 
 
 @dataclass(frozen=True)
@@ -139,7 +170,7 @@ class EdgeCountResult(_Lazy):
     seed: int
     backend: str = field(compare=False)
     _tests: dict[str, Outcome] = field(hash=False)
-    _counts: dict[str, Count] = field(hash=False)
+    _counts: Mapping[str, Count] = field(hash=False)
     _design: Design = field(repr=False, compare=False)
 
     @property
@@ -148,7 +179,7 @@ class EdgeCountResult(_Lazy):
 
     @property
     def counts(self) -> Mapping[str, Count]:
-        return MappingProxyType(self._counts)
+        return MappingProxyType(dict(self._counts))
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -69,7 +69,7 @@ def normal_tail(z: float) -> float:
 class Linear:
     """The z-score of L = a R1 + b R2, reported times ``sign``. Large L is evidence.
 
-    ``scale`` times L has the mean ``centre`` and the variance ``spread``.
+    ``scale`` times L has the mean ``centre`` and the variance ``spread``. ``sd`` is L's own.
     """
 
     a: int
@@ -77,19 +77,22 @@ class Linear:
     scale: int
     centre: int
     spread: int
-    sign: int = 1
+    sd: float
+    sign: int
 
     @classmethod
     def of(cls, moments: Moments, a: int, b: int, sign: int = 1) -> "Linear":
         scale, (mean1, mean2), (variance1, variance2), covariance = moments
         spread = a * a * variance1 + b * b * variance2 + 2 * a * b * covariance
-        return cls(a, b, scale, a * mean1 + b * mean2, spread, sign)
+        sd = math.sqrt(spread / (scale * scale))
+        return cls(a, b, scale, a * mean1 + b * mean2, spread, sd, sign)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "mean" in state:  # the state of version 1, in fractions
             mean, variance = state.pop("mean"), state.pop("variance")
             scale = mean.denominator * variance.denominator
             state.update(scale=scale, centre=int(mean * scale), spread=int(variance * scale**2))
+            state.update(sd=math.sqrt(variance))
         vars(self).update(state)
 
     @property
@@ -99,10 +102,6 @@ class Linear:
     @property
     def variance(self) -> Fraction:
         return Fraction(self.spread, self.scale**2)
-
-    @property
-    def sd(self) -> float:
-        return math.sqrt(self.spread / (self.scale * self.scale))
 
     @property
     def informative(self) -> bool:
@@ -230,7 +229,8 @@ class MaxType:
     def values(self, first: Any, second: Any) -> Any:
         values = self.kappa * self.weighted.values(first, second)
         if self.difference.spread:
-            return np.maximum(values, abs(self.difference.values(first, second)))
+            larger = max if isinstance(values, float) else np.maximum
+            return larger(values, abs(self.difference.values(first, second)))
         return values
 
     def level(self, first: int, second: int) -> Level:

@@ -24,7 +24,7 @@ class Design:
     firsts: Host  # of those, the units in sample 1
     has_subjects: bool
 
-    @property
+    @cached_property
     def restricted(self) -> bool:
         return self.has_subjects or len(self.sizes) > 1
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,7 @@ class Samples:
                     f"Sample {name!r} has only one observation; each sample needs at least two."
                 )
 
-    @property
+    @cached_property
     def sizes(self) -> tuple[int, int]:
         first = int(np.count_nonzero(self.in_first))
         return first, len(self.in_first) - first
