@@ -6,9 +6,14 @@ import pytest
 from scipy import stats
 
 import gpuwedge as gw
+from gpuwedge._backends.choose import choose
 from gpuwedge._backends.labelling import Labelling
 from gpuwedge._backends.portable.labels import draw_labels, unpack
+from gpuwedge._backends.protocol import CountJob
+from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys, word
+from gpuwedge._inference import permutation
+from tests.conftest import open_place
 from tests.reference import exact_levels, labellings, within
 
 
@@ -58,11 +63,12 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-def test_every_back_end_draws_the_same_labellings(place, design, rng):
+def test_every_back_end_draws_the_same_labellings(place, design, rng, monkeypatch):
+    monkeypatch.setattr(permutation, "_STEPS_FOR_A_THREAD", 1)
     graph, labels = gw.build_graph(rng.normal(size=(203, 4)), rng=0), np.arange(203) % 3 == 0
     options = {"n_resamples": 1300, "rng": 11, **DESIGNS[design]}
     expected = gw.edge_count_test(graph, labels * 1, backend="numpy", workers=1, **options)
-    for run in ({}, {"workers": 3, "working_memory": "40kB"}):
+    for run in ({"workers": 1}, {"workers": 3}, {"workers": 3, "working_memory": "40kB"}):
         found = place.test(graph, labels, **options, **run)
         assert found == expected
         for name, test in expected.tests.items():
@@ -79,6 +85,16 @@ def test_counts_equal_a_plain_count_of_the_drawn_labellings(place, rng):
         (weighted / n - count.mean) / count.sd
     )
     assert result.pvalue == (1 + np.sum(weighted >= round(n * count.value))) / 601
+
+
+def test_the_tuned_counts_keep_every_byte():
+    stops = np.array([255, 256, 2**16 - 1, 2**16 + 1, 2**24 + 2**16 + 259])
+    plan = Labelling.plan(np.array([4]), np.array([2]), Keys.from_seed(0))
+    ends = np.zeros(stops[-1], np.int32)  # loops, which count for the sample that unit 0 is in
+    backend = choose(Run(open_place("numba", None).backend), None, 0)
+    counts = backend.counter(CountJob(ends, ends, stops, plan)).drawn(0, 512)
+    in_first = drawn([4], [2], 8)[:, 0]
+    assert np.array_equal(counts, stops[:, None, None] * np.array([in_first, ~in_first]))
 
 
 @pytest.mark.parametrize(
