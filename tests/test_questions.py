@@ -1,6 +1,7 @@
 """Marked regions against a comparison of exact levels, one labelling at a time."""
 
 from fractions import Fraction
+from itertools import product
 
 import numpy as np
 import pytest
@@ -47,9 +48,8 @@ def nested_graphs(rng, nodes, kappa, regular, degree):
     size=st.sampled_from([1, 63, 64, 130, 2100]),
     kappa=st.sampled_from([1.0, 1.14]),
     regular=st.booleans(),
-    nudge=st.sampled_from([-1, 0, 1]),
 )
-def test_hits_equal_a_plain_comparison(backend, seed, nodes, size, kappa, regular, nudge):
+def test_hits_equal_a_plain_comparison(backend, seed, nodes, size, kappa, regular):
     rng = np.random.default_rng(seed)
     forms, counts = nested_graphs(rng, nodes, kappa, regular, degree=3)
     questions, expected = [], []
@@ -58,9 +58,10 @@ def test_hits_equal_a_plain_comparison(backend, seed, nodes, size, kappa, regula
             [Fraction(*form[name].level(*pair)) for pair in pairs.T[:size].tolist()]
             for form, pairs in zip(forms, counts, strict=True)
         ]
-        for stops in ([0], [1], [0, 1]):
+        chosen = rng.integers(size)
+        for stops, nudge in product(([1], [0, 1]), (-1, 0, 1)):
             # A level that some labelling has, or one that float64 cannot tell from it.
-            level = levels[stops[-1]][rng.integers(size)] + Fraction(nudge, 10**40)
+            level = levels[stops[0]][chosen] + Fraction(nudge, 10**40)
             parts = tuple((stop, forms[stop][name]) for stop in stops)
             questions.append(Question(parts, level.as_integer_ratio()))
             expected.append(sum(any(levels[s][i] >= level for s in stops) for i in range(size)))

@@ -12,13 +12,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuwedge as gw
+from gpuwedge._core.arrays import spans
 from gpuwedge._inference import margins, restricted
 from gpuwedge._inputs.design import as_design
 from gpuwedge._inputs.labels import as_samples
 
 WAYS = {
     "cells": (margins.from_cells, {}),
-    "cells, a level at a time": (margins.from_cells, {"_HELD": {np.int64: 1, object: 1}}),
+    "cells, two levels at a time": (margins.from_cells, {"spans": lambda size, _: spans(size, 2)}),
     "table": (margins.from_table, {}),
     "table of integers": (margins.from_table, {"_EXACT_IN_FLOAT64": 0}),
 }
@@ -54,7 +55,7 @@ def by_definition(edges, design):
     seed=st.integers(0, 2**32),
     sizes=st.lists(st.sampled_from([1, 2, 2, 3, 4, 7, 7, 101, 211, 307, 1009, 2003]), max_size=9),
     rows=st.integers(1, 3),
-    stops=st.lists(st.integers(0, 12), min_size=1, max_size=4).map(sorted),
+    stops=st.lists(st.integers(0, 12), min_size=1, max_size=5).map(sorted),
 )
 def test_nested_graphs_equal_the_definition(way, seed, sizes, rows, stops):
     rng, sizes = np.random.default_rng(seed), [*sizes, 5]

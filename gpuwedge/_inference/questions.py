@@ -10,8 +10,6 @@ from gpuwedge._backends.regions import Ellipse, Regions
 from gpuwedge._core.arrays import Host
 from gpuwedge._inference.statistics import Level, Statistic, reaches
 
-_ONE = np.uint64(1)
-
 
 class Question(NamedTuple):
     """How many labellings reach ``level`` in any of these (stop, statistic)?"""
@@ -52,21 +50,21 @@ class Judge:
 
     def _settle_rims(self, counts: Host, marks: Host) -> None:
         """Decide the labellings on a rim by their exact levels, once for each pair of counts."""
-        rim, word = np.nonzero(marks[self._size :])
+        rim, word = np.divmod(np.flatnonzero(marks[self._size :] != 0), marks.shape[1])
         if not len(rim):
             return
-        bits = np.unpackbits(marks[self._size + rim, word].view(np.uint8), bitorder="little")
-        entry, bit = np.divmod(np.flatnonzero(bits.view(bool)), 64)
-        rim, word = rim[entry], word[entry]
-        row, _, stop = self._regions.ellipses[:, :3].astype(np.intp)[rim].T
-        cases = np.vstack([rim, counts[stop, :, 64 * word + bit].T])
-        order = np.lexsort(cases)
-        cases = cases[:, order]
-        new = np.ones(len(order), bool)
-        new[1:] = (cases[:, 1:] != cases[:, :-1]).any(axis=0)
-        verdicts = [
-            reaches(self._rims[at][0].level(first, second), self._rims[at][1])
-            for at, first, second in cases[:, new].T.tolist()
-        ]
-        won = order[np.array(verdicts)[np.cumsum(new) - 1]]
-        np.bitwise_or.at(marks, (row[won], word[won]), _ONE << bit[won].astype(np.uint64))
+        row, _, stop = self._regions.ellipses[:, :3].astype(np.intp).T
+        flags = np.unpackbits(marks[self._size + rim, word].view(np.uint8), bitorder="little")
+        bit = np.flatnonzero(flags.view(bool))
+        entry, width = bit >> 6, counts.shape[2]
+        place = (2 * width * stop[rim] + 64 * word)[entry] + (bit & 63)
+        codes = counts.take(place).astype(np.int64) << 32 | counts.take(place + width)
+        pairs, pair = np.unique(codes, return_inverse=True)
+        case = pair * len(self._rims) + rim[entry]
+        verdicts, known = np.bincount(case) != 0, pairs.tolist()
+        for number in np.flatnonzero(verdicts).tolist():
+            which, at = divmod(number, len(self._rims))
+            statistic, level = self._rims[at]
+            verdicts[number] = reaches(statistic.level(*divmod(known[which], 2**32)), level)
+        flags[bit] = verdicts[case]
+        np.bitwise_or.at(marks, (row[rim], word), np.packbits(flags, bitorder="little").view("<u8"))

@@ -5,7 +5,7 @@ import numpy as np
 from gpuwedge._backends.regions import Ellipse, Regions
 from gpuwedge._core.arrays import Host, spans
 
-_STEP = 2**15  # labellings compared at a time: their temporaries stay in the cache
+_STEP = 2**14  # labellings compared at a time: their temporaries stay in the cache
 
 
 def mark(counts: Host, regions: Regions) -> Host:
