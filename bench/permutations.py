@@ -37,30 +37,44 @@ def permutations(quick):
         if n == 10**5:
             times = medians(permuting(*random_graph(n, 100), ours), permuting(graph, labels, ours))
             yield ratio(f"{job}, m = 100", "time / that at m = 0.3N", *times, "<= 1")
-    for n, resamples in [(300, 9999), (300, work // 10**4), (10**4, 9999), (10**4, work // 10**4)]:
-        graph, labels = mst(gaussian(n, 20), k=15)(), np.arange(n) < 0.3 * n
-        times = medians(
-            lambda: gw.sweep_k(graph, labels, n_resamples=resamples, progress=False),  # noqa: B023
-            permuting(graph, labels, resamples),
-        )
-        yield ratio(
-            f"sweep_k to 15, {resamples:,} permutations, N = {n:,}",
-            "time / one test",
-            *times,
-            "<= 2",
-        )
+    yield from _sweeps(work // 10**4)
 
 
-def _designs(graph, resamples):
-    node = np.arange(graph.n_nodes)
-    mixed = np.random.default_rng(0).permutation(node) < 0.3 * len(node)
-    subject = np.sort(np.random.default_rng(0).integers(len(node) // 5, size=len(node)))
-    for name, labels, design, target in [
+def _restricted(n):
+    """Return (name, labels, design, the most time against an unrestricted test)."""
+    node = np.arange(n)
+    mixed = np.random.default_rng(0).permutation(node) < 0.3 * n
+    subject = np.sort(np.random.default_rng(0).integers(n // 5, size=n))
+    return [
         ("10 strata", mixed, {"strata": node % 10}, "<= 1.5"),
         ("pairs", node % 2, {"strata": node // 2}, "<= 3"),
         ("subjects of about 5 rows", subject % 10 < 3, {"subjects": subject}, "<= 3"),
-    ]:
+    ]
+
+
+def _designs(graph, resamples):
+    for name, labels, design, target in _restricted(graph.n_nodes):
         times = medians(
             permuting(graph, labels, resamples, **design), permuting(graph, labels, resamples)
         )
         yield ratio(f"the same with {name}", "time / unrestricted", *times, target)
+
+
+def _sweep(job, graph, labels, resamples, **design):
+    times = medians(
+        lambda: gw.sweep_k(graph, labels, n_resamples=resamples, progress=False, **design),
+        permuting(graph, labels, resamples, **design),
+        repeats=25 if resamples < 10**4 else 5,  # jobs of milliseconds are the noisiest
+    )
+    return ratio(job, "time / one test", *times, "<= 2")
+
+
+def _sweeps(many):
+    for n, resamples in [(100, 9999), (300, 9999), (300, many), (10**4, many), (10**4, 9999)]:
+        graph, labels = mst(gaussian(n, 20), k=15)(), np.arange(n) < 0.3 * n
+        job = f"sweep_k to 15, {resamples:,} permutations, N = {n:,}"
+        yield _sweep(job, graph, labels, resamples)
+    uneven = np.random.default_rng(1).integers(200, size=n)
+    yield _sweep("the same with 200 unequal strata", graph, labels, resamples, strata=uneven)
+    for name, labels, design, _ in _restricted(n):
+        yield _sweep(f"the same with {name}", graph, labels, resamples, **design)

@@ -19,9 +19,7 @@ KEPT = 1_000_000
 
 # A labelling costs one step for each unit and edge, and these for itself and for each stop.
 _STEPS_TO_DRAW, _STEPS_TO_JUDGE = 2000, 100
-_STEPS_FOR_A_THREAD = (
-    5 * 10**7
-)  # about 2 ms of the tuned kernels: less does not pay for starting one
+_STEPS_FOR_A_THREAD = 5 * 10**7  # about 2 ms of the tuned kernels; less does not pay for one
 
 
 @dataclass(frozen=True)
@@ -50,13 +48,12 @@ class Resampler:
         self._plan = plan
         self._counter = backend.counter(plan.job)
         self._enumeration = Enumeration(plan.job.labelling, plan.total) if plan.exact else None
-        # No weight exceeds the number of units, so 32 bits often hold a weighted count.
-        self._judge = Judge(
-            plan.questions, plan.job.labelling.n_units * len(plan.job.first), backend
-        )
+        units, edges, stops = plan.job.labelling.n_units, len(plan.job.first), len(plan.job.stops)
+        self._judge = Judge(plan.questions, units * edges, backend)  # no weight reaches ``units``
+        self._steps = units + edges + _STEPS_TO_DRAW + _STEPS_TO_JUDGE * stops
         self._batch = self._counter.batch
         if plan.exact:  # these labels pass through the host, a whole batch at a time
-            room = min(backend.memory // self._counter.threads, 2**24) // plan.job.labelling.n_units
+            room = min(backend.memory // self._counter.threads, 2**24) // units
             self._batch = min(self._batch, 2**16, max(1, 8 * room // BLOCK) * BLOCK)
 
     def _tally(self, span: slice) -> Tally:
@@ -69,14 +66,8 @@ class Resampler:
 
     def run(self, span: slice) -> Iterable[Tally]:
         """Yield the tallies of a range that starts at a multiple of 512."""
-        job = self._plan.job
-        steps = (
-            job.labelling.n_units
-            + len(job.first)
-            + _STEPS_TO_DRAW
-            + _STEPS_TO_JUDGE * len(job.stops)
-        )
-        threads = max(1, min(self._counter.threads, steps * count(span) // _STEPS_FOR_A_THREAD))
+        worthwhile = self._steps * count(span) // _STEPS_FOR_A_THREAD
+        threads = max(1, min(self._counter.threads, worthwhile))
         step = min(self._batch, -(-count(span) // (threads * BLOCK)) * BLOCK)
         return run_tasks(self._tally, (narrow(span, s) for s in spans(count(span), step)), threads)
 
