@@ -13,13 +13,15 @@ from hypothesis import strategies as st
 
 import gpuwedge as gw
 from gpuwedge._core.arrays import spans
-from gpuwedge._inference import margins, restricted
+from gpuwedge._inference import digits, margins, restricted
 from gpuwedge._inputs.design import as_design
 from gpuwedge._inputs.labels import as_samples
 
 WAYS = {
     "cells": (margins.from_cells, {}),
     "cells, two levels at a time": (margins.from_cells, {"spans": lambda size, _: spans(size, 2)}),
+    "cells in digits": (margins.from_cells, {"MANY": -(10**9)}),
+    "cells in digits, in small pieces": (margins.from_cells, {"MANY": -(10**9), "_AT_ONCE": 2**12}),
     "table": (margins.from_table, {}),
     "table of integers": (margins.from_table, {"_EXACT_IN_FLOAT64": 0}),
 }
@@ -72,7 +74,7 @@ def test_nested_graphs_equal_the_definition(way, seed, sizes, rows, stops):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(restricted, "sum_margins", function)
         for name, value in constants.items():
-            patch.setattr(margins, name, value)
+            patch.setattr(margins if hasattr(margins, name) else digits, name, value)
         found = restricted.restricted_moments(edges, stops, design)
     for stop, (scale, means, variances, covariance) in zip(stops, found, strict=True):
         exact = [Fraction(x, scale) for x in means]

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, count, spans
 from gpuwedge._core.threads import serial_blas
+from gpuwedge._inference import digits
 from gpuwedge._inference.cells import Cells
 from gpuwedge._inference.strata import Strata
 
@@ -52,10 +53,42 @@ def from_cells(strata: Strata, ends: list[Ends], loops: Ends) -> Margins:
     unit, into, level = map(np.concatenate, zip(*ends, strict=True))
     reach = Cells.of(unit, into, level, strata.count, levels)
     home = strata.of_unit[reach.x]
-    largest = sum(int(np.bincount(x, minlength=1).max()) for x in (unit, loops.unit))  # of slopes
-    dtype = np.int64 if strata.linear_scale * (1 + largest) * strata.largest < 2**63 else object
-    chances = np.concatenate(_chances(strata)).astype(dtype)
     column = strata.kind_of[reach.y] + strata.kinds * (reach.y == home)
+    degrees = np.bincount(unit, minlength=units) + 2 * np.bincount(loops.unit, minlength=units)
+    fits = strata.linear_scale * (1 + int(degrees.max())) * strata.largest < 2**63
+    bits = digits.bits_for_products(degrees, strata.starts[strata.kind_starts])
+    if not fits and bits >= digits.LEAST_BITS and units * levels > digits.MANY:
+        linear = _in_digits(strata, reach, column, loops, bits)
+    else:
+        linear = _in_integers(strata, reach, column, loops, fits)
+    return Margins((home, reach.y, reach.level, reach.squared), linear)
+
+
+def _in_digits(strata: Strata, reach: Cells, column: Host, loops: Ends, bits: int) -> Host:
+    """Return `Margins.linear` without forming any unit's slope whole."""
+    levels, ones = strata.levels, np.ones_like(loops.unit)
+    slopes = np.concatenate([*_chances(strata), np.array([strata.linear_scale], object)])
+    degrees = np.append(np.ones(2 * strata.kinds, np.int64), 2)  # the last column is for loops
+    unit, level = np.append(reach.x, loops.unit), np.append(reach.level, loops.level)
+    column, added = np.append(column, 2 * strata.kinds * ones), np.append(reach.added, ones)
+    order = np.argsort(unit, kind="stable") if len(ones) else slice(None)
+    terms = digits.Terms((unit * levels + level)[order], column[order], added[order])
+    bounds = np.append(strata.starts[strata.kind_starts], len(strata.of_unit))
+    of_units = digits.products(terms, levels, bounds, slopes, degrees, bits)
+
+    terms = digits.Terms(level * strata.count + strata.of_unit[unit], column, added)
+    h = np.zeros(levels * strata.count, np.int64)
+    np.add.at(h, terms.row, degrees[column] * added)
+    totals = [
+        x.reshape(levels, -1).cumsum(axis=0) for x in (digits.row_sums(terms, len(h), slopes), h)
+    ]
+    return _linear(strata, of_units, totals)
+
+
+def _in_integers(strata: Strata, reach: Cells, column: Host, loops: Ends, fits: bool) -> Host:
+    """Return `Margins.linear` from whole slopes. ``fits``: whether int64 holds their totals."""
+    units, levels, dtype = len(strata.of_unit), strata.levels, np.int64 if fits else object
+    chances = np.concatenate(_chances(strata)).astype(dtype)
     both, linear = [np.zeros((1, units), each) for each in (dtype, np.int64)], []
     for span in spans(levels, max(1, _HELD[dtype] // units)):
         ours, looped = (_among(x, span, levels) for x in (reach.level, loops.level))
@@ -72,11 +105,14 @@ def from_cells(strata: Strata, ends: list[Ends], loops: Ends) -> Margins:
                 above += below
             both[at] = values
         totals = [np.add.reduceat(values, strata.starts, axis=1) for values in both]
-        linear.append(
-            _products(both, strata.starts[strata.kind_starts]) @ strata.times["spread"]
-            - _products(totals, strata.kind_starts) @ strata.times["spread_each"]
-        )
-    return Margins((home, reach.y, reach.level, reach.squared), np.hstack(linear))
+        linear.append(_linear(strata, _products(both, strata.starts[strata.kind_starts]), totals))
+    return np.hstack(linear)
+
+
+def _linear(strata: Strata, of_units: Host, totals: list[Host]) -> Host:
+    """Weigh the units' products by kind, less those of the strata's total slopes and degrees."""
+    of_totals = _products(totals, strata.kind_starts)
+    return of_units @ strata.times["spread"] - of_totals @ strata.times["spread_each"]
 
 
 def _among(level: Host, span: slice, levels: int) -> Host | slice:

@@ -9,7 +9,8 @@ from fractions import Fraction
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._inference.cells import run_starts, sum_by
+from gpuwedge._inference.cells import run_starts
+from gpuwedge._inference.digits import Terms, row_sums
 from gpuwedge._inference.moments import chance
 from gpuwedge._inputs.design import Design
 
@@ -77,12 +78,10 @@ class Strata:
         With ``weights`` f, g and h by kind, a value counts f(s) g(t) times, or h(s) if s is t.
         """
         f, g, h = weights
-        partner = np.where(s == t, self.kinds, self.kind_of[t])
-        keys = (level * self.kinds + self.kind_of[s]) * (self.kinds + 1) + partner
-        codes, sums = sum_by(keys, values)
-        row, partner = np.divmod(codes, self.kinds + 1)
-        table = np.zeros((2, self.levels * self.kinds), object)
-        factor = np.append(g, self.scale)[partner]
-        np.add.at(table, ((partner == self.kinds).astype(np.intp), row), factor * sums)
-        apart, within = table.reshape(2, self.levels, self.kinds)
-        return np.cumsum(apart @ f + within @ h)
+        row = level * self.kinds + self.kind_of[s]
+        rows, within = self.levels * self.kinds, np.zeros((self.levels, self.kinds), np.int64)
+        same = s == t
+        np.add.at(within.reshape(-1), row[same], values[same])
+        terms = Terms(row, np.where(same, self.kinds, self.kind_of[t]), values)
+        apart = row_sums(terms, rows, np.append(g, 0)).reshape(within.shape)
+        return np.cumsum(apart @ f + within @ h * self.scale)
