@@ -40,7 +40,7 @@ class Search(Protocol):
 
 def prefers_tree(n: int, d: int) -> bool:
     """Tell whether a k-d tree beats tiles. The crossover was measured on Gaussian data."""
-    return d <= 16 and n >= 16 * 3**d
+    return d <= 16 and n >= 48 * 3**d
 
 
 class LocalSearch:
