@@ -59,6 +59,8 @@ def test_products_are_exact(seed, weights, size, levels, sizes, count_bits):
         for each in (weights, small.tolist())
     )
     bits = digits.bits_for_products(h[:, -1].astype(np.int64), bounds[:-1])
-    found = digits.products(terms, levels, bounds, np.array(weights, object), small, bits)
+    unit, level = np.divmod(terms.row, levels)
+    by_unit, weights = terms._replace(row=unit), np.array(weights, object)
+    found = digits.products(by_unit, level, levels, bounds, weights, small, bits)
     for sums, product in zip(found, (g * g, g * h, h * h), strict=True):
         assert sums.T.tolist() == [product[a:b].sum(axis=0).tolist() for a, b in pairwise(bounds)]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host
+from gpuwedge._core.arrays import Host, count, spans
 from gpuwedge._core.threads import serial_blas
 from gpuwedge._inference.cells import sum_by
 
@@ -68,26 +68,25 @@ def bits_for_products(h: Host, starts: Host) -> int:
 
 
 def products(
-    terms: Terms, levels: int, bounds: Host, weights: Host, small: Host, bits: int
+    terms: Terms, level: Host, levels: int, bounds: Host, weights: Host, small: Host, bits: int
 ) -> Host:
     """Return the sums of gg, gh and hh at each level, over the units between each two bounds.
 
-    Row ``unit * levels + level`` adds to that unit from that level on. Its g is its sum with the
+    Each term adds to the unit in its row from its ``level`` on. A unit's g is its sum with the
     ``weights``, and its h that with the positive ``small`` ones. Terms come in order of unit.
     """
     digits = np.column_stack([_split(weights, bits), small]).astype(np.float64)
     length = digits.shape[1] - 1
-    step, found = max(1, _AT_ONCE // (levels * length)), []
+    step, found = _AT_ONCE // (levels * length), []
     with serial_blas():
         for start, stop in pairwise(bounds.tolist()):
             gram = np.zeros((levels, length + 1, length + 1))
-            for low, high in pairwise([*range(start, stop, step), stop]):
-                ours = slice(*np.searchsorted(terms.row, [low * levels, high * levels]))
-                row, column, times = (each[ours] for each in terms)
-                unit = row // levels
-                by_level = Terms((row - unit * levels) * (high - low) + (unit - low), column, times)
-                table = _sum_digits(by_level, levels * (high - low), digits)
-                table = table.reshape(levels, high - low, -1)
+            for span in spans(stop - start, step):
+                low, size = start + span.start, count(span)
+                ours = slice(*np.searchsorted(terms.row, [low, low + size]))
+                unit, column, times = (each[ours] for each in terms)
+                by_level = Terms(level[ours] * size + (unit - low), column, times)
+                table = _sum_digits(by_level, levels * size, digits).reshape(levels, size, -1)
                 for below, above in pairwise(table):
                     above += below
                 gram += table.mT @ table

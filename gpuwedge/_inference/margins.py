@@ -72,9 +72,9 @@ def _in_digits(strata: Strata, reach: Cells, column: Host, loops: Ends, bits: in
     unit, level = np.append(reach.x, loops.unit), np.append(reach.level, loops.level)
     column, added = np.append(column, 2 * strata.kinds * ones), np.append(reach.added, ones)
     order = np.argsort(unit, kind="stable") if len(ones) else slice(None)
-    terms = digits.Terms((unit * levels + level)[order], column[order], added[order])
+    terms = digits.Terms(unit[order], column[order], added[order])
     bounds = np.append(strata.starts[strata.kind_starts], len(strata.of_unit))
-    of_units = digits.products(terms, levels, bounds, slopes, degrees, bits)
+    of_units = digits.products(terms, level[order], levels, bounds, slopes, degrees, bits)
 
     terms = digits.Terms(level * strata.count + strata.of_unit[unit], column, added)
     h = np.zeros(levels * strata.count, np.int64)
