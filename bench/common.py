@@ -16,7 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import gpuwedge as gw
-from gpuwedge._core.threads import usable_cpus
+from gpuwedge._core.limits import usable_cpus
 
 OUT = Path("out")
 

@@ -16,7 +16,7 @@ from gpuwedge._engine import LocalEngine
 from gpuwedge._inference.analysis import check_settings, run_test
 from gpuwedge._inference.questions import Question
 from gpuwedge._inputs.design import as_design
-from gpuwedge._inputs.labels import as_samples
+from gpuwedge._inputs.labels import as_factor, as_samples
 from gpuwedge._inputs.options import check_run
 
 SIZES = [(50, 50), (50, 100), (500, 500), (100, 900), (100, 2900)]
@@ -45,7 +45,9 @@ def ratios(m, n, d, k, resamples, seed):
         hits.extend(tally.hits[-len(extra) :])
         return tally
 
-    settings = check_settings(as_design(as_samples(labels, m + n)), "weighted", 1, resamples, 0)
+    settings = check_settings(
+        as_design(as_samples(as_factor("labels", labels, m + n))), "weighted", 1, resamples, 0
+    )
     run_test(graph, settings, with_extra_questions, engine.name)
     return [hit / resamples / p for hit, p in zip(hits, nominal, strict=True)]
 

@@ -16,8 +16,9 @@ from gpuwedge._graphs.graph import Graph, Origin
 from gpuwedge._inference.analysis import RunPlan, Settings, check_settings, run_sweep, run_test
 from gpuwedge._inference.result import EdgeCountResult, SweepResult
 from gpuwedge._inputs.design import Design, as_design
-from gpuwedge._inputs.labels import Samples, as_samples
+from gpuwedge._inputs.labels import Samples, as_factor, as_samples
 from gpuwedge._inputs.options import check_flag, check_run, check_seed
+from gpuwedge._inputs.subjects import equalize as equalize_design
 
 MetricLike: TypeAlias = str | Callable[[Any, Any], float]
 Seed: TypeAlias = int | np.random.Generator | None
@@ -37,6 +38,7 @@ def two_sample_test(
     n_resamples: int = 9999,
     strata: Any = None,
     subjects: Any = None,
+    equalize: bool = False,
     rng: Seed = None,
     backend: str = "auto",
     workers: int | None = None,
@@ -58,6 +60,8 @@ def two_sample_test(
         See `build_graph`.
     statistic, kappa, n_resamples, strata, subjects
         See `edge_count_test`. Strata and subjects list x's rows, then y's.
+    equalize : bool
+        Thin the subjects' rows, so that their numbers cannot pass for a difference.
     rng : int, numpy.random.Generator or None
         Drives tie-breaking and permutations, as independent streams.
     backend : {"auto", "cupy", "numba", "numpy", "array_api"}
@@ -84,12 +88,13 @@ def two_sample_test(
     0.001
     """
     run, seed = check_run(backend, workers, working_memory, progress, client), check_seed(rng)
-    data = _data({"x": x, "y": y}, metric, standardize)
+    data = pooled_data({"x": x, "y": y}, metric, standardize)
     samples = Samples(np.arange(data.n) < data.sizes[0], ("x", "y"))
+    design = as_design(samples, strata, subjects, data.names)
+    if check_flag("equalize", equalize):
+        data, design = equalized(data, design, seed)
     recipe = check_recipe("graph", graph, k, "auto", data.n)
-    settings = check_settings(
-        as_design(samples, strata, subjects), statistic, kappa, n_resamples, seed
-    )
+    settings = check_settings(design, statistic, kappa, n_resamples, seed)
     work = graph_work(data, recipe) + permutation_work(
         data.n, recipe.k * data.n, settings.n_resamples
     )
@@ -148,21 +153,24 @@ def build_graph(
     [1.0, 2.0, 4.0]
     """
     run, seed = check_run(backend, workers, working_memory, progress, client), check_seed(rng)
-    return graph_of({"data": data}, kind, k, metric, standardize, algorithm, seed, run)
+    pooled = pooled_data({"data": data}, metric, standardize, precomputed=True)
+    return graph_of(pooled, kind, k, algorithm, seed, run)
 
 
-def graph_of(
-    samples: dict[str, Any],
-    kind: str,
-    k: int | None,
-    metric: MetricLike,
-    standardize: bool,
-    algorithm: str,
-    seed: int,
-    run: Run,
-) -> Graph:
-    """Do `build_graph` on named samples, without joining them."""
-    data = _data(samples, metric, standardize, precomputed=len(samples) == 1)
+def equalized(data: Data, design: Design, seed: int) -> tuple[Data, Design]:
+    """Thin the subjects' rows."""
+    if "subjects" not in design.matched:
+        raise ValueError(
+            "equalize=True (--equalize) thins the rows of subjects, so it needs subjects= "
+            "(--subjects)."
+        )
+    design = equalize_design(design, Keys.from_seed(seed).thinning)
+    assert design.rows is not None
+    return data if len(design.rows) == data.n else data.subset(design.rows), design
+
+
+def graph_of(data: Data, kind: str, k: int | None, algorithm: str, seed: int, run: Run) -> Graph:
+    """Do `build_graph` on checked data."""
     recipe = check_recipe("kind", kind, k, algorithm, data.n)
     return _build(engine_for(run, data.like, graph_work(data, recipe)), data, recipe, seed)
 
@@ -220,7 +228,7 @@ def edge_count_test(
     run, seed = check_run(backend, workers, working_memory, progress, client), check_seed(rng)
     design = _design(graph, labels, strata, subjects)
     settings = check_settings(design, statistic, kappa, n_resamples, seed)
-    return _analyse(run_test, graph, labels, settings, run)
+    return analyse(run_test, graph, labels, settings, run)
 
 
 def sweep_k(
@@ -258,7 +266,7 @@ def sweep_k(
     run, seed = check_run(backend, workers, working_memory, progress, client), check_seed(rng)
     design = _design(graph, labels, strata, subjects)
     settings = check_settings(design, statistic, kappa, n_resamples, seed, least=1)
-    return _analyse(run_sweep, graph, labels, settings, run)
+    return analyse(run_sweep, graph, labels, settings, run)
 
 
 def pairwise_distances(
@@ -295,19 +303,21 @@ def pairwise_distances(
     [[5.0, 2.0]]
     """
     run = check_run(backend, workers, working_memory, progress, client)
-    data = _data({"x": x} if y is None else {"x": x, "y": y}, metric, standardize)
+    data = pooled_data({"x": x} if y is None else {"x": x, "y": y}, metric, standardize)
     work = matrix_work(data.sizes[0] * data.sizes[-1], data.d) if data.builtin else 0.0
     return engine_for(run, data.like, work).distances(data, x if is_foreign(x) else None)
 
 
-def _data(
+def pooled_data(
     samples: dict[str, Any], metric: Any, standardize: Any, precomputed: bool = False
 ) -> Data:
     return Data(samples, check_metric(metric, precomputed), check_flag("standardize", standardize))
 
 
 def _build(engine: Engine, data: Data, recipe: Recipe, seed: int) -> Graph:
-    origin = Origin(recipe.kind, recipe.k, data.name, seed, data.advice())
+    origin = Origin(
+        recipe.kind, recipe.k, data.name, seed, data.advice(), next(iter(data.names), None)
+    )
     return engine.graph(data, recipe, Keys.from_seed(seed).ties, origin)
 
 
@@ -317,10 +327,12 @@ def _design(graph: Graph, labels: Any, strata: Any, subjects: Any) -> Design:
             f"graph must be a Graph; got {type(graph).__name__}. Make one with build_graph, "
             "Graph(edges, n_nodes), Graph.from_adjacency or Graph.from_networkx."
         )
-    return as_design(as_samples(labels, graph.n_nodes), strata, subjects)
+    rows = [] if graph._origin.names is None else [graph._origin.names]
+    samples = as_samples(as_factor("labels", labels, graph.n_nodes, rows))
+    return as_design(samples, strata, subjects, rows)
 
 
-def _analyse(
+def analyse(
     analysis: Callable[[Graph, Settings, RunPlan, str], Result],
     graph: Graph,
     labels: Any,

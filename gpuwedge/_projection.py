@@ -7,6 +7,7 @@ import numpy as np
 from gpuwedge._core.arrays import Host, spans, to_host
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.data import as_rows
+from gpuwedge._inputs.design import Design
 
 _FITTED_ROWS = 400
 _MOST_FEATURES = 20_000  # evenly spaced ones stand in for more
@@ -25,12 +26,14 @@ def _evenly(size: int, most: int) -> Host:
     return np.linspace(0, size - 1, min(size, most)).astype(np.int64)
 
 
-def from_data(data: Any, n: int, nodes: Host) -> tuple[Host, str]:
+def from_data(data: Any, n: int, nodes: Host, design: Design) -> tuple[Host, str]:
     """Return the places of some nodes, and the axes' name. A tuple holds the two samples."""
-    rows = as_rows(
+    rows, _ = as_rows(
         dict(zip("xy", data, strict=True)) if isinstance(data, tuple) else {"data": data}
     )
-    if rows.n != n:
+    if design.rows is not None and rows.n == design.n_given:
+        nodes = design.rows[nodes]
+    elif rows.n != n:
         raise ValueError(f"data has {rows.n:,} observations, but the graph has {n:,} nodes.")
     stride = -(-rows.d // _MOST_FEATURES)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuwedge import _projection
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import import_extra
+from gpuwedge._core.messages import import_extra, printable
 from gpuwedge._inference.report import relation
 from gpuwedge._inference.result import EdgeCountResult, SweepResult
 from gpuwedge._inference.statistics import MaxType
@@ -43,7 +43,7 @@ def _legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
 
 
 def _short(name: object) -> str:
-    text = str(name)
+    text = printable(str(name))
     return text if len(text) <= 24 else f"…{text[-23:]}"
 
 
@@ -163,7 +163,7 @@ def graph(
     if data is None:
         places, axis = _projection.from_graph(result.graph, nodes)
     else:
-        places, axis = _projection.from_data(data, n, nodes)
+        places, axis = _projection.from_data(data, n, nodes, result._design)
     between = in_first[edges[:, 0]] != in_first[edges[:, 1]]
     segments, alpha = (
         places[np.searchsorted(nodes, edges)],

@@ -57,7 +57,7 @@ def test_labellings_are_uniform_over_subsets(sizes, targets):
 DESIGNS = {
     "plain": {},
     "strata": {"strata": np.repeat(range(5), [130, 2, 61, 3, 7])},
-    "pairs": {"strata": np.arange(203) // 2},
+    "pairs": {"strata": np.minimum(np.arange(203) // 2, 100)},
     "subjects": {"subjects": np.arange(203) // 6 * 3 + np.arange(203) % 3},
 }
 
@@ -97,6 +97,7 @@ def test_the_tuned_counts_keep_every_byte():
     assert np.array_equal(counts, stops[:, None, None] * np.array([in_first, ~in_first]))
 
 
+@pytest.mark.filterwarnings("ignore:The subjects' numbers of rows")
 @pytest.mark.parametrize(
     ("m", "design"), [(6000, None), (40, None), (6000, "strata"), (6000, "subjects")]
 )

@@ -15,7 +15,9 @@ import gpuwedge as gw
 from gpuwedge._core.arrays import spans
 from gpuwedge._inference import digits, margins, restricted
 from gpuwedge._inputs.design import as_design
-from gpuwedge._inputs.labels import as_samples
+from gpuwedge._inputs.labels import as_factor, as_samples
+
+pytestmark = pytest.mark.filterwarnings("ignore:strata has only one row|The subjects' numbers")
 
 WAYS = {
     "cells": (margins.from_cells, {}),
@@ -64,7 +66,9 @@ def test_nested_graphs_equal_the_definition(way, seed, sizes, rows, stops):
     stratum = np.repeat(np.arange(len(sizes)), sizes)
     first = np.append(rng.random(len(stratum) - 5) < 0.4, [True, False, True, False, False])
     subject = rng.permutation(np.repeat(range(len(first)), rng.integers(1, rows + 1, len(first))))
-    design = as_design(as_samples(first[subject], len(subject)), stratum[subject], subject)
+    design = as_design(
+        as_samples(as_factor("labels", first[subject], len(subject))), stratum[subject], subject
+    )
     # Edges among a few subjects of each stratum, so that they meet, repeat and loop.
     few = np.flatnonzero(subject - np.searchsorted(stratum, stratum[subject]) < 4)
     pairs = rng.permutation(list(combinations(rng.permutation(few)[:10], 2)))

@@ -63,7 +63,9 @@ def assert_equals_enumeration(graph, in_first, kappa=1.0, run=gw.edge_count_test
     subjects = np.asarray(design.get("subjects", range(len(in_first))))
     m, n = len(set(subjects[in_first])), len(set(subjects[~in_first]))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The graph says nothing|This design has only")
+        warnings.filterwarnings(
+            "ignore", "The graph says|This design|strata has only|The subjects'"
+        )
         result = run(graph, in_first, kappa=kappa, n_resamples=len(flags), **design)
     assert (result.exact, result.n_resamples) == (True, len(flags))
     counts = {

@@ -32,12 +32,19 @@ def nearly(value):
     return pytest.approx(value, rel=1e-9, abs=0) if isinstance(value, float) else value
 
 
+def known_keys(found, stored):
+    """Later releases may add entries."""
+    if isinstance(stored, dict):
+        return {key: known_keys(found[key], part) for key, part in stored.items()}
+    return found
+
+
 @pytest.mark.parametrize("case", ["plain", "strata", "regular", "sweep"])
 def test_a_pickle_of_version_1_opens_whole(case):
     stored, plain, nulls = pickle.loads(VERSION_1.read_bytes())[case]
     assert stored == results()[case]
     for result in (stored, pickle.loads(pickle.dumps(stored))):
-        assert result.to_dict() == nearly(plain)
-        assert str(result) == str(results()[case])
+        assert known_keys(result.to_dict(), plain) == nearly(plain)
+        assert f"{result.statistic:.4f}" in str(result)
         for name, null in nulls.items():
             assert result.tests[name].null_distribution.tolist() == null

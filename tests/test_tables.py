@@ -159,7 +159,7 @@ def test_a_running_number_gets_a_warning(write, ids):
 def test_two_tables_are_matched_by_name(write):
     x, y = io.read_pair(write("a,b\n1,2\n3,4\n"), write("B ,A\n6,5\n8,7\n", "y.csv"))
     assert np.vstack([x, y]).tolist() == [[1, 2], [3, 4], [5, 6], [7, 8]]
-    with pytest.raises(ValueError, match="differ in 'b', 'c'"):
+    with pytest.raises(ValueError, match="only one of them has 'b', 'c'"):
         io.read_pair(write("a,b\n1,2\n"), write("a,c\n1,2\n", "y.csv"))
 
 

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 
 from gpuwedge._cli.arguments import parser
 from gpuwedge._config import show_config
+from gpuwedge._core.messages import printable
 
 
 def _show_warning(message: object, *_: object) -> None:
-    print(f"gpuwedge: warning: {message}", file=sys.stderr)
+    print(f"gpuwedge: warning: {printable(str(message))}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, TypeError, OSError, ImportError, RuntimeError, MemoryError) as error:
-        print(f"gpuwedge: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        print(f"gpuwedge: error: {printable(str(error)) or 'out of memory'}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("gpuwedge: interrupted", file=sys.stderr)

@@ -54,17 +54,20 @@ def parser() -> argparse.ArgumentParser:
     add = test.add_argument_group("input").add_argument
     add("inputs", nargs="*", metavar="INPUT", help="two files or folders, or one with both samples")
     add("--group", metavar="COLUMN", help="the column that says which sample a row is in")
-    add("--labels", metavar="FILE", help="a file that says so")
+    add("--labels", metavar="FILE[:SHEET]", help="a file that says so")
+    add("--id", metavar="COLUMN", help="the column that names the rows, if it is not found")
     add("--compare", nargs=2, metavar=("A", "B"), help="the two groups, where there are more")
     add("--distances", metavar="FILE", help="a distance matrix, in place of INPUT")
     add("--mask", metavar="FILE", help="keep only the voxels or pixels where this is not zero")
     add("--drop", action="extend", nargs="+", default=[], metavar="COLUMN", help="leave these out")
     add("--drop-incomplete", action="store_true", help="leave out rows with an empty cell")
+    add("--keep-na", action="store_true", help="take NA as a group's name, not as missing")
     add("--key", metavar="NAME", help="the sheet or array, where a file has several")
     add("--encoding", help="of a text table, if it is misread")
     add("--delimiter", type=_delimiter, metavar="CHAR", help="likewise; also 'tab' or 'space'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="likewise: . or ,")
     add("--header", action=switch, help="likewise: whether the first line names the columns")
+    add("--max-unpacked", metavar="SIZE", help="of a compressed file (default: 2GB or 20 times it)")
 
     add = test.add_argument_group("graph").add_argument
     add("--graph", choices=KINDS, help="default: mst")
@@ -79,8 +82,11 @@ def parser() -> argparse.ArgumentParser:
     add("--statistic", choices=NAMES, default="weighted", help="default: weighted")
     add("--kappa", type=float, default=1.0, help="of the max-type statistic (default: 1)")
     add("--resamples", type=_whole, default=9999, metavar="B", help="default: 9999; 0 for none")
-    add("--strata", metavar="COLUMN|FILE", help="shuffle labels only within these")
-    add("--subjects", metavar="COLUMN|FILE", help="move the rows of each of these together")
+    add("--strata", metavar="COLUMN|FILE[:COLUMN]", help="shuffle labels only within these")
+    add(
+        "--subjects", metavar="COLUMN|FILE[:COLUMN]", help="move the rows of each of these together"
+    )
+    add("--equalize", action="store_true", help="thin subjects whose numbers of rows differ")
     add("--sweep", action="store_true", help="test each k up to -k, with one p-value for the best")
     add("--seed", type=_whole, help="makes the result reproducible")
 

@@ -6,16 +6,18 @@ import sys
 import textwrap
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gpuwedge import plot
-from gpuwedge._api import edge_count_test, graph_of, sweep_k
+from gpuwedge._api import analyse, equalized, graph_of, pooled_data
+from gpuwedge._cli.sources import file_of
 from gpuwedge._cli.study import Study, load
 from gpuwedge._core.files import check_target, replacing
-from gpuwedge._core.messages import import_extra
+from gpuwedge._core.messages import import_extra, printable
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.analysis import check_settings
+from gpuwedge._inference.analysis import check_settings, run_sweep, run_test
 from gpuwedge._inference.report import relation
 from gpuwedge._inference.result import EdgeCountResult, SweepResult
 from gpuwedge._inputs.design import as_design
@@ -28,7 +30,8 @@ _PLOTTED_RESAMPLES = 9999  # of the sweep that only a plot asks for
 
 def _check_outputs(options: Namespace) -> None:
     """Fail before the work, not after it."""
-    given = [options.distances, options.labels, options.mask, options.strata, options.subjects]
+    listed = map(file_of, filter(None, [options.labels, options.strata, options.subjects]))
+    given = [options.distances, options.mask, *listed]
     taken = {
         os.path.realpath(path) for path in [*options.inputs, *given, options.load_graph] if path
     }
@@ -47,7 +50,7 @@ def _loaded_graph(options: Namespace) -> Graph | None:
         raise ValueError("--distances are computed already, so --metric has no use.")
     if not options.load_graph:
         return None
-    for flag in ("graph", "metric", "standardize", "algorithm"):
+    for flag in ("graph", "metric", "standardize", "algorithm", "equalize"):
         if getattr(options, flag):
             raise ValueError(f"--{flag} cannot change a graph that --load-graph reads.")
     graph = Graph.load(options.load_graph)
@@ -85,7 +88,7 @@ def run(options: Namespace) -> None:
     """Read, build, test and report."""
 
     def say(text: str) -> None:
-        lines = textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False)
+        lines = textwrap.fill(printable(text), 100, break_long_words=False, break_on_hyphens=False)
         print(lines, file=sys.stderr if options.json else sys.stdout, flush=True)
 
     running = {
@@ -95,49 +98,42 @@ def run(options: Namespace) -> None:
     check_run(**running)
     _check_outputs(options)
     graph = _loaded_graph(options)
-    study = load(options, graph.n_nodes if graph else None)
+    study = load(options, graph)
     for line in study.said:
         say(line)
-    size, seed = len(study.labels), check_seed(options.seed)
-    if graph and graph.n_nodes != size:
-        raise ValueError(f"{options.load_graph} has {graph.n_nodes:,} nodes, not {size:,}.")
-    design = as_design(as_samples(study.labels, size), **study.blocks)
-    check_settings(
+    seed = check_seed(options.seed)
+    strata, subjects = study.factors.get("strata"), study.factors.get("subjects")
+    design = as_design(as_samples(study.labels), strata, subjects)
+    if graph is None:
+        metric = "precomputed" if options.distances else options.metric or "euclidean"
+        data = pooled_data(study.samples, metric, options.standardize, len(study.samples) == 1)
+        if options.equalize:
+            data, design = equalized(data, design, seed)
+    settings = check_settings(
         design, options.statistic, options.kappa, options.resamples, seed, int(options.sweep)
     )
     with _client(options.scheduler) as client:
+        where = check_run(**running, client=client)
         if graph is None:
-            metric = "precomputed" if options.distances else options.metric or "euclidean"
-            recipe = (
-                options.graph or "mst",
-                options.k,
-                metric,
-                options.standardize,
-                options.algorithm or "auto",
-            )
-            remote = None if options.distances else client
-            graph = graph_of(study.samples, *recipe, seed, check_run(**running, client=remote))
+            recipe = options.graph or "mst", options.k, options.algorithm or "auto"
+            here = replace(where, client=None) if options.distances else where
+            graph = graph_of(data, *recipe, seed, here)
         if options.save_graph:
             graph.save(options.save_graph)
             say(f"Saved the graph to {options.save_graph}.")
-        settings: dict[str, Any] = {
-            "statistic": options.statistic,
-            "kappa": options.kappa,
-            "rng": seed,
-        }
-        settings.update(study.blocks, client=client, n_resamples=options.resamples, **running)
-        result = (sweep_k if options.sweep else edge_count_test)(graph, study.labels, **settings)
+        result: Any = analyse(
+            run_sweep if options.sweep else run_test, graph, None, settings, where
+        )
         if options.json:
             print(json.dumps(result.to_dict(), indent=2), flush=True)
         else:
             print(f"\n{result}\n")
             say(_meaning(result.pvalue))
         if options.plot:
-            settings["n_resamples"] = (
-                min(options.resamples, _PLOTTED_RESAMPLES) or _PLOTTED_RESAMPLES
-            )
+            resamples = min(options.resamples, _PLOTTED_RESAMPLES) or _PLOTTED_RESAMPLES
+            settings = check_settings(design, options.statistic, options.kappa, resamples, seed)
             if isinstance(result, SweepResult):
-                _draw(options.plot, study, edge_count_test(graph, study.labels, **settings), result)
+                _draw(options.plot, study, analyse(run_test, graph, None, settings, where), result)
             else:
-                _draw(options.plot, study, result, sweep_k(graph, study.labels, **settings))
+                _draw(options.plot, study, result, analyse(run_sweep, graph, None, settings, where))
             say(f"Wrote {options.plot}.")

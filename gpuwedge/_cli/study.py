@@ -1,42 +1,58 @@
 """From the input flags to observations with their labels."""
 
 import math
-import os
 from argparse import Namespace
 from collections import Counter
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuwedge import io
-from gpuwedge._core.messages import listing
+from gpuwedge._cli.sources import Source, find_sources
+from gpuwedge._core.arrays import Host, take_rows
+from gpuwedge._core.messages import counted, listing
+from gpuwedge._graphs.graph import Graph
+from gpuwedge._inputs.containers import Observations, unpack
+from gpuwedge._inputs.labels import Factor, as_factor
 from gpuwedge._inputs.matrix import DistanceMatrix
-from gpuwedge.io._dataset import counted, find, fold
+from gpuwedge._inputs.names import Names, fold, match_rows, pool
+from gpuwedge.io._dataset import ABSENT, absent_hint, find
+from gpuwedge.io._labels import NO_LABEL
+from gpuwedge.io._options import Options
+from gpuwedge.io._read import read_all
 
-
-class _Named:
-    """An array whose columns have names, for messages."""
-
-    def __init__(self, values: Any, columns: tuple[str, ...]) -> None:
-        self._values, self.columns = values, columns
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return np.asarray(self._values, dtype)
-
-    def __getitem__(self, column: str) -> Any:
-        return self._values[:, self.columns.index(column)]
+_TEXT_FLAGS = "key", "encoding", "delimiter", "decimal", "max_unpacked"
+_TABLE_FLAGS = "drop", "id", "drop_incomplete", "keep_na", "header"
 
 
 @dataclass
 class Study:
     """What was read. ``samples`` is empty where only a graph and labels were given."""
 
-    samples: dict[str, Any]
-    labels: list[str]
-    blocks: dict[str, list[str]]
-    """The strata and the subjects, by those names."""
-    said: list[str] = field(default_factory=list)
+    samples: dict[str, Observations]
+    factors: dict[str, Factor]
+    """The labels, the strata and the subjects, by those names."""
+    said: list[str]
+    distances: bool
+
+    @property
+    def labels(self) -> Factor:
+        return self.factors["labels"]
+
+    def keep(self, rows: Host) -> None:
+        """Leave out all other rows."""
+        self.factors = {name: factor.take(rows) for name, factor in self.factors.items()}
+        start = 0
+        for path, sample in self.samples.items():
+            if self.distances:
+                own, values = rows, DistanceMatrix(sample).tile(rows, rows)
+                sample = Observations(values, sample.rows)
+            else:
+                stop = start + sample.values.shape[0]
+                own = rows[(start <= rows) & (rows < stop)] - start
+                values, start = take_rows(sample.values, own), stop
+            names = [column.take(own) for column in sample.rows]
+            self.samples[path] = replace(sample, values=values, rows=names)
 
 
 def _check_flags(options: Namespace) -> None:
@@ -57,8 +73,8 @@ def _check_flags(options: Namespace) -> None:
             "Give two inputs, or one with --group, or --distances or --load-graph with --labels. "
             "Put inputs before --drop, which takes several names."
         )
-    if not inputs and (options.mask or options.drop or options.drop_incomplete):
-        raise ValueError("--mask, --drop and --drop-incomplete need an input with features.")
+    if not inputs and (options.mask or options.drop):
+        raise ValueError("--mask and --drop need an input with features.")
 
 
 def _describe(path: str, data: io.Dataset, distances: bool) -> list[str]:
@@ -70,29 +86,27 @@ def _describe(path: str, data: io.Dataset, distances: bool) -> list[str]:
     ]
 
 
-def _merge_spellings(values: list[str], what: str, said: list[str]) -> list[str]:
+def _merge_spellings(factor: Factor, what: str, said: list[str]) -> Factor:
     """Treat values that differ only in letter case or spacing as one, if two or more remain."""
     usual: dict[str, str] = {}
-    counts = Counter(values)
-    for value, _ in counts.most_common():
-        usual.setdefault(fold(value), value)
-    if len(usual) in (1, len(counts)):
-        return values
-    changed = [value for value in counts if usual[fold(value)] != value]
+    for code in np.argsort(-np.bincount(factor.codes), kind="stable"):
+        usual.setdefault(fold(factor.values[code]), factor.values[code])
+    if len(usual) in (1, len(factor.values)):
+        return factor
+    changed = [value for value in factor.values if usual[fold(value)] != value]
     said.append(
         f"Took the {what} {listing(changed)} as {listing(usual[fold(v)] for v in changed)}."
     )
-    return [usual[fold(value)] for value in values]
+    merged = as_factor(what, [usual[fold(value)] for value in factor.values], len(factor.values))
+    return Factor(merged.codes[factor.codes], merged.values, factor.matched)
 
 
-def _choose_groups(study: Study, compare: list[str] | None, distances: bool) -> None:
-    if not (compare and fold(compare[0]) == fold(compare[1])):
-        study.labels = _merge_spellings(study.labels, "group", study.said)
-    sizes = Counter(study.labels)
-    groups = list(sizes)
-    found = ", ".join(f"{name!r} ({sizes[name]:,})" for name in groups[:20]) + ", ..." * (
-        len(groups) > 20
+def _choose_groups(study: Study, compare: list[str] | None) -> None:
+    groups, sizes = study.labels.values, np.bincount(study.labels.codes)
+    found = ", ".join(
+        f"{name!r} ({size:,})" for name, size in zip(groups[:20], sizes, strict=False)
     )
+    found += ", ..." * (len(groups) > 20)
     if compare is None:
         if len(groups) > 2:
             raise ValueError(
@@ -102,67 +116,101 @@ def _choose_groups(study: Study, compare: list[str] | None, distances: bool) -> 
     places = [find(name, groups) for name in compare]
     if None in places or places[0] == places[1]:
         raise ValueError(f"--compare needs two different ones of the groups {found}.")
-    chosen = {groups[place] for place in places if place is not None}
-    rows = np.flatnonzero([label in chosen for label in study.labels])
-    if len(rows) == len(study.labels):
-        return
-    study.said.append(f"Left out {counted(len(study.labels) - len(rows), 'row')} of other groups.")
-    study.labels = [study.labels[row] for row in rows]
-    study.blocks = {name: [cells[row] for row in rows] for name, cells in study.blocks.items()}
-    study.samples = {
-        name: DistanceMatrix(values).tile(rows, rows) if distances else values[rows]
-        for name, values in study.samples.items()
-    }
+    rows = np.flatnonzero(np.isin(study.labels.codes, np.array(places)))
+    if others := len(study.labels.codes) - len(rows):
+        study.said.append(f"Left out {counted(others, 'row')} of other groups.")
+        study.keep(rows)
 
 
-def load(options: Namespace, n_nodes: int | None) -> Study:
-    """Read all input files. ``n_nodes`` is that of a loaded graph."""
-    _check_flags(options)
-    blocks = {name: given for name in ("strata", "subjects") if (given := getattr(options, name))}
-    columns = [given for given in blocks.values() if not os.path.isfile(given)]
-    keep = [] if options.labels else [*filter(None, [options.group]), *columns]
-    text = {name: getattr(options, name) for name in ("key", "encoding", "delimiter", "decimal")}
-    table = {name: getattr(options, name) for name in ("mask", "drop", "drop_incomplete", "header")}
-    paths = options.inputs or [*filter(None, [options.distances])]
-    sets: tuple[io.Dataset, ...] = ()
-    if len(paths) == 2:
-        sets = io.read_pair(paths[0], paths[1], keep=keep, **text, **table)
-        paths = paths if paths[0] != paths[1] else [paths[0], f"{paths[1]} (again)"]
-    elif options.distances:
-        sets = (io.read_distances(options.distances, **text),)
-    elif paths:
-        sets = (io.read(paths[0], keep=keep, **text, **table),)
-    size = sum(map(len, sets)) or n_nodes or 0
-    if options.distances and sets[0].values.ndim == 1:
-        size = DistanceMatrix(sets[0].values).n
-    names = [name for data in sets for name in data.names or ()]
-    named = names if len(set(names)) == size else None
+def _drop_unlabelled(study: Study, name: str, path: str, flags: Namespace) -> None:
+    """Refuse, or leave out, the rows for which a label file has no value."""
+    factor = study.factors[name]
+    absent = {""} if flags.keep_na else NO_LABEL
+    if name == "labels" and len(factor.values) > 2 and not (flags.keep_na or flags.compare):
+        absent = ABSENT | {"n/a"}  # these would otherwise pass for one more group
+    words = [value for value in factor.values if value in absent]
+    gaps = np.array([value in absent for value in factor.values])[factor.codes]
+    if words and not flags.drop_incomplete:
+        raise ValueError(
+            f"{path} has no value for observation {gaps.argmax() + 1}.{absent_hint(words)} Fill it "
+            "in, or leave out such rows with --drop-incomplete."
+        )
+    if words:
+        left = counted(int(gaps.sum()), "row")
+        study.said.append(f"Left out {left} with no value in {path}.{absent_hint(words)}")
+        study.keep(np.flatnonzero(~gaps))
 
-    def from_file(path: str, column: str | None = None) -> list[str]:
-        return io.read_labels(path, size, names=named, column=column, encoding=options.encoding)
 
-    def from_column(column: str | None) -> list[str]:
-        if options.labels:
-            return from_file(options.labels, column)
-        return [cell for data in sets for cell in data.kept[str(column)]]
-
-    pairs = list(zip(paths, sets, strict=True))
-    said = [line for path, data in pairs for line in _describe(path, data, bool(options.distances))]
-    study = Study(
-        {path: data.values for path, data in pairs},
-        [path for path, data in pairs for _ in range(len(data))]
-        if len(sets) == 2
-        else from_column(options.group),
-        {
-            name: _merge_spellings(
-                from_column(given) if given in columns else from_file(given), name, said
-            )
-            for name, given in blocks.items()
-        },
-        said,
+def _read_inputs(flags: Namespace, sources: dict[str, Source]) -> dict[str, io.Dataset]:
+    text = {name: getattr(flags, name) for name in _TEXT_FLAGS}
+    if flags.distances:
+        return {flags.distances: io.read_distances(flags.distances, **text)}
+    if not flags.inputs:
+        return {}
+    options = Options(
+        keep=[str(source.column) for source in sources.values() if source.file is None],
+        _listed=[names for file, _ in sources.values() if file for names in file.listed()],
+        **text,
+        **{name: getattr(flags, name) for name in _TABLE_FLAGS},
     )
-    if len(sets) < 2:
-        _choose_groups(study, options.compare, bool(options.distances))
-    if sets and (features := sets[0].features) and all(data.features for data in sets):
-        study.samples = {path: _Named(values, features) for path, values in study.samples.items()}
+    seen: Counter[str] = Counter()
+    found = {}
+    for path, data in zip(flags.inputs, read_all(flags.inputs, flags.mask, options), strict=True):
+        found[path + " (again)" * seen[path]] = data
+        seen[path] += 1
+    return found
+
+
+def _in_order_of_graph(study: Study, rows: list[Names], graph: Graph, path: str) -> None:
+    """Put the labels in the order of a saved graph's nodes, if both have names."""
+    size, nodes = len(study.labels.codes), graph._origin.names
+    if graph.n_nodes != size:
+        raise ValueError(f"{path} has {graph.n_nodes:,} nodes, not {size:,}.")
+    if nodes is None or not study.samples:
+        return
+    # The files may have moved since, and a folder may stand for a group.
+    keys = [Names.of([n.rpartition("/")[2] for n in c.text]) if c.paths else c for c in rows]
+    order = match_rows(f"The input, against {path},", keys, [nodes]).arrange(np.arange(size))
+    if (order != np.arange(size)).any():
+        study.said.append(f"Matched the rows to the nodes of {path} by name.")
+        study.factors = {name: factor.take(order) for name, factor in study.factors.items()}
+        study.samples = {}  # they are in another order than the nodes, so no plot can use them
+
+
+def load(flags: Namespace, graph: Graph | None) -> Study:
+    """Read all input files. ``graph`` is a saved one."""
+    _check_flags(flags)
+    sources = find_sources(flags)
+    sets = _read_inputs(flags, sources)
+    distances = bool(flags.distances)
+    said = [line for path, data in sets.items() for line in _describe(path, data, distances)]
+    study = Study({path: unpack(path, data) for path, data in sets.items()}, {}, said, distances)
+    size, rows = sum(map(len, sets.values())), pool([each.rows for each in study.samples.values()])
+    if distances and sets[flags.distances].values.ndim == 1:
+        size = DistanceMatrix(sets[flags.distances]).n
+    elif graph is not None and not sets:
+        size, rows = graph.n_nodes, [*filter(None, [graph._origin.names])]
+    if "labels" not in sources:
+        codes = np.repeat(np.arange(len(sets)), list(map(len, sets.values())))
+        study.factors["labels"] = Factor(codes, list(sets))
+    for name, (file, column) in sources.items():
+        if file is None:
+            cells, how = (
+                [cell for data in sets.values() for cell in data.kept[str(column)]],
+                "column",
+            )
+        else:
+            cells, how = file.join(size, rows, column, name)
+        factor = as_factor(name, cells, size)._replace(matched=how)
+        if name != "labels" or not (flags.compare and len(set(map(fold, flags.compare))) == 1):
+            factor = _merge_spellings(factor, "group" if name == "labels" else name, said)
+        study.factors[name] = factor
+    for name, (file, _) in sources.items():
+        if file is not None:
+            _drop_unlabelled(study, name, str(file.path), flags)
+    if "labels" in sources:
+        _choose_groups(study, flags.compare)
+    if graph is not None:
+        rows = pool([each.rows for each in study.samples.values()])
+        _in_order_of_graph(study, rows, graph, flags.load_graph)
     return study

@@ -9,11 +9,11 @@ import numpy as np
 
 from gpuwedge._cluster import tasks
 from gpuwedge._cluster.session import Session
-from gpuwedge._core.arrays import Array, Host, count, is_lazy, positions, spans, to_host
+from gpuwedge._core.arrays import Array, Host, count, is_lazy, is_sparse, positions, spans, to_host
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._distances.candidates import Candidates
 from gpuwedge._distances.data import Data
-from gpuwedge._inputs.rows import Rows, is_sparse
+from gpuwedge._inputs.rows import Rows
 
 _SHARD_ROWS = 2**16
 _SHARD_BYTES = 256 * 10**6
@@ -34,8 +34,8 @@ def _shards(rows: Rows, session: Session) -> Iterator[_Held]:
     # S shards make S / 2 tasks' worth for each of S threads, and each shard adds to the merging.
     threads = session.threads()
     wanted = min(threads, math.ceil(math.sqrt(2 * _TASKS_PER_THREAD * threads)))
-    for part, name, start in zip(rows.parts, rows.names, rows.starts.tolist(), strict=False):
-        size = part.shape[0]
+    for at, part in enumerate(rows.parts):
+        size, start, numbers = part.shape[0], int(rows.starts[at]), rows.numbers(at)
         row_bytes = (
             12 * part.nnz / size if is_sparse(part) else rows.d * to_host(part[:0, ...]).itemsize
         )
@@ -47,7 +47,9 @@ def _shards(rows: Rows, session: Session) -> Iterator[_Held]:
                 values = session.compute(part[span])
             else:
                 values = session.send(part[span] if is_sparse(part) else to_host(part[span, ...]))
-            future = session.submit(tasks.make_shard, values, start + span.start, name, span.start)
+            future = session.submit(
+                tasks.make_shard, values, start + span.start, rows.names[at], numbers[span]
+            )
             yield _Held(future, (start + positions(span)).astype(np.int32))
 
 

@@ -12,9 +12,8 @@ from weakref import WeakSet
 
 import numpy as np
 
-from gpuwedge._core.arrays import spans
+from gpuwedge._core.arrays import is_sparse, spans
 from gpuwedge._core.messages import import_extra
-from gpuwedge._inputs.rows import is_sparse
 
 PIECE = 8 * 10**6
 """The bytes in one message. Dask warns about larger ones."""

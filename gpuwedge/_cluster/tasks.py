@@ -30,8 +30,8 @@ class Shard(NamedTuple):
     values: Array
     ids: Host
     name: str
-    offset: int
-    """The first row's number in its own sample, for messages."""
+    numbers: Host
+    """The rows' numbers in their own sample, for messages."""
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class Geometry:
 
 
 def _rows(*shards: Shard, columns: Any = None) -> Rows:
-    values, _, names, offsets = zip(*shards, strict=True)
-    return Rows(values, names, columns, offsets)
+    values, _, names, numbers = zip(*shards, strict=True)
+    return Rows(values, names, columns, numbers)
 
 
 def _pair(
@@ -78,20 +78,21 @@ def _pair(
     return points, slice(0, len(a.ids)), slice(0 if b is None else len(a.ids), points.n)
 
 
-def make_shard(values: Array, start: int, name: str, offset: int) -> Shard:
+def make_shard(values: Array, start: int, name: str, numbers: Host) -> Shard:
     """Wrap consecutive rows."""
-    return Shard(values, np.arange(start, start + values.shape[0], dtype=np.int32), name, offset)
+    return Shard(values, np.arange(start, start + values.shape[0], dtype=np.int32), name, numbers)
 
 
 def pick(shard: Shard, ids: Host) -> Shard:
     """Copy some of a shard's rows."""
-    return Shard(shard.values[ids - shard.ids[0]], ids, "data", 0)
+    return Shard(shard.values[ids - shard.ids[0]], ids, "data", ids)
 
 
 def stack(*shards: Shard) -> Shard:
     """Join picked rows."""
     rows = _rows(*shards)
-    return Shard(rows.take(slice(0, rows.n)), np.concatenate([s.ids for s in shards]), "data", 0)
+    ids = np.concatenate([shard.ids for shard in shards])
+    return Shard(rows.take(slice(0, rows.n)), ids, "data", ids)
 
 
 def summarise(shard: Shard, columns: Any, worker: Worker, *functions: Any) -> Any:

@@ -30,6 +30,11 @@ def is_lazy(value: object) -> bool:
     return bool(array_api_compat.is_dask_array(value))
 
 
+def is_sparse(value: object) -> bool:
+    """Tell whether this is a SciPy sparse array or matrix, without importing SciPy."""
+    return hasattr(value, "tocsr") and hasattr(value, "nnz")
+
+
 def is_foreign(value: object) -> bool:
     """Tell whether this is an array, in memory, of a namespace other than NumPy."""
     if isinstance(value, np.ndarray | np.generic) or is_lazy(value):
@@ -91,7 +96,7 @@ def take_rows(array: Array, index: Index) -> Array:
     """Return the chosen entries of the first axis."""
     if isinstance(index, slice):
         return array[index, ...]
-    if isinstance(array, np.ndarray):
+    if not is_foreign(array):
         return array[index]
     return namespace(array).take(array, beside(index.astype(np.int64), array), axis=0)
 

@@ -1,8 +1,9 @@
 """The options that say how to run a job. None of them changes its answer."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
+
+from gpuwedge._core.limits import usable_memory
 
 DEFAULT_MEMORY = 512 * 10**6
 
@@ -32,21 +33,9 @@ def format_bytes(size: float) -> str:
     return f"{size:,.1f} TB"
 
 
-def _physical_memory() -> int:
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows, where a hopeless allocation fails at once
-        total = 2**40
-    try:
-        with open("/sys/fs/cgroup/memory.max") as file:
-            return min(total, int(file.read()))
-    except (OSError, ValueError):
-        return total
-
-
 def require_memory(size: int, what: str, instead: str) -> None:
     """Refuse at once an allocation that this machine cannot hold."""
-    total = _physical_memory()
+    total = usable_memory()
     if size > 0.9 * total:
         raise ValueError(
             f"{what} needs {format_bytes(size)}, and this machine has "

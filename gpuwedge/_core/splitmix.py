@@ -32,7 +32,8 @@ class Keys(NamedTuple):
     ties: np.uint64
     draw: np.uint64
     repair: np.uint64
+    thinning: np.uint64
 
     @classmethod
     def from_seed(cls, seed: int) -> "Keys":
-        return cls(*np.random.SeedSequence(seed).generate_state(3, np.uint64))
+        return cls(*np.random.SeedSequence(seed).generate_state(len(cls._fields), np.uint64))

@@ -23,17 +23,6 @@ Outcome = TypeVar("Outcome")
 _worker = threading.local()
 
 
-def usable_cpus() -> int:
-    """Return the number of CPUs this process may use, within a container's quota too."""
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    try:
-        with open("/sys/fs/cgroup/cpu.max") as file:
-            quota, period = map(int, file.read().split())
-    except (OSError, ValueError):  # no cgroup, or the quota reads "max"
-        return cpus
-    return max(1, min(cpus, -(-quota // period)))
-
-
 def checkpoint() -> None:
     """End the current task if its caller has gone, after Ctrl-C or an error."""
     is_stopped = getattr(_worker, "is_stopped", None)

@@ -1,16 +1,17 @@
 """Users' observations together with their metric, checked and ready for any back end."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpuwedge._backends.protocol import LANES, Backend, Term
-from gpuwedge._core.arrays import Array, on_device_of
+from gpuwedge._core.arrays import Array, Host, on_device_of
 from gpuwedge._core.run import Run
 from gpuwedge._distances.host import HostTiles, callable_tile, scipy_tile
-from gpuwedge._distances.metrics import METRICS
+from gpuwedge._distances.metrics import METRICS, SET_METRICS
 from gpuwedge._distances.points import Points, report
 from gpuwedge._distances.search import LocalSearch
 from gpuwedge._distances.survey import (
@@ -30,7 +31,10 @@ _DOMINANT_SHARE = 0.8
 
 
 class Data:
-    """The pooled samples. ``rows`` is None for objects and for precomputed distances."""
+    """The pooled samples. ``rows`` is None for objects and for precomputed distances.
+
+    ``names`` holds the columns that may name the observations.
+    """
 
     def __init__(
         self, samples: Mapping[str, Any], metric: str | Callable[..., float], standardize: bool
@@ -42,19 +46,44 @@ class Data:
         self.d = 1
         if standardize and self.name in ("callable", "precomputed"):
             raise ValueError(f"standardize=True needs features, which a {self.name} metric hides.")
+        if standardize and self.name in SET_METRICS:
+            raise ValueError(
+                f"metric={self.name!r} asks only which features are not zero, and after "
+                "standardize=True hardly any is zero. Leave standardize out."
+            )
         if callable(metric):
-            self._objects = dict(zip(samples, as_objects(samples), strict=True))
+            objects, self.names = as_objects(samples)
+            self._objects = dict(zip(samples, objects, strict=True))
             self.sizes = [len(sample) for sample in self._objects.values()]
         elif metric == "precomputed":
             self._matrix = DistanceMatrix(*samples.values())
-            self.sizes = [self._matrix.n]
+            self.sizes, self.names = [self._matrix.n], self._matrix.names
         else:
-            self.rows = as_rows(samples)
+            self.rows, self.names = as_rows(samples)
             self.sizes, self.d = np.diff(self.rows.starts).tolist(), self.rows.d
             if self.builtin and not (self.builtin.centred_rows or standardize):
                 self.rows = drop_empty_features(self.rows, LANES)
         self.n = sum(self.sizes)
         self.like = None if self.rows is None else self.rows.foreign
+
+    def subset(self, rows: Host) -> "Data":
+        """Return some of the observations, which are given in rising order."""
+        part, starts = copy(self), np.cumsum([0, *self.sizes])
+        part.n, part.names = len(rows), [names.take(rows) for names in self.names]
+        part.sizes = np.diff(np.searchsorted(rows, starts)).tolist()
+        if self.rows is not None:
+            part.rows = self.rows.subset(rows)
+        elif callable(self.metric):
+            own = np.split(rows, np.searchsorted(rows, starts[1:-1]))
+            part._objects = {
+                name: [items[row] for row in (chosen - start).tolist()]
+                for (name, items), chosen, start in zip(
+                    self._objects.items(), own, starts, strict=False
+                )
+            }
+        else:
+            part._matrix = self._matrix.subset(rows)
+        return part
 
     def frame(self, fold: Fold) -> Frame:
         """Survey the rows."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Host, Index, count, positions, to_host
+from gpuwedge._distances.metrics import SET_METRICS
 from gpuwedge._distances.points import Points
 from gpuwedge._distances.tiles import Strip
 from gpuwedge._inputs.matrix import name_value
@@ -42,7 +43,8 @@ def scipy_tile(name: str, points: Points, describe: Callable[[int], str]) -> Hos
     from scipy.spatial.distance import cdist
 
     def block(index: Index) -> Host:
-        return to_host(points.block(index)).astype(np.float64)
+        values = to_host(points.block(index))
+        return values != 0 if name in SET_METRICS else values.astype(np.float64)
 
     options = _pooled_options(name, lambda: block(slice(0, points.n)))
 
@@ -72,7 +74,10 @@ def _pooled_options(name: str, pooled: Callable[[], Host]) -> dict[str, Host]:
         return {"V": np.where(variance > 0, variance, 1.0)}
     if name == "mahalanobis":
         covariance = np.atleast_2d(np.cov(pooled().T))
-        if np.linalg.matrix_rank(covariance, hermitian=True) < len(covariance):
+        deviations = np.sqrt(np.diagonal(covariance))
+        # The rank is that of the correlations, on which the features' units have no bearing.
+        scales = np.outer(deviations, deviations)
+        if not scales.all() or np.linalg.matrix_rank(covariance / scales) < len(covariance):
             raise ValueError(
                 "metric='mahalanobis' needs a pooled covariance of full rank: more observations "
                 "than features, and no feature that the others determine."

@@ -45,9 +45,12 @@ METRICS = {
     )
 }
 
+SET_METRICS = ("dice", "jaccard", "rogerstanimoto", "russellrao", "sokalsneath", "yule")
+"""These take a row as the set of its features that are not zero."""
+
 SCIPY_METRICS = (
-    *("braycurtis", "canberra", "dice", "jaccard", "jensenshannon", "mahalanobis", "minkowski"),
-    *("rogerstanimoto", "russellrao", "seuclidean", "sokalsneath", "yule"),
+    *("braycurtis", "canberra", "jensenshannon", "mahalanobis", "minkowski", "seuclidean"),
+    *SET_METRICS,
 )
 
 _ALIASES = {"manhattan": "cityblock", "l1": "cityblock", "l2": "euclidean", "matching": "hamming"}

@@ -14,6 +14,7 @@ from gpuwedge._core.arrays import (
     count,
     groups_of,
     is_lazy,
+    is_sparse,
     namespace,
     spans,
     to_host,
@@ -22,7 +23,7 @@ from gpuwedge._core.threads import run_tasks
 from gpuwedge._distances.metrics import Metric
 from gpuwedge._distances.survey import Frame
 from gpuwedge._distances.tiles import Strip
-from gpuwedge._inputs.rows import ALL, Rows, is_plain, is_sparse
+from gpuwedge._inputs.rows import ALL, Rows, is_plain
 
 _WORK_PER_EDGE = 2**14  # features summed in one task, for each row of the back end's best tile
 

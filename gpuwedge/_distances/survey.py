@@ -12,11 +12,21 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from gpuwedge._core.arrays import Array, Host, beside, cast, has_float64, namespace, spans, to_host
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    beside,
+    cast,
+    has_float64,
+    is_sparse,
+    namespace,
+    spans,
+    to_host,
+)
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import run_tasks
 from gpuwedge._inputs.matrix import name_value
-from gpuwedge._inputs.rows import Rows, is_sparse
+from gpuwedge._inputs.rows import Rows
 
 Summary = TypeVar("Summary")
 
@@ -162,4 +172,5 @@ def drop_empty_features(rows: Rows, lanes: int) -> Rows:
     ]
     origin = np.zeros(width, np.int64)
     origin[place] = used
-    return Rows(parts, rows.names, origin.tolist())
+    features = [at if rows.columns is None else rows.columns[at] for at in origin.tolist()]
+    return Rows(parts, rows.names, features)

@@ -146,7 +146,9 @@ def boruvka(search: Search, k: int, backend: Backend) -> Edges:
     groups = rows = np.arange(n, dtype=np.int32)
     steps = np.zeros(n, np.int64)  # a row's list has base * 2**steps entries
     setbacks, tiers = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    idle_rounds = 0
     while True:
+        before = known.bound.copy(), known.bound_hash.copy()
         for code, where in groups_of(steps[rows] * 3 + tiers[rows]):
             width, tier = min(base << (code // 3), n), code % 3
             everyone = 2 * len(where) > n  # the symmetric pass then costs less
@@ -155,6 +157,14 @@ def boruvka(search: Search, k: int, backend: Backend) -> Edges:
             stuck = np.setdiff1d(np.intersect1d(stuck, rows[where]), loose) if stuck.size else stuck
             setbacks[stuck] += 1
             tiers[loose] = np.maximum(tiers[loose], min(tier + 1, 2))
+        idle = all(map(np.array_equal, before, (known.bound, known.bound_hash)))
+        idle_rounds = idle_rounds + 1 if idle else 0
+        # An idle round doubles a list or tightens a screen, and a list of all rows settles a row.
+        if idle_rounds > n.bit_length() + 3:
+            raise RuntimeError(
+                "The search for the spanning trees makes no progress. This is a fault in gpuwedge: "
+                "please report it. algorithm='prim' gives the same graph."
+            )
         edges = known.forests(k)
         last = np.flatnonzero(edges.levels == k)
         first, second, lengths = (part[last] for part in edges[:3])

@@ -1,7 +1,7 @@
 """The public `Graph`."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._graphs import storage
 from gpuwedge._graphs.diagnostics import Diagnostics, diagnose
 from gpuwedge._inputs.edges import adjacency_edges, as_edges
+from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.options import check_count
 
 
@@ -22,6 +23,7 @@ class Origin:
     metric: str | None = None
     seed: int | None = None
     notes: tuple[str, ...] = ()
+    names: Names | None = field(default=None, compare=False)
 
 
 class _Arrays(NamedTuple):
@@ -102,21 +104,26 @@ class Graph:
         zero, as scikit-learn stores the distance between duplicates; call ``eliminate_zeros()``
         first where stored zeros mean no edge.
         """
-        return cls(*adjacency_edges(matrix))
+        edges, n_nodes, names = adjacency_edges(matrix)
+        return cls(edges, n_nodes)._named(next(iter(names), None))
+
+    def _named(self, names: Names | None) -> "Graph":
+        return self._holding(self._arrays, self.n_nodes, replace(self._origin, names=names))
 
     @classmethod
     def from_networkx(cls, graph: Any) -> "Graph":
         """Make a graph from a NetworkX one, ignoring directions, weights and loops.
 
         Nodes named 0 to N - 1 keep their numbers. Others are numbered in the order of
-        ``graph.nodes``, and labels must follow that order.
+        ``graph.nodes``. Labels then follow that order, or name the nodes.
         """
         if not (hasattr(graph, "nodes") and hasattr(graph, "adj")):
             raise TypeError(f"graph must be a NetworkX graph; got {graph!r:.60}.")
         nodes = list(graph.nodes)
         numbered = set(nodes) == set(range(len(nodes)))
         number = {node: node if numbered else place for place, node in enumerate(nodes)}
-        return cls([(number[a], number[b]) for a, b in graph.edges() if a != b], len(nodes))
+        pairs = [(number[a], number[b]) for a, b in graph.edges() if a != b]
+        return cls(pairs, len(nodes))._named(None if numbered else Names.of(nodes))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Graph":
@@ -126,7 +133,14 @@ class Graph:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` file to exactly this path, replacing it atomically."""
-        storage.save(path, self.edges, self.n_nodes, self.lengths, self.levels, vars(self._origin))
+        storage.save(
+            path,
+            self.edges,
+            self.n_nodes,
+            self.lengths,
+            self.levels,
+            vars(self._origin) | {"names": None},
+        )
 
     @property
     def edges(self) -> Host:
@@ -172,6 +186,12 @@ class Graph:
     def seed(self) -> int | None:
         """The ``rng`` that builds it again, or None for a given graph."""
         return self._origin.seed
+
+    @property
+    def row_names(self) -> tuple[Any, ...] | None:
+        """The name of each node, as an integer or as text, if the rows had names."""
+        names = self._origin.names
+        return None if names is None or names.counting else tuple(names.values.tolist())
 
     def up_to(self, k: int) -> "Graph":
         """Return the edges of levels up to k: the graph that building with that k gives."""

@@ -11,7 +11,7 @@ from gpuwedge._backends.protocol import CountJob
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.splitmix import Keys
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.cautions import caution
+from gpuwedge._inference.cautions import caution, size_notes
 from gpuwedge._inference.correction import Correction
 from gpuwedge._inference.moments import Moments, between_units, unrestricted_moments
 from gpuwedge._inference.permutation import KEPT, Plan, Tally
@@ -35,6 +35,7 @@ class Settings:
     n_resamples: int
     exact: bool
     seed: int
+    notes: tuple[str, ...]
 
 
 def _has_asymptotics(design: Design, name: str) -> bool:
@@ -54,7 +55,8 @@ def check_settings(
             "would give none at all. Use permutations: n_resamples=9999."
         )
     ways = design.n_labellings(resamples)
-    return Settings(design, name, check_kappa(kappa), ways or resamples, ways is not None, seed)
+    kappa, notes = check_kappa(kappa), size_notes(design)
+    return Settings(design, name, kappa, ways or resamples, ways is not None, seed, notes)
 
 
 class _Observed:
@@ -105,13 +107,14 @@ class _Observed:
             kappa=settings.kappa,
             n_resamples=settings.n_resamples,
             exact=settings.exact,
-            n_strata=len(design.sizes) if len(design.sizes) > 1 else None,
+            n_strata=design.n_strata,
             n_subjects=design.n_units if design.has_subjects else None,
             seed=settings.seed,
             backend=backend,
             _tests=tests,
             _counts=CountTable(moments, self._within, size, m, n),
             _design=design,
+            _notes=settings.notes,
         )
 
 

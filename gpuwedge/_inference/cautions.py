@@ -5,6 +5,7 @@ from gpuwedge._graphs.diagnostics import exact_dot
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference.statistics import Statistic
 from gpuwedge._inputs.design import Design
+from gpuwedge._inputs.subjects import size_imbalance
 
 # Within these limits bench/levels.py finds every test's 5% level between 2.5% and 7.5%.
 LEAST_SAMPLE = 10
@@ -16,6 +17,18 @@ _LEVEL = 20  # a p-value of 0.05 needs this many labellings
 def hub_share(graph: Graph) -> float:
     """Return the largest node's share of the squared degrees."""
     return int(graph.degrees.max()) ** 2 / max(1, exact_dot(graph.degrees, graph.degrees))
+
+
+def size_notes(design: Design) -> tuple[str, ...]:
+    """Warn if the subjects' sizes tell the groups apart, and return the warning as a note."""
+    if (imbalance := size_imbalance(design)) is None:
+        return ()
+    note = (
+        f"{imbalance} Use equalize=True (--equalize). It thins the rows before the graph is built, "
+        "so a given graph must be rebuilt: pass the data itself, with subjects= and equalize=True."
+    )
+    warn(note)
+    return (note,)
 
 
 def caution(graph: Graph, design: Design, name: str, chosen: Statistic, asymptotic: bool) -> None:

@@ -4,6 +4,8 @@ import html
 import textwrap
 from typing import Any
 
+from gpuwedge._core.messages import printable
+
 Table = list[list[str]]
 Report = list[str | Table]
 
@@ -47,6 +49,14 @@ def _setting(result: Any) -> str:
         )
         if number
     )
+    if result._design.rows is not None:
+        design += (
+            f" Equalized: used {len(result.rows):,} of {result._design.n_given:,} rows, and moved "
+            "labels only between subjects that kept equally many."
+        )
+    ways = {"name": "by name", "order": "by order", "column": "as a column of the data"}
+    if matched := [f"{name} {ways[how]}" for name, how in result.matched.items()]:
+        design += f" Matched to the rows: {', '.join(matched)}."
     return (
         f"Samples: {str(first)!r} ({m:,}) and {str(second)!r} ({n:,}).{design}\n"
         f"{repr(result.graph).strip('<>')}. Back end: {result.backend}. Seed: {result.seed}."
@@ -118,7 +128,8 @@ def as_text(report: Report) -> str:
 
     def paragraph(text: str) -> str:
         return "\n".join(
-            textwrap.fill(line, 100, break_on_hyphens=False) for line in text.splitlines()
+            textwrap.fill(printable(line), 100, break_on_hyphens=False)
+            for line in text.splitlines()
         )
 
     return "\n\n".join(paragraph(part) if isinstance(part, str) else table(part) for part in report)
@@ -128,7 +139,9 @@ def as_html(report: Report) -> str:
     """Lay a report out for a notebook. Users' labels stay plain text, to MathJax too."""
 
     def escape(text: str) -> str:
-        return html.escape(text).replace("$", "<span>$</span>").replace("\n", "<br>")
+        return "<br>".join(
+            html.escape(printable(line)).replace("$", "<span>$</span>") for line in text.split("\n")
+        )
 
     def table(rows: Table) -> str:
         lines = (

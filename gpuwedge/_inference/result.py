@@ -172,6 +172,7 @@ class EdgeCountResult(_Lazy):
     _tests: dict[str, Outcome] = field(hash=False)
     _counts: Mapping[str, Count] = field(hash=False)
     _design: Design = field(repr=False, compare=False)
+    _notes: tuple[str, ...] = ()
 
     @property
     def tests(self) -> Mapping[str, Outcome]:
@@ -184,7 +185,23 @@ class EdgeCountResult(_Lazy):
     @property
     def notes(self) -> tuple[str, ...]:
         """Advice about the data, such as a feature that dominates the distances."""
-        return self.graph._origin.notes
+        return self.graph._origin.notes + self._notes
+
+    @property
+    def matched(self) -> Mapping[str, str]:
+        """How the labels, strata and subjects found their rows: by "name" or by "order"."""
+        return MappingProxyType(dict(getattr(self._design, "matched", {})))
+
+    @property
+    def rows(self) -> Host:
+        """The rows of the pooled sample that were used: all of them, unless equalized."""
+        rows = self._design.rows
+        return read_only(np.arange(self.graph.n_nodes) if rows is None else rows)
+
+    @property
+    def strata(self) -> Host:
+        """For each row used, the number of the block within which its label moved."""
+        return read_only(self._design.stratum_of[self._design.unit_of])
 
     @cached_property
     def local_scores(self) -> Host:
@@ -215,6 +232,7 @@ class EdgeCountResult(_Lazy):
             "graph": {**graph, "n_edges": len(self.graph.edges)},
             "tests": {name: test.to_dict() for name, test in self._tests.items()},
             "counts": {name: asdict(count) for name, count in self._counts.items()},
+            "matched": dict(self.matched),
             "notes": list(self.notes),
         }
 

@@ -1,14 +1,17 @@
 """The study design: what carries a label, and where labels may move."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._inputs.labels import Samples, factorize
+from gpuwedge._core.messages import listing, warn
+from gpuwedge._inputs.labels import Factor, Samples, as_factor
+from gpuwedge._inputs.names import Names
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,13 @@ class Design:
     sizes: Host  # units in each stratum
     firsts: Host  # of those, the units in sample 1
     has_subjects: bool
+    n_strata: int | None = None
+    """The strata that the user gave. Equalizing may cut them into more."""
+    matched: Mapping[str, str] = field(default_factory=dict)
+    """How the labels, strata and subjects found their rows."""
+    rows: Host | None = None
+    """After equalizing, the rows that were kept out of ``n_given``."""
+    n_given: int | None = None
 
     @cached_property
     def restricted(self) -> bool:
@@ -39,6 +49,11 @@ class Design:
         return first, self.n_units - first
 
     @property
+    def counts(self) -> Host:
+        """The units of each stratum in each sample."""
+        return np.column_stack([self.firsts, self.sizes - self.firsts])
+
+    @property
     def movable(self) -> int:
         """The units with their stratum's rarer label: the smaller sample, if unrestricted."""
         return int(np.minimum(self.firsts, self.sizes - self.firsts).sum())
@@ -47,6 +62,13 @@ class Design:
     def stratum_of(self) -> Host:
         """The stratum of each unit."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @property
+    def group_of_unit(self) -> Host:
+        """The sample of each unit, from 0."""
+        group = np.empty(self.n_units, np.int64)
+        group[self.unit_of] = ~self.samples.in_first
+        return group
 
     def n_labellings(self, most: int) -> int | None:
         """Return the number of labellings, or None where it is above ``most``."""
@@ -58,42 +80,77 @@ class Design:
         return total if total <= most else None
 
 
-def as_design(samples: Samples, strata: Any = None, subjects: Any = None) -> Design:
-    """Check strata and subjects against the labels."""
-    size = len(samples.in_first)
-    stratum = np.zeros(size, np.int64) if strata is None else factorize("strata", strata, size)[0]
-    unit = leader = np.arange(size)
-    if subjects is not None:
-        unit, names = factorize("subjects", subjects, size)
-        leader = np.unique(unit, return_index=True)[1]
-        if (split := samples.in_first != samples.in_first[leader][unit]).any():
-            raise ValueError(
-                f"Subject {names[unit[split.argmax()]]!r} has rows in both samples. subjects= is "
-                "for subjects that each belong to one sample. Where each is measured under both "
-                "conditions, pass them as strata= instead; where different subjects share a "
-                "name, rename them."
-            )
-        if (split := stratum != stratum[leader][unit]).any():
-            raise ValueError(
-                f"Subject {names[unit[split.argmax()]]!r} has rows in several strata. Subjects "
-                "must nest in strata: merge those strata, or rename subjects that share a name."
-            )
+def arrange(samples: Samples, stratum: Host, unit: Host | None) -> Design:
+    """Make the design of rows with these codes of their strata and their subjects."""
+    size = len(stratum)
+    leader = np.arange(size) if unit is None else np.unique(unit, return_index=True)[1]
     stratum, in_first = stratum[leader], samples.in_first[leader]
     sizes = np.bincount(stratum)
     firsts = np.bincount(stratum[in_first], minlength=len(sizes))
-    if ((firsts == 0) | (firsts == sizes)).all():
+    number = np.empty(len(leader), np.int32)
+    number[np.argsort(stratum, kind="stable")] = np.arange(len(leader))
+    unit_of = number if unit is None else number[unit]
+    return Design(samples, unit_of, sizes, firsts, has_subjects=len(leader) < size)
+
+
+def _check_subjects(subjects: Factor, samples: Samples, stratum: Host) -> None:
+    unit = subjects.codes
+    leader = np.unique(unit, return_index=True)[1][unit]
+    if (split := samples.in_first != samples.in_first[leader]).any():
+        raise ValueError(
+            f"Subject {subjects.values[unit[split.argmax()]]!r} has rows in both samples. "
+            "subjects= is for subjects that each belong to one sample. Where each is measured "
+            "under both conditions, pass them as strata= instead; where different subjects share "
+            "a name, rename them."
+        )
+    if (split := stratum != stratum[leader]).any():
+        raise ValueError(
+            f"Subject {subjects.values[unit[split.argmax()]]!r} has rows in several strata. "
+            "Subjects must nest in strata: merge those strata, or rename subjects that share a "
+            "name."
+        )
+
+
+def _warn_of_lone_rows(strata: Factor) -> None:
+    if lone := [strata.values[code] for code in np.flatnonzero(np.bincount(strata.codes) == 1)]:
+        warn(
+            f"strata has only one row in {listing(lone)}, so that row's label can never move. If "
+            "this is a misspelling, or a heading that was read as a value, mend it."
+        )
+
+
+def as_design(
+    samples: Samples, strata: Any = None, subjects: Any = None, rows: Sequence[Names] = ()
+) -> Design:
+    """Join strata and subjects to the rows, which may have names, and check them."""
+    size = len(samples.in_first)
+    given = {"strata": strata, "subjects": subjects}
+    factors = {
+        name: as_factor(name, values, size, rows)
+        for name, values in given.items()
+        if values is not None
+    }
+    stratum = factors["strata"].codes if "strata" in factors else np.zeros(size, np.int64)
+    if "subjects" in factors:
+        _check_subjects(factors["subjects"], samples, stratum)
+    design = arrange(samples, stratum, factors["subjects"].codes if "subjects" in factors else None)
+    if not design.movable:
         raise ValueError(
             "No label can move: every stratum holds one sample only. strata= is for blocks that "
             "hold both samples, such as sites or pairs. For blocks of rows that share a label, "
             "such as a subject's scans, use subjects=."
         )
-    number = np.empty(len(leader), np.int32)
-    number[np.argsort(stratum, kind="stable")] = np.arange(len(leader))
-    design = Design(samples, number[unit], sizes, firsts, has_subjects=len(leader) < size)
     for name, units in zip(samples.names, design.unit_counts, strict=True):
         if units < 2:
             raise ValueError(
                 f"Sample {name!r} has only one subject, so its effect cannot be told from that "
                 "subject's. With subjects=, each sample needs at least two."
             )
-    return design
+    if "strata" in factors:
+        _warn_of_lone_rows(factors["strata"])
+    matched = {"labels": samples.matched} | {name: f.matched for name, f in factors.items()}
+    return replace(
+        design,
+        n_strata=len(design.sizes) if len(design.sizes) > 1 else None,
+        matched={name: how for name, how in matched.items() if how},
+    )

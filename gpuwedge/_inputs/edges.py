@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, to_host
-from gpuwedge._inputs.data import as_real_array
+from gpuwedge._core.arrays import Host, is_sparse, to_host
+from gpuwedge._inputs.containers import unpack, unpack_square
 from gpuwedge._inputs.matrix import name_value
-from gpuwedge._inputs.rows import is_sparse
+from gpuwedge._inputs.names import Names
 
 
 def as_edges(edges: Any, n_nodes: int) -> Host:
@@ -16,7 +16,7 @@ def as_edges(edges: Any, n_nodes: int) -> Host:
         raise TypeError("edges must be pairs of nodes. For a matrix use Graph.from_adjacency.")
     if isinstance(edges, set | frozenset) or hasattr(edges, "__next__"):
         edges = list(edges)
-    pairs = to_host(as_real_array("edges", edges))
+    pairs = to_host(unpack("edges", edges).values)
     if pairs.size == 0:
         return np.empty((0, 2), np.int64)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
@@ -38,9 +38,10 @@ def as_edges(edges: Any, n_nodes: int) -> Host:
     return np.column_stack(np.divmod(codes, n_nodes))
 
 
-def adjacency_edges(matrix: Any) -> tuple[Host, int]:
-    """Return the pairs off the diagonal that a square matrix holds, and its size."""
-    values = as_real_array("matrix", matrix)
+def adjacency_edges(matrix: Any) -> tuple[Host, int, list[Names]]:
+    """Return the pairs off the diagonal that a square matrix holds, its size and its names."""
+    table = unpack_square("matrix", matrix)
+    values = table.values
     if len(values.shape) != 2 or values.shape[0] != values.shape[1]:
         raise ValueError(f"matrix must be square; got shape {tuple(values.shape)}.")
     if is_sparse(values):
@@ -58,4 +59,4 @@ def adjacency_edges(matrix: Any) -> tuple[Host, int]:
             f"matrix holds {name_value(entries[at])} at row {i[at]}, column {j[at]}. "
             "Entries must be finite; leave out the pairs that are no edge."
         )
-    return np.column_stack([i, j])[i != j], values.shape[0]
+    return np.column_stack([i, j])[i != j], values.shape[0], table.rows

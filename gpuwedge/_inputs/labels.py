@@ -1,56 +1,114 @@
-"""Labels of any kind, turned into codes."""
+"""Labels, strata and subjects of any kind, joined to the rows and turned into codes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, is_foreign, to_host
+from gpuwedge._core.arrays import Host, is_foreign, is_lazy, to_host
 from gpuwedge._core.messages import listing
+from gpuwedge._inputs.frames import arrow_column, as_frame, library, pandas_names
+from gpuwedge._inputs.names import Names, match_rows
+from gpuwedge._inputs.values import is_missing
 
 
-def _is_missing(value: Any) -> bool:
-    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+class Factor(NamedTuple):
+    """One value for each row, as codes that count from 0 in order of first appearance."""
+
+    codes: Host
+    values: list[Any]
+    """The value that each code stands for."""
+    matched: str | None = None
+    """How the values found their rows: by "name", by "order", or as a "column" beside them."""
+
+    def take(self, rows: Host) -> "Factor":
+        """Return the values of some rows."""
+        kept = _encode("", self.codes[rows])
+        return Factor(kept.codes, [self.values[code] for code in kept.values], self.matched)
 
 
-def factorize(name: str, values: Any, size: int) -> tuple[Host, list[Any]]:
-    """Return codes that count from 0 in order of first appearance, and the distinct values."""
+def _scalar(item: Any) -> Any:
+    """Unwrap one number of an array library. A tensor would be equal only to itself."""
+    if isinstance(item, str | int | float):
+        return item.item() if isinstance(item, np.generic) else item
+    if item is np.ma.masked:
+        return None
+    if getattr(item, "shape", None) in ((), (1,)):
+        return item.item() if hasattr(item, "item") else to_host(item).item()
+    return item.as_py() if hasattr(item, "as_py") else item
+
+
+def _objects(items: Any) -> Host:
+    return np.fromiter(items, object, len(items))  # keeps 1 and "1" apart
+
+
+def _entries(name: str, values: Any, rows: Sequence[Names]) -> tuple[Host, list[Names]]:
+    """Return the values in a container, and the names that it gives them."""
+    if isinstance(values, Mapping) and rows:
+        return _objects(values.values()), [Names.of(list(values))]
     if isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__getitem__"):
         raise TypeError(
             f"{name} must be a sequence of one value an observation; got {values!r:.60}."
         )
     if isinstance(values, list | tuple):
-        array = np.fromiter(values, object, len(values))  # keeps 1 and "1" apart
-    else:
-        array = to_host(values) if is_foreign(values) else np.asarray(values)
+        return _objects(values), []
+    frame = None if isinstance(values, np.ndarray) else as_frame(values)
+    if frame is not None and len(frame.columns) == 1:
+        return frame.columns[0], frame.rows
+    if frame is not None and len(frame.columns) == 2 and rows:  # names, then values
+        return frame.columns[1], [Names.of(frame.columns[0], str(frame.titles[0]))]
+    package = library(values)
+    if package == "xarray" and values.ndim == 1 and values.dims[0] in values.indexes:
+        return values.to_numpy(), [pandas_names(values.indexes[values.dims[0]])]
+    if package == "pandas" and frame is None and hasattr(values, "index"):
+        return np.asarray(values), [pandas_names(values.index)]
+    if package == "pyarrow" and frame is None:
+        return arrow_column(values), []
+    values = values.compute() if is_lazy(values) else values
+    if np.ma.is_masked(values):
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data), []
+    return to_host(values) if is_foreign(values) else np.asarray(values), []
+
+
+def _encode(name: str, array: Host) -> Factor:
+    if array.dtype != object:
+        unique, first, inverse = np.unique(array, return_index=True, return_inverse=True)
+        order = np.argsort(first)
+        return Factor(np.argsort(order)[inverse], unique[order].tolist())
+    seen: dict[Any, int] = {}
+    try:
+        codes = [seen.setdefault(_scalar(item), len(seen)) for item in array]
+    except TypeError as error:
+        raise TypeError(f"{name} must hold single values ({error}).") from error
+    return Factor(np.array(codes, np.int64), list(seen))
+
+
+def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> Factor:
+    """Give each of ``size`` rows its value. ``rows`` are their names, if they have any."""
+    if isinstance(values, Factor):
+        return values
+    array, keys = _entries(name, values, rows)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
-    if array.shape != (size,):
+    match = match_rows(name, keys, rows)
+    if array.ndim != 1 or (match.how == "order" and len(array) != size):
         raise ValueError(
             f"{name} needs one value for each of the {size} observations; got shape {array.shape}."
         )
-    if array.dtype == object:
-        seen: dict[Any, int] = {}
-        try:
-            codes = np.array([seen.setdefault(item, len(seen)) for item in array], np.int64)
-        except TypeError as error:
-            raise TypeError(f"{name} must hold single values ({error}).") from error
-        distinct = [item.item() if isinstance(item, np.generic) else item for item in seen]
-    else:
-        unique, first, inverse = np.unique(array, return_index=True, return_inverse=True)
-        order = np.argsort(first)
-        codes, distinct = np.argsort(order)[inverse], unique[order].tolist()
-    missing = np.array([_is_missing(item) for item in distinct])[codes]
-    if np.ma.is_masked(values):
-        missing |= np.ma.getmaskarray(values).reshape(size)
+    if isinstance(values, Mapping) and match.how == "order":
+        raise TypeError(f"{name} is a mapping, but the observations have no names to look up.")
+    entries = _encode(name, array)
+    factor = _encode(name, match.arrange(entries.codes))
+    distinct = [entries.values[code] for code in factor.values]
+    missing = np.array([is_missing(item) for item in distinct])[factor.codes]
     if missing.any():
         raise ValueError(
             f"{name} has a missing value at position {missing.argmax()}. "
             "Fill it in, or drop that observation."
         )
-    return codes, distinct
+    return Factor(factor.codes, distinct, match.how)
 
 
 @dataclass(frozen=True)
@@ -59,6 +117,7 @@ class Samples:
 
     in_first: Host
     names: tuple[Any, Any]
+    matched: str | None = None
 
     def __post_init__(self) -> None:
         for name, size in zip(self.names, self.sizes, strict=True):
@@ -72,13 +131,16 @@ class Samples:
         first = int(np.count_nonzero(self.in_first))
         return first, len(self.in_first) - first
 
+    def take(self, rows: Host) -> "Samples":
+        """Return the samples of some rows."""
+        return Samples(self.in_first[rows], self.names, self.matched)
 
-def as_samples(labels: Any, size: int) -> Samples:
+
+def as_samples(labels: Factor) -> Samples:
     """Split observations by their labels. Sample 1 is the value that appears first."""
-    codes, distinct = factorize("labels", labels, size)
-    if len(distinct) != 2:
+    if len(labels.values) != 2:
         raise ValueError(
-            f"labels must hold exactly two distinct values; found {len(distinct)}: "
-            f"{listing(distinct)}."
+            f"labels must hold exactly two distinct values; found {len(labels.values)}: "
+            f"{listing(labels.values)}."
         )
-    return Samples(codes == 0, (distinct[0], distinct[1]))
+    return Samples(labels.codes == 0, (labels.values[0], labels.values[1]), labels.matched)

@@ -1,13 +1,14 @@
 """Precomputed distances, checked and read a tile at a time."""
 
 import math
+from copy import copy
 from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, Index, positions, spans, to_host
-from gpuwedge._inputs.data import as_real_array
-from gpuwedge._inputs.rows import is_sparse
+from gpuwedge._core.arrays import Host, Index, is_sparse, positions, spans, to_host
+from gpuwedge._inputs.containers import unpack_square
+from gpuwedge._inputs.values import require_float64
 
 _BLOCK = 512
 
@@ -21,28 +22,37 @@ class DistanceMatrix:
     """A square or condensed distance matrix, left where and as it is."""
 
     def __init__(self, data: Any) -> None:
-        if hasattr(data, "iloc") and data.ndim == 2:
-            names = list(data.index)
-            if set(names) == set(data.columns) and data.index.is_unique:
-                data = data[names]
-        values = as_real_array("data", data)
+        table = unpack_square("data", data)
+        values, self.names = table.values, table.rows
         if is_sparse(values):
             raise TypeError(
                 "Precomputed distances cannot be sparse: an absent entry could mean zero or "
                 "unknown. For a sparse neighbour graph use Graph.from_adjacency."
             )
         self._values = to_host(values)
+        self._chosen: Host | None = None
         shape = self._values.shape
-        self.n = shape[0] if len(shape) > 1 else (1 + math.isqrt(1 + 8 * shape[0])) // 2
+        self.n = self._size = (
+            shape[0] if len(shape) > 1 else (1 + math.isqrt(1 + 8 * shape[0])) // 2
+        )
         if shape not in ((self.n, self.n), (self.n * (self.n - 1) // 2,)):
             raise ValueError(
                 "Precomputed distances must be a square matrix, or its condensed form of "
                 f"N(N-1)/2 entries; got shape {shape}."
             )
+        require_float64("data", [self._values])
         self._check()
+
+    def subset(self, rows: Host) -> "DistanceMatrix":
+        """Return the distances among some rows, without a copy."""
+        part = copy(self)
+        part.n, part._chosen = len(rows), rows if self._chosen is None else self._chosen[rows]
+        return part
 
     def tile(self, rows: Index, columns: Index) -> Host:
         """Return distances that are exactly symmetric and never negative."""
+        if self._chosen is not None:
+            rows, columns = self._chosen[rows], self._chosen[columns]
         block = self._raw(rows, columns)
         if self._values.ndim == 2:
             # Reading one triangle would let rounding follow the row order, and so the labels.
@@ -56,10 +66,12 @@ class DistanceMatrix:
             return self._values[where].astype(np.float64, order="C")
         i, j = positions(rows).astype(np.int64)[:, None], positions(columns).astype(np.int64)
         low, high = np.minimum(i, j), np.maximum(i, j)
-        place = low * (2 * self.n - low - 3) // 2 + high - 1
+        place = low * (2 * self._size - low - 3) // 2 + high - 1
         return np.where(i == j, 0.0, self._values[place].astype(np.float64))
 
     def _check(self) -> None:
+        if self._values.ndim == 1:
+            self.names = []  # those of a condensed matrix would name pairs
         if self.n < 2:
             return
         single = self._values.dtype.kind == "f" and self._values.dtype.itemsize < 8
@@ -79,10 +91,14 @@ class DistanceMatrix:
     def _checked(self, rows: slice, columns: slice, noise: float) -> Host:
         block = self._raw(rows, columns)
         self._refuse(~np.isfinite(block), rows, columns, "must be finite")
+        if rows == columns and (faults := np.flatnonzero(abs(np.diagonal(block)) > noise)).size:
+            row, value = rows.start + faults[0], block[faults[0], faults[0]]
+            raise ValueError(
+                f"Precomputed distances need a zero diagonal, but the diagonal is not zero: row "
+                f"{row}, column {row} holds {value}. If these are similarities or correlations, "
+                "convert them first, as with 1 - r."
+            )
         self._refuse(block < -noise, rows, columns, "must not be negative")
-        if rows == columns:
-            rule = "need a zero diagonal (are these similarities?)"
-            self._refuse(np.diag(np.diagonal(block) > noise), rows, columns, rule)
         return block
 
     def _refuse(

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuwedge._core.limits import usable_cpus
 from gpuwedge._core.messages import listing
 from gpuwedge._core.run import Run
-from gpuwedge._core.threads import usable_cpus
 
 BACKENDS = ("auto", "cupy", "numba", "numpy", "array_api")
 _SEED_BITS = 53  # so that a drawn seed survives a JSON reader that has only doubles
@@ -56,23 +56,29 @@ def check_seed(rng: object) -> int:
     """Return the integer that stands for ``rng``."""
     if rng is None:
         return secrets.randbits(_SEED_BITS)
-    if isinstance(rng, np.random.Generator):
-        return int(rng.integers(2**_SEED_BITS))
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**_SEED_BITS, dtype=np.int64))
+    if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
+        return int(np.random.default_rng(rng).integers(2**_SEED_BITS))
     if isinstance(rng, bool) or not isinstance(rng, Integral):
-        raise TypeError(f"rng must be an int, a numpy.random.Generator or None; got {rng!r:.60}.")
+        raise TypeError(
+            "rng must be an int, None, or NumPy's Generator, SeedSequence or RandomState; "
+            f"got {rng!r:.60}."
+        )
     if int(rng) < 0:
         raise ValueError(f"rng must not be negative; got {rng}.")
     return int(rng)
 
 
-def _check_memory(value: object) -> int:
+def check_size(name: str, value: object) -> int:
+    """Return a number of bytes, which may be given as text such as "512MB"."""
     if isinstance(value, str):
         match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", value.lower())
         if match is None:
-            raise ValueError(f"working_memory must be a size such as '512MB'; got {value!r}.")
+            raise ValueError(f"{name} must be a size such as '512MB'; got {value!r}.")
         power = " kmgt".index(match[2] or " ")
         value = int(float(match[1]) * (1024 if match[3] else 1000) ** power)
-    return check_count("working_memory (in bytes)", value, 1)
+    return check_count(f"{name} (in bytes)", value, 1)
 
 
 def check_run(
@@ -82,7 +88,9 @@ def check_run(
     return Run(
         backend=check_choice("backend", backend, BACKENDS),
         workers=usable_cpus() if workers is None else check_count("workers", workers, 1),
-        working_memory=None if working_memory is None else _check_memory(working_memory),
+        working_memory=None
+        if working_memory is None
+        else check_size("working_memory", working_memory),
         progress=None if progress is None else check_flag("progress", progress),
         client=client,
     )

@@ -14,16 +14,14 @@ from gpuwedge._core.arrays import (
     groups_of,
     is_foreign,
     is_lazy,
+    is_sparse,
     namespace,
+    on_device_of,
     take_rows,
 )
+from gpuwedge._inputs.values import refuse_masked
 
 ALL = slice(None)
-
-
-def is_sparse(value: object) -> bool:
-    """Tell whether this is a SciPy sparse array or matrix, without importing SciPy."""
-    return hasattr(value, "tocsr") and hasattr(value, "nnz")
 
 
 class Rows:
@@ -38,9 +36,9 @@ class Rows:
         parts: Sequence[Array],
         names: Sequence[str],
         columns: Sequence[Any] | None = None,
-        offsets: Sequence[int] | None = None,
+        numbers: Sequence[Host] | None = None,
     ) -> None:
-        self._offsets = offsets or [0] * len(parts)  # of parts that are cut from larger samples
+        self._numbers = numbers  # where the parts are cut from larger samples: their rows there
         self.parts = tuple(parts)
         self.names = tuple(names)
         self.columns = columns
@@ -60,7 +58,19 @@ class Rows:
     def describe_row(self, row: int) -> str:
         """Name a pooled row as its owner knows it."""
         part = int(self.part_of(np.asarray(row)))
-        return f"row {row - self.starts[part] + self._offsets[part]} of {self.names[part]}"
+        return f"row {self.numbers(part)[row - self.starts[part]]} of {self.names[part]}"
+
+    def numbers(self, part: int) -> Host:
+        """Return the number that each row of a part has in its owner's sample."""
+        return self._numbers[part] if self._numbers else np.arange(self.parts[part].shape[0])
+
+    def subset(self, rows: Host) -> "Rows":
+        """Return some of the rows, which are given in rising order."""
+        chosen = [(p, rows[where] - self.starts[p]) for p, where in groups_of(self.part_of(rows))]
+        with on_device_of(self.foreign):
+            parts = [take_rows(self.parts[p], own) for p, own in chosen]
+        numbers = [self.numbers(p)[own] for p, own in chosen]
+        return Rows(parts, [self.names[p] for p, _ in chosen], self.columns, numbers)
 
     def describe_column(self, column: int) -> str:
         """Name a feature as its owner knows it."""
@@ -107,8 +117,11 @@ def _read(part: Array, index: Index, columns: slice) -> Array:
     if is_sparse(part):
         return (part[index] if columns == ALL else part[index][:, columns]).toarray()
     if is_lazy(part):
-        return np.asarray(part[index, columns])
+        block = part[index, columns].compute()
+        refuse_masked("A block of the data", block)  # chunks can differ from what Dask expects
+        return np.asarray(block)
     if part.ndim == 2:
+        refuse_masked("A block of the data", part)
         return take_rows(part if columns == ALL else part[:, columns], index)
     # Read only the leading planes that hold the columns.
     start, stop, _ = columns.indices(math.prod(part.shape[1:]))

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import listing
+from gpuwedge._core.messages import counted, listing
 from gpuwedge._core.run import require_memory
 from gpuwedge._inputs.matrix import name_value
-from gpuwedge.io._dataset import Dataset, counted, suffix
-from gpuwedge.io._pictures import IMAGES, SCANS, Picture, read_one
+from gpuwedge._inputs.names import Names
+from gpuwedge.io._dataset import Dataset, RowNames, suffix
+from gpuwedge.io._picture import Picture
+from gpuwedge.io._pictures import IMAGES, SCANS, read_one
 
 _AFFINE_TOLERANCE = 1e-3  # millimetres; headers hold single precision
 
@@ -20,6 +22,17 @@ def _natural(path: Path) -> list[tuple[int, str]]:
     """Sort "scan2" before "scan10"."""
     parts = re.split(r"([0-9]+)", path.name)
     return [(int(part) if at % 2 else 0, part) for at, part in enumerate(parts)]
+
+
+def _refuse_copies(files: list[Path]) -> None:
+    seen: dict[Path, Path] = {}
+    for file in files:
+        name = file.with_suffix("") if file.suffix.lower() == ".gz" else file
+        if (other := seen.setdefault(name.with_suffix(""), file)) != file:
+            raise ValueError(
+                f"{other} and {file} differ only in their extension, so one observation would "
+                "count twice. Remove one of them, or rename it if it is another observation."
+            )
 
 
 def _require_same_space(picture: Picture, other: Picture, shape: tuple[int, ...]) -> None:
@@ -45,7 +58,7 @@ class Cohort:
         self._first: Picture | None = None
         self.mask: Picture | None = None
         if mask is not None:
-            picture = read_one(mask)
+            picture = read_one(mask, as_mask=True)
             inside = np.nan_to_num(picture.values) != 0
             if picture.is_image and inside.ndim == 3 and inside.shape[2] == 3:
                 inside = inside.any(axis=2)
@@ -59,11 +72,11 @@ class Cohort:
             raise ValueError(f"{picture.source} holds {values.dtype} values, not real numbers.")
         first = self._first = self._first or picture
         _require_same_space(picture, first, values.shape)
-        kinds = {each.values.dtype.name for each in (picture, first)}
-        if picture.is_image and first.is_image and len(kinds) > 1:
+        own, other = (f"{p.coding or ''} {p.values.dtype.name}".strip() for p in (picture, first))
+        if picture.is_image and first.is_image and own != other:
             raise ValueError(
-                f"{picture.source} holds {values.dtype} values, but {first.source} holds "
-                f"{first.values.dtype}, so their brightness has different scales."
+                f"{picture.source} holds {own} values, but {first.source} holds {other}, so "
+                "their brightness has different scales. Save all images in one way."
             )
         faults = ~np.isfinite(values)
         if self.mask is not None:
@@ -102,9 +115,13 @@ class Cohort:
             raise ValueError(
                 f"{path} holds no NIfTI, PNG, JPEG, TIFF or .npy files. Subfolders are not read."
             )
+        _refuse_copies(files)
         stray = [entry.name for entry in sorted(set(entries) - set(files))]
         notes = (
             (f"Skipped {counted(len(stray), 'other file')}: {listing(stray, 4)}.",) if stray else ()
         )
         values = self.stack((len(files), read_one(file)) for file in files)
-        return Dataset(values, names=tuple(file.name for file in files), notes=notes)
+        paths = Names.of([file.absolute().as_posix() for file in files], paths=True)
+        return Dataset(
+            values, names=RowNames.of([paths], [file.name for file in files]), notes=notes
+        )

@@ -1,19 +1,51 @@
 """What the readers return, and what they share."""
 
 import os
-import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host
+from gpuwedge._core.arrays import Array, Host, is_sparse
 from gpuwedge._core.messages import listing
+from gpuwedge._inputs.containers import Observations
+from gpuwedge._inputs.names import Names, fold
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+ABSENT = frozenset(["", "NA", "NaN", "nan", "N/A", "#N/A", "<NA>", "NULL"])
+"""What stands for no group. "none" may well be one."""
+
+
+class RowNames(tuple[str, ...]):
+    """The names of a `Dataset`. They remember each other column that may name its rows."""
+
+    columns: Sequence[Names] = ()
+
+    @classmethod
+    def of(cls, columns: Sequence[Names], shown: Sequence[str] = ()) -> "RowNames | None":
+        """The first column is the one that shows, unless others are given."""
+        if not columns:
+            return None
+        names = cls(shown or columns[0].text)
+        names.columns = columns
+        return names
+
+    @staticmethod
+    def columns_of(names: Sequence[Any] | None) -> list[Names]:
+        """Return what may name the rows, given these or any other names."""
+        if isinstance(names, RowNames) and names.columns:
+            return list(names.columns)
+        if names is None or not len(names):
+            return []
+        plain = Names.of(list(names))
+        counting = any(
+            plain.text == [str(at + start) for at in range(len(plain))] for start in (0, 1)
+        )
+        return [replace(plain, counting=counting)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +54,7 @@ class Dataset:
 
     Attributes
     ----------
-    values : ndarray
+    values : ndarray or SciPy sparse array
         One observation for each index of the first axis.
     features : tuple of str or None
         A table's column names.
@@ -34,17 +66,22 @@ class Dataset:
         What was left out or assumed, in plain words.
     """
 
-    values: Host
+    values: Array
     features: tuple[str, ...] | None = None
     names: tuple[str, ...] | None = None
     kept: Mapping[str, list[str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Host:
+        if is_sparse(self.values):
+            return np.asarray(self.values.toarray(), dtype)
         return np.array(self.values, dtype, copy=copy)
 
     def __len__(self) -> int:
-        return len(self.values)
+        return int(self.values.shape[0])
+
+    def _observations(self) -> Observations:
+        return Observations.of_table(self.values, RowNames.columns_of(self.names), self.features)
 
 
 def existing(path: PathLike) -> Path:
@@ -65,17 +102,14 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
     """Name the file in whatever a library raises about it."""
     try:
         yield
-    except (ImportError, MemoryError, PermissionError):
+    except (ImportError, PermissionError, Warning):
         raise
+    except MemoryError as error:
+        raise MemoryError(f"{path} is too large for the memory that is free.") from error
     except Exception as error:
         if isinstance(error, ValueError) and str(error).startswith(str(path)):
             raise
         raise ValueError(f"{path} is damaged, or is no {kind}: {error}") from error
-
-
-def fold(name: str) -> str:
-    """Return a name without regard to letter case, spacing and Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def find(name: str, names: Sequence[str]) -> int | None:
@@ -97,11 +131,14 @@ def choose_part(path: Path, what: str, names: Sequence[str], key: str | None) ->
     if place is None:
         wanted = "" if key is None else f", but not {key!r}"
         raise ValueError(
-            f"{path} holds the {what} {listing(names) or '(none)'}{wanted}. Choose one with --key."
+            f"{path} holds the {what} {listing(names) or '(none)'}{wanted}. Choose one with --key, "
+            "or for a file of labels as FILE:NAME."
         )
     return names[place]
 
 
-def counted(number: int, noun: str) -> str:
-    """Write a number with its noun."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+def absent_hint(cells: Iterable[str]) -> str:
+    """Say so if a cell that counts as missing may be a name, as NA is North America's."""
+    if word := next((cell for cell in cells if cell and cell in ABSENT), None):
+        return f" {word!r} was read as missing; --keep-na (keep_na=True) keeps it as a name."
+    return ""

@@ -1,14 +1,18 @@
 """Files of precomputed distances."""
 
+import re
+
 import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import listing
-from gpuwedge.io import _arrays
-from gpuwedge.io._dataset import Dataset, PathLike, existing, fold, suffix
-from gpuwedge.io._grid import Dialect, Grid, read_grid
+from gpuwedge._inputs.names import reordering, stem
+from gpuwedge.io import _arrays, _ids, _parquet
+from gpuwedge.io._dataset import Dataset, PathLike, RowNames, existing, suffix
+from gpuwedge.io._grid import Grid, read_grid
 from gpuwedge.io._layout import require_width, trim
 from gpuwedge.io._numbers import decimal_mark, is_number, parse, parse_all
+from gpuwedge.io._options import Options
 
 
 def read_distances(
@@ -18,6 +22,7 @@ def read_distances(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    max_unpacked: int | str | None = None,
 ) -> Dataset:
     """Read a distance matrix for ``metric="precomputed"``.
 
@@ -25,17 +30,23 @@ def read_distances(
     names, of which one triangle may be empty. The options are those of `read`.
     """
     file = existing(path)
+    text = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+    options = Options(key=key, max_unpacked=max_unpacked, **text)  # type: ignore[arg-type]
     if suffix(file) in _arrays.SUFFIXES:
-        return Dataset(_arrays.read_array(file, key))
-    grid = read_grid(file, Dialect(key, encoding, delimiter, decimal))
+        return Dataset(_arrays.read_array(file, options))
+    grid = (
+        _parquet.read_cells(file, options)
+        if suffix(file) in _parquet.SUFFIXES
+        else read_grid(file, options)
+    )
     width = trim(grid)
     if len(grid.rows[0]) == width - 1:
         grid.rows[0].insert(0, "")
     require_width(grid, width)
     surplus, corner = len(grid.rows) - width, grid.rows[0][0]
-    both = surplus == 0 and not (
-        is_number(corner) and abs(parse(corner.replace(",", "."), ".") or 0) < 1e-3
-    )
+    # A number in the corner is a name only if the diagonal goes on with a distance of zero.
+    second = grid.rows[1][1] if min(width, len(grid.rows)) > 1 else ""
+    both = surplus == 0 and (not is_number(corner) or (_is_zero(second) and not _is_zero(corner)))
     if abs(surplus) > 1:
         raise ValueError(
             f"{file} has {len(grid.rows)} rows and {width} columns; it must be square."
@@ -48,15 +59,33 @@ def read_distances(
         across = None
     values = _numbers(grid, top, left, decimal)
     if across and down:
-        place = {fold(name): at for at, name in enumerate(across)}
-        if len(place) == len(down) and set(place) == set(map(fold, down)):
-            values = values[:, [place[fold(name)] for name in down]]
-        elif across != down:
-            grid.notes.append(
-                "Its columns are not named as its rows; took them in the rows' order."
-            )
-    names = down or across
-    return Dataset(values, names=tuple(names) if names else None, notes=tuple(grid.notes))
+        values = values[:, _columns_in_order(grid, across, down)]
+    names = [_ids.index_names(named)] if (named := down or across) else []
+    return Dataset(values, names=RowNames.of(names), notes=tuple(grid.notes))
+
+
+def _is_zero(cell: str) -> bool:
+    return abs(parse(cell.replace(",", "."), ".") or 0) < 1e-3
+
+
+def _as_in_r(name: str) -> str:
+    """R writes the row "1-a" as the column "X1.a"."""
+    return re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]", ".", stem(name)))
+
+
+def _columns_in_order(grid: Grid, across: list[str], down: list[str]) -> list[int] | slice:
+    """Return the column of each row."""
+    for spell in (str, stem, _as_in_r):
+        if sorted(map(spell, across)) == sorted(map(spell, down)):
+            across, down = list(map(spell, across)), list(map(spell, down))
+            break
+    if set(across).isdisjoint(down) or (
+        any(_ids.index_names(side).counting for side in (across, down)) and set(across) != set(down)
+    ):
+        grid.notes.append("Its columns are not named as its rows; took them in the rows' order.")
+        return slice(None)
+    what = f"The rows and the columns of {grid.path} must have the same names"
+    return reordering(what, across, down) or slice(None)
 
 
 def _require_counting(grid: Grid, header: list[str]) -> None:

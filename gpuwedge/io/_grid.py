@@ -1,48 +1,32 @@
 """Text files and spreadsheets as rows of trimmed cells."""
 
-import codecs
-import csv
-import gzip
-import io
+import importlib.util
 import re
-from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from gpuwedge._core.messages import import_extra
-from gpuwedge.io._dataset import choose_part, counted, decoding, suffix
+from gpuwedge._core.messages import counted, import_extra
+from gpuwedge.io._dataset import choose_part, decoding, suffix
+from gpuwedge.io._options import Options
+from gpuwedge.io._text import BLANKS, read_cells, read_utf8, sniff
+from gpuwedge.io._unpacking import check_zip
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", "")
 EXCEL_SUFFIXES = (".xlsx", ".xlsm")
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_DELIMITERS = "\t;|, "  # a comma may be a decimal one, and a space part of a name: they come last
-_SNIFFED_ROWS = 200
-_BLANKS = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff"
+_HEAD_LINES, _TAIL_LINES = 200, 600  # enough to find a table's layout
+_LEAST_MIDDLE = 2**19  # bytes; with fewer, importing the fast parser costs more than it saves
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """What a user may say about a table that does not say it itself."""
+class Middle(NamedTuple):
+    """The bytes of a long file between its first and its last lines, not yet cut into cells."""
 
-    key: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise ValueError(f"decimal must be '.' or ','; got {self.decimal!r}.")
-        if self.delimiter is not None and len(self.delimiter) != 1:
-            raise ValueError(f"delimiter must be one character; got {self.delimiter!r}.")
+    data: bytes
+    start: int
+    stop: int
+    first_line: int
 
 
 @dataclass
@@ -50,10 +34,17 @@ class Grid:
     """The rows that are not empty, each with its line number."""
 
     path: Path
-    rows: list[list[str]]
-    lines: list[int]
+    rows: list[list[str]] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
+    middle: Middle | None = None
+
+    def extend(self, numbered: Iterable[tuple[int, list[str]]]) -> None:
+        """Append rows, each given with its line number."""
+        for line, row in numbered:
+            self.lines.append(line)
+            self.rows.append(row)
 
     def skip(self, places: list[int], what: str) -> None:
         """Leave out some rows, and say so."""
@@ -65,98 +56,68 @@ class Grid:
             self.lines = [line for place, line in enumerate(self.lines) if place not in gone]
 
 
-def read_grid(path: Path, dialect: Dialect, spaces: bool = True) -> Grid:
-    """Read a table's cells. ``spaces``: whether those may be what separates them."""
+def read_grid(path: Path, options: Options, spaces: bool = True, ends_only: bool = False) -> Grid:
+    """Read a table's cells.
+
+    ``spaces``: those may be what separates the cells. ``ends_only``: the middle of a long text
+    file may be left for the fast parser.
+    """
+    grid = Grid(path)
     if suffix(path) in EXCEL_SUFFIXES:
-        grid = Grid(path, [], [])
-        numbered = enumerate(_sheet_rows(path, dialect.key), 1)
+        grid.extend(_sheet_rows(path, options))
     else:
-        text, notes = _decode(path, dialect.encoding)
-        declared = re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text)  # Excel's own hint
-        text = text[declared.end() :] if declared else text
-        delimiter = dialect.delimiter or (
-            declared[1] if declared else _sniff(text, dialect, spaces)
-        )
-        grid = Grid(path, [], [], delimiter, notes)
-        reader = _reader(text, delimiter)
-        numbered = ((reader.line_num, row) for row in reader)  # type: ignore[assignment]
-    with decoding(path, "table"):
-        for line, row in numbered:
-            if any(cells := [cell.strip(_BLANKS) for cell in row]):
-                grid.rows.append(cells)
-                grid.lines.append(line)
+        data, grid.notes = read_utf8(path, options)
+        declared = re.match(rb'"?sep=([ -~\t])"?[,;\t]*(?=[\r\n])', data)  # Excel's own hint
+        data = data[declared.end() :] if declared else data
+        hinted = declared[1].decode() if declared else None
+        grid.delimiter = options.delimiter or hinted or sniff(data, options, spaces)
+        grid.middle = _middle(data) if ends_only else None
+        if grid.middle is None:
+            grid.extend(read_cells(path, data, grid.delimiter))
+        else:
+            _, start, stop, _ = grid.middle
+            grid.extend(read_cells(path, data[:start], grid.delimiter))
+            first_of_tail = data.count(b"\n", 0, stop) + 1
+            grid.extend(read_cells(path, data[stop:], grid.delimiter, first_of_tail))
     if not grid.rows:
         raise ValueError(f"{path} is empty.")
     return grid
 
 
-def _decode(path: Path, encoding: str | None) -> tuple[str, list[str]]:
-    with decoding(path, "text file"):
-        data = path.read_bytes()
-        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and 4 * data[:4096].count(0) > len(data[:4096]):
-        encoding = "utf-16-le" if data[1:4096:2].count(0) > data[:4096:2].count(0) else "utf-16-be"
-    notes = []
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError as error:
-        raise ValueError(f"Unknown encoding {encoding!r}.") from error
-    except UnicodeError as error:
-        if encoding:
-            raise ValueError(f"{path} is not {encoding} text: {error}.") from error
-        # Digits are the same in all legacy code pages, and this keeps different names different.
-        text = data.decode("latin-1").translate(
-            {
-                code: bytes([code]).decode("cp1252", "ignore") or chr(code)
-                for code in range(128, 160)
-            }
-        )
-        notes.append("It is not UTF-8: names were read as Windows-1252 (--encoding changes that).")
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise ValueError(f"{path} is no text file. Is its extension right?")
-    return text, notes
+def _middle(data: bytes) -> Middle | None:
+    if len(data) < _LEAST_MIDDLE or importlib.util.find_spec("pyarrow") is None:
+        return None
+    start, stop = 0, len(data)
+    for _ in range(_HEAD_LINES):
+        start = data.find(b"\n", start) + 1 or len(data)
+    for _ in range(_TAIL_LINES):
+        stop = data.rfind(b"\n", 0, max(stop - 1, 0)) + 1
+    within_quotes = data.count(b'"', 0, start) % 2 or data.count(b'"', stop) % 2
+    lone_returns = data.count(b"\r", 0, start) != data.count(b"\r\n", 0, start)
+    if stop - start < _LEAST_MIDDLE or within_quotes or lone_returns:
+        return None
+    return Middle(data, start, stop, _HEAD_LINES + 1)
 
 
-def _reader(text: str, delimiter: str | None) -> Any:
-    lines = io.StringIO(text, newline=None)
-    if delimiter == " ":
-        spaced = (line.replace("\t", " ").strip().removeprefix("# ") for line in lines)
-        return csv.reader(spaced, delimiter=" ", skipinitialspace=True)
-    return csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
+def _filled_rows(sheet: object) -> Iterator[tuple[int, list[str]]]:
+    """Yield rows up to their last value. A cell that is only formatted may lie very far out."""
+    for line, row in enumerate(sheet.values, 1):  # type: ignore[attr-defined]
+        if row.count(None) < len(row):
+            cells = ["" if cell is None else str(cell).strip(BLANKS) for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield line, cells
 
 
-def _sniff(text: str, dialect: Dialect, spaces: bool) -> str | None:
-    """Return the first delimiter that splits most rows, or None for a single column."""
-    head = "".join(islice(io.StringIO(text[: 2**23], newline=None), _SNIFFED_ROWS))
-    for delimiter in _DELIMITERS:
-        if delimiter == dialect.decimal or (delimiter == " " and not spaces):
-            continue
-        try:
-            rows = [row for row in _reader(head, delimiter) if any(map(str.strip, row))]
-        except csv.Error:
-            continue
-        split = Counter(sum(bool(cell.strip()) for cell in row) > 1 for row in rows)
-        if split[True] > split[False] or (
-            rows and all(len(row) > 1 for row in rows) and delimiter == ","
-        ):
-            return delimiter
-    return None
-
-
-def _sheet_rows(path: Path, key: str | None) -> list[list[str]]:
+def _sheet_rows(path: Path, options: Options) -> list[tuple[int, list[str]]]:
     openpyxl = import_extra("openpyxl", "io", "Reading Excel files")
     with decoding(path, "Excel workbook"), path.open("rb") as file:
+        check_zip(path, options.max_unpacked)
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs state them wrongly
-        filled = [
-            sheet.title
-            for sheet in book.worksheets
-            if any(cell is not None for row in sheet.values for cell in row)
-        ]
-        sheet = book[choose_part(path, "sheets", filled, key)]
-        rows = [["" if cell is None else str(cell) for cell in row] for row in sheet.values]
-    width = max(map(len, rows))
-    return [row + [""] * (width - len(row)) for row in rows]
+        filled = [sheet.title for sheet in book.worksheets if any(_filled_rows(sheet))]
+        rows = list(_filled_rows(book[choose_part(path, "sheets", filled, options.key)]))
+    width = max(len(row) for _, row in rows)
+    return [(line, row + [""] * (width - len(row))) for line, row in rows]

@@ -1,14 +1,145 @@
 """Files with one value for each observation: labels, strata or subjects."""
 
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from gpuwedge._core.messages import listing, warn
-from gpuwedge.io import _arrays
-from gpuwedge.io._dataset import PathLike, counted, existing, find, fold, suffix
-from gpuwedge.io._grid import Dialect, Grid, read_grid
-from gpuwedge.io._layout import require_width, trim
+import numpy as np
+
+from gpuwedge._core.messages import counted, listing, warn
+from gpuwedge._inputs.names import Names, fold, is_id_title, match_rows, stem
+from gpuwedge.io import _arrays, _ids, _parquet
+from gpuwedge.io._dataset import PathLike, RowNames, absent_hint, existing, find, suffix
+from gpuwedge.io._grid import read_grid
+from gpuwedge.io._layout import require_width, skip_comments, trim
+from gpuwedge.io._options import Options
+
+NO_LABEL = frozenset(["", "NA", "NaN"])
+
+
+class LabelFile:
+    """The columns of such a file, as text. The first cell of each may be its heading."""
+
+    def __init__(self, path: Path, options: Options) -> None:
+        self.path, self._id = path, options.id
+        self._headed: bool | None = None
+        if suffix(path) in _arrays.SUFFIXES:
+            values = np.asarray(_arrays.read_array(path, options)).ravel().tolist()
+            cells = [value.decode() if isinstance(value, bytes) else str(value) for value in values]
+            self._columns, self._headed = [["" if cell == "nan" else cell for cell in cells]], False
+        elif suffix(path) in _parquet.SUFFIXES:
+            rows = _parquet.read_cells(path, options).rows
+            self._columns, self._headed = list(map(list, zip(*rows, strict=True))), True
+        else:
+            self._columns = _read_columns(path, options)
+
+    @property
+    def titles(self) -> list[str]:
+        """The first cell of each column."""
+        return [cells[0] for cells in self._columns]
+
+    def listed(self) -> list[Names]:
+        """Return the columns that may name observations, before those have been read."""
+        named = [cells for c, cells in enumerate(self._columns) if not _ids.is_index(cells[0], c)]
+        return [
+            Names.of(cells, cells[0], tentative=at > 0 and not is_id_title(cells[0]))
+            for at, cells in enumerate(named if len(named) > 1 else [])
+        ]
+
+    def _has_heading(self, size: int, rows: Sequence[Names], column: str | None) -> bool:
+        """A heading is a first line that is one too many, or that no observation can have."""
+        if self._headed is not None or column is not None:
+            return self._headed is not False
+        if any(cells[0] in cells[1:] for cells in self._columns):
+            return len(self._columns) > 1 and self.titles[0] == ""
+        if len(self._columns) == 1:
+            return len(self._columns[0]) == size + 1
+        known = {fold(names.title) for names in rows if names.title}
+        if self.titles[0] == "" or any(is_id_title(t) or fold(t) in known for t in self.titles):
+            return True
+        first = set(map(stem, self.titles))
+        named = (name.rpartition("/")[2] for names in rows for name in names.text)
+        return len(self._columns[0]) > size and first.isdisjoint(map(stem, named))
+
+    def _keys(self, headed: bool, values: int | None) -> dict[int, Names]:
+        """Return the columns that may name the observations. ``values`` has what is asked for."""
+        if len(self._columns) == 1:
+            return {}
+        chosen = find(self._id, self.titles) if self._id and headed else None
+        keys = {}
+        for c, cells in enumerate(self._columns):
+            title, body = cells[0] if headed else None, cells[headed:]
+            if c == chosen:
+                return {c: Names.of(body, title)}
+            if headed and _ids.is_index(cells[0], c):
+                keys[c] = _ids.index_names(body)
+            elif (names := _ids.column_names(body, title)) is not None:
+                unique = _ids.is_unique(names)
+                if c != values or unique or not names.tentative:
+                    keys[c] = replace(
+                        names, tentative=c == values or (names.tentative and not unique)
+                    )
+        return keys
+
+    def _only_values(self, headed: bool, key: int | None, usual: str) -> int:
+        """Return the column of values where the user has not named it."""
+        others = [c for c in range(len(self._columns)) if c != key]
+        if len(others) > 1:
+            others = [c for c in others if not (headed and _ids.is_index(self.titles[c], c))]
+        if len(others) > 1 and key is None:
+            others = others[1:]  # a first column of names that the observations lack
+        if len(others) == 1:
+            return others[0]
+        fix = "--group COLUMN" if usual == "labels" else f"--{usual} {self.path}:COLUMN"
+        raise ValueError(
+            f"{self.path} has the columns {listing(self.titles, 20)}. Choose one with {fix} "
+            "(column= in Python)."
+        )
+
+    def join(
+        self, size: int, rows: Sequence[Names], column: str | None, what: str = "labels"
+    ) -> tuple[list[str], str]:
+        """Return the value of each observation, and whether it went by "name" or by "order"."""
+        place = None if column is None else find(column, self.titles)
+        if column is not None and place is None:
+            raise ValueError(
+                f"{self.path} has no column {column!r}; it has {listing(self.titles, 20)}."
+            )
+        headed = self._has_heading(size, rows, column)
+        keys = self._keys(headed, place)
+        match = match_rows(str(self.path), list(keys.values()), rows, from_file=True)
+        key = next(
+            (c for c, names in keys.items() if match.pair and names is match.pair.keys), None
+        )
+        if place is None:
+            place = self._only_values(headed, key, what)
+        cells = match.arrange(np.array(self._columns[place][headed:], object)).tolist()
+        if len(cells) != size:
+            raise ValueError(
+                f"{self.path} has {counted(len(cells), 'value')} for {size:,} observations."
+            )
+        maybe_heading = None if headed or key is None else self.titles[key]
+        if spare := [name for name in match.spare() if name != maybe_heading]:
+            warn(
+                f"{self.path} has {counted(len(spare), 'row')} without an observation, which "
+                f"{'was' if len(spare) == 1 else 'were'} left out: {listing(spare)}."
+            )
+        return cells, match.how
+
+
+def _read_columns(path: Path, options: Options) -> list[list[str]]:
+    grid = read_grid(path, options, spaces=False)
+    if max(map(len, grid.rows)) == 1 and len(set(map(tuple, grid.rows))) == len(grid.rows):
+        # Labels such as "high dose" repeat. Lines that do not are such as "s01 control".
+        grid = read_grid(path, options)
+    if len(grid.rows) == 1:
+        grid.rows, grid.lines = [[cell] for cell in grid.rows[0]], grid.lines * len(grid.rows[0])
+    width = trim(grid)
+    if len(grid.rows[0]) == width - 1:
+        grid.rows[0].insert(0, "")
+    skip_comments(grid, width)
+    require_width(grid, width)
+    return [list(cells) for cells in zip(*grid.rows, strict=True)]
 
 
 def read_labels(
@@ -17,7 +148,12 @@ def read_labels(
     *,
     names: Sequence[str] | None = None,
     column: str | None = None,
+    id: str | None = None,
+    key: str | None = None,
+    keep_na: bool = False,
     encoding: str | None = None,
+    delimiter: str | None = None,
+    max_unpacked: int | str | None = None,
 ) -> list[str]:
     """Read one value for each of ``size`` observations.
 
@@ -26,88 +162,27 @@ def read_labels(
     path : path
         A list with one value a line, a NumPy file, or a table. A header is optional.
     size : int
+        The number of observations.
     names : sequence of str, optional
-        The observations' names. Where the file has a column of names, rows are matched by it,
-        and otherwise they are taken in order.
+        The observations' names, such as a `Dataset`'s. Where the file has a column of names, rows
+        are matched by it, and otherwise they are taken in order.
     column : str, optional
         The column of values, where there are several.
-    encoding : str, optional
+    id, key, keep_na, encoding, delimiter, max_unpacked
+        As in `read`.
+
+    Returns
+    -------
+    list of str
+        In the order of the observations.
     """
-    file = existing(path)
-    if suffix(file) in _arrays.SUFFIXES:
-        values = _arrays.read_array(file).ravel().tolist()
-        cells = [value.decode() if isinstance(value, bytes) else str(value) for value in values]
-        return _sized(file, ["" if cell == "nan" else cell for cell in cells], size)
-    grid = read_grid(file, Dialect(encoding=encoding), spaces=False)
-    if max(map(len, grid.rows)) == 1 and len(set(map(tuple, grid.rows))) == len(grid.rows):
-        # Labels such as "high dose" repeat. Lines that do not are such as "s01 control".
-        grid = read_grid(file, Dialect(encoding=encoding))
-    if len(grid.rows) == 1:
-        grid.rows, grid.lines = [[cell] for cell in grid.rows[0]], grid.lines * len(grid.rows[0])
-    width = trim(grid)
-    if len(grid.rows[0]) == width - 1:
-        grid.rows[0].insert(0, "")
-    require_width(grid, width)
-    columns = [list(cells) for cells in zip(*grid.rows, strict=True)]
-    key = _name_column(grid, columns, names) if names and width > 1 else None
-    others = [c for c in range(width) if c != key and (c or key is not None or width == 1)]
-    if column is not None:
-        if (place := find(column, grid.rows[0])) is None:
-            raise ValueError(
-                f"{file} has no column {column!r}; it has {listing(grid.rows[0], 20)}."
-            )
-    elif len(others) == 1:
-        place = others[0]
-    else:
+    text = {"encoding": encoding, "delimiter": delimiter, "max_unpacked": max_unpacked}
+    file = LabelFile(existing(path), Options(id=id, key=key, **text))  # type: ignore[arg-type]
+    cells, _ = file.join(size, RowNames.columns_of(names), column)
+    absent = {""} if keep_na else NO_LABEL
+    if gaps := [at for at, cell in enumerate(cells) if cell in absent]:
         raise ValueError(
-            f"{file} has the columns {listing(grid.rows[0])}. Choose one with --group."
+            f"{file.path} has no value for observation {gaps[0] + 1}."
+            f"{absent_hint([cells[gaps[0]]]) or ' Fill it in.'}"
         )
-    cells = columns[place]
-    if names and key is not None:
-        return _sized(file, _by_name(file, columns[key], cells, names), size)
-    # A heading is a first value that is one too many, and that no observation has.
-    heading = column is not None or (len(cells) == size + 1 and cells[0] not in cells[1:])
-    return _sized(file, cells[heading:], size)
-
-
-def _stem(name: str) -> str:
-    """Let "scan1" stand for the file "scan1.nii.gz"."""
-    folded = fold(name).removesuffix(".gz")
-    stem, _, extension = folded.rpartition(".")
-    return stem if extension in ("nii", "png", "jpg", "jpeg", "tif", "tiff", "npy") else folded
-
-
-def _name_column(grid: Grid, columns: list[list[str]], names: Sequence[str]) -> int | None:
-    wanted = set(map(_stem, names))
-    shared = [len(wanted & set(map(_stem, cells))) for cells in columns]
-    if any(list(names) == [str(at + start) for at in range(len(names))] for start in (0, 1)):
-        # These are only row numbers, which a column may have or not.
-        return shared.index(len(wanted)) if len(wanted) in shared else None
-    if not max(shared):
-        raise ValueError(
-            f"{grid.path} has none of the observations' names ({listing(names, 3)}). Use those "
-            "names, or give a single column in the observations' order."
-        )
-    return shared.index(max(shared))
-
-
-def _by_name(file: Path, keys: list[str], cells: list[str], names: Sequence[str]) -> list[str]:
-    same = str if set(names) <= set(keys) else _stem
-    keys, wanted = list(map(same, keys)), list(map(same, names))
-    for where, listed in ((file, keys), ("The data", wanted)):
-        if repeated := [name for name, times in Counter(listed).items() if times > 1]:
-            raise ValueError(f"{where} has the name {listing(repeated)} more than once.")
-    value = dict(zip(keys, cells, strict=True))
-    if absent := [name for name in names if same(name) not in value]:
-        raise ValueError(f"{file} has no row for {listing(absent)}.")
-    if spare := sorted(set(keys[1:]) - set(wanted)):
-        warn(f"{file} has {counted(len(spare), 'row')} without an observation: {listing(spare)}.")
-    return [value[name] for name in wanted]
-
-
-def _sized(file: Path, cells: list[str], size: int) -> list[str]:
-    if len(cells) != size:
-        raise ValueError(f"{file} has {counted(len(cells), 'value')} for {size:,} observations.")
-    if gaps := [at for at, cell in enumerate(cells, 1) if cell in ("", "NA", "NaN")]:
-        raise ValueError(f"{file} has no value for observation {gaps[0]}. Fill it in.")
     return cells

@@ -2,18 +2,20 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise, takewhile
 from pathlib import Path
 from typing import Any
 
-from gpuwedge.io._dataset import fold
-from gpuwedge.io._grid import Dialect, Grid
+from gpuwedge._inputs.names import Names, fold
+from gpuwedge.io._grid import Grid
 from gpuwedge.io._numbers import MISSING, is_number, parse
+from gpuwedge.io._options import Options
 
 _PROBED_ROWS = 30
 _PROBED_COLUMNS = 200
+_QIIME_ID = re.compile("#(Sample|OTU) ?ID")
 
 
 @dataclass
@@ -23,9 +25,29 @@ class Table:
     path: Path
     header: list[str] | None
     columns: list[Any]
-    lines: Sequence[int]
+    lines: Any
+    """The number of each row's line in the file."""
     notes: list[str]
     delimiter: str | None = None
+    index: list[Names] = field(default_factory=list)
+    """Row names that the file keeps apart from its columns."""
+    indented: bool = False
+    """Empty columns were left out before the first."""
+    empty_columns: int = 0
+    """The empty columns that were left out after the last."""
+    proofs: dict[int, list[str]] = field(default_factory=dict)
+    """Some cells of the columns that are numbers already. They show the decimal mark."""
+
+    @cached_property
+    def titles(self) -> list[str]:
+        """A name for each column."""
+        header = self.header or [""] * len(self.columns)
+        return [title or f"column {place}" for place, title in enumerate(header, 1)]
+
+
+def text_of(column: Any) -> list[str]:
+    """Return a column's cells as text."""
+    return column if isinstance(column, list) else list(map(str, column.tolist()))
 
 
 def _filled(row: list[str]) -> int:
@@ -37,7 +59,7 @@ def trim(grid: Grid) -> int:
     usual = Counter(map(_filled, grid.rows[-500:])).most_common(1)[0][0]
 
     def is_remark(row: list[str]) -> bool:
-        if row[0].startswith("#") and _filled(row) != usual:
+        if row[0].startswith("#") and _filled(row) != usual and not _QIIME_ID.fullmatch(row[0]):
             return True
         alone = _filled(row) == 1 and (row[0] != "" or usual > 2)
         return alone and usual > 1 and not any(map(is_number, row))
@@ -67,6 +89,24 @@ def _refuse_lone_decimals(grid: Grid, top: int) -> None:
             f"{grid.path} is ambiguous: {','.join(grid.rows[top])!r} may be one number or two. "
             "Pass --decimal , for one, or remove the line above the numbers for two."
         )
+
+
+def skip_comments(grid: Grid, width: int) -> None:
+    """Leave out remarks within a table, and QIIME 2's line of types. An ID may be "#12"."""
+
+    def is_comment(row: list[str]) -> bool:
+        if not row[0].startswith("#") or width == 1 or _QIIME_ID.fullmatch(row[0]):
+            return False
+        return row[0].startswith("#q2:") or len(row) != width or not any(row[1:])
+
+    grid.skip([at for at, row in enumerate(grid.rows) if is_comment(row)], "of comments")
+
+
+def skip_repeats(grid: Grid, header: list[str] | None, start: int) -> None:
+    """Leave out copies of the header from row ``start`` on, as joined files have them."""
+    if header is not None and not all(map(is_number, filter(None, header))):
+        copies = [at for at, row in enumerate(grid.rows) if at >= start and row == header]
+        grid.skip(copies, "repeating the header")
 
 
 def require_width(grid: Grid, width: int) -> None:
@@ -107,9 +147,12 @@ def _unsure_of_header(grid: Grid, readings: str) -> ValueError:
     )
 
 
-def find_table(grid: Grid, dialect: Dialect, wanted: Sequence[str]) -> Table:
-    """Split a grid into header and body. ``wanted`` are column names that the user gave."""
+def find_table(grid: Grid, options: Options) -> Table:
+    """Split a grid into header and body."""
+    raw_width = Counter(map(len, grid.rows)).most_common(1)[0][0]
+    indented = 2 * sum(not row[0] for row in grid.rows) > len(grid.rows)
     width = trim(grid)
+    skip_comments(grid, width)
     probe = [row for row in grid.rows[-_PROBED_ROWS:] if len(row) == width]
     numeric = [
         c
@@ -119,6 +162,8 @@ def find_table(grid: Grid, dialect: Dialect, wanted: Sequence[str]) -> Table:
 
     def is_data(row: list[str]) -> bool:
         cells = [row[c] for c in numeric if c < len(row) and row[c].lower() not in MISSING]
+        if len(row) >= width and not cells:  # such as NA in every cell
+            return any(row[c] for c in numeric)
         return len(row) >= width and 2 * sum(map(is_number, cells)) > len(cells)
 
     above = (
@@ -132,9 +177,11 @@ def find_table(grid: Grid, dialect: Dialect, wanted: Sequence[str]) -> Table:
     short = len(first) == width - 1  # R's write.table leaves out the row names' heading
     grid.rows[0] = first = [""] * short + first
     require_width(grid, width)
-    has_header = dialect.header
+    has_header = options.header
     if has_header is None:
-        named = {fold(name) for name in wanted if not name.isdigit()} & set(map(fold, first))
+        named = {fold(name) for name in options.columns if not name.isdigit()} & set(
+            map(fold, first)
+        )
         cells = [first[c] for c in numeric if first[c].lower() not in MISSING]
         worded = [cell for cell in cells if not is_number(cell)]
         if worded and 2 * len(worded) <= len(cells) and not (short or named):
@@ -144,13 +191,12 @@ def find_table(grid: Grid, dialect: Dialect, wanted: Sequence[str]) -> Table:
         )
         if has_header and not worded and numeric:
             grid.notes.append("Took the first line as column names (--no-header changes that).")
-    if has_header and not all(map(is_number, filter(None, first))):
-        grid.skip(
-            [at for at, row in enumerate(grid.rows) if at and row == first], "repeating the header"
-        )
+    skip_repeats(grid, first if has_header else None, 1)
     body = grid.rows[has_header:]
     if not body:
         raise ValueError(f"{grid.path} has a header but no rows.")
     columns = [list(column) for column in zip(*body, strict=True)]
     header = [first[0].removeprefix("# "), *first[1:]] if has_header else None
-    return Table(grid.path, header, columns, grid.lines[has_header:], grid.notes, grid.delimiter)
+    table = Table(grid.path, header, columns, grid.lines[has_header:], grid.notes, grid.delimiter)
+    table.indented, table.empty_columns = indented, max(raw_width - width, 0)
+    return table

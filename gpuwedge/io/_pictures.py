@@ -4,39 +4,24 @@ import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import import_extra
+from gpuwedge._core.messages import import_extra, warn
+from gpuwedge.io import _tiff
 from gpuwedge.io._arrays import read_array
 from gpuwedge.io._dataset import decoding, suffix
+from gpuwedge.io._options import Options
+from gpuwedge.io._picture import Picture, check_size, upright
 
 SCANS = (".nii",)
-TIFFS = (".tif", ".tiff")
+TIFFS = _tiff.SUFFIXES
 IMAGES = (".png", ".jpg", ".jpeg", *TIFFS)
 
-_MOST_VALUES = 2**29  # of one observation: a volume of 800 voxels a side
 _PNG_DEPTH = 24  # the header's byte with the bit depth; the colour type follows
-_TIFF_PALETTE = 3
-
-
-class Picture(NamedTuple):
-    """One observation."""
-
-    source: str
-    values: Host
-    affine: Host | None = None
-    is_image: bool = False
-
-
-def _check_size(path: Path, shape: tuple[int, ...]) -> None:
-    if not 0 < math.prod(shape) <= _MOST_VALUES:
-        raise ValueError(
-            f"{path} claims a size of {' x '.join(map(str, shape))}. An observation may have from "
-            f"1 to {_MOST_VALUES:,} values."
-        )
+_ORIENTATION = 0x0112  # Exif's tag
 
 
 def _scan(path: Path) -> tuple[Any, int]:
@@ -44,7 +29,7 @@ def _scan(path: Path) -> tuple[Any, int]:
     nibabel = import_extra("nibabel", "io", "Reading NIfTI files")
     with decoding(path, "NIfTI file"):
         scan = nibabel.load(path, mmap=False, keep_file_open=True)
-    _check_size(path, scan.shape[:3])
+    check_size(path, scan.shape[:3])
     if math.prod(scan.shape[4:]) > 1:
         raise ValueError(f"{path} has shape {scan.shape}; scans must have three or four axes.")
     return scan, math.prod(scan.shape[3:])
@@ -56,7 +41,7 @@ def _volume(path: Path, scan: Any, number: int, source: str) -> Picture:
         return Picture(source, np.asarray(scan.dataobj[where]), scan.affine)
 
 
-def _image(path: Path) -> Host:
+def _image(path: Path, as_mask: bool) -> Host:
     pillow = import_extra("PIL.Image", "io", "Reading images")
     with decoding(path, "PNG or JPEG image"):
         with warnings.catch_warnings(action="ignore", category=pillow.DecompressionBombWarning):
@@ -65,7 +50,7 @@ def _image(path: Path) -> Host:
             except pillow.DecompressionBombError as error:
                 raise ValueError(f"{path} claims a size too large to decode. {error}") from error
         with image:
-            _check_size(path, (*image.size, len(image.getbands())))
+            check_size(path, (*image.size, len(image.getbands())))
             if image.format == "PNG" and image.n_frames > 1:
                 raise ValueError(f"{path} is animated. Save its frames as separate files.")
             if (
@@ -75,22 +60,31 @@ def _image(path: Path) -> Host:
             ):
                 # Pillow would keep only the upper byte of each colour.
                 codecs = import_extra("imagecodecs", "io", "Reading 16-bit colour images")
-                return codecs.png_decode(path.read_bytes())
-            upright = import_extra("PIL.ImageOps", "io", "Reading images").exif_transpose(image)
-            mode = {"1": "L", "P": "RGBA", "CMYK": "RGB"}.get(upright.mode, upright.mode)
-            values = np.asarray(upright.convert(mode))
+                return upright(
+                    codecs.png_decode(path.read_bytes()), image.getexif().get(_ORIENTATION, 1)
+                )
+            turned = import_extra("PIL.ImageOps", "io", "Reading images").exif_transpose(image)
+            mode = {"1": "L", "P": "RGBA", "CMYK": "RGB"}.get(turned.mode, turned.mode)
+            values = np.asarray(turned.convert(mode))
+    if as_mask and turned.mode == "P":
+        return _palette_mask(path, turned)
+    if as_mask and mode in ("RGBA", "LA"):
+        return values[..., :-1].any(axis=2) & (values[..., -1] > 0)
     opaque = mode in ("RGBA", "LA") and (values[..., -1] == 255).all()
     return (values[..., :3] if mode == "RGBA" else values[..., 0]) if opaque else values
 
 
-def _page(page: Any) -> Host:
-    values = page.asarray()
-    if page.photometric == _TIFF_PALETTE:
-        return np.moveaxis(page.colormap[:, values], 0, -1)
-    return values
+def _palette_mask(path: Path, image: Any) -> Host:
+    """Return the indices of a palette image. Index 0 is the background, whatever its colour."""
+    indices = np.asarray(image)
+    shown = np.asarray(np.asarray(image.convert("RGB")).any(axis=2))
+    if (indices == 0).any() and shown[indices == 0].all() and not shown.all():
+        warn(f"The mask {path} has black at another palette index than 0. Took black as outside.")
+        return shown
+    return indices if (indices == 0).any() else shown
 
 
-def read_one(path: Path) -> Picture:
+def read_one(path: Path, as_mask: bool = False) -> Picture:
     """Read a file that is one observation."""
     kind = suffix(path)
     if kind in SCANS:
@@ -99,37 +93,23 @@ def read_one(path: Path) -> Picture:
             raise ValueError(f"{path} holds {volumes} volumes, where one is expected.")
         return _volume(path, scan, 0, str(path))
     if kind in TIFFS:
-        pages = read_stack(path)
+        pages = read_stack(path, as_mask)
         first = next(pages)
-        _check_size(path, (first[0], *first[1].values.shape))
+        check_size(path, (first[0], *first[1].values.shape))
         values = [first[1].values, *(picture.values for _, picture in pages)]
         with decoding(path, "stack of equal pages"):
-            return Picture(
-                str(path), np.stack(values) if first[0] > 1 else values[0], is_image=True
-            )
+            whole = np.stack(values) if first[0] > 1 else values[0]
+        return first[1]._replace(source=str(path), values=whole)
     if kind in IMAGES:
-        return Picture(str(path), _image(path), is_image=True)
-    return Picture(str(path), read_array(path))
+        return Picture(str(path), _image(path, as_mask), is_image=True)
+    return Picture(str(path), np.asarray(read_array(path, Options())))
 
 
-def read_stack(path: Path) -> Iterator[tuple[int, Picture]]:
+def read_stack(path: Path, as_mask: bool = False) -> Iterator[tuple[int, Picture]]:
     """Yield each volume of a 4-D scan or page of a TIFF file, with the number of all."""
     if suffix(path) in SCANS:
         scan, volumes = _scan(path)
         for number in range(volumes):
             yield volumes, _volume(path, scan, number, f"{path} (volume {number})")
         return
-    tifffile = import_extra("tifffile", "io", "Reading TIFF files")
-    with decoding(path, "TIFF file"), tifffile.TiffFile(path) as file:
-        pages = [page for page in file.pages if not page.is_reduced]
-        if len(pages) == 1 and file.series[0].size > pages[0].size:
-            # ImageJ describes only the first page of a very large stack.
-            stack = tifffile.memmap(path, mode="r").reshape(-1, *pages[0].shape)
-            for number, values in enumerate(stack):
-                yield len(stack), Picture(f"{path} (page {number})", values, is_image=True)
-            return
-        if not pages:
-            raise ValueError(f"{path} has no pages.")
-        for number, page in enumerate(pages):
-            _check_size(path, page.shape)
-            yield len(pages), Picture(f"{path} (page {number})", _page(page), is_image=True)
+    yield from _tiff.read_pages(path, as_mask)

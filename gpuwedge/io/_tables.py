@@ -1,139 +1,230 @@
 """Tables of features, one observation a row."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import import_extra, listing, warn
-from gpuwedge.io._dataset import Dataset, counted, decoding, find, suffix
-from gpuwedge.io._grid import EXCEL_SUFFIXES, TEXT_SUFFIXES, Dialect, read_grid
-from gpuwedge.io._layout import Table, find_table
-from gpuwedge.io._numbers import decimal_mark, parse_all
+from gpuwedge._core.messages import counted, listing, warn
+from gpuwedge._inputs.frames import refuse_repeats
+from gpuwedge._inputs.names import Names
+from gpuwedge._inputs.values import EXACT_INTEGERS, require_float64
+from gpuwedge.io import _ids, _long, _parquet
+from gpuwedge.io._dataset import ABSENT, Dataset, RowNames, absent_hint, find, suffix
+from gpuwedge.io._grid import EXCEL_SUFFIXES, TEXT_SUFFIXES, read_grid
+from gpuwedge.io._layout import Table, find_table, text_of
+from gpuwedge.io._numbers import decimal_mark, is_number, parse_all
+from gpuwedge.io._options import Options
 
-_PARQUET_SUFFIXES = (".parquet", ".pq")
-SUFFIXES = (*TEXT_SUFFIXES, *EXCEL_SUFFIXES, *_PARQUET_SUFFIXES)
-
-_INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1|__index_level_\d+__")  # as pandas and R name it
-_ABSENT = ("", "NA", "NaN", "nan", "N/A", "#N/A", "<NA>", "NULL")  # "none" may well be a group
-
-
-def _parquet(path: Path) -> Table:
-    parquet = import_extra("pyarrow.parquet", "io", "Reading Parquet files")
-    with decoding(path, "Parquet file"):
-        table = parquet.read_table(path)
-    columns: list[Any] = []
-    for column in table.columns:
-        if (values := column.to_numpy()).dtype.kind not in "biuf":
-            values = ["" if cell is None else str(cell).strip() for cell in column.to_pylist()]
-        columns.append(values)
-    return Table(path, table.column_names, columns, range(1, table.num_rows + 1), [])
+SUFFIXES = (*TEXT_SUFFIXES, *EXCEL_SUFFIXES, *_parquet.SUFFIXES)
 
 
-def _text(column: Any) -> list[str]:
-    return column if isinstance(column, list) else list(map(str, column.tolist()))
+def _place(table: Table, name: str) -> int:
+    """Return where a column that the user has named stands."""
+    place = find(name, table.titles)
+    if place is None and table.header is None and name.isdigit():
+        place = find(f"column {name}", table.titles)
+    if place is None:
+        hint = "" if table.header else " It has no header, so give a column's number, from 1."
+        notes = "".join(f" {note}" for note in table.notes)
+        raise ValueError(
+            f"{table.path} has no column {name!r}; it has {listing(table.titles, 20)}.{hint}{notes}"
+        )
+    return place
+
+
+def _index_columns(table: Table) -> list[int]:
+    return [c for c, title in enumerate(table.header or ()) if _ids.is_index(title, c)]
+
+
+def _open(path: Path, options: Options) -> Table:
+    if suffix(path) in _parquet.SUFFIXES:
+        return _parquet.read_parquet(path, options)
+    grid = read_grid(path, options, ends_only=True)
+    if grid.middle is not None:
+        try:
+            table = find_table(grid, options)
+            surrounded = table.lines[0] < grid.middle.first_line < table.lines[-1]
+        except ValueError:  # let the whole file decide
+            surrounded = False
+        if surrounded and not table.indented:
+            named = [_place(table, name) for name in options.columns]
+            return _long.complete(table, grid, {*named, *_index_columns(table)}, options.decimal)
+        grid = read_grid(path, options)
+    return find_table(grid, options)
 
 
 def _is_running(values: Host) -> bool:
     """Tell whether whole numbers count up or down, perhaps shuffled or starting over."""
-    if len(values) < 6 or (values != np.round(values)).any():
+    if len(values) < 6 or any((part != np.round(part)).any() for part in (values[:99], values)):
         return False
     steps = np.diff(values)
     if (steps > 0).all() or (steps < 0).all() or np.mean(steps == 1) > 0.8:
         return True
-    return bool((np.diff(np.sort(values)) == 1).all())
+    return bool(np.ptp(values) == len(values) - 1 and (np.diff(np.sort(values)) == 1).all())
 
 
-def _place(table: Table, names: list[str], name: str) -> int | None:
-    place = find(name, names)
-    if place is None and table.header is None and name.isdigit():
-        return find(f"column {name}", names)
-    return place
+def _row_names(table: Table, options: Options, free: list[int]) -> tuple[list[Names], list[int]]:
+    """Return each column that may name the rows, the likeliest first, and the features left."""
+    titles: Sequence[str | None] = table.header or [None] * len(table.columns)
+    index = [c for c in _index_columns(table) if c in free]
+    found = [*table.index, *(_ids.index_names(text_of(table.columns[c])) for c in index)]
+    if index or any(names.title is None for names in table.index):
+        table.notes.append("Left out the unnamed index column.")
+    free = [c for c in free if c not in index]
+    if options.id is not None:
+        c = _place(table, options.id)
+        return [Names.of(table.columns[c], titles[c])], free
+    for name in [*options.drop, *options.keep]:
+        c = _place(table, name)
+        if _ids.is_index(titles[c] or "", c) and table.header:
+            found.append(_ids.index_names(text_of(table.columns[c])))
+        elif (names := _ids.column_names(table.columns[c], titles[c])) is not None:
+            unique = _ids.is_unique(names)
+            if unique or not names.tentative or (options._listed and name in options.drop):
+                found.append(names if unique else replace(names, tentative=True))
+    for c in free[:] if options._listed else ():
+        cells = table.columns[c]
+        is_text = isinstance(cells, list) and not any(map(is_number, cells[:30]))
+        names = _ids.column_names(cells, titles[c])
+        if names is not None and _ids.is_listed(names, is_text, options._listed):
+            table.notes.append(f"Took {table.titles[c]!r} as the observations' names.")
+            found.append(names)
+            free.remove(c)
+    found.sort(key=lambda names: 2 if names.counting else names.tentative)
+    return found, free
 
 
-def _no_column(table: Table, names: list[str], name: str) -> ValueError:
-    hint = "" if table.header else " It has no header, so give a column's number, from 1."
-    notes = "".join(f" {note}" for note in table.notes)
-    return ValueError(
-        f"{table.path} has no column {name!r}; it has {listing(names, 20)}.{hint}{notes}"
+def _refuse_text(table: Table, texts: dict[int, int]) -> None:
+    """``texts`` has the first row with text in each column that has any."""
+    examples = [
+        f"column {table.titles[c]!r} holds text "
+        f"({table.columns[c][row]!r:.40} in line {table.lines[row]})"
+        for c, row in list(texts.items())[:3]
+    ]
+    more = f", and {len(texts) - 3:,} more do" if len(texts) > 3 else ""
+    names = " ".join(repr(table.titles[c]) for c in list(texts)[:50])
+    raise ValueError(
+        f"{table.path}: {', '.join(examples)}{more}. Leave out what is no feature with --drop "
+        f"{names}, or name a column of IDs with --id."
     )
 
 
-def _numbers(table: Table, name: str, column: Any, decimal: str) -> Host:
-    if not isinstance(column, list):
-        return column.astype(np.float64)
-    values, text = parse_all(column, decimal)
-    if text:
+def _numbers(table: Table, free: list[int], decimal: str | None) -> list[Host]:
+    """Return the feature columns as numbers, with NaN where a cell is empty."""
+    cells = {c: table.columns[c] for c in free if isinstance(table.columns[c], list)}
+    proofs = [table.proofs[c] for c in free if c in table.proofs]
+    decimal = decimal or decimal_mark(table.path, [*cells.values(), *proofs], table.delimiter)
+    parsed = {c: parse_all(column, decimal) for c, column in cells.items()}
+    if texts := {c: text[0] for c, (_, text) in parsed.items() if text}:
+        _refuse_text(table, texts)
+    columns = [parsed[c][0] if c in parsed else table.columns[c] for c in free]
+    for c, column in zip(free, columns, strict=True):
+        if c in cells and (np.abs(column) >= EXACT_INTEGERS).any():
+            whole = [int(cell) for cell in cells[c] if re.fullmatch(r"[+-]?\d+", cell)]
+            column = np.array(whole, object)
+        require_float64(f"{table.path}: column {table.titles[c]!r}", [column])
+    return columns
+
+
+def _complete_rows(
+    table: Table, features: dict[str, Host], kept: dict[str, list[str]], options: Options
+) -> Host:
+    """Return the rows that lack nothing. Refuse the others, unless asked to leave them out."""
+    absent = frozenset([""]) if options.keep_na else ABSENT
+    gaps = {
+        name: ~np.isfinite(column).reshape(len(column), -1).all(axis=1)
+        for name, column in features.items()
+    }
+    for name, cells in kept.items():
+        gaps[name] = np.fromiter((cell in absent for cell in cells), bool, len(cells))
+    gaps = {name: flags for name, flags in gaps.items() if flags.any()}
+    if gaps and not options.drop_incomplete:
+        row, name = min((int(flags.argmax()), name) for name, flags in gaps.items())
+        other = f", or the column with --drop {name!r}" if name in features else ""
         raise ValueError(
-            f"{table.path}: column {name!r} holds text ({column[text[0]]!r:.40} in line "
-            f"{table.lines[text[0]]}). If it is no feature, leave it out with --drop {name!r}."
+            f"{table.path}: column {name!r} is empty or not finite in line {table.lines[row]}."
+            f"{absent_hint([kept[name][row]] if name in kept else [])} Leave out such rows with "
+            f"--drop-incomplete{other}."
         )
+    incomplete = np.logical_or.reduce([np.zeros(len(table.lines), bool), *gaps.values()])
+    if incomplete.all():
+        raise ValueError(f"{table.path} has no complete row.")
+    if gaps:
+        hint = absent_hint([cell for name in gaps if name in kept for cell in kept[name]])
+        table.notes.append(f"Left out {counted(int(incomplete.sum()), 'incomplete row')}.{hint}")
+    return np.flatnonzero(~incomplete)
+
+
+def _feature_names(columns: dict[str, Host]) -> tuple[str, ...]:
+    """Name each entry of a column of vectors as well."""
+    return tuple(
+        name if column.ndim == 1 else f"{name}[{at}]"
+        for name, column in columns.items()
+        for at in range(column[0].size)
+    )
+
+
+def _stack(columns: Sequence[Host]) -> Host:
+    """Do column_stack a stretch of rows at a time, which keeps its writes in the cache."""
+    values = np.empty((len(columns[0]), sum(column[0].size for column in columns)))
+    step = max(1024, 2**16 // values.shape[1])
+    for start in range(0, len(values), step):
+        values[start : start + step] = np.column_stack([c[start : start + step] for c in columns])
     return values
 
 
-def read_table(
-    path: Path, dialect: Dialect, drop: Sequence[str], keep: Sequence[str], drop_incomplete: bool
-) -> Dataset:
+def _is_empty(column: Any) -> bool:
+    return not any(column) if isinstance(column, list) else bool((column != column).all())
+
+
+def read_table(path: Path, options: Options) -> Dataset:
     """Read the features of a table, and the columns in ``keep`` as text."""
-    if suffix(path) in _PARQUET_SUFFIXES:
-        table = _parquet(path)
-    else:
-        table = find_table(read_grid(path, dialect), dialect, [*drop, *keep])
-    header, notes = table.header or [""] * len(table.columns), table.notes
-    names = [name or f"column {place}" for place, name in enumerate(header, 1)]
-    places = {}
-    for name in [*keep, *drop]:
-        if (place := _place(table, names, name)) is None:
-            raise _no_column(table, names, name)
-        places[name] = place
-    kept = {name: _text(table.columns[places[name]]) for name in keep}
-    free = [c for c in range(len(names)) if c not in places.values()]
-    free = [c for c in free if header[c] or any(_text(table.columns[c]))]
-    index = [
-        c for c in free if table.header and _INDEX.fullmatch(header[c]) and (header[c] or not c)
-    ]
-    free = [c for c in free if c not in index]
-    if index:
-        notes.append("Left out the unnamed index column.")
-    if drop:
-        notes.append(f"Left out {listing(names[places[name]] for name in drop)}.")
+    table = _open(path, options)
+    index_titles = [names.title for names in table.index if names.title]
+    kept = {
+        name: table.index[at].text
+        for name in options.keep
+        if (at := find(name, index_titles)) is not None
+    }
+    options = replace(
+        options,
+        keep=[name for name in options.keep if name not in kept],
+        drop=[name for name in options.drop if find(name, index_titles) is None],
+        id=None if options.id and find(options.id, index_titles) is not None else options.id,
+    )
+    named = {_place(table, name) for name in options.columns}
+    kept |= {name: text_of(table.columns[_place(table, name)]) for name in options.keep}
+    header = table.header or [""] * len(table.columns)
+    free = [c for c, cells in enumerate(table.columns) if header[c] or not _is_empty(cells)]
+    names, free = _row_names(table, options, [c for c in free if c not in named])
+    if options.drop:
+        dropped = (table.titles[_place(table, name)] for name in options.drop)
+        table.notes.append(f"Left out {listing(dropped)}.")
     if not free:
         raise ValueError(f"{path} has no feature columns left.")
-    if repeated := [name for name, times in Counter(names[c] for c in free).items() if times > 1]:
-        raise ValueError(f"{path} has several columns named {listing(repeated)}. Rename them.")
-    texts = (table.columns[c] for c in free if isinstance(table.columns[c], list))
-    decimal = dialect.decimal or decimal_mark(path, texts, table.delimiter)
-    values = np.column_stack([_numbers(table, names[c], table.columns[c], decimal) for c in free])
-    gaps = np.column_stack([~np.isfinite(values), *(np.isin(kept[name], _ABSENT) for name in kept)])
-    if gaps.any() and not drop_incomplete:
-        row, column = np.argwhere(gaps)[0]
-        name = [*(names[c] for c in free), *kept][column]
-        other = f", or the column with --drop {name!r}" if column < len(free) else ""
-        raise ValueError(
-            f"{path}: column {name!r} is empty or not finite in line {table.lines[row]}. Leave out "
-            f"such rows with --drop-incomplete{other}."
-        )
-    rows = np.flatnonzero(~gaps.any(axis=1)).tolist()
-    if not rows:
-        raise ValueError(f"{path} has no complete row.")
-    if len(rows) < len(values):
-        notes.append(f"Left out {counted(len(values) - len(rows), 'incomplete row')}.")
-        values = values[rows]
-    for c, column in zip(free, values.T, strict=True):
-        if _is_running(column):
+    titles = [table.titles[c] for c in free]
+    refuse_repeats(str(path), titles)
+    features = dict(zip(titles, _numbers(table, free, options.decimal), strict=True))
+    rows = _complete_rows(table, features, kept, options)
+    if len(rows) < len(table.lines):
+        features = {name: column[rows] for name, column in features.items()}
+        kept = {name: [cells[row] for row in rows] for name, cells in kept.items()}
+        names = [each.take(rows) for each in names]
+    for name, column in features.items():
+        if column.ndim == 1 and _is_running(column.astype(np.float64, copy=False)):
             warn(
-                f"{path}: column {names[c]!r} looks like a running number. As a feature it would "
-                f"leak the groups and give a false result: leave it out with --drop {names[c]!r}."
+                f"{path}: column {name!r} looks like a running number. As a feature it would "
+                f"leak the groups and give a false result: leave it out with --drop {name!r}."
             )
-    row_names = _text(table.columns[index[0]]) if index else None
     return Dataset(
-        values,
-        features=tuple(names[c] for c in free) if table.header else None,
-        names=None if row_names is None else tuple(row_names[row] for row in rows),
-        kept={name: [cells[row] for row in rows] for name, cells in kept.items()},
-        notes=tuple(notes),
+        _stack(list(features.values())),
+        features=_feature_names(features) if table.header else None,
+        names=RowNames.of(names),
+        kept=kept,
+        notes=tuple(table.notes),
     )

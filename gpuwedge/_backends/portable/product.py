@@ -25,4 +25,5 @@ class Product:
         """Whether float32 products keep 24 bits. TF32 and its kin keep 11 or fewer."""
         probe = np.full((256, 256), 1 + 2.0**-20, np.float32)
         product = self._put(probe) @ self._put(np.eye(256, dtype=np.float32)).T
+        product = cast(product, "float64")  # PyTorch's autocast returns a shorter type
         return not to_host(namespace(product).any(product != float(probe[0, 0])))

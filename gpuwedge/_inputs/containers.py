@@ -1,0 +1,189 @@
+"""Any container of observations, taken apart in one place."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._core.arrays import Array, is_sparse, take_rows
+from gpuwedge._inputs.frames import (
+    arrow_column,
+    as_frame,
+    frame_values,
+    library,
+    pandas_names,
+)
+from gpuwedge._inputs.names import Names, reordering
+from gpuwedge._inputs.values import as_real_array
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What a container knows of one axis of its observations."""
+
+    title: Any = None
+    """The name of the axis itself, as xarray has it."""
+    names: Sequence[Any] | None = None
+    """The name of each entry, such as the headings of a table's columns."""
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Real numbers with one observation for each index of the first axis, and their names.
+
+    No value is masked or missing: `unpack` refuses those, with their place.
+    """
+
+    values: Array
+    rows: list[Names] = field(default_factory=list)
+    """Each column that may name the rows."""
+    axes: tuple[Axis, ...] = ()
+    """Every axis, the first included. Empty where the container names none."""
+
+    @property
+    def features(self) -> Sequence[Any] | None:
+        """The names of the features, if they lie along one axis."""
+        return self.axes[1].names if len(self.axes) == 2 else None
+
+    @classmethod
+    def of_table(
+        cls, values: Array, rows: list[Names], features: Sequence[Any] | None
+    ) -> "Observations":
+        return cls(values, rows, () if features is None else (Axis(), Axis(None, features)))
+
+
+def unpack(name: str, value: Any) -> Observations:
+    """Return the values of a container, with the names of its rows and features."""
+    if isinstance(value, Observations):
+        return value
+    if hasattr(value, "_observations"):  # a file that gpuwedge.io has read
+        found = value._observations()
+        return replace(found, values=as_real_array(name, found.values))
+    if (frame := as_frame(value)) is not None:
+        values, features = frame_values(name, frame)
+        return Observations.of_table(values, frame.rows, features)
+    package = library(value)
+    if package == "xarray":
+        return _from_xarray(name, value)
+    if package == "pandas" and hasattr(value, "index"):
+        return Observations(as_real_array(name, np.asarray(value)), [pandas_names(value.index)])
+    if package == "pyarrow":
+        value = arrow_column(value)
+    elif package == "polars":
+        value = value.to_numpy()
+    elif isinstance(value, list | tuple) and any(map(_has_names, value)):
+        return _from_named_rows(name, value)
+    return Observations(as_real_array(name, value))
+
+
+def _from_xarray(name: str, array: Any) -> Observations:
+    if not hasattr(array, "variable"):
+        raise TypeError(f"{name} is an xarray Dataset. Pass one variable, or use to_dataarray().")
+    axes = tuple(
+        Axis(title, list(array.indexes[title]) if title in array.indexes else None)
+        for title in array.dims
+    )
+    return _with_rows(Observations(as_real_array(name, array.data), [], axes))
+
+
+def _with_rows(found: Observations) -> Observations:
+    """Name the rows by the coordinate of the first axis."""
+    first = found.axes[0]
+    rows = [] if first.names is None else [Names.of_index(np.array(first.names), first.title)]
+    return replace(found, rows=rows)
+
+
+def _has_names(row: object) -> bool:
+    if isinstance(row, int | float | list | np.ndarray):
+        return False
+    labelled = library(row) in ("pandas", "xarray") and np.ndim(row) > 0  # type: ignore[arg-type]
+    return labelled or isinstance(row, Mapping) or hasattr(row, "_fields")
+
+
+def _one_row(name: str, row: Any) -> Observations:
+    """Return a single observation as a sample of one."""
+    if hasattr(row, "_fields"):
+        row = dict(zip(row._fields, row, strict=True))
+    if isinstance(row, Mapping):
+        return Observations.of_table(as_real_array(name, [list(row.values())]), [], list(row))
+    if library(row) == "pandas":
+        axes = [Axis(None, list(axis)) for axis in row.axes]
+        return Observations(as_real_array(name, row.to_numpy()[None]), [], (Axis(), *axes))
+    found = unpack(name, row)
+    return Observations(found.values[None], [], (Axis(), *found.axes) if found.axes else ())
+
+
+def _from_named_rows(name: str, items: Sequence[Any]) -> Observations:
+    rows = align({f"row {at} of {name}": _one_row(name, row) for at, row in enumerate(items)})
+    values = as_real_array(name, [row.values[0] for row in rows.values()])
+    axes = next(row.axes for row in rows.values() if row.axes)
+    # A Series taken from a frame is named after its row. Names that repeat are something else.
+    names = [row.name if library(row) == "pandas" and row.ndim == 1 else None for row in items]
+    named = None not in names and len(set(names)) == len(names)
+    return Observations(values, [Names.of_index(np.array(names))] if named else [], axes)
+
+
+def align(samples: Mapping[str, Observations]) -> dict[str, Observations]:
+    """Put each sample's axes and features in the order of the first that names them."""
+    aligned = dict(samples)
+    named = [name for name, sample in samples.items() if sample.axes]
+    for name in named[1:]:
+        aligned[name] = _aligned(f"{named[0]} and {name}", samples[name], samples[named[0]])
+    return aligned
+
+
+def _aligned(both: str, sample: Observations, model: Observations) -> Observations:
+    if len(sample.axes) != len(model.axes):
+        return sample  # nothing says how their axes correspond
+    own, wanted = ([axis.title for axis in each.axes] for each in (sample, model))
+    if own[1:] != wanted[1:] and None not in wanted[1:] and set(wanted[1:]) <= set(own):
+        order = [own.index(title) for title in wanted[1:]]
+        order = [*(at for at in range(len(own)) if at not in order), *order]
+        values = sample.values.transpose(order)
+        sample = _with_rows(Observations(values, [], tuple(sample.axes[at] for at in order)))
+    elif None not in own[1:] and own[1:] != wanted[1:] and set(own[1:]) & set(wanted):
+        raise ValueError(f"{both} must have the same dimensions; got {wanted} and {own}.")
+    values = sample.values
+    for at, (axis, first) in list(enumerate(zip(sample.axes, model.axes, strict=True)))[1:]:
+        if axis.names is not None and first.names is not None:
+            kind = "columns" if axis.title is None else f"coordinates of {axis.title!r}"
+            places = reordering(f"{both} must have the same {kind}", axis.names, first.names)
+            values = values if places is None else take_along(values, places, at)
+    return replace(sample, values=values, axes=(sample.axes[0], *model.axes[1:]))
+
+
+def take_along(values: Array, places: list[int], axis: int) -> Array:
+    """Return the entries of one axis in a new order."""
+    if is_sparse(values):
+        values = values.tocsr()
+    elif not axis:
+        return take_rows(values, np.array(places))
+    return values[(slice(None),) * axis + (np.array(places),)]
+
+
+def unpack_square(name: str, value: Any) -> Observations:
+    """Unpack a table of pairs, such as distances. Its columns are put in the order of its rows."""
+    if hasattr(value, "ids") and hasattr(value, "condensed_form"):  # scikit-bio's
+        return Observations(as_real_array(name, value.data), [Names.of(value.ids)])
+    frame = as_frame(value)
+    if frame is not None and frame.columns and len(frame.columns) == len(frame.columns[0]) + 1:
+        down = Names.of(frame.columns[0], str(frame.titles[0]))  # where there is no index
+        values, across = frame_values(name, frame.without(frame.titles[:1]))
+        table = Observations.of_table(values, [down], across)
+    else:
+        table = unpack(name, value)
+    if table.features is None or len(table.features) != table.values.shape[0]:
+        return table
+    columns = Names.of_index(np.array(table.features))
+    if not table.rows:
+        made_up = all(title.startswith("column_") for title in columns.text)  # by polars
+        return table if made_up else replace(table, rows=[columns])
+    rows = table.rows[0]
+    if not set(rows.text) & set(columns.text) or rows.equals(columns):
+        return replace(table, rows=[columns]) if rows.counting else table
+    if (rows.counting or columns.counting) and set(rows.text) != set(columns.text):
+        return replace(table, rows=[columns]) if rows.counting else table
+    what = f"The rows and the columns of {name} must have the same names"
+    places = reordering(what, columns.text, rows.text)
+    return replace(table, values=take_along(table.values, places or [], 1))
