@@ -27,6 +27,7 @@ experiments: .venv/has-demo
 	$(BIN)/python -m bench.paper
 	$(BIN)/python -m bench.levels
 	$(BIN)/python -m bench.tails
+	$(BIN)/python -m bench.subjects
 
 .venv/has-pip:
 	$(PYTHON) -m venv .venv

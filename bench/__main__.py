@@ -10,11 +10,12 @@ from bench.elsewhere import cluster, gpu
 from bench.graphs import graphs
 from bench.permutations import permutations
 from bench.processes import processes
+from bench.tables import tables
 from bench.today import today
 
 SECTIONS = {
     section.__name__: section
-    for section in (graphs, permutations, processes, auto, today, cluster, gpu)
+    for section in (graphs, permutations, processes, tables, auto, today, cluster, gpu)
 }
 
 
