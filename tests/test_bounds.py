@@ -9,7 +9,7 @@ import gpuwedge as gw
 from gpuwedge._backends.choose import choose
 from gpuwedge._core.run import Run
 from gpuwedge._distances.data import Data
-from gpuwedge._distances.screen import Screen
+from gpuwedge._distances.lower_bounds import LowerBounds
 from gpuwedge._graphs import boruvka
 
 
@@ -26,8 +26,8 @@ def test_no_bound_exceeds_its_exact_distance(seed, d, spread, metric, precision)
     data = 1e3 * rng.normal(size=(60, d))[np.arange(120) // 2] + spread * rng.normal(size=(120, d))
     backend, everyone = choose(Run("numpy"), None, 0), slice(0, 120)
     exact = Data({"data": data}, metric, False).search(np.uint64(0), backend, Run()).exact
-    screen = Screen(exact, precision)
-    bounds = screen.lengths(np.maximum(screen.strip(everyone)(everyone), 0))
+    lower = LowerBounds(exact, precision)
+    bounds = lower.lengths(np.maximum(lower.strip(everyone)(everyone), 0))
     assert (bounds <= exact.strip(everyone)(everyone)).all()
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import squareform
 
 import gpuwedge as gw
 from gpuwedge._core.order import sort_edges
-from gpuwedge._distances import screen, search
+from gpuwedge._distances import lower_bounds, search
 from gpuwedge._distances.metrics import METRICS
 from tests.conftest import need
 from tests.reference import datasets, euclidean, kruskal, levels_of, neighbours
@@ -84,10 +84,10 @@ def test_long_rows_are_screened_in_chunks(place, budget, dtype, rng):
 
 @pytest.mark.parametrize("tight", [20, 70])
 def test_long_rows_are_read_whole_once_for_each_precision(tight, rng, monkeypatch):
-    data, passes, fill = rng.normal(size=(100, 2100)), [], screen.fill
+    data, passes, fill = rng.normal(size=(100, 2100)), [], lower_bounds.fill
     data[-tight:] = data[-tight:] * 1e-3 + rng.choice([-9, 9], (tight, 1))  # beyond float32
     data[:tight:4] *= 0.8  # hubs, which need further rounds
-    monkeypatch.setattr(screen, "fill", lambda *arguments: passes.append(fill(*arguments)))
+    monkeypatch.setattr(lower_bounds, "fill", lambda *arguments: passes.append(fill(*arguments)))
     graph = gw.build_graph(data, k=2, rng=0)
     assert levels_of(graph) == kruskal(euclidean(data), 2, seed=0)
     assert len(passes) == (1 if tight == 20 else 2)

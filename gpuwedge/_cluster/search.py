@@ -72,9 +72,9 @@ class ClusterSearch:
         self._session, self._worker, self._progress = session, worker, progress
         self._columns = data.rows.columns
         self._shards = list(_shards(data.rows, session))
-        frame = data.frame(self._fold)
-        self._report = data.reporter(frame)
-        self._geometry = session.share(tasks.Geometry(data.builtin, frame, key))
+        scaling = data.scaling(self._fold)
+        self._report = data.reporter(scaling)
+        self._geometry = session.share(tasks.Geometry(data.builtin, scaling, key))
 
     def _fold(self, summarise: Callable[..., Any], merge: Callable[..., Any]) -> Any:
         settings = self._session.share(self._columns), self._worker, summarise, merge

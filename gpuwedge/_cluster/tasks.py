@@ -14,10 +14,10 @@ from gpuwedge._core.threads import stop_when
 from gpuwedge._distances.candidates import Candidates, merge
 from gpuwedge._distances.metrics import Metric
 from gpuwedge._distances.points import Points
-from gpuwedge._distances.scan import Nodes
+from gpuwedge._distances.preprocess import Scaling, fold_rows
 from gpuwedge._distances.search import LocalSearch
-from gpuwedge._distances.survey import Frame, fold_rows
 from gpuwedge._distances.tiles import host_matrix
+from gpuwedge._distances.top_k import Nodes
 from gpuwedge._inference.permutation import Plan, Resampler, Tally, gather
 from gpuwedge._inputs.rows import Rows
 
@@ -60,7 +60,7 @@ class Geometry:
     """What every distance task of a job shares."""
 
     metric: Metric
-    frame: Frame
+    scaling: Scaling
     key: np.uint64
 
 
@@ -73,7 +73,7 @@ def _pair(
     a: Shard, b: Shard | None, geometry: Geometry, backend: Backend
 ) -> tuple[Points, slice, slice]:
     points = Points(
-        _rows(a) if b is None else _rows(a, b), geometry.metric, geometry.frame, backend
+        _rows(a) if b is None else _rows(a, b), geometry.metric, geometry.scaling, backend
     )
     return points, slice(0, len(a.ids)), slice(0 if b is None else len(a.ids), points.n)
 

@@ -78,7 +78,7 @@ def to_host(array: Array) -> Host:
     return np.asarray(array)
 
 
-def beside(values: Host, like: Array) -> Array:
+def asarray_like(values: Host, like: Array) -> Array:
     """Return host values in the namespace and on the device of ``like``."""
     if isinstance(like, np.ndarray):
         return values
@@ -98,7 +98,7 @@ def take_rows(array: Array, index: Index) -> Array:
         return array[index, ...]
     if not is_foreign(array):
         return array[index]
-    return namespace(array).take(array, beside(index.astype(np.int64), array), axis=0)
+    return namespace(array).take(array, asarray_like(index.astype(np.int64), array), axis=0)
 
 
 def take_columns(array: Array, index: Index) -> Array:

@@ -13,15 +13,15 @@ from gpuwedge._core.run import Run
 from gpuwedge._distances.host import HostTiles, callable_tile, scipy_tile
 from gpuwedge._distances.metrics import METRICS, SET_METRICS
 from gpuwedge._distances.points import Points, report
-from gpuwedge._distances.search import LocalSearch
-from gpuwedge._distances.survey import (
+from gpuwedge._distances.preprocess import (
     Fold,
-    Frame,
+    Scaling,
     dominant_feature,
     drop_empty_features,
     fold_rows,
-    survey,
+    preprocess,
 )
+from gpuwedge._distances.search import LocalSearch
 from gpuwedge._distances.tiles import Tiles
 from gpuwedge._inputs.data import as_objects, as_rows
 from gpuwedge._inputs.matrix import DistanceMatrix
@@ -85,15 +85,15 @@ class Data:
             part._matrix = self._matrix.subset(rows)
         return part
 
-    def frame(self, fold: Fold) -> Frame:
-        """Survey the rows."""
+    def scaling(self, fold: Fold) -> Scaling:
+        """Check the rows, and find how to scale them."""
         rescale = self.builtin is not None and self.builtin.term != Term.UNEQUAL
-        return survey(fold, self.n, self.standardize, rescale)
+        return preprocess(fold, self.n, self.standardize, rescale)
 
-    def reporter(self, frame: Frame) -> Callable[[Array], Array]:
+    def reporter(self, scaling: Scaling) -> Callable[[Array], Array]:
         """Return the conversion of lengths to the metric's units."""
         assert self.builtin is not None
-        return partial(report, metric=self.builtin, frame=frame, n_features=self.d)
+        return partial(report, metric=self.builtin, scaling=scaling, n_features=self.d)
 
     def search(
         self, key: np.uint64, backend: Backend, run: Run, pooled: bool = True
@@ -106,10 +106,10 @@ class Data:
         elif self.rows is None:
             tiles = HostTiles(self._matrix.tile, backend, backend.threads)
         else:
-            frame = self.frame(partial(fold_rows, self.rows, run))
-            tiles = Points(self.rows, self.builtin or METRICS["euclidean"], frame, backend)
+            scaling = self.scaling(partial(fold_rows, self.rows, run))
+            tiles = Points(self.rows, self.builtin or METRICS["euclidean"], scaling, backend)
             if self.builtin:
-                convert = self.reporter(frame)
+                convert = self.reporter(scaling)
             else:
                 tile = scipy_tile(self.name, tiles, self.rows.describe_row)
                 tiles = HostTiles(tile, backend, backend.threads, self.d)

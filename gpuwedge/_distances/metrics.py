@@ -27,7 +27,7 @@ class Metric:
 
     @property
     def is_product(self) -> bool:
-        """Whether a matrix product can screen it on any data."""
+        """Whether a matrix product can bound it from below on any data."""
         return self.term == Term.SQUARE
 
 

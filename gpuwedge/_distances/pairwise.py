@@ -4,7 +4,7 @@ import array_api_compat
 import numpy as np
 
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Array, Host, beside, count, has_float64, namespace, to_host
+from gpuwedge._core.arrays import Array, Host, asarray_like, count, has_float64, namespace, to_host
 from gpuwedge._core.run import Run, require_memory
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.tiles import fill
@@ -25,7 +25,7 @@ def deliver(matrix: Host, like: Array | None) -> Array:
     """Move a host matrix beside ``like``, if there is one."""
     if like is None:
         return matrix
-    return beside(matrix if has_float64(like) else matrix.astype(np.float32), like)
+    return asarray_like(matrix if has_float64(like) else matrix.astype(np.float32), like)
 
 
 def distance_matrix(data: Data, like: Array | None, backend: Backend, run: Run) -> Array:

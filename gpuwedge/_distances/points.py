@@ -9,7 +9,7 @@ from gpuwedge._core.arrays import (
     Array,
     Host,
     Index,
-    beside,
+    asarray_like,
     cast,
     count,
     groups_of,
@@ -21,23 +21,23 @@ from gpuwedge._core.arrays import (
 )
 from gpuwedge._core.threads import run_tasks
 from gpuwedge._distances.metrics import Metric
-from gpuwedge._distances.survey import Frame
+from gpuwedge._distances.preprocess import Scaling
 from gpuwedge._distances.tiles import Strip
 from gpuwedge._inputs.rows import ALL, Rows, is_plain
 
 _WORK_PER_EDGE = 2**14  # features summed in one task, for each row of the back end's best tile
 
 
-def report(lengths: Array, metric: Metric, frame: Frame, n_features: int) -> Array:
+def report(lengths: Array, metric: Metric, scaling: Scaling, n_features: int) -> Array:
     """Convert lengths in coordinates to the metric's own units."""
     if metric.unit_rows:
         return lengths * 0.5
     if metric.term == Term.UNEQUAL:
-        return lengths / beside(np.full(1, float(n_features)), lengths)
-    if frame.spread is None and frame.scale != 1:
+        return lengths / asarray_like(np.full(1, float(n_features)), lengths)
+    if scaling.spread is None and scaling.scale != 1:
         with np.errstate(over="ignore", under="ignore"):
             for _ in range(metric.degree):
-                lengths = lengths / frame.scale
+                lengths = lengths / scaling.scale
     return lengths
 
 
@@ -51,9 +51,9 @@ class Points:
     exact = True
     prepared = False
 
-    def __init__(self, rows: Rows, metric: Metric, frame: Frame, backend: Backend) -> None:
+    def __init__(self, rows: Rows, metric: Metric, scaling: Scaling, backend: Backend) -> None:
         self.n, self.d = rows.n, rows.d
-        self.metric, self.frame, self.backend = metric, frame, backend
+        self.metric, self.scaling, self.backend = metric, scaling, backend
         self.row_bytes = 16 * rows.d
         self.threads = backend.threads
         self._rows = rows
@@ -68,7 +68,7 @@ class Points:
                 self.norms = norms
             else:
                 self._row_shift, self._row_divisor = shift if metric.centred_rows else None, norms
-        self._changed = metric.unit_rows or frame.scale != 1 or frame.spread is not None
+        self._changed = metric.unit_rows or scaling.scale != 1 or scaling.spread is not None
         self.uniform = len({str(part.dtype) for part in rows.parts}) == 1
         """All rows have one dtype."""
         self._resident = self._make_resident()
@@ -79,18 +79,18 @@ class Points:
         )
         return list(spans(self.n, room // self.row_bytes))
 
-    def _framed(self, index: Index, columns: slice) -> Array:
+    def _scaled(self, index: Index, columns: slice) -> Array:
         block = cast(self.backend.put(self._rows.take(index, columns)), "float64")
-        if self.frame.scale != 1:
-            block = block * self.frame.scale
-        if self.frame.shift is not None and self.frame.spread is not None:
-            block = block - beside(self.frame.shift[columns], block)
-            block = block / beside(self.frame.spread[columns], block)
+        if self.scaling.scale != 1:
+            block = block * self.scaling.scale
+        if self.scaling.shift is not None and self.scaling.spread is not None:
+            block = block - asarray_like(self.scaling.shift[columns], block)
+            block = block / asarray_like(self.scaling.spread[columns], block)
         return block
 
     def _measure(self, span: slice) -> tuple[int, Host]:
         """Return the mean and the length of each row, in the fixed order of all sums."""
-        block = self._framed(span, ALL)
+        block = self._scaled(span, ALL)
         xp = namespace(block)
         origin = self.backend.put(np.zeros((1, self.d)))
 
@@ -101,7 +101,7 @@ class Points:
         if self.metric.centred_rows:
             least = xp.min(block, axis=1, keepdims=True)
             shift = to_host(least) + total(block - least, Term.ABSOLUTE) / self.d
-            block = block - beside(shift, block)
+            block = block - asarray_like(shift, block)
         largest = total(block, Term.LARGEST)
         if not largest.all():
             fault = "constant" if self.metric.centred_rows else "all zeros"
@@ -111,7 +111,7 @@ class Points:
                 f"{self._rows.describe_row(span.start + int(largest.argmin()))}, which is "
                 f"{fault}. Drop that observation, or use 'sqeuclidean'."
             )
-        norms = largest * np.sqrt(total(block / beside(largest, block), Term.SQUARE))
+        norms = largest * np.sqrt(total(block / asarray_like(largest, block), Term.SQUARE))
         return span.start, np.concatenate([shift, norms], axis=1).T
 
     def _make_resident(self) -> Rows | None:
@@ -137,11 +137,11 @@ class Points:
     def _make(self, index: Index, columns: slice) -> Array:
         if not self._changed:
             return self.backend.put(self._rows.take(index, columns))
-        block = self._framed(index, columns)
+        block = self._scaled(index, columns)
         if self._row_shift is not None:
-            block = block - beside(self._row_shift[index][:, None], block)
+            block = block - asarray_like(self._row_shift[index][:, None], block)
         if self._row_divisor is not None:
-            block = block / beside(self._row_divisor[index][:, None], block)
+            block = block / asarray_like(self._row_divisor[index][:, None], block)
         return block
 
     def block(self, index: Index, columns: slice = ALL) -> Array:
@@ -156,7 +156,10 @@ class Points:
         def tile(columns: Index) -> Array:
             sums = self.backend.tile_sums(left, self.block(columns), self.metric.term)
             if self.norms is not None:
-                own, other = beside(self.norms[rows], sums), beside(self.norms[columns], sums)
+                own, other = (
+                    asarray_like(self.norms[rows], sums),
+                    asarray_like(self.norms[columns], sums),
+                )
                 return sums / (own[:, None] * other[None, :])
             return self.backend.roots(sums) if self.metric.rooted else sums
 

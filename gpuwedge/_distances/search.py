@@ -9,10 +9,10 @@ import numpy as np
 from gpuwedge._backends.protocol import Backend, Term, TreeQuery
 from gpuwedge._core.arrays import Array, Host, positions, to_host
 from gpuwedge._distances.candidates import LAST_HASH, Candidates, exact_lists
+from gpuwedge._distances.lower_bounds import LowerBounds, has_lower_bounds
 from gpuwedge._distances.points import Points
-from gpuwedge._distances.scan import Nodes, scan
-from gpuwedge._distances.screen import Screen, can_screen
 from gpuwedge._distances.tiles import Tiles, host_matrix
+from gpuwedge._distances.top_k import Nodes, top_k
 
 _LONG_ROW = 256  # features from which finding mutual pairs costs less than summing them twice
 
@@ -58,9 +58,9 @@ class LocalSearch:
     ) -> None:
         self.n, self.key, self.costly, self.exact = n, key, costly, exact
         self._report, self._backend, self._progress = report, backend, progress
-        self._screens: list[Screen] = []
-        if isinstance(exact, Points) and can_screen(exact):
-            self._screens = [Screen(exact, "float32"), Screen(exact, "float64")]
+        self._bounds: list[LowerBounds] = []
+        if isinstance(exact, Points) and has_lower_bounds(exact):
+            self._bounds = [LowerBounds(exact, "float32"), LowerBounds(exact, "float64")]
 
     def report(self, lengths: Array) -> Array:
         return self._report(lengths)
@@ -76,7 +76,7 @@ class LocalSearch:
             return None
         if points.metric.term == Term.UNEQUAL or points.metric.relative:
             return None
-        if points.frame.whole and (points.frame.extent + 1) ** points.d < points.n / 256:
+        if points.scaling.whole and (points.scaling.extent + 1) ** points.d < points.n / 256:
             return None  # a tree must visit every one of many duplicates
 
         def coordinates() -> Host:
@@ -109,7 +109,7 @@ class LocalSearch:
     ) -> Candidates:
         """List for ``rows`` their nearest ``columns``; with ``both``, the reverse as well."""
         tiles = self._tiles(tier, len(rows.ids), reused)
-        values, ids = scan(
+        values, ids = top_k(
             tiles, rows, columns, width, both, self.key, self._backend, self._progress
         )
         sides = [rows, columns] if len(ids) > len(rows.ids) else [rows]
@@ -130,17 +130,17 @@ class LocalSearch:
 
     def _tiles(self, tier: int, rows: int, reused: bool) -> Tiles:
         """Return the tiles of a tier, or of a tighter one. There is room to prepare only one."""
-        if tier >= len(self._screens):
+        if tier >= len(self._bounds):
             return self.exact
-        if self._screens[1].holds_matrix:
-            return self._screens[1]
-        screen, other = self._screens[tier], self._screens[1 - tier]
+        if self._bounds[1].holds_matrix:
+            return self._bounds[1]
+        bounds, other = self._bounds[tier], self._bounds[1 - tier]
         if other.holds_matrix and 4 * rows < self.n:
-            return screen
+            return bounds
         other.release()
         if reused or rows > self._backend.tile_edge:
-            screen.prepare(reused, self._progress)
-        return screen
+            bounds.prepare(reused, self._progress)
+        return bounds
 
     def _pair_lengths(self, first: Host, second: Host) -> Host:
         points = self.exact

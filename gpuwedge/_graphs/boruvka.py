@@ -80,11 +80,11 @@ class _Known:
         self._found = []
         order = sort_edges(lengths, lambda at: pair_hash(self._key, *pairs[at].T))
         pairs = self._take(pairs, order)
-        levels = self._backend.forests(pairs, self._n, k)
-        kept = np.flatnonzero(levels)
+        layers = self._backend.forests(pairs, self._n, k)
+        kept = np.flatnonzero(layers)
         pairs, lengths = self._take(pairs, kept), self._take(lengths, order[kept])
         self._found = [(pairs, lengths)]
-        return Edges(pairs[:, 0], pairs[:, 1], lengths, levels[kept])
+        return Edges(pairs[:, 0], pairs[:, 1], lengths, layers[kept])
 
     def reach(self, first: Host, second: Host, lengths: Host) -> Host:
         """Count the sorted edges within each row's bound; one more where the bound is infinite."""
@@ -100,18 +100,20 @@ class _Known:
         return reach
 
 
-def _certify(first: Host, second: Host, reach: Host, patience: int) -> tuple[Host, Host]:
-    """Run Borůvka on the sorted last forest. Return the guarded components and the rows to blame.
+def _certify(first: Host, second: Host, reach: Host, defer_below: int) -> tuple[Host, Host]:
+    """Run Borůvka on the sorted last forest. Return the guarded components and the rows to search.
 
-    After it stalls it goes on unguarded, to blame at once the rows that would stall it later. A
-    component with no edge out needs all its rows searched. Where those are many, that waits until
-    the components have stopped shrinking fast: while they are fewer than ``patience``.
+    Once no component can move safely, it goes on unguarded. That finds at once the rows whose
+    bounds would stall it later.
+
+    A component with no known edge out needs all its rows searched. That is deferred if those rows
+    are many, and the components are still merging fast: if they are fewer than ``defer_below``.
     """
     n, beyond = len(reach), len(first)
     rank = np.arange(beyond + 1, dtype=np.int32)  # the last stands for an infinite edge
     component = np.arange(n, dtype=np.int32)
     sizes, least = np.ones(n, np.int32), reach
-    groups, blamed = None, np.zeros(n, bool)
+    groups, stalling = None, np.zeros(n, bool)
     while len(sizes) > 1:
         best = lightest_edges(first, second, len(sizes))
         need = rank[best]
@@ -125,9 +127,9 @@ def _certify(first: Host, second: Host, reach: Host, patience: int) -> tuple[Hos
             movers = np.flatnonzero(can_move)
             if not movers.size:
                 cut_off = reach <= need[component]
-                wait = blamed.any() and groups.max() < patience and 16 * cut_off.sum() > n
-                return groups, np.flatnonzero(blamed if wait else blamed | cut_off)
-            blamed |= reach <= np.where(can_move, need, -1)[component]
+                wait = stalling.any() and groups.max() < defer_below and 16 * cut_off.sum() > n
+                return groups, np.flatnonzero(stalling if wait else stalling | cut_off)
+            stalling |= reach <= np.where(can_move, need, -1)[component]
         number, size = contract(first, second, best, movers)
         component, first, second = number[component], number[first], number[second]
         sizes = np.bincount(number, sizes, size).astype(np.int32)
@@ -135,51 +137,74 @@ def _certify(first: Host, second: Host, reach: Host, patience: int) -> tuple[Hos
         np.minimum.at(least, number, previous)
         apart = first != second
         first, second, rank = first[apart], second[apart], rank[np.append(apart, True)]
-    return component if groups is None else groups, np.flatnonzero(blamed)
+    return component if groups is None else groups, np.flatnonzero(stalling)
+
+
+class _Effort:
+    """How hard to search each row next time: the length of its list, and the tier of its bounds."""
+
+    def __init__(self, n: int, k: int) -> None:
+        self._n, self._k, self._base = n, k, 2 * k + 6
+        self._doublings = np.zeros(n, np.int64)  # a row's list has base * 2**doublings entries
+        self._failures = np.zeros(n, np.int64)  # the searches that did not raise its bound
+        self._tiers = np.zeros(n, np.int64)
+
+    def batches(self, rows: Host) -> list[tuple[Host, int, int]]:
+        """Group rows that are searched alike, as (rows, length of the lists, tier)."""
+        return [
+            (alike[where], min(self._base << doublings, self._n), tier)
+            for doublings, members in groups_of(self._doublings[rows])
+            for alike in [rows[members]]
+            for tier, where in groups_of(self._tiers[alike])
+        ]
+
+    def record(self, rows: Host, tier: int, stuck: Host, loose: Host) -> None:
+        """Loose bounds need a tighter tier. Other rows that gained nothing need longer lists."""
+        if stuck.size:
+            self._failures[np.setdiff1d(np.intersect1d(stuck, rows), loose)] += 1
+        self._tiers[loose] = np.maximum(self._tiers[loose], min(tier + 1, 2))
+
+    def lengthen(self, rows: Host, used: Host) -> None:
+        """Make room in the lists of some rows, beyond the ``used`` edges that they have."""
+        needed = np.ceil(np.log2(np.maximum(1, (1.5 * used + self._k) / self._base)))
+        self._doublings[rows] = np.minimum(needed + self._failures[rows], self._n.bit_length())
+        # Each length costs a pass over the data, so a few rows join those with longer lists.
+        longer = 0
+        for doublings, where in reversed(list(groups_of(self._doublings[rows]))):
+            if longer and len(where) * (self._base << longer) <= 2 * self._n:
+                self._doublings[rows[where]] = longer
+            else:
+                longer = doublings
 
 
 def boruvka(search: Search, k: int, backend: Backend) -> Edges:
     """Return k successive minimum spanning forests."""
     n = search.n
-    base = 2 * k + 6
-    known = _Known(search, backend)
+    known, effort = _Known(search, backend), _Effort(n, k)
     groups = rows = np.arange(n, dtype=np.int32)
-    steps = np.zeros(n, np.int64)  # a row's list has base * 2**steps entries
-    setbacks, tiers = np.zeros(n, np.int64), np.zeros(n, np.int64)
     idle_rounds = 0
     while True:
         before = known.bound.copy(), known.bound_hash.copy()
-        for code, where in groups_of(steps[rows] * 3 + tiers[rows]):
-            width, tier = min(base << (code // 3), n), code % 3
-            everyone = 2 * len(where) > n  # the symmetric pass then costs less
-            chosen = None if everyone else rows[where].astype(np.int32)
-            stuck, loose = known.add(search.nearest(chosen, width, groups, tier))
-            stuck = np.setdiff1d(np.intersect1d(stuck, rows[where]), loose) if stuck.size else stuck
-            setbacks[stuck] += 1
-            tiers[loose] = np.maximum(tiers[loose], min(tier + 1, 2))
+        for batch, width, tier in effort.batches(rows):
+            everyone = 2 * len(batch) > n  # the symmetric pass then costs less
+            lists = search.nearest(None if everyone else batch, width, groups, tier)
+            effort.record(batch, tier, *known.add(lists))
         idle = all(map(np.array_equal, before, (known.bound, known.bound_hash)))
         idle_rounds = idle_rounds + 1 if idle else 0
-        # An idle round doubles a list or tightens a screen, and a list of all rows settles a row.
+        # An idle round doubles a list or tightens its bounds, and a list of all rows settles a row.
         if idle_rounds > n.bit_length() + 3:
             raise RuntimeError(
                 "The search for the spanning trees makes no progress. This is a fault in gpuwedge: "
                 "please report it. algorithm='prim' gives the same graph."
             )
         edges = known.forests(k)
-        last = np.flatnonzero(edges.levels == k)
+        last = np.flatnonzero(edges.layers == k)
         first, second, lengths = (part[last] for part in edges[:3])
         reach = known.reach(first, second, lengths)
-        groups, rows = _certify(first, second, reach, patience=groups.max() // 2 + 1)
+        groups, rows = _certify(first, second, reach, defer_below=groups.max() // 2 + 1)
         if not rows.size:
             return edges
-        out = groups[edges.first] != groups[edges.second]
-        used = np.bincount(np.concatenate([edges.first[out], edges.second[out]]), minlength=n)
-        wanted = np.ceil(np.log2(np.maximum(1, (1.5 * used[rows] + k) / base)))
-        steps[rows] = np.minimum(wanted + setbacks[rows], n.bit_length())
-        # Each width is a pass over the data, so a few rows join the next wider group.
-        wider = 0
-        for step, where in reversed(list(groups_of(steps[rows]))):
-            if wider and len(where) * (base << wider) <= 2 * n:
-                steps[rows[where]] = wider
-            else:
-                wider = step
+        rows = rows.astype(np.int32)
+        leaving = groups[edges.first] != groups[edges.second]
+        ends = np.concatenate([edges.first[leaving], edges.second[leaving]])
+        effort.lengthen(rows, np.bincount(ends, minlength=n)[rows])

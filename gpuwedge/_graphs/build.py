@@ -67,11 +67,11 @@ def _edges(search: Search, recipe: Recipe, backend: Backend, run: Run) -> Edges:
 
 def build(search: Search, recipe: Recipe, origin: Origin, backend: Backend, run: Run) -> Graph:
     """Build the graph, with its edges in lexicographic order."""
-    first, second, lengths, levels = _edges(search, recipe, backend, run)
+    first, second, lengths, layers = _edges(search, recipe, backend, run)
     codes = np.minimum(first, second).astype(np.int64) * search.n + np.maximum(first, second)
     order = roughly_sorted(codes)
     if (np.diff(ordered := codes[order]) < 0).any():  # only where N passes a million or so
         order = order[np.argsort(ordered, kind="stable")]
         ordered = codes[order]
     pairs = np.column_stack(np.divmod(ordered, search.n))
-    return Graph._from_parts(pairs, search.n, search.report(lengths[order]), levels[order], origin)
+    return Graph._from_parts(pairs, search.n, search.report(lengths[order]), layers[order], origin)

@@ -11,4 +11,4 @@ class Edges(NamedTuple):
     first: Host
     second: Host
     lengths: Host
-    levels: Host
+    layers: Host

@@ -5,7 +5,7 @@ import numpy as np
 from gpuwedge._distances.search import Search
 from gpuwedge._graphs.edges import Edges
 
-_SPARE = 2  # listed beyond k, so that a screen's margin seldom hides the k-th
+_SPARE = 2  # listed beyond k, so that the margin of the lower bounds seldom hides the k-th
 
 
 def knn(search: Search, k: int) -> Edges:

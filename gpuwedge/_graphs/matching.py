@@ -44,15 +44,15 @@ def mdp(search: Search, k: int, progress: bool | None) -> Edges:
     np.fill_diagonal(cost, np.inf)
     found = []
     with progress_bar(progress, "matchings", k) as advance:
-        for level in range(1, k + 1):
+        for layer in range(1, k + 1):
             pairs = _best_matching(cost, search.key)
             if pairs is None:
                 raise ValueError(
-                    f"The pairs left after {level - 1} matchings hold no further perfect "
-                    f"matching. Use k={level - 1} or less."
+                    f"The pairs left after {layer - 1} matchings hold no further perfect "
+                    f"matching. Use k={layer - 1} or less."
                 )
             i, j = pairs[pairs.max(axis=1) < n].T
-            found.append((order[i], order[j], cost[i, j], np.full(len(i), level)))
+            found.append((order[i], order[j], cost[i, j], np.full(len(i), layer)))
             cost[pairs[:, 0], pairs[:, 1]] = cost[pairs[:, 1], pairs[:, 0]] = np.inf
             advance(1)
     return Edges(*map(np.concatenate, zip(*found, strict=True)))

@@ -14,9 +14,9 @@ def prim(search: Search, k: int, progress: bool | None) -> Edges:
     matrix = search.matrix()
     found = []
     with progress_bar(progress, "trees", k) as advance:
-        for level in range(1, k + 1):
+        for layer in range(1, k + 1):
             first, second = _forest(matrix, search.key)
-            found.append((first, second, matrix[first, second], np.full(len(first), level)))
+            found.append((first, second, matrix[first, second], np.full(len(first), layer)))
             matrix[first, second] = matrix[second, first] = np.inf
             advance(1)
     return Edges(*map(np.concatenate, zip(*found, strict=True)))

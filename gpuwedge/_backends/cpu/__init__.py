@@ -83,10 +83,10 @@ class CpuBackend:
         select.select(np.ascontiguousarray(tile), *rows, *columns, bars, key)
 
     def forests(self, pairs: Host, n: int, k: int) -> Host:
-        levels, parent = np.empty(len(pairs), np.int32), np.full((n, k), -1, np.int32)
+        layers, parent = np.empty(len(pairs), np.int32), np.full((n, k), -1, np.int32)
         for span in spans(len(pairs), 2**21):  # short calls let Ctrl-C through
-            forests.take_edges(pairs[span], parent, levels[span])
-        return levels
+            forests.take_edges(pairs[span], parent, layers[span])
+        return layers
 
     def tree(
         self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64

@@ -26,7 +26,7 @@ def _root(parent: Host, node: int, forest: int) -> int:
 
 
 @kernel
-def take_edges(pairs: Host, parent: Host, levels: Host) -> None:
+def take_edges(pairs: Host, parent: Host, layers: Host) -> None:
     """Write the forest, from 1, that takes each of the next sorted edges, or 0.
 
     ``parent`` is (nodes, k) and starts at -1; a root holds minus the size of its component.
@@ -47,10 +47,10 @@ def take_edges(pairs: Host, parent: Host, levels: Host) -> None:
                 low = forest + 1
             else:
                 high, a, b = forest, u, v
-        levels[edge] = 0
+        layers[edge] = 0
         if high < k:
             if parent[a, high] > parent[b, high]:
                 a, b = b, a
             parent[a, high] += parent[b, high]
             parent[b, high] = a
-            levels[edge] = high + 1
+            layers[edge] = high + 1

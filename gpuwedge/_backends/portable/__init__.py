@@ -13,7 +13,7 @@ from gpuwedge._backends.regions import Regions
 from gpuwedge._core.arrays import (
     Array,
     Host,
-    beside,
+    asarray_like,
     device_kind,
     is_foreign,
     on_device_of,
@@ -53,7 +53,7 @@ class PortableBackend:
     def put(self, array: Array) -> Array:
         if is_foreign(self._like) and is_foreign(array):
             return array
-        return beside(to_host(array), self._like)
+        return asarray_like(to_host(array), self._like)
 
     def product(self, left: Array, right: Array) -> Array:
         return self._product(left, right)

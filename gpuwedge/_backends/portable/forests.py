@@ -8,16 +8,16 @@ from gpuwedge._core.components import contract, lightest_edges
 
 def successive_forests(pairs: Host, n: int, k: int) -> Host:
     """Return which of k successive minimum spanning forests takes each sorted edge, or 0."""
-    levels = np.zeros(len(pairs), np.int32)
-    for level in range(1, k + 1):
-        live = np.flatnonzero(levels == 0)
+    layers = np.zeros(len(pairs), np.int32)
+    for layer in range(1, k + 1):
+        live = np.flatnonzero(layers == 0)
         a, b, size = pairs[:, 0][live], pairs[:, 1][live], n
         while live.size:
             best = lightest_edges(a, b, size)
             movers = np.flatnonzero(best < len(a))
-            levels[live[best[movers]]] = level
+            layers[live[best[movers]]] = layer
             number, size = contract(a, b, best, movers)
             a, b = number[a], number[b]
             apart = np.flatnonzero(a != b)
             live, a, b = live[apart], a[apart], b[apart]
-    return levels
+    return layers

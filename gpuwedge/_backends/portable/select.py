@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuwedge._backends.protocol import Side
-from gpuwedge._core.arrays import Array, Host, beside, namespace, take_rows, to_host
+from gpuwedge._core.arrays import Array, Host, asarray_like, namespace, take_rows, to_host
 from gpuwedge._core.order import pair_hash, sort_edges
 
 
@@ -12,7 +12,9 @@ def select(tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
     xp = namespace(tile)
     if np.isin(to_host(rows.groups), to_host(columns.groups)).any():
         same = rows.groups[:, None] == columns.groups[None, :]
-        tile = xp.where(same, beside(np.full(1, np.inf, np.asarray(rows.values).dtype), tile), tile)
+        tile = xp.where(
+            same, asarray_like(np.full(1, np.inf, np.asarray(rows.values).dtype), tile), tile
+        )
     _offer(tile, rows, columns, key, transposed=False)
     if columns.values is not None:
         _offer(tile, columns, rows, key, transposed=True)
@@ -25,7 +27,7 @@ def _offer(tile: Array, side: Side, other: Side, key: np.uint64, transposed: boo
     limit = np.minimum(values[:, 0], np.finfo(values.dtype).max)
 
     def passing() -> Array:
-        bar = beside(limit, tile)
+        bar = asarray_like(limit, tile)
         return xp.reshape(tile <= (bar[None, :] if transposed else bar[:, None]), (-1,))
 
     mask = passing()

@@ -15,7 +15,7 @@ import numpy as np
 from gpuwedge._core.arrays import (
     Array,
     Host,
-    beside,
+    asarray_like,
     cast,
     has_float64,
     is_sparse,
@@ -59,7 +59,7 @@ def fold_rows(
 
 
 @dataclass(frozen=True)
-class Frame:
+class Scaling:
     """How values become coordinates: times ``scale``, less ``shift``, over ``spread``."""
 
     scale: float
@@ -108,20 +108,22 @@ def _merge_feature_ranges(a: tuple[Host, Host], b: tuple[Host, Host]) -> tuple[H
 def _feature_sums(scale: float, low: Host, width: Host, rows: Rows, span: slice) -> Host:
     block = cast(_computable(rows.take(span)), "float64") * scale
     xp = namespace(block)
-    steps = cast((block - beside(low, block)) / beside(width, block) * 2.0**_BITS, "int64")
+    steps = cast(
+        (block - asarray_like(low, block)) / asarray_like(width, block) * 2.0**_BITS, "int64"
+    )
     squares = steps * steps
     limbs = steps, squares >> _BITS, squares & (2**_BITS - 1)
     return np.stack([to_host(xp.sum(limb, axis=0)) for limb in limbs])
 
 
-def survey(fold: Fold, n: int, standardize: bool, rescale: bool) -> Frame:
+def preprocess(fold: Fold, n: int, standardize: bool, rescale: bool) -> Scaling:
     """Check that all values are finite, and choose their coordinates."""
     least, most, whole = fold(_range, _merge_ranges)
     exponent = math.frexp(max(-least, most))[1]
     extreme = (rescale or standardize) and abs(exponent) > _SAFE_EXPONENT
     scale = 2.0 ** -max(exponent, -1000) if extreme else 1.0
     if not standardize:
-        return Frame(scale, most * scale - least * scale, whole and not extreme)
+        return Scaling(scale, most * scale - least * scale, whole and not extreme)
     low, high = fold(partial(_feature_ranges, scale), _merge_feature_ranges)
     width = np.where(high > low, high - low, 1.0)
     sums: Host = fold(partial(_feature_sums, scale, low, width), operator.add)
@@ -130,7 +132,7 @@ def survey(fold: Fold, n: int, standardize: bool, rescale: bool) -> Frame:
     deviation = np.sqrt(scatter.astype(np.float64) / (n * max(n - 1, 1))) / 2**_BITS
     shift = low + width * (total.astype(np.float64) / n / 2**_BITS)
     spread = np.where(high > low, width * deviation, 1.0)
-    return Frame(scale, float((width / spread).max()), False, shift, spread)
+    return Scaling(scale, float((width / spread).max()), False, shift, spread)
 
 
 def dominant_feature(rows: Rows) -> tuple[int, float]:
@@ -141,7 +143,7 @@ def dominant_feature(rows: Rows) -> tuple[int, float]:
     chosen = np.linspace(0, rows.n - 2, pairs).astype(np.int64)
     first, second = (cast(_computable(rows.take(chosen + step)), "float64") for step in (0, 1))
     xp = namespace(first)
-    with np.errstate(invalid="ignore", over="ignore"):  # the survey names what is not finite
+    with np.errstate(invalid="ignore", over="ignore"):  # `preprocess` names what is not finite
         gaps = xp.abs(first - second)
         gaps = gaps / (xp.max(gaps, axis=1)[:, None] + 1e-300)
         gaps = gaps * gaps

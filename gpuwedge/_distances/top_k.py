@@ -45,7 +45,7 @@ class _Block:
             self.side = Side(self.bare.ids, self.bare.groups, *lists)
 
 
-def scan(
+def top_k(
     tiles: Tiles,
     rows: Nodes,
     columns: Nodes,

@@ -20,7 +20,7 @@ from gpuwedge._core.arrays import (
     Array,
     Host,
     Index,
-    beside,
+    asarray_like,
     cast,
     namespace,
     spans,
@@ -37,25 +37,25 @@ _CENTRE_ROWS = 33
 _UNDERFLOW = 2.0**-120  # above what flushing one product to zero can lose
 
 
-def can_screen(points: Points) -> bool:
+def has_lower_bounds(points: Points) -> bool:
     """Tell whether the metric's sums are sums of squares. On binary data all are."""
-    binary = points.frame.whole and points.frame.extent <= 1
+    binary = points.scaling.whole and points.scaling.extent <= 1
     return points.metric.is_product or (binary and points.metric.term != Term.LARGEST)
 
 
-class Screen:
+class LowerBounds:
     """The `Tiles` of lower bounds, at the precision of "float32" or "float64"."""
 
     def __init__(self, points: Points, precision: str) -> None:
         self._points, self._precision = points, precision
-        d, frame = points.d, points.frame
+        d, scaling = points.d, points.scaling
         # The margin grows with the chunk, and the gaps between distances shrink as 1 / √d.
         chunk = d if d <= _NARROW else int(np.clip(2**18 // math.isqrt(d), *_CHUNK))
         self._chunks = list(spans(d, chunk))
         width = self._chunks[0].stop
         roundoff = float(np.finfo(precision).eps) / 2
-        extent = 2.0 if points.metric.unit_rows else frame.extent
-        whole = frame.whole and not (points.metric.unit_rows or points.metric.relative)
+        extent = 2.0 if points.metric.unit_rows else scaling.extent
+        whole = scaling.whole and not (points.metric.unit_rows or points.metric.relative)
         # Sums below 2**50 also have distinct square roots.
         self.exact = whole and 4 * extent**2 <= min(1 / (roundoff * width), 2.0**50 / d)
         self._kept = 1.0 if self.exact else 1 - (3 * width + 16) * roundoff - (d + 256) * 2.0**-56
@@ -160,7 +160,9 @@ class Screen:
                 part = product(self._left(rows, chunk), self._operand(columns, chunk))
                 total += part
             if norms is not None:
-                total /= beside(norms[rows], total)[:, None] * beside(norms[columns], total)
+                total /= asarray_like(norms[rows], total)[:, None] * asarray_like(
+                    norms[columns], total
+                )
             return total
 
         return tile
