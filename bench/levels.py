@@ -15,12 +15,12 @@ TESTS = ("original", "weighted", "generalized", "maxtype")
 
 def _asymptotic_levels(graph, m):
     """Return how often each test's asymptotic p-value is at most 0.05 under the null."""
-    tests = gw.edge_count_test(graph, np.arange(graph.n_nodes) < m, n_resamples=20_000, rng=0).tests
+    result = gw.edge_count_test(graph, np.arange(graph.n_nodes) < m, n_resamples=20_000, rng=0)
     levels = []
     for name in TESTS:
-        values, times = np.unique(tests[name].null_distribution, return_counts=True)
+        values, times = np.unique(result.tests[name].null_distribution, return_counts=True)
         levels.append(
-            times[[tests[name]._form.tail(value) <= 0.05 for value in values]].sum() / times.sum()
+            times[[result._forms[name].tail(value) <= 0.05 for value in values]].sum() / times.sum()
         )
     return levels
 
@@ -57,7 +57,7 @@ def hubs(rng):
         data = rng.normal(size=(150, 100))
         data[0] *= shrink
         graph = gw.build_graph(data, k=int(rng.choice([1, 5])), rng=0)
-        shares.append(hub_share(graph))
+        shares.append(hub_share(graph.degrees))
         levels.append(_asymptotic_levels(graph, int(rng.choice([30, 75]))))
     edges = [0, 0.1, 0.2, 0.3, 0.5, 0.7, 1]
     for low, high in zip(edges, edges[1:], strict=False):  # noqa: RUF007

@@ -3,7 +3,6 @@
 import argparse
 import math
 import sys
-from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -13,10 +12,12 @@ from scipy.optimize import brentq
 import gpuwedge as gw
 from bench.common import table
 from gpuwedge._engine import LocalEngine
-from gpuwedge._inference.analysis import check_settings, run_test
-from gpuwedge._inference.questions import Question
-from gpuwedge._inputs.design import as_design
-from gpuwedge._inputs.labels import as_factor, as_samples
+from gpuwedge._inference.moments.higher import HigherMoments
+from gpuwedge._inference.null import Null
+from gpuwedge._inference.pvalues.corrected import corrected_pvalue
+from gpuwedge._inference.pvalues.permutation import Plan
+from gpuwedge._inference.pvalues.tails import ExactTails, TailEvent
+from gpuwedge._inference.weights import count_job, weighted_edges
 from gpuwedge._inputs.options import check_run
 
 SIZES = [(50, 50), (50, 100), (500, 500), (100, 900), (100, 2900)]
@@ -30,25 +31,19 @@ def ratios(m, n, d, k, resamples, seed):
     """
     data = np.random.default_rng(seed).standard_normal((m + n, d))
     graph, labels = gw.build_graph(data, k=k, rng=0), np.arange(m + n) < m
-    test = gw.edge_count_test(graph, labels, n_resamples=1).tests["weighted"]
-    form, step = test._form, math.gcd(m, n)
+    result = gw.edge_count_test(graph, labels, n_resamples=1)
+    form, step = result._forms["weighted"], math.gcd(m, n)
+    higher = HigherMoments(graph.edges, graph.degrees, m, n)
     nominal, extra, sd = [], (), math.sqrt(form.variance)
-    for p, curve in product(LIMITS, (form.tail, partial(test._correction.tail, form))):
+    for p, curve in product(LIMITS, (form.tail, partial(corrected_pvalue, higher, form))):
         z = brentq(lambda z, curve=curve, p=p: curve(z) - p, 0, 30)
         gap = step * math.ceil((form.mean + z * sd) / step) - form.mean
         nominal.append(curve(gap / sd))
-        extra += (Question(((0, form),), (gap**2 / form.variance).as_integer_ratio()),)
-    engine, hits = LocalEngine(check_run("auto", None, None, None), None, np.inf), []
-
-    def with_extra_questions(plan):
-        tally = engine.tally(replace(plan, questions=plan.questions + extra))
-        hits.extend(tally.hits[-len(extra) :])
-        return tally
-
-    settings = check_settings(
-        as_design(as_samples(as_factor("labels", labels, m + n))), "weighted", 1, resamples, 0
-    )
-    run_test(graph, settings, with_extra_questions, engine.name)
+        extra += (TailEvent(((0, form),), (gap**2 / form.variance).as_integer_ratio()),)
+    null = Null.of(result._design, resamples, 0)
+    job = count_job([weighted_edges(graph)], result._design.unit_of, null.labelling())
+    engine = LocalEngine(check_run("auto", None, None, None), None, np.inf)
+    hits = engine.tally(Plan(job, ExactTails(extra, len(graph.edges), 0), null)).hits
     return [hit / resamples / p for hit, p in zip(hits, nominal, strict=True)]
 
 

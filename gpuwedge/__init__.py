@@ -18,7 +18,7 @@ from gpuwedge._api import (
 )
 from gpuwedge._config import show_config
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.result import EdgeCountResult, SweepResult
+from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._version import __version__
 
 __all__ = [

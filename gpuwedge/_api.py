@@ -13,12 +13,14 @@ from gpuwedge._distances.metrics import check_metric
 from gpuwedge._engine import Engine, engine_for, graph_work, matrix_work, permutation_work
 from gpuwedge._graphs.build import Recipe, check_recipe
 from gpuwedge._graphs.graph import Graph, Origin
-from gpuwedge._inference.analysis import RunPlan, Settings, check_settings, run_sweep, run_test
-from gpuwedge._inference.result import EdgeCountResult, SweepResult
+from gpuwedge._inference import run as driver
+from gpuwedge._inference.problems.two_samples import Sweep, TwoSamples, check_statistic
+from gpuwedge._inference.run import Problem, check_settings
 from gpuwedge._inputs.design import Design, as_design
 from gpuwedge._inputs.labels import Samples, as_factor, as_samples
 from gpuwedge._inputs.options import check_flag, check_run, check_seed
 from gpuwedge._inputs.subjects import equalize as equalize_design
+from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 
 MetricLike: TypeAlias = str | Callable[[Any, Any], float]
 Seed: TypeAlias = int | np.random.Generator | None
@@ -89,17 +91,18 @@ def two_sample_test(
     """
     run, seed = check_run(backend, workers, working_memory, progress, client), check_seed(rng)
     data = pooled_data({"x": x, "y": y}, metric, standardize)
-    samples = Samples(np.arange(data.n) < data.sizes[0], ("x", "y"))
+    samples = Samples(np.repeat(np.arange(2, dtype=np.uint8), data.sizes), ("x", "y"))
     design = as_design(samples, strata, subjects, data.names)
     if check_flag("equalize", equalize):
         data, design = equalized(data, design, seed)
     recipe = check_recipe("graph", graph, k, "auto", data.n)
-    settings = check_settings(design, statistic, kappa, n_resamples, seed)
+    settings = check_settings(design, n_resamples, seed)
+    choice = check_statistic(settings, statistic, kappa)
     work = graph_work(data, recipe) + permutation_work(
         data.n, recipe.k * data.n, settings.n_resamples
     )
     engine = engine_for(run, data.like, work)
-    return run_test(_build(engine, data, recipe, seed), settings, engine.tally, engine.name)
+    return driver.run(TwoSamples(_build(engine, data, recipe, seed), settings, choice), engine)
 
 
 def build_graph(
@@ -227,8 +230,9 @@ def edge_count_test(
     """
     run, seed = check_run(backend, workers, working_memory, progress, client), check_seed(rng)
     design = _design(graph, labels, strata, subjects)
-    settings = check_settings(design, statistic, kappa, n_resamples, seed)
-    return analyse(run_test, graph, labels, settings, run)
+    settings = check_settings(design, n_resamples, seed)
+    problem = TwoSamples(graph, settings, check_statistic(settings, statistic, kappa))
+    return analyse(problem, graph, labels, run)
 
 
 def sweep_k(
@@ -265,8 +269,9 @@ def sweep_k(
     """
     run, seed = check_run(backend, workers, working_memory, progress, client), check_seed(rng)
     design = _design(graph, labels, strata, subjects)
-    settings = check_settings(design, statistic, kappa, n_resamples, seed, least=1)
-    return analyse(run_sweep, graph, labels, settings, run)
+    settings = check_settings(design, n_resamples, seed, least=1)
+    problem = Sweep(graph, settings, check_statistic(settings, statistic, kappa))
+    return analyse(problem, graph, labels, run)
 
 
 def pairwise_distances(
@@ -332,13 +337,6 @@ def _design(graph: Graph, labels: Any, strata: Any, subjects: Any) -> Design:
     return as_design(samples, strata, subjects, rows)
 
 
-def analyse(
-    analysis: Callable[[Graph, Settings, RunPlan, str], Result],
-    graph: Graph,
-    labels: Any,
-    settings: Settings,
-    run: Run,
-) -> Result:
-    work = permutation_work(graph.n_nodes, len(graph.edges), settings.n_resamples)
-    engine = engine_for(run, labels if is_foreign(labels) else None, work)
-    return analysis(graph, settings, engine.tally, engine.name)
+def analyse(problem: Problem[Result], graph: Graph, labels: Any, run: Run) -> Result:
+    work = permutation_work(graph.n_nodes, len(graph.edges), problem.settings.n_resamples)
+    return driver.run(problem, engine_for(run, labels if is_foreign(labels) else None, work))

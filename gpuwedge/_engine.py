@@ -11,7 +11,7 @@ from gpuwedge._distances.data import Data
 from gpuwedge._distances.pairwise import distance_matrix
 from gpuwedge._graphs.build import Recipe, build
 from gpuwedge._graphs.graph import Graph, Origin
-from gpuwedge._inference.permutation import Plan, Resampler, Tally, gather
+from gpuwedge._inference.pvalues.permutation import Plan, Resampler, Tally, gather
 
 
 class Engine(Protocol):
@@ -49,7 +49,7 @@ class LocalEngine:
         )
 
     def tally(self, plan: Plan) -> Tally:
-        backend, whole = self._backend, slice(0, plan.total)
+        backend, whole = self._backend, slice(0, plan.null.size)
         return run_on(
             backend,
             lambda: gather(Resampler(plan, backend).run(whole), plan, whole, self._run.progress),

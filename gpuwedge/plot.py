@@ -10,10 +10,10 @@ import numpy as np
 from gpuwedge import _projection
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import import_extra, printable
-from gpuwedge._inference.report import relation
-from gpuwedge._inference.result import EdgeCountResult, SweepResult
 from gpuwedge._inference.statistics import MaxType
 from gpuwedge._inputs.options import check_choice
+from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
+from gpuwedge._results.report import relation
 
 __all__ = ["graph", "null_distribution", "plane", "pvalues_by_k", "report"]
 
@@ -66,16 +66,14 @@ def null_distribution(
     """
     ax = _axes(ax, result, EdgeCountResult)
     name = check_choice("statistic", statistic or result.test, result.tests)
-    test, shown = result.tests[name], {}
+    test, form, shown = result.tests[name], result._forms[name], {}
     low, high = (0.02, 12.0) if name == "generalized" else (-4.0, 4.0)
     if (null := test.null_distribution) is not None:
         bars = ax.hist(null, _bins(null), density=True, color=_GREY, alpha=0.6)[2]
         shown[f"{len(null):,} permutations"] = bars[0]
-    if test.pvalue_asymptotic is not None and test._form.informative:
-        edges = np.linspace(
-            0.0 if name == "maxtype" and test._form.tail(-1) > 1 else low, high, 300
-        )
-        density = np.abs(np.diff([test._form.tail(edge) for edge in edges]) / np.diff(edges))
+    if test.pvalue_asymptotic is not None and form.informative:
+        edges = np.linspace(0.0 if name == "maxtype" and form.tail(-1) > 1 else low, high, 300)
+        density = np.abs(np.diff([form.tail(edge) for edge in edges]) / np.diff(edges))
         shown["asymptotic"] = ax.plot((edges[1:] + edges[:-1]) / 2, density, color=_BLUE)[0]
     shown["observed"] = ax.axvline(test.statistic, color=_RED, linewidth=2)
     verdict = "" if test.pvalue is None else f": p {relation(test.pvalue)}"
@@ -87,22 +85,18 @@ def null_distribution(
 def plane(result: EdgeCountResult, *, ax: Any = None) -> Any:
     """Draw (Z_w, Z_diff). A difference in location shows to the right, one in spread up or down."""
     ax = _axes(ax, result, EdgeCountResult)
-    test, shown = result.tests["maxtype"], {}
-    form = test._form
+    form, shown = result._forms["maxtype"], {}
     assert isinstance(form, MaxType)
 
-    def place(counts: Host) -> list[Host]:
-        wide = counts.astype(np.int64)
-        return [part.values(*wide) for part in (form.weighted, form.difference)]
-
-    if test._null is not None:
-        cloud = place(test._null[:, :_MOST_RESAMPLES])
+    if result._kept is not None:
+        sums = result._kept[:, :_MOST_RESAMPLES]
+        cloud = [part.values(*sums) for part in (form.weighted, form.difference)]
         shown["permutations"] = ax.scatter(*cloud, s=6, color=_GREY, alpha=0.4, linewidths=0)
     if not result._design.restricted and form.difference.informative:
         angle, radius = np.linspace(0, 2 * np.pi, 200), np.sqrt(-2 * np.log(0.05))
         circle = ax.plot(radius * np.cos(angle), radius * np.sin(angle), color=_BLUE)
         shown["95% asymptotic"] = circle[0]
-    observed = place(np.array([[result.counts[name].value] for name in ("R1", "R2")]))
+    observed = [result.tests["weighted"].statistic], [form.difference.values(*result._within)]
     shown["observed"] = ax.scatter(*observed, s=140, marker="*", color=_RED, zorder=3)
     for line in (ax.axhline, ax.axvline):
         line(0, color=_GREY, linewidth=0.6, zorder=0)

@@ -1,4 +1,7 @@
-"""Plain, slow definitions. They share only the tie-breaking hash with the package."""
+"""Plain, slow definitions. They share only the tie-breaking hash with the package.
+
+`moments_of_degrees` is no definition: it lets tests make up graphs.
+"""
 
 from fractions import Fraction
 from itertools import combinations, product
@@ -7,6 +10,7 @@ import numpy as np
 
 from gpuwedge._core.order import pair_hash
 from gpuwedge._core.splitmix import Keys
+from gpuwedge._inference.moments.unrestricted import Scatter, unrestricted_moments
 
 
 def ordered_sum(terms):
@@ -103,6 +107,11 @@ def exact_levels(r1, r2, m, n, kappa=1):
         "generalized": generalized,
         "maxtype": list(map(max, maxtype, map(abs, difference))) if difference else maxtype,
     }
+
+
+def moments_of_degrees(degrees, m, n, weight=1):
+    size, squares = weight * int(degrees.sum()) // 2, weight**2 * int(degrees @ degrees)
+    return unrestricted_moments(Scatter.of_sums(m + n, size, weight * size, squares), m, n)
 
 
 def datasets(n, rng):

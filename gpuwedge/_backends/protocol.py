@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpuwedge._backends.labelling import Labelling
-from gpuwedge._backends.regions import Regions
+from gpuwedge._backends.jobs import CountJob
+from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import Array, Host
 
 LANES = 32
@@ -43,23 +42,11 @@ class Side(NamedTuple):
     neighbours: Array | None
 
 
-@dataclass(frozen=True)
-class CountJob:
-    """Edges between units, to be counted under many labellings.
-
-    Counts are reported after the edges up to each of ``stops``. Repeats and loops are allowed.
-    """
-
-    first: Host
-    second: Host
-    stops: Host
-    labelling: Labelling
-
-
 class Counter(Protocol):
-    """Counts of within-sample edges, as contiguous int32 of shape (stops, 2, labellings).
+    """The sums of a job under many labellings, which lie along the last axis.
 
-    The labellings asked for are followed by others, up to some multiple of 64.
+    The sums stay on the back end's device. The labellings asked for are followed by others, up to
+    some multiple of 64.
     """
 
     batch: int
@@ -68,11 +55,11 @@ class Counter(Protocol):
     threads: int
     """The calls that may run at once."""
 
-    def drawn(self, start: int, stop: int) -> Host:
-        """Count under the random labellings with these numbers. 512 divides ``start``."""
+    def drawn(self, start: int, stop: int) -> Array:
+        """Sum under the random labellings with these numbers. 512 divides ``start``."""
 
-    def given(self, labels: Host) -> Host:
-        """Count under bit-sliced labellings: uint64 of shape (units, a multiple of 8)."""
+    def given(self, labels: Host) -> Array:
+        """Sum under these labellings, which come in the job's own layout."""
 
 
 TreeQuery = Callable[[Host, int, Host, bool | None], tuple[Host, Host, Host]]
@@ -129,7 +116,7 @@ class Backend(Protocol):
         """Index few-dimensional points, or return None. ``rooted``: a length is a sum's root."""
 
     def counter(self, job: CountJob) -> Counter:
-        """Prepare to count a graph's edges."""
+        """Prepare to sum a graph's edges within two samples."""
 
-    def mark(self, counts: Host, regions: Regions) -> Host:
-        """Mark a counter's output: bit b of uint64 word w in a row is for labelling 64 w + b."""
+    def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
+        """Find which of the first ``size`` labellings of a counter's output lie in regions."""

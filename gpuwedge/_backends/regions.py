@@ -1,8 +1,8 @@
-"""Regions of the plane of counts (R1, R2), in which a back end marks labellings.
+"""Regions of the plane of sums (R1, R2), in which a back end counts labellings.
 
-Every statistic's "at least as extreme" is a union of half-planes, or the outside of an ellipse.
-Half-planes are decided in integers. An ellipse is screened in float64, and the labellings too near
-its rim to call are marked apart, for the caller to decide exactly.
+For each two-sample statistic, the sums that are at least as extreme as the observed ones fill some
+half-planes, or the outside of an ellipse. A back end tests them in float64. It reports a labelling
+that is too near a border to be sure of as *undecided*, and the caller decides that one exactly.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ class Ellipse(NamedTuple):
     def values(self, first: Any, second: Any) -> Any:
         """Return the sum for two integers, or for two arrays of them."""
         difference = ((first - second) - self.difference_whole) - self.difference_rest
-        residual = ((first - self.first_whole) - self.first_rest) - self.slope * difference
+        residual = ((first - self.first_whole) - self.first_rest) - difference * self.slope
         return (
             residual * residual * self.residual_weight
             + difference * difference * self.difference_weight
@@ -35,14 +35,21 @@ class Ellipse(NamedTuple):
 
 
 class Regions(NamedTuple):
-    """What to mark in ``rows`` rows of bits. Regions that share a row are united.
+    """The regions of some *events*. An event holds where a labelling lies in any of its regions.
 
-    A line of ``lines`` is (row, stop, a, b, least), and marks a R1 + b R2 >= least. Its integer
-    dtype holds every such sum. A line of ``ellipses`` is (row, rim row, stop, low, high) and then
-    an `Ellipse`, in float64. It marks values above ``high`` in its row, and the others from
-    ``low`` up in its rim row.
+    Each region starts with (event, row of the sums, low, high), in float64. A value of at least
+    ``high`` is inside, one below ``low`` is outside, and any other is undecided. In ``lines``,
+    (a, b) follow, and the value is a R1 + b R2. In ``ellipses``, an `Ellipse` follows.
     """
 
-    rows: int
+    n_events: int
     lines: Host
     ellipses: Host
+
+
+class Comparison(NamedTuple):
+    """The labellings in which each event surely holds, and each undecided (event, labelling)."""
+
+    hits: Host
+    events: Host
+    labellings: Host

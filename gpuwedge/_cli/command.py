@@ -17,12 +17,13 @@ from gpuwedge._cli.study import Study, load
 from gpuwedge._core.files import check_target, replacing
 from gpuwedge._core.messages import import_extra, printable
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.analysis import check_settings, run_sweep, run_test
-from gpuwedge._inference.report import relation
-from gpuwedge._inference.result import EdgeCountResult, SweepResult
+from gpuwedge._inference.problems.two_samples import Sweep, TwoSamples, check_statistic
+from gpuwedge._inference.run import check_settings
 from gpuwedge._inputs.design import as_design
 from gpuwedge._inputs.labels import as_samples
 from gpuwedge._inputs.options import check_run, check_seed
+from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
+from gpuwedge._results.report import relation
 
 _LEVEL = 0.05
 _PLOTTED_RESAMPLES = 9999  # of the sweep that only a plot asks for
@@ -109,9 +110,8 @@ def run(options: Namespace) -> None:
         data = pooled_data(study.samples, metric, options.standardize, len(study.samples) == 1)
         if options.equalize:
             data, design = equalized(data, design, seed)
-    settings = check_settings(
-        design, options.statistic, options.kappa, options.resamples, seed, int(options.sweep)
-    )
+    settings = check_settings(design, options.resamples, seed, int(options.sweep))
+    choice = check_statistic(settings, options.statistic, options.kappa)
     with _client(options.scheduler) as client:
         where = check_run(**running, client=client)
         if graph is None:
@@ -122,7 +122,7 @@ def run(options: Namespace) -> None:
             graph.save(options.save_graph)
             say(f"Saved the graph to {options.save_graph}.")
         result: Any = analyse(
-            run_sweep if options.sweep else run_test, graph, None, settings, where
+            (Sweep if options.sweep else TwoSamples)(graph, settings, choice), graph, None, where
         )
         if options.json:
             print(json.dumps(result.to_dict(), indent=2), flush=True)
@@ -131,9 +131,19 @@ def run(options: Namespace) -> None:
             say(_meaning(result.pvalue))
         if options.plot:
             resamples = min(options.resamples, _PLOTTED_RESAMPLES) or _PLOTTED_RESAMPLES
-            settings = check_settings(design, options.statistic, options.kappa, resamples, seed)
+            settings = replace(settings, n_resamples=resamples)
             if isinstance(result, SweepResult):
-                _draw(options.plot, study, analyse(run_test, graph, None, settings, where), result)
+                _draw(
+                    options.plot,
+                    study,
+                    analyse(TwoSamples(graph, settings, choice), graph, None, where),
+                    result,
+                )
             else:
-                _draw(options.plot, study, result, analyse(run_sweep, graph, None, settings, where))
+                _draw(
+                    options.plot,
+                    study,
+                    result,
+                    analyse(Sweep(graph, settings, choice), graph, None, where),
+                )
             say(f"Wrote {options.plot}.")

@@ -15,7 +15,7 @@ from gpuwedge._distances.data import Data
 from gpuwedge._distances.pairwise import deliver, matrix_sides, require_matrix
 from gpuwedge._graphs.build import Recipe, build
 from gpuwedge._graphs.graph import Graph, Origin
-from gpuwedge._inference.permutation import Plan, Tally, gather
+from gpuwedge._inference.pvalues.permutation import Plan, Tally, gather
 
 _TASKS_PER_THREAD = 8
 _TASK_WORK = 2**35  # units and edges, times labellings: about a second on one core
@@ -62,15 +62,12 @@ class ClusterEngine:
             return run_on(backend, lambda: build(search, recipe, origin, backend, self._run))
 
     def tally(self, plan: Plan) -> Tally:
-        job = plan.job
-        arrays = job.first, job.second, job.labelling.strata
+        total = plan.null.size
         with Session(self._run.client) as session:
-            bare = tasks.make_plan(plan, *(array[:0] for array in arrays))
-            shared = session.submit(tasks.make_plan, bare, *map(session.send, arrays))
-            share = plan.total // (_TASKS_PER_THREAD * session.threads())
-            step = min(share, _TASK_WORK // (job.labelling.n_units + len(job.first) + 2000))
-            worker = self._worker(session)
-            ranges = spans(plan.total, (step // BLOCK + 1) * BLOCK)
+            shared, worker = session.share(plan), self._worker(session)
+            share = total // (_TASKS_PER_THREAD * session.threads())
+            step = min(share, _TASK_WORK // plan.job.steps)
+            ranges = spans(total, (step // BLOCK + 1) * BLOCK)
             done = session.run((None, tasks.tally, shared, span, worker) for span in ranges)
             tallies = (future.result() for _, future in done)
-            return gather(tallies, plan, slice(0, plan.total), self._run.progress)
+            return gather(tallies, plan, slice(0, total), self._run.progress)

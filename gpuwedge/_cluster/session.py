@@ -68,8 +68,8 @@ class Session:
         return future
 
     def share(self, value: Any) -> Any:
-        """Return the future of a small object, so that it travels once to each worker."""
-        return self.submit(pickle.loads, pickle.dumps(value))
+        """Return the future of any object, so that it travels once to each worker."""
+        return self.submit(pickle.loads, self.send(np.frombuffer(pickle.dumps(value), np.uint8)))
 
     def compute(self, array: Any) -> Any:
         """Return the future of a Dask array."""

@@ -1,7 +1,7 @@
 """What runs on the workers: one thread each, on the back end that the worker finds best."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +18,7 @@ from gpuwedge._distances.preprocess import Scaling, fold_rows
 from gpuwedge._distances.search import LocalSearch
 from gpuwedge._distances.tiles import host_matrix
 from gpuwedge._distances.top_k import Nodes
-from gpuwedge._inference.permutation import Plan, Resampler, Tally, gather
+from gpuwedge._inference.pvalues.permutation import Plan, Resampler, Tally, gather
 from gpuwedge._inputs.rows import Rows
 
 Outcome = TypeVar("Outcome")
@@ -131,12 +131,6 @@ def absorb(held: Candidates | None, found: Candidates, span: slice, key: np.uint
 def matrix(a: Shard, b: Shard, geometry: Geometry, worker: Worker) -> Host:
     """Return all lengths from a to b."""
     return worker(lambda backend: host_matrix(*_pair(a, b, geometry, backend), backend, False))
-
-
-def make_plan(bare: Plan, first: Host, second: Host, strata: Host) -> Plan:
-    """Put a plan's arrays back into it."""
-    labelling = replace(bare.job.labelling, strata=strata)
-    return replace(bare, job=replace(bare.job, first=first, second=second, labelling=labelling))
 
 
 def tally(plan: Plan, span: slice, worker: Worker) -> Tally:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host, spans
+from gpuwedge._core.grouped_sums import exact_dot
 
 _EXACT_WORK = 10**8  # edges visited
 _SAMPLE = 1000
@@ -42,13 +43,6 @@ class Diagnostics:
     sum_ab_normalized: float
     sum_ab_estimated: bool
     sum_ab_standard_error: float
-
-
-def exact_dot(a: Host, b: Host) -> int:
-    """Return the dot product of non-negative integers, without overflow."""
-    if not len(a) or int(a.max()) * int(b.max()) * len(a) < 2**63:
-        return int(a.astype(np.int64) @ b.astype(np.int64))
-    return int(a.astype(object) @ b.astype(object))
 
 
 def _upward(edges: Host, degrees: Host) -> Any:

@@ -125,22 +125,25 @@ class Graph:
         pairs = [(number[a], number[b]) for a, b in graph.edges() if a != b]
         return cls(pairs, len(nodes))._named(None if numbered else Names.of(nodes))
 
+    def _state(self) -> dict[str, Any]:
+        """Return plain data, as files and pickles hold it."""
+        about = {"n_nodes": self.n_nodes, **vars(self._origin)}
+        return storage.state_of(about, self._arrays._asdict())
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> "Graph":
+        about, arrays = storage.parts_of(state)
+        n_nodes = about.pop("n_nodes")
+        return cls._holding(_Arrays.of(n_nodes=n_nodes, **arrays), n_nodes, Origin(**about))
+
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Graph":
         """Read a graph that `save` wrote."""
-        edges, n_nodes, lengths, levels, origin = storage.load(path)
-        return cls._from_parts(edges, n_nodes, lengths, levels, Origin(**origin))
+        return cls._from_state(storage.load(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` file to exactly this path, replacing it atomically."""
-        storage.save(
-            path,
-            self.edges,
-            self.n_nodes,
-            self.lengths,
-            self.levels,
-            vars(self._origin) | {"names": None},
-        )
+        storage.save(path, self._state())
 
     @property
     def edges(self) -> Host:
@@ -223,7 +226,7 @@ class Graph:
         return hash((self.n_nodes, self.edges.tobytes()))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._from_parts, (self.edges, self.n_nodes, self.lengths, self.levels, self._origin)
+        return Graph._from_state, (self._state(),)
 
     def __repr__(self) -> str:
         name = (

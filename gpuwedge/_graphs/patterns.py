@@ -10,7 +10,7 @@ from math import comb
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._graphs.diagnostics import exact_dot
+from gpuwedge._core.grouped_sums import exact_dot
 
 Pattern = tuple[tuple[int, int], ...]
 """The (edges, nodes) of each connected piece."""

@@ -1,8 +1,10 @@
-"""The graph file: an ``.npz`` without pickles.
+"""A graph as plain data, and its file: an ``.npz`` without pickles.
 
-Version 1 holds ``header`` (JSON text: format, version, n_nodes, kind, k, metric, seed, notes),
-``edges`` (E x 2 int64, canonical), ``levels`` (E int64) and, for a built graph, ``lengths``
-(E float64). Every later release must read it.
+A *state* is a ``header`` of JSON types, and some arrays. Later releases must read each version.
+
+Version 1
+    ``header`` has format, version, n_nodes, kind, k, metric, seed and notes. ``edges`` is E x 2
+    int64 in canonical order, and ``levels`` is E int64. A built graph has ``lengths``, E float64.
 """
 
 import json
@@ -18,29 +20,44 @@ from gpuwedge._inputs.options import check_count
 
 _FORMAT = "gpuwedge graph"
 _VERSION = 1
+_ABOUT = "n_nodes", "kind", "k", "metric", "seed", "notes"
+_ARRAYS = "edges", "levels", "lengths"
 
-Parts = tuple[Host, int, Host | None, Host, dict[str, Any]]
+
+def state_of(about: dict[str, Any], arrays: dict[str, Host | None]) -> dict[str, Any]:
+    """Return the state of a graph's parts."""
+    header = {"format": _FORMAT, "version": _VERSION, **{name: about[name] for name in _ABOUT}}
+    return {
+        "header": header,
+        **{name: arrays[name] for name in _ARRAYS if arrays[name] is not None},
+    }
 
 
-def save(
-    path: str | os.PathLike[str],
-    edges: Host,
-    n_nodes: int,
-    lengths: Host | None,
-    levels: Host,
-    origin: dict[str, Any],
-) -> None:
-    """Write the parts of a graph."""
-    header = {"format": _FORMAT, "version": _VERSION, "n_nodes": n_nodes, **origin}
-    arrays: dict[str, Any] = {"header": json.dumps(header), "edges": edges, "levels": levels}
-    if lengths is not None:
-        arrays["lengths"] = lengths
+def parts_of(state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return how a graph came about, and its arrays."""
+    header = state["header"]
+    _refuse_newer("This graph", header)
+    about = {name: header[name] for name in _ABOUT if name in header}
+    return about | {"notes": tuple(header["notes"])}, {name: state.get(name) for name in _ARRAYS}
+
+
+def _refuse_newer(what: object, header: dict[str, Any]) -> None:
+    if header["version"] > _VERSION:
+        raise ValueError(
+            f"{what} has graph format {header['version']}, from a newer gpuwedge; this one reads "
+            f"up to format {_VERSION}. Upgrade gpuwedge."
+        )
+
+
+def save(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
+    """Write a state."""
     with replacing(path) as file:
+        arrays: dict[str, Any] = state | {"header": json.dumps(state["header"])}
         np.savez(file, **arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Parts:
-    """Read and check the parts of a graph."""
+def load(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read and check a state."""
     with open(path, "rb") as file:
         try:
             if file.read(2) != b"PK":
@@ -50,28 +67,27 @@ def load(path: str | os.PathLike[str]) -> Parts:
                 header = json.loads(str(archive["header"]))
                 if header["format"] != _FORMAT:
                     raise ValueError("it holds something else")
+                state = {"header": header}
                 if check_count("version", header["version"], 1) <= _VERSION:
-                    return _version_1(header, archive)
+                    state |= _checked_arrays(header, archive)
         except Exception as error:  # zipfile, zlib, json and NumPy each have their own
             raise ValueError(
                 f"{path} is damaged, or is no graph that Graph.save wrote: {error}"
             ) from error
-    raise ValueError(
-        f"{path} has graph format {header['version']}, from a newer gpuwedge; this one reads up "
-        f"to format {_VERSION}. Upgrade gpuwedge."
-    )
+    _refuse_newer(path, header)
+    return state
 
 
-def _version_1(header: dict[str, Any], archive: Any) -> Parts:
+def _checked_arrays(header: dict[str, Any], archive: Any) -> dict[str, Host]:
     n_nodes, k = (check_count(name, header[name], 1) for name in ("n_nodes", "k"))
-    stored, levels = archive["edges"], archive["levels"]
-    lengths = None if header["kind"] == "given" else archive["lengths"]
-    edges = as_edges(stored, n_nodes)
-    if not np.array_equal(edges, stored):
+    names = ["edges", "levels", *["lengths"] * (header["kind"] != "given")]
+    arrays = {name: archive[name] for name in names}
+    edges = as_edges(arrays["edges"], n_nodes)
+    if not np.array_equal(edges, arrays["edges"]):
         raise ValueError("its edges are out of order")
-    if levels.shape != (len(edges),) or not ((levels >= 1) & (levels <= k)).all():
-        raise ValueError("its levels do not fit its edges")
-    if lengths is not None and (lengths.shape != levels.shape or not (lengths >= 0).all()):
-        raise ValueError("its lengths do not fit its edges")
-    origin = {name: header[name] for name in ("kind", "k", "metric", "seed")}
-    return edges, n_nodes, lengths, levels, {**origin, "notes": tuple(header["notes"])}
+    limits = {"levels": (1, k), "lengths": (0, np.inf)}
+    for name in names[1:]:
+        (low, high), values = limits[name], arrays[name]
+        if values.shape != (len(edges),) or not ((values >= low) & (values <= high)).all():
+            raise ValueError(f"its {name} do not fit its edges")
+    return arrays | {"edges": edges}

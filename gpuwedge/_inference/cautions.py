@@ -1,9 +1,9 @@
 """Warnings about results that do not mean what they seem to."""
 
+import numpy as np
+
+from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import warn
-from gpuwedge._graphs.diagnostics import exact_dot
-from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.statistics import Statistic
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.subjects import size_imbalance
 
@@ -11,12 +11,13 @@ from gpuwedge._inputs.subjects import size_imbalance
 LEAST_SAMPLE = 10
 MOST_HUB_SHARE = 0.2
 
-_LEVEL = 20  # a p-value of 0.05 needs this many labellings
+_FEWEST_LABELLINGS = 20  # that allow a p-value of 0.05
 
 
-def hub_share(graph: Graph) -> float:
-    """Return the largest node's share of the squared degrees."""
-    return int(graph.degrees.max()) ** 2 / max(1, exact_dot(graph.degrees, graph.degrees))
+def hub_share(strengths: Host) -> float:
+    """Return the largest node's share of the squared degrees, or of the squared strengths."""
+    squares = strengths.astype(np.float64) ** 2
+    return float(squares.max() / squares.sum()) if squares.any() else 0.0
 
 
 def size_notes(design: Design) -> tuple[str, ...]:
@@ -31,28 +32,33 @@ def size_notes(design: Design) -> tuple[str, ...]:
     return (note,)
 
 
-def caution(graph: Graph, design: Design, name: str, chosen: Statistic, asymptotic: bool) -> None:
-    """Warn about the chosen test. ``asymptotic``: its p-value is the asymptotic one."""
-    if not chosen.informative:
+def _least_movable(design: Design) -> int:
+    """Return the fewest units that any one sample can trade with the others."""
+    return int(np.minimum(design.counts, design.sizes[:, None] - design.counts).sum(axis=0).min())
+
+
+def caution(design: Design, name: str, informative: bool, strengths: Host | None = None) -> None:
+    """Warn about the chosen test. Pass the nodes' ``strengths`` if its p-value is asymptotic."""
+    if not informative:
         warn(
             f"The graph says nothing about the samples: the {name} statistic is the same under "
             "every labelling, as on a complete or an empty graph. It is reported as 0 with p = 1. "
             "Use a smaller k, or another graph."
         )
-    elif design.restricted and (ways := design.n_labellings(_LEVEL - 1)):
+    elif design.restricted and (ways := design.n_labellings(_FEWEST_LABELLINGS - 1)):
         warn(
             f"This design has only {ways} labellings, so no p-value can be below 1/{ways}, and "
             "none can reach 0.05. More subjects, or larger strata, are needed."
         )
-    elif asymptotic and (movable := design.movable) < LEAST_SAMPLE:
+    elif strengths is not None and (movable := _least_movable(design)) < LEAST_SAMPLE:
         warn(
             f"The asymptotic p-value is unreliable where the smaller sample has only {movable} "
             f"observations that can change label (fewer than {LEAST_SAMPLE}). "
             "Use permutations: n_resamples=9999."
         )
-    elif asymptotic and hub_share(graph) > MOST_HUB_SHARE:
+    elif strengths is not None and hub_share(strengths) > MOST_HUB_SHARE:
         warn(
             f"The asymptotic p-value is unreliable on a graph dominated by hubs: one node has "
-            f"{graph.degrees.max():,} of the {len(graph.edges):,} edges. "
+            f"{2 * strengths.max() / strengths.sum():.0%} of the edges. "
             "Use permutations: n_resamples=9999."
         )

@@ -1,10 +1,8 @@
-"""The five statistics: their values, their asymptotic tails, and exact comparisons.
+"""The five two-sample statistics: their values, their asymptotic tails, and exact comparisons.
 
-A z-score is irrational, but its signed square is a fraction. So each statistic has a *level*, a
-fraction that rises with the evidence, and whether a labelling reaches a level is decided in
-integers. A part without variance counts as 0.
-
-Pickled results hold these classes. One whose fields change must still take its earlier states.
+A z-score is irrational, but its signed square is a fraction. That fraction is the statistic's
+*threshold*. It rises with the evidence, so whether one labelling is as extreme as another can be
+decided in integers. A part of a statistic that has no variance counts as 0.
 """
 
 import math
@@ -15,29 +13,29 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpuwedge._backends.regions import Ellipse
+from gpuwedge._core.arrays import namespace
 from gpuwedge._inference.moments import Moments
 
 NAMES = ("original", "weighted", "weighted_minvar", "generalized", "maxtype")
 
-Level = tuple[int, int]
+Threshold = tuple[int, int]
 """A numerator and a positive denominator. Reducing them would cost more than all their uses."""
 
 _ROUNDOFF = 2.0**-52
 
 
-def reaches(level: Level, other: Level) -> bool:
-    """Tell whether a level is at least another."""
-    return level[0] * other[1] >= other[0] * level[1]
+def reaches(threshold: Threshold, other: Threshold) -> bool:
+    """Tell whether a threshold is at least another."""
+    return threshold[0] * other[1] >= other[0] * threshold[1]
 
 
 class Region(NamedTuple):
-    """Where a level is reached: a R1 + b R2 >= least for any (a, b, least), or beyond a rim.
+    """The sums (R1, R2) that reach a threshold."""
 
-    A rim is (low, high, *ellipse). Only exact levels can decide its values from low to high.
-    """
-
-    lines: tuple[tuple[int, int, int], ...]
-    rim: tuple[float, ...] | None = None
+    half_planes: tuple[tuple[int, int, int], ...]
+    """Each (a, b, least) holds the sums with a R1 + b R2 >= least."""
+    ellipse: tuple[float, ...] | None = None
+    """(low, high, *Ellipse) holds those whose value is above a border between low and high."""
 
 
 class Statistic(Protocol):
@@ -48,13 +46,13 @@ class Statistic(Protocol):
         """Whether it varies under the null."""
 
     def values(self, first: Any, second: Any) -> Any:
-        """Return the statistic as it is reported, for two integers or two int64 arrays."""
+        """Return the statistic as it is reported, for two numbers or two arrays."""
 
-    def level(self, first: int, second: int) -> Level:
-        """Return the exact level of one labelling."""
+    def threshold(self, first: int, second: int) -> Threshold:
+        """Return the exact threshold of one labelling."""
 
-    def region(self, level: Level) -> Region:
-        """Return the counts that reach a level."""
+    def region(self, threshold: Threshold) -> Region:
+        """Return the counts that reach a threshold."""
 
     def tail(self, value: float) -> float:
         """Return the asymptotic p-value of an informative statistic."""
@@ -87,14 +85,6 @@ class Linear:
         sd = math.sqrt(spread / (scale * scale))
         return cls(a, b, scale, a * mean1 + b * mean2, spread, sd, sign)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "mean" in state:  # the state of version 1, in fractions
-            mean, variance = state.pop("mean"), state.pop("variance")
-            scale = mean.denominator * variance.denominator
-            state.update(scale=scale, centre=int(mean * scale), spread=int(variance * scale**2))
-            state.update(sd=math.sqrt(variance))
-        vars(self).update(state)
-
     @property
     def mean(self) -> Fraction:
         return Fraction(self.centre, self.scale)
@@ -109,22 +99,31 @@ class Linear:
 
     def values(self, first: Any, second: Any) -> Any:
         if not self.spread:
-            return 0.0 * first
+            return first * 0.0
         whole, rest = divmod(self.centre, self.scale)  # subtracted apart, so that nothing cancels
-        centred = (self.a * first + self.b * second - whole) - rest / self.scale
-        return centred / (self.sign * self.sd) + 0.0
+        if isinstance(first, np.ndarray) and first.dtype.kind == "i":
+            largest = (abs(self.a) + abs(self.b)) * int(max(first.max(), second.max()))
+            dtype = np.int64 if max(largest, abs(whole)) < 2**62 else object
+            excess = self.a * first.astype(dtype) + self.b * second.astype(dtype) - whole
+            excess = excess.astype(np.float64)
+        else:
+            origin = whole if isinstance(first, int) else float(whole)
+            excess = first * self.a + second * self.b - origin
+        return (excess - rest / self.scale) / (self.sign * self.sd) + 0.0
 
     def gap(self, first: int, second: int) -> int:
         """Return ``scale`` times the excess of L over its mean."""
         return self.scale * (self.a * first + self.b * second) - self.centre
 
-    def level(self, first: int, second: int) -> Level:
+    def threshold(self, first: int, second: int) -> Threshold:
         gap = self.gap(first, second)
         return (gap * abs(gap), self.spread) if self.spread else (0, 1)
 
-    def lines(self, level: Level, two_sided: bool = False) -> tuple[tuple[int, int, int], ...]:
-        """Return the half-plane where z reaches a level, and if two-sided that where -z does."""
-        above, below = level
+    def lines(
+        self, threshold: Threshold, two_sided: bool = False
+    ) -> tuple[tuple[int, int, int], ...]:
+        """Return the half-plane where z reaches a threshold and, if two-sided, where -z does."""
+        above, below = threshold
         if not self.spread:
             return ((0, 0, 0),) if above <= 0 else ()
         square = abs(above) * self.spread
@@ -135,8 +134,8 @@ class Linear:
             return upper, (-self.a, -self.b, -((self.centre - gap) // self.scale))
         return (upper,)
 
-    def region(self, level: Level) -> Region:
-        return Region(self.lines(level))
+    def region(self, threshold: Threshold) -> Region:
+        return Region(self.lines(threshold))
 
     def tail(self, value: float) -> float:
         return normal_tail(self.sign * value)
@@ -175,15 +174,6 @@ class Generalized:
         )
         return cls(first, difference, shared, determinant, ellipse)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "slope" in state:  # the state of version 1, in fractions
-            first, difference = state["first"], state["difference"]
-            covariance = first.variance - state["slope"] * difference.variance
-            second = difference.variance - first.variance + 2 * covariance
-            means = first.mean, first.mean - difference.mean
-            state = vars(self.of(Moments.of(means, first.variance, second, covariance)))
-        vars(self).update(state)
-
     @property
     def informative(self) -> bool:
         return self.first.spread > 0 or self.difference.spread > 0
@@ -191,20 +181,20 @@ class Generalized:
     def values(self, first: Any, second: Any) -> Any:
         return self.ellipse.values(first, second)
 
-    def level(self, first: int, second: int) -> Level:
+    def threshold(self, first: int, second: int) -> Threshold:
         x, y = self.first.gap(first, second), self.difference.gap(first, second)
         of_x, of_y = self.first.spread, self.difference.spread
         if self.determinant:
             return x * (of_y * x - 2 * self.shared * y) + of_x * y * y, self.determinant
         return (y * y, of_y) if of_y else (x * x, of_x or 1)
 
-    def region(self, level: Level) -> Region:
+    def region(self, threshold: Threshold) -> Region:
         if not self.determinant:  # one degree of freedom at most: the ellipse is a strip
             form = self.difference if self.difference.spread else self.first
-            return Region(form.lines(level, two_sided=True))
-        # Near the level, rounding moves S by at most 20 roundoffs of 1 + S, times the cancellation
-        # in its parts. The band is ten times that.
-        ellipse, value = self.ellipse, level[0] / level[1]
+            return Region(form.lines(threshold, two_sided=True))
+        # Near the threshold, rounding moves S by at most 20 roundoffs of 1 + S, times the
+        # cancellation in its parts. The band is ten times that.
+        ellipse, value = self.ellipse, threshold[0] / threshold[1]
         reach = math.sqrt(self.first.sd**2 + 1 + ellipse.slope**2)
         weights = math.sqrt(ellipse.difference_weight) + math.sqrt(ellipse.residual_weight)
         band = 100 * _ROUNDOFF * (1 + value) * (1 + reach * weights)
@@ -227,25 +217,28 @@ class MaxType:
         return self.weighted.informative or self.difference.informative
 
     def values(self, first: Any, second: Any) -> Any:
-        values = self.kappa * self.weighted.values(first, second)
+        values = self.weighted.values(first, second) * self.kappa
         if self.difference.spread:
-            larger = max if isinstance(values, float) else np.maximum
+            larger = max if isinstance(values, float) else namespace(values).maximum
             return larger(values, abs(self.difference.values(first, second)))
         return values
 
-    def level(self, first: int, second: int) -> Level:
-        (p, q), (above, below) = self.kappa.as_integer_ratio(), self.weighted.level(first, second)
-        level = p * p * above, q * q * below
+    def threshold(self, first: int, second: int) -> Threshold:
+        (p, q), (above, below) = (
+            self.kappa.as_integer_ratio(),
+            self.weighted.threshold(first, second),
+        )
+        threshold = p * p * above, q * q * below
         if self.difference.spread:
             other = self.difference.gap(first, second) ** 2, self.difference.spread
-            return level if reaches(level, other) else other
-        return level
+            return threshold if reaches(threshold, other) else other
+        return threshold
 
-    def region(self, level: Level) -> Region:
+    def region(self, threshold: Threshold) -> Region:
         p, q = self.kappa.as_integer_ratio()
-        lines = self.weighted.lines((q * q * level[0], p * p * level[1]))
+        lines = self.weighted.lines((q * q * threshold[0], p * p * threshold[1]))
         if self.difference.spread:
-            lines += self.difference.lines(level, two_sided=True)
+            lines += self.difference.lines(threshold, two_sided=True)
         return Region(lines)
 
     def tail(self, value: float) -> float:

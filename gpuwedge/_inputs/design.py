@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,7 @@ class Design:
 
     samples: Samples
     unit_of: Host  # for each observation
-    sizes: Host  # units in each stratum
-    firsts: Host  # of those, the units in sample 1
+    counts: Host  # the units of each stratum (a row) in each sample (a column)
     has_subjects: bool
     n_strata: int | None = None
     """The strata that the user gave. Equalizing may cut them into more."""
@@ -35,28 +35,32 @@ class Design:
     n_given: int | None = None
 
     @cached_property
+    def sizes(self) -> Host:
+        """The units in each stratum."""
+        return self.counts.sum(axis=1)
+
+    @property
+    def firsts(self) -> Host:
+        """The units of each stratum in sample 1."""
+        return self.counts[:, 0]
+
+    @property
     def restricted(self) -> bool:
-        return self.has_subjects or len(self.sizes) > 1
+        return self.has_subjects or len(self.counts) > 1
 
     @property
     def n_units(self) -> int:
         return int(self.sizes.sum())
 
     @cached_property
-    def unit_counts(self) -> tuple[int, int]:
+    def unit_counts(self) -> tuple[int, ...]:
         """The units in each sample."""
-        first = int(self.firsts.sum())
-        return first, self.n_units - first
-
-    @property
-    def counts(self) -> Host:
-        """The units of each stratum in each sample."""
-        return np.column_stack([self.firsts, self.sizes - self.firsts])
+        return tuple(self.counts.sum(axis=0).tolist())
 
     @property
     def movable(self) -> int:
-        """The units with their stratum's rarer label: the smaller sample, if unrestricted."""
-        return int(np.minimum(self.firsts, self.sizes - self.firsts).sum())
+        """The units without their stratum's commonest label. Of two samples, the smaller one."""
+        return int((self.sizes - self.counts.max(axis=1)).sum())
 
     @property
     def stratum_of(self) -> Host:
@@ -67,38 +71,43 @@ class Design:
     def group_of_unit(self) -> Host:
         """The sample of each unit, from 0."""
         group = np.empty(self.n_units, np.int64)
-        group[self.unit_of] = ~self.samples.in_first
+        group[self.unit_of] = self.samples.codes
         return group
 
     def n_labellings(self, most: int) -> int | None:
         """Return the number of labellings, or None where it is above ``most``."""
-        rare = np.minimum(self.firsts, self.sizes - self.firsts)
-        if self.movable > most.bit_length():  # C(n, r) >= 2**r for r <= n / 2
+        if self.movable > most.bit_length():  # each movable unit at least doubles the number
             return None
-        free = rare > 0
-        total = math.prod(map(math.comb, self.sizes[free].tolist(), rare[free].tolist()))
+        mixed = self.counts[self.counts.max(axis=1) < self.sizes]
+        total = math.prod(map(multinomial, mixed.tolist()))
         return total if total <= most else None
+
+
+def multinomial(counts: Sequence[int]) -> int:
+    """Return the number of ways to give so many units each label."""
+    return math.prod(map(math.comb, accumulate(counts), counts))
 
 
 def arrange(samples: Samples, stratum: Host, unit: Host | None) -> Design:
     """Make the design of rows with these codes of their strata and their subjects."""
-    size = len(stratum)
+    size, groups = len(stratum), len(samples.names)
     leader = np.arange(size) if unit is None else np.unique(unit, return_index=True)[1]
-    stratum, in_first = stratum[leader], samples.in_first[leader]
-    sizes = np.bincount(stratum)
-    firsts = np.bincount(stratum[in_first], minlength=len(sizes))
+    stratum = stratum[leader]
+    cells = stratum * groups + samples.codes[leader]
+    counts = np.bincount(cells, minlength=(stratum.max() + 1) * groups).reshape(-1, groups)
     number = np.empty(len(leader), np.int32)
     number[np.argsort(stratum, kind="stable")] = np.arange(len(leader))
     unit_of = number if unit is None else number[unit]
-    return Design(samples, unit_of, sizes, firsts, has_subjects=len(leader) < size)
+    return Design(samples, unit_of, counts, has_subjects=len(leader) < size)
 
 
 def _check_subjects(subjects: Factor, samples: Samples, stratum: Host) -> None:
     unit = subjects.codes
     leader = np.unique(unit, return_index=True)[1][unit]
-    if (split := samples.in_first != samples.in_first[leader]).any():
+    if (split := samples.codes != samples.codes[leader]).any():
         raise ValueError(
-            f"Subject {subjects.values[unit[split.argmax()]]!r} has rows in both samples. "
+            f"Subject {subjects.values[unit[split.argmax()]]!r} has rows in "
+            f"{'both' if len(samples.names) == 2 else 'several'} samples. "
             "subjects= is for subjects that each belong to one sample. Where each is measured "
             "under both conditions, pass them as strata= instead; where different subjects share "
             "a name, rename them."
@@ -123,7 +132,7 @@ def as_design(
     samples: Samples, strata: Any = None, subjects: Any = None, rows: Sequence[Names] = ()
 ) -> Design:
     """Join strata and subjects to the rows, which may have names, and check them."""
-    size = len(samples.in_first)
+    size = len(samples.codes)
     given = {"strata": strata, "subjects": subjects}
     factors = {
         name: as_factor(name, values, size, rows)

@@ -113,10 +113,10 @@ def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> 
 
 @dataclass(frozen=True)
 class Samples:
-    """Which observations form sample 1, and what the two samples are called."""
+    """The sample of each observation, counted from 0, and what the samples are called."""
 
-    in_first: Host
-    names: tuple[Any, Any]
+    codes: Host
+    names: tuple[Any, ...]
     matched: str | None = None
 
     def __post_init__(self) -> None:
@@ -127,20 +127,23 @@ class Samples:
                 )
 
     @cached_property
-    def sizes(self) -> tuple[int, int]:
-        first = int(np.count_nonzero(self.in_first))
-        return first, len(self.in_first) - first
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(np.bincount(self.codes, minlength=len(self.names)).tolist())
+
+    @property
+    def in_first(self) -> Host:
+        return self.codes == 0
 
     def take(self, rows: Host) -> "Samples":
         """Return the samples of some rows."""
-        return Samples(self.in_first[rows], self.names, self.matched)
+        return Samples(self.codes[rows], self.names, self.matched)
 
 
 def as_samples(labels: Factor) -> Samples:
-    """Split observations by their labels. Sample 1 is the value that appears first."""
+    """Split observations into two samples. Sample 1 is the value that appears first."""
     if len(labels.values) != 2:
         raise ValueError(
             f"labels must hold exactly two distinct values; found {len(labels.values)}: "
             f"{listing(labels.values)}."
         )
-    return Samples(labels.codes == 0, (labels.values[0], labels.values[1]), labels.matched)
+    return Samples(labels.codes.astype(np.uint8), tuple(labels.values), labels.matched)

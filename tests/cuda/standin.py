@@ -148,6 +148,9 @@ class ndarray:
         machine.events.update({"synchronisations": 1, "bytes to host": self._values.nbytes})
         return self._values.copy()
 
+    def view(self, dtype):
+        return self._view(self._values.view(dtype))
+
     def __float__(self):
         return float(self.get())
 
@@ -164,7 +167,20 @@ class ndarray:
         _operand(self)[_operand(index)] = _operand(value)
 
 
-for _name in ["add", "sub", "mul", "truediv", "and", "rshift", "eq", "ne"]:
+for _name in [
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "and",
+    "or",
+    "invert",
+    "rshift",
+    "eq",
+    "ne",
+    "lt",
+    "ge",
+]:
     setattr(ndarray, f"__{_name}__", _on_device(getattr(operator, f"__{_name}__")))
 for _name in ("iadd", "itruediv"):
     setattr(ndarray, f"__{_name}__", _in_place(getattr(operator, _name)))
@@ -259,6 +275,16 @@ def _taking(function, *keywords):
     return call
 
 
+def _synchronising(function):
+    """The size of such a function's output must reach the host."""
+
+    def call(x, /):
+        machine.events["synchronisations"] += 1
+        return function(x)
+
+    return call
+
+
 _stream = SimpleNamespace(synchronize=lambda: machine.events.update(["synchronisations"]))
 _pool = SimpleNamespace(
     free_bytes=lambda: 0, used_bytes=lambda: machine.used, get_limit=lambda: machine.pool_limit
@@ -295,11 +321,15 @@ namespace = _module(
     reshape=lambda x, /, shape: reshape(x, shape),
     isdtype=lambda dtype, kind: np.isdtype(dtype, kind),
     **{name: getattr(np, name) for name in kernels.DTYPES},
-    **{name: _taking(getattr(np, name)) for name in ["abs", "all", "any", "round", "ones_like"]},
+    **{
+        name: _taking(getattr(np, name))
+        for name in ["abs", "all", "any", "round", "ones_like", "maximum"]
+    },
     **{
         name: _taking(getattr(np, name), "axis")
-        for name in ["concat", "take", "max", "sort", "sum"]
+        for name in ["concat", "take", "max", "sort", "sum", "stack", "count_nonzero"]
     },
+    nonzero=_synchronising(_taking(np.nonzero)),
     min=_taking(np.min, "axis", "keepdims"),
 )
 

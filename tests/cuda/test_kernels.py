@@ -7,9 +7,10 @@ import pytest
 
 from gpuwedge._backends import cuda
 from gpuwedge._backends.cuda import counts
+from gpuwedge._backends.jobs import CountJob
 from gpuwedge._backends.labelling import Labelling
 from gpuwedge._backends.portable import PortableBackend
-from gpuwedge._backends.protocol import CountJob, Side, Term
+from gpuwedge._backends.protocol import Side, Term
 from gpuwedge._core.arrays import to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys
@@ -71,9 +72,11 @@ def permutations(backend, rng):
     for sizes, targets, size in [([4], [2], 1), ([33, 2, 1, 32, 300], [3, 1, 1, 30, 131], 4500)]:
         plan = Labelling.plan(np.array(sizes), np.array(targets), KEYS)
         first, second = rng.integers(sum(sizes), size=(2, size), dtype=np.int32)
-        counter = backend.counter(CountJob(first, second, np.array([0, size // 40, size]), plan))
-        yield counter.drawn(2**40, 2**40 + 513)[:, :, :513]
-        yield counter.given(np.full((sum(sizes), 8), 2**64 - 2, np.uint64))  # the largest totals
+        runs = np.array([[0, 1, 0], [size // 40, 2**30 + 1, 1], [size, 3, 1]])
+        counter = backend.counter(CountJob(first, second, runs, plan, nested=True))
+        yield to_host(counter.drawn(2**40, 2**40 + 513))[:, :, :513]
+        most = np.full((sum(sizes), 8), 2**64 - 2, np.uint64)  # the largest totals
+        yield to_host(counter.given(most))
 
 
 def compare(operation, **settings):

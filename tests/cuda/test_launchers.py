@@ -8,11 +8,12 @@ import pytest
 import gpuwedge as gw
 from gpuwedge._backends import choose, cuda
 from gpuwedge._backends.cuda import counts
+from gpuwedge._backends.jobs import CountJob
 from gpuwedge._backends.labelling import Labelling
 from gpuwedge._backends.portable import PortableBackend
-from gpuwedge._backends.protocol import CountJob
 from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys
+from gpuwedge._inference.problems import two_samples
 from tests.conftest import skip
 from tests.cuda import host_kernels, standin
 from tests.cuda.test_kernels import editing
@@ -75,12 +76,19 @@ def test_another_librarys_cuda_array_is_shared_not_copied():
             assert backend.put(tensor) is array
 
 
-def test_each_batch_synchronises_once_and_returns_only_counts(expected, monkeypatch):
-    monkeypatch.setattr(counts, "_MOST_BATCH", 1024)
+def bytes_to_host(test):
     with standin.installed() as machine:
-        gw.edge_count_test(expected.graph, np.arange(80) < 40, n_resamples=3072, backend="cupy")
-    assert machine.events["synchronisations"] == 3
-    assert machine.events["bytes to host"] == 3072 * 2 * 4
+        test()
+    return machine.events["bytes to host"]
+
+
+def test_only_hits_ties_and_kept_resamples_come_back(expected, monkeypatch):
+    monkeypatch.setattr(two_samples, "KEPT", 100)
+    labels = np.arange(80) < 40
+    sent = bytes_to_host(
+        lambda: gw.edge_count_test(expected.graph, labels, n_resamples=8192, rng=0, backend="cupy")
+    )
+    assert 100 * 8 <= sent < 8192 / 2
 
 
 def test_the_inputs_device_and_the_callers_stream_are_used(expected):
@@ -167,7 +175,7 @@ def test_the_grid_fills_a_large_gpu_at_both_extremes(n, resamples, monkeypatch):
 
         patch.setattr(standin.cupy, "empty", hollow)
         counter = counts.CudaCounter(
-            standin.cupy, CountJob(ends, ends, np.array([5 * n]), plan), machine.total
+            standin.cupy, CountJob.unweighted(ends, ends, np.array([5 * n]), plan), machine.total
         )
         counter.drawn(0, min(counter.batch, resamples))
     resident = 108 * 2048  # the threads that an A100 holds

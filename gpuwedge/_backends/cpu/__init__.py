@@ -6,12 +6,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gpuwedge._backends.cpu import counts, forests, marks, select, sums
+from gpuwedge._backends.cpu import compare, counts, forests, select, sums
 from gpuwedge._backends.cpu.jit import announce_compiling
 from gpuwedge._backends.cpu.simd import aligned
 from gpuwedge._backends.cpu.tree import Tree
-from gpuwedge._backends.protocol import Counter, CountJob, Side, Term, TreeQuery
-from gpuwedge._backends.regions import Regions
+from gpuwedge._backends.jobs import CountJob
+from gpuwedge._backends.protocol import Counter, Side, Term, TreeQuery
+from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import checkpoint, serial_blas
@@ -96,7 +97,5 @@ class CpuBackend:
     def counter(self, job: CountJob) -> Counter:
         return counts.CpuCounter(job, self.memory, self.threads)
 
-    def mark(self, counts: Host, regions: Regions) -> Host:
-        words = np.zeros((regions.rows, counts.shape[2] // 32), np.uint32)
-        marks.mark(counts, regions.lines, regions.ellipses, words)
-        return words.view(np.uint64)
+    def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
+        return compare.compare(sums, size, regions)

@@ -13,8 +13,8 @@ import numpy as np
 from gpuwedge._backends.cpu import simd
 from gpuwedge._backends.cpu.jit import inline, kernel
 from gpuwedge._backends.cpu.splitmix import word
+from gpuwedge._backends.jobs import ROW, STOP, WEIGHT, CountJob
 from gpuwedge._backends.labelling import BLOCK, DEPTH, MAX_DEPTH, NUMERATOR, SIZE, START, TARGET
-from gpuwedge._backends.protocol import CountJob
 from gpuwedge._core.arrays import Host
 
 _WORDS = BLOCK // 64
@@ -158,19 +158,29 @@ def draw_block(
 
 
 @kernel
+def _add_totals(planes: Host, depth: int, weight: int, totals: Host, out: Host) -> None:
+    _read_totals(planes, depth, totals, 0)
+    factor = out.dtype.type(weight)
+    for column in range(BLOCK):
+        out[column] += factor * totals[column]
+
+
+@kernel
 def count_block(
-    first: Host, second: Host, stops: Host, labels: Host, scratch: Host, out: Host, column: int
+    first: Host, second: Host, runs: Host, labels: Host, scratch: Host, out: Host, column: int
 ) -> None:
-    """Write 512 columns of ``out``, of shape (stops, 2, labellings), from ``column`` on."""
+    """Add to 512 columns of ``out``, of shape (rows, 2, labellings), from ``column`` on."""
     staged = scratch[: 2 * _WORDS * _STAGE]
     within_first = scratch[len(staged) : len(staged) + _WORDS * _PLANES]
     within_second = scratch[len(staged) + _WORDS * _PLANES :]
-    depth = _start_sum(within_first, len(first))
-    _start_sum(within_second, len(first))
+    totals = staged.view(np.int32)  # it is free whenever totals are read
     done = np.int64(0)
-    for level in range(len(stops)):
-        for start in range(done, stops[level], _STAGE):
-            size = min(_STAGE, stops[level] - start)
+    for run in range(len(runs)):
+        stop, weight, row = runs[run, STOP], runs[run, WEIGHT], runs[run, ROW]
+        depth = _start_sum(within_first, stop - done)
+        _start_sum(within_second, stop - done)
+        for start in range(done, stop, _STAGE):
+            size = min(_STAGE, stop - start)
             for slot in range(size):
                 edge = np.uint64(start + slot)
                 soon = np.uint64(min(start + slot + _AHEAD, len(first) - 1))
@@ -185,9 +195,9 @@ def count_block(
                 size += 1
             _accumulate(staged, np.int64(0), size, within_first, depth)
             _accumulate(staged, np.int64(_STAGE), size, within_second, depth)
-        done = stops[level]
-        _read_totals(within_first, depth, out, 2 * level * out.shape[2] + column)
-        _read_totals(within_second, depth, out, (2 * level + 1) * out.shape[2] + column)
+        done = stop
+        _add_totals(within_first, depth, weight, totals, out[row, 0, column:])
+        _add_totals(within_second, depth, weight, totals, out[row, 1, column:])
 
 
 @kernel
@@ -210,12 +220,13 @@ class CpuCounter:
     """Counts with one block of labels for each thread."""
 
     def __init__(self, job: CountJob, memory: int, threads: int) -> None:
-        self._plan = job.labelling
-        self._edges = job.first, job.second, job.stops
+        self._job, self._plan = job, job.labelling
+        self._edges = job.first, job.second, job.runs
         self._local = threading.local()
         units = self._plan.n_units
-        self.threads = max(1, min(threads, memory // (8 * _WORDS * units)))
-        room = memory // (self.threads * BLOCK * 64 * len(job.stops))
+        per_block = 8 * _WORDS * units + 16 * BLOCK * job.n_rows
+        self.threads = max(1, min(threads, memory // per_block))
+        room = memory // (self.threads * BLOCK * 64 * job.n_rows)
         self.batch = BLOCK * max(1, min(128, room, _BATCH_WORK // (units + len(job.first))))
 
     def _buffers(self) -> tuple[Host, Host]:
@@ -224,17 +235,20 @@ class CpuCounter:
             self._local.buffers = simd.aligned(_WORDS * self._plan.n_units), scratch
         return self._local.buffers
 
+    def _output(self, size: int) -> Host:
+        return np.zeros((self._job.n_rows, 2, size), self._job.dtype)
+
     def drawn(self, start: int, stop: int) -> Host:
         plan = self._plan
-        out = np.empty((len(self._edges[2]), 2, -((start - stop) // BLOCK) * BLOCK), np.int32)
+        out = self._output(-((start - stop) // BLOCK) * BLOCK)
         draw = plan.strata, plan.draw_key, plan.repair_key, start // BLOCK
         _draw_and_count(*draw, self._edges, *self._buffers(), out)
-        return out
+        return self._job.accumulated(out)
 
     def given(self, labels: Host) -> Host:
         block, scratch = self._buffers()
-        out = np.empty((len(self._edges[2]), 2, 64 * labels.shape[1]), np.int32)
+        out = self._output(64 * labels.shape[1])
         for w in range(0, labels.shape[1], _WORDS):
             block.reshape(-1, _WORDS)[:] = labels[:, w : w + _WORDS]
             count_block(*self._edges, block, scratch, out, 64 * w)
-        return out
+        return self._job.accumulated(out)

@@ -8,9 +8,11 @@ import numpy as np
 
 from gpuwedge._backends.cuda.counts import CudaCounter
 from gpuwedge._backends.cuda.kernels import DTYPES, WARP, launch
+from gpuwedge._backends.jobs import CountJob
+from gpuwedge._backends.portable import compare
 from gpuwedge._backends.portable.product import Product
-from gpuwedge._backends.protocol import Backend, Counter, CountJob, Side, Term, TreeQuery
-from gpuwedge._backends.regions import Regions
+from gpuwedge._backends.protocol import Backend, Counter, Side, Term, TreeQuery
+from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, spans, to_host
 from gpuwedge._core.run import Run
 
@@ -128,5 +130,5 @@ class CudaBackend:
     def counter(self, job: CountJob) -> Counter:
         return CudaCounter(self._cupy, job, self.memory)
 
-    def mark(self, counts: Host, regions: Regions) -> Host:
-        return self._host.mark(counts, regions)
+    def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
+        return compare.compare(sums, size, regions)

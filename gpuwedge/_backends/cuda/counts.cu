@@ -1,8 +1,10 @@
 // Bit-sliced edge counts. `labels` is read as (units, words) of 32 bits.
 //
-// A thread takes one word, so 32 labellings, through one *segment* (start, stop, output row) of at
-// most 4,095 edges. Neighbouring threads take neighbouring words of the same edges, so each gather
-// is one run of memory. Plane p of a sum holds binary digit p of its 32 totals.
+// A thread takes one word, so 32 labellings, through one *segment* (start, stop, weight, output row)
+// of at most 4,095 edges. Neighbouring threads take neighbouring words of the same edges, so each
+// gather is one run of memory. Plane p of a sum holds binary digit p of its 32 totals.
+
+typedef unsigned long long u64;
 
 const int PLANES = 12;
 
@@ -35,20 +37,21 @@ struct Sum {
     }
 };
 
-// Adds to `out`, of shape (rows, 2, 32 * words), the edges within sample 1 and within sample 2.
+// Adds to `out`, of shape (rows, 2, 32 * words), the weights within sample 1 and within sample 2.
 extern "C" __global__ void __launch_bounds__(256, 2) count_edges(
     const int* first, const int* second, const long long* segments, long long n_segments,
-    const void* labels, long long words, int* out) {
+    const void* labels, long long words, u64* out) {
     const long long at = (long long)blockIdx.x * blockDim.x + threadIdx.x;
     const int lane = threadIdx.x % 32;
     if (at - lane >= n_segments * words) return;
     Sum within_first = {}, within_second = {};
-    long long target = -1;
+    long long target = -1, weight = 0;
     if (at < n_segments * words) {
-        const long long* segment = segments + 3 * (at / words);
+        const long long* segment = segments + 4 * (at / words);
         const long long stop = segment[1];
         const unsigned* own = (const unsigned*)labels + at % words;
-        target = 64 * words * segment[2] + 32 * (at % words);
+        weight = segment[2];
+        target = 64 * words * segment[3] + 32 * (at % words);
         for (long long start = segment[0]; start < stop; start += 8) {
             unsigned both[8], neither[8];
 #pragma unroll
@@ -67,7 +70,8 @@ extern "C" __global__ void __launch_bounds__(256, 2) count_edges(
     for (int source = 0; source < 32; ++source) {
         const long long place = __shfl_sync(0xffffffffu, target, source);
         if (place < 0) break;
-        atomicAdd(out + place + lane, within_first.total(source, lane));
-        atomicAdd(out + place + 32 * words + lane, within_second.total(source, lane));
+        const u64 factor = __shfl_sync(0xffffffffu, weight, source);
+        atomicAdd(out + place + lane, factor * within_first.total(source, lane));
+        atomicAdd(out + place + 32 * words + lane, factor * within_second.total(source, lane));
     }
 }

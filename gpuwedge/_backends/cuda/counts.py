@@ -1,13 +1,12 @@
-"""Drawing labels and counting edges on the device. Only the counts come back."""
+"""Drawing labels and counting edges on the device. The sums stay there."""
 
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gpuwedge._backends.cuda.kernels import launch
+from gpuwedge._backends.jobs import ROW, STOP, CountJob
 from gpuwedge._backends.labelling import BLOCK
-from gpuwedge._backends.protocol import CountJob
 from gpuwedge._core.arrays import Array, Host
 
 _FULL_GRID = 2**18  # threads that fill a large GPU
@@ -17,45 +16,47 @@ _MOST_BATCH = 2**22
 _BATCH_WORK = 2**36  # units and edges, times labellings: a fraction of a second on a slow GPU
 
 
-def _segments(starts: Host, stops: Host, words: int) -> Host:
-    """Cut ranges into (start, stop, range number), short enough to fill the grid."""
+def _segments(starts: Host, runs: Host, words: int) -> Host:
+    """Cut runs into (start, stop, weight, row), short enough to fill the grid."""
+    stops = runs[:, STOP]
     length = int(np.clip((stops - starts).sum() * words // _FULL_GRID, *_SEGMENT))
     pieces = -((starts - stops) // length)
-    row = np.repeat(np.arange(len(starts)), pieces)
-    start = starts[row] + length * (np.arange(len(row)) - (np.cumsum(pieces) - pieces)[row])
-    return np.column_stack([start, np.minimum(start + length, stops[row]), row]).astype(np.int64)
+    run = np.repeat(np.arange(len(starts)), pieces)
+    start = starts[run] + length * (np.arange(len(run)) - (np.cumsum(pieces) - pieces)[run])
+    stop = np.minimum(start + length, stops[run])
+    return np.column_stack([start, stop, runs[run, STOP + 1 :]]).astype(np.int64)
 
 
-class _Ranges:
-    """Ranges of edges on the device, each counted on its own."""
+class _Runs:
+    """Runs of edges on the device."""
 
-    def __init__(self, cupy: Any, first: Array, second: Array, starts: Host, stops: Host) -> None:
-        self._cupy, self._ends, self._ranges = cupy, (first, second), (starts, stops)
+    def __init__(self, cupy: Any, first: Array, second: Array, starts: Host, runs: Host) -> None:
+        self._cupy, self._ends, self._runs = cupy, (first, second), (starts, runs)
+        self._n_rows = int(runs[:, ROW].max(initial=-1)) + 1
         self._segments: dict[int, Array] = {}
 
     def count(self, labels: Array) -> Array:
         cupy, words = self._cupy, 2 * labels.shape[1]
         if words not in self._segments:
-            self._segments[words] = cupy.asarray(_segments(*self._ranges, words))
+            self._segments[words] = cupy.asarray(_segments(*self._runs, words))
         segments = self._segments[words]
-        out = cupy.zeros((len(self._ranges[0]), 2, 32 * words), dtype=np.int32)
+        out = cupy.zeros((self._n_rows, 2, 32 * words), dtype=np.uint64)
         size = segments.shape[0]
         arguments = *self._ends, segments, np.int64(size), labels, np.int64(words), out
         launch(cupy, "counts.count_edges", size * words, arguments)
-        return out
+        return out.view(np.int64)
 
 
 class CudaCounter:
-    """Counts a batch with four launches and one synchronisation."""
+    """Counts a batch with four launches."""
 
     threads = 1
 
     def __init__(self, cupy: Any, job: CountJob, memory: int) -> None:
-        self._cupy, self._plan = cupy, job.labelling
+        self._cupy, self._job, self._plan = cupy, job, job.labelling
         units = self._plan.n_units
-        starts, stops = np.array(list(pairwise([0, *job.stops.tolist()]))).T
         first, second = (cupy.asarray(end.astype(np.int32)) for end in (job.first, job.second))
-        self._edges = _Ranges(cupy, first, second, starts, stops)
+        self._edges = _Runs(cupy, first, second, np.append(0, job.runs[:-1, STOP]), job.runs)
         start, size, target = self._plan.strata.T[:3]
         self._strata = cupy.asarray(self._plan.strata)
         self._stratum_of = cupy.asarray(np.repeat(np.arange(len(size), dtype=np.int32), size))
@@ -66,15 +67,16 @@ class CudaCounter:
         # A unit's ones are the within-sample count of an edge from it to itself.
         itself = cupy.asarray(np.arange(units, dtype=np.int32))
         counted = repaired[large]
-        self._members = _Ranges(cupy, itself, itself, start[counted], (start + size)[counted])
-        per_block = BLOCK * (units / 8 + 8 * (len(stops) + len(counted)))
+        runs = np.column_stack([(start + size)[counted], np.ones_like(counted), rows[large]])
+        self._members = _Runs(cupy, itself, itself, start[counted], runs)
+        per_block = BLOCK * (units / 8 + 16 * (6 * job.n_rows + len(counted)))
         work = BLOCK * (units + len(job.first) + 64 * len(repaired))
         blocks = min(
-            memory // (2 * per_block), _BATCH_WORK // work, _MOST_BATCH // BLOCK // len(stops)
+            memory // (2 * per_block), _BATCH_WORK // work, _MOST_BATCH // BLOCK // job.n_rows
         )
         self.batch = BLOCK * max(1, int(blocks))
 
-    def drawn(self, start: int, stop: int) -> Host:
+    def drawn(self, start: int, stop: int) -> Array:
         cupy, plan = self._cupy, self._plan
         words = -((start - stop) // BLOCK) * BLOCK // 64
         labels = cupy.empty((plan.n_units, words), dtype=np.uint64)
@@ -88,11 +90,8 @@ class CudaCounter:
         launch(cupy, "labels.repair_labels", size * 64 * words, (*repair, plan.repair_key, labels))
         return self._count(labels)
 
-    def given(self, labels: Host) -> Host:
+    def given(self, labels: Host) -> Array:
         return self._count(self._cupy.asarray(labels))
 
-    def _count(self, labels: Array) -> Host:
-        counts = self._edges.count(labels).get()
-        for level in range(1, len(counts)):
-            counts[level] += counts[level - 1]
-        return counts
+    def _count(self, labels: Array) -> Array:
+        return self._job.accumulated(self._edges.count(labels))

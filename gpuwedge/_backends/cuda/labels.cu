@@ -37,7 +37,7 @@ extern "C" __global__ void __launch_bounds__(256) draw_labels(
 // `counted` or -1). A small stratum has no such row, and is counted here. A thread reads and flips
 // only its own bit, but 64 threads share a word: hence the atomic write and the volatile read.
 extern "C" __global__ void __launch_bounds__(256) repair_labels(
-    const long long* strata, const int* repairs, long long n_repairs, const int* counted,
+    const long long* strata, const int* repairs, long long n_repairs, const long long* counted,
     long long words, long long first_word, u64 key, u64* labels) {
     const long long at = (long long)blockIdx.x * blockDim.x + threadIdx.x, columns = 64 * words;
     if (at >= n_repairs * columns) return;

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpuwedge._backends.jobs import CountJob
 from gpuwedge._backends.labelling import Labelling
 from gpuwedge._backends.portable import PortableBackend
-from gpuwedge._backends.protocol import Backend, CountJob, Side, Term
+from gpuwedge._backends.protocol import Backend, Side, Term
 from gpuwedge._core.arrays import Host, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys
@@ -32,8 +33,8 @@ def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
             yield "neighbour lists", np.sort(to_host(side.neighbours), axis=1)
     labelling = Labelling.plan(np.array([2, 5, 70]), np.array([1, 2, 23]), keys)
     first, second = rng.integers(77, size=(2, 300), dtype=np.int32)
-    job = CountJob(first, second, np.array([11, 300]), labelling)
-    yield "permutation counts", backend.counter(job).drawn(512, 1024)
+    job = CountJob(first, second, np.array([[11, 1, 0], [90, 3, 1], [300, 2**30, 1]]), labelling)
+    yield "permutation counts", to_host(backend.counter(job).drawn(512, 1024))
 
 
 def check(backend: Backend) -> None:

@@ -6,10 +6,11 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gpuwedge._backends.portable import counts, forests, marks, select, sums
+from gpuwedge._backends.jobs import CountJob
+from gpuwedge._backends.portable import compare, counts, forests, select, sums
 from gpuwedge._backends.portable.product import Product
-from gpuwedge._backends.protocol import Counter, CountJob, Side, Term, TreeQuery
-from gpuwedge._backends.regions import Regions
+from gpuwedge._backends.protocol import Counter, Side, Term, TreeQuery
+from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import (
     Array,
     Host,
@@ -84,5 +85,5 @@ class PortableBackend:
     def counter(self, job: CountJob) -> Counter:
         return counts.PortableCounter(job, self.put, self.memory, self.threads)
 
-    def mark(self, counts: Host, regions: Regions) -> Host:
-        return marks.mark(counts, regions)
+    def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
+        return compare.compare(sums, size, regions)

@@ -1,13 +1,12 @@
 """Bit-sliced edge counts in Array API code. Labels are drawn on the host."""
 
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 
+from gpuwedge._backends.jobs import CountJob
 from gpuwedge._backends.labelling import BLOCK
 from gpuwedge._backends.portable.labels import draw_labels, unpack
-from gpuwedge._backends.protocol import CountJob
 from gpuwedge._core.arrays import Array, Host, namespace, spans, to_host
 from gpuwedge._core.threads import checkpoint
 
@@ -45,7 +44,7 @@ class PortableCounter:
         self._first, self._second = put(job.first), put(job.second)
         units = job.labelling.n_units
         room = min(_BATCH_BYTES, memory // (4 * threads))
-        self._words = min(256, max(1, room // (64 * units)))  # drawn at a time
+        self._words = min(256, max(1, room // (64 * (units + 16 * job.n_rows))))  # drawn at a time
         self.batch = BLOCK * max(1, self._words // 8)
         self.threads = threads
 
@@ -61,11 +60,14 @@ class PortableCounter:
     def given(self, labels: Host) -> Host:
         words = self._put(labels.view(np.uint8))
         xp = namespace(words)
-        counts = np.zeros((len(self._job.stops), 2, 64 * labels.shape[1]), np.int32)
-        for level, (start, stop) in enumerate(pairwise([0, *self._job.stops.tolist()])):
+        sums = np.zeros((self._job.n_rows, 2, 64 * labels.shape[1]), self._job.dtype)
+        start = 0
+        for stop, weight, row in self._job.runs.tolist():
             first, second = self._first[start:stop], self._second[start:stop]
             for span in spans(stop - start, _CHUNK_BYTES // words.shape[1]):
                 checkpoint()
                 a, b = xp.take(words, first[span], axis=0), xp.take(words, second[span], axis=0)
-                counts[level] += _column_sums(xp.concat([a & b, ~(a | b)], axis=1)).reshape(2, -1)
-        return np.cumsum(counts, axis=0, dtype=np.int32)
+                counts = _column_sums(xp.concat([a & b, ~(a | b)], axis=1)).reshape(2, -1)
+                sums[row] += weight * counts.astype(sums.dtype, copy=False)
+            start = stop
+        return self._job.accumulated(sums)

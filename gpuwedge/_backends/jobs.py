@@ -1,0 +1,69 @@
+"""What a back end is asked to sum under each labelling."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._backends.labelling import Labelling
+from gpuwedge._core.arrays import Array, Host
+
+STOP, WEIGHT, ROW = range(3)
+"""The columns of `CountJob.runs`."""
+
+# A labelling costs one step for each unit and edge, and these for itself and for each run.
+_STEPS_TO_DRAW, STEPS_FOR_A_RUN = 2000, 100
+
+
+@dataclass(frozen=True)
+class CountJob:
+    """Edges between units, to be summed within sample 1 and within sample 2.
+
+    The edges come in *runs*, each of which ends at its stop. A run's two counts, times its weight,
+    are added to one row of the output, whose shape is (rows, 2, labellings). Edges may repeat, and
+    may be loops. Labels are bit-sliced: uint64 of shape (units, a multiple of 8).
+    """
+
+    first: Host
+    second: Host
+    runs: Host
+    labelling: Labelling
+    nested: bool = False
+    """Each row also holds the sums of the rows before it."""
+
+    @classmethod
+    def unweighted(
+        cls, first: Host, second: Host, stops: Any, labelling: Labelling, nested: bool = True
+    ) -> "CountJob":
+        """Count the edges up to each stop, in a row of their own."""
+        runs = np.column_stack([stops, np.ones(len(stops)), np.arange(len(stops))])
+        return cls(first, second, runs.astype(np.int64), labelling, nested)
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.runs[-1, ROW]) + 1
+
+    @property
+    def n_units(self) -> int:
+        return self.labelling.n_units
+
+    @cached_property
+    def dtype(self) -> str:
+        """The smaller integer type that holds every sum."""
+        sizes = np.diff(self.runs[:, STOP], prepend=0).astype(np.float64)
+        return "int32" if (sizes * self.runs[:, WEIGHT]).sum() < 2**31 else "int64"
+
+    @property
+    def steps(self) -> int:
+        """The work of one labelling. The tuned kernels take about 25 steps a nanosecond."""
+        return self.n_units + len(self.first) + _STEPS_TO_DRAW + STEPS_FOR_A_RUN * len(self.runs)
+
+    def counter(self, backend: Any) -> Any:
+        return backend.counter(self)
+
+    def accumulated(self, sums: Array) -> Array:
+        """Add each row of an output to the next, if the job is nested."""
+        for row in range(1, self.n_rows if self.nested else 0):
+            sums[row] += sums[row - 1]
+        return sums

@@ -1,0 +1,137 @@
+"""The moments of (R1, R2) where labels move only within strata, and whole subjects at a time.
+
+Let X_u say whether unit u is in sample 1, and w_uv be the weight between two units. The edges
+within one unit are its *loops*. Then
+
+    R1 = sum w_uv X_u X_v + sum loops_u X_u,        R1 - R2 = sum strength_u X_u - total.
+
+R1 splits into uncorrelated parts (Hoeffding's decomposition). One is linear, sum slope_u X_u: a
+unit's *slope* is its loops, plus each other edge's weight times the chance that its far end is in
+sample 1. Each pair of strata has one more part, from the weights between them less their row and
+column effects. R1 - R2 is linear, so R2 has the same parts of the second kind.
+
+Strata of equal size, with equally many units in sample 1, are of one *kind*. A kind shares its
+coefficients, so small integers are summed by kind before a large one multiplies them.
+"""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host
+from gpuwedge._core.grouped_sums import exact_products, sum_at, sum_by
+from gpuwedge._inference.moments import Moments, chance
+from gpuwedge._inference.weights import WeightedEdges
+from gpuwedge._inputs.design import Design
+
+
+def coefficients(size: int, firsts: int) -> dict[str, Fraction]:
+    """Return what multiplies the sums of a stratum with ``firsts`` of its units in sample 1."""
+    variance, split = (chance(firsts, size - firsts, nodes, nodes) for nodes in (1, 2))
+    return {
+        # What an edge adds to a slope: from another stratum, and from within this one.
+        "share": Fraction(firsts, size),
+        "inward": Fraction(firsts - 1, size - 2) if size > 2 else Fraction(0),
+        "both": chance(firsts, size - firsts, 2, 0),
+        # The variance of sum g_u X_u is this times the squared deviations of g in the stratum.
+        "variance": variance,
+        "variance_each": variance / size,
+        # Within the stratum, of the squares of the weights, of the strengths and of the total.
+        "split": split,
+        "split_strengths": split and split / (2 - size),
+        "split_total": split and split / math.comb(size - 1, 2),
+    }
+
+
+class _Kinds:
+    """``times[name]`` holds each kind's coefficient times ``scale``, as Python integers."""
+
+    def __init__(self, design: Design) -> None:
+        codes = design.sizes.astype(np.int64) << 32 | design.firsts
+        codes, self.of_stratum = np.unique(codes, return_inverse=True)
+        kinds = [coefficients(*divmod(code, 2**32)) for code in codes.tolist()]
+        self.count = len(kinds)
+        self.scale = math.lcm(*{x.denominator for kind in kinds for x in kind.values()})
+        self.slope_scale = math.lcm(
+            *(kind[name].denominator for kind in kinds for name in ("share", "inward"))
+        )
+        self.times = {
+            name: np.array([int(kind[name] * self.scale) for kind in kinds], object)
+            for name in kinds[0]
+        }
+
+    def weigh(self, strata: Host, values: Host, name: str) -> Fraction:
+        """Return the sum of values, each times the named coefficient of its stratum."""
+        by_kind = sum_at(self.of_stratum[strata], values, self.count)
+        return Fraction(by_kind.astype(object) @ self.times[name], self.scale)
+
+    def weigh_pairs(self, s: Host, t: Host, values: Host, names: tuple[str, str]) -> Fraction:
+        """Return the sum of values, each times one coefficient of s and another of t."""
+        codes, sums = sum_by(self.of_stratum[s] * self.count + self.of_stratum[t], values)
+        own, other = np.divmod(codes, self.count)
+        rows = sum_at(own, sums.astype(object) * self.times[names[1]][other], self.count)
+        return Fraction(rows @ self.times[names[0]], self.scale**2)
+
+
+def _squares(values: Host) -> Host:
+    return exact_products(values, values)
+
+
+def _sum_by_pair(first: Host, second: Host, values: Host, limit: int) -> tuple[Host, Host, Host]:
+    codes, sums = sum_by(first.astype(np.int64) * limit + second, values)
+    return *np.divmod(codes, limit), sums
+
+
+def restricted_moments(graph: WeightedEdges, design: Design) -> Moments:
+    """Return the moments under the design's null."""
+    kinds, stratum_of = _Kinds(design), design.stratum_of
+    units, strata = design.n_units, len(design.sizes)
+    u, v = graph.between_units(design.unit_of)
+    w = np.ones(len(u), np.int64) if graph.weights is None else graph.weights
+    loops = sum_at(u[u == v], w[u == v], units)
+    if design.has_subjects:
+        u, v, w = _sum_by_pair(u[u != v], v[u != v], w[u != v], units)
+    s, t = stratum_of[u], stratum_of[v]
+    # The weight from each unit into each stratum, and from each stratum to each.
+    unit, into, reach = _sum_by_pair(np.append(u, v), np.append(t, s), np.append(w, w), strata)
+    low, high, joint = _sum_by_pair(s, t, w, strata)
+
+    def weigh(s: Host, t: Host, values: Host, within: str, *apart: str, sign: int = 1) -> Fraction:
+        same = s == t
+        between = kinds.weigh_pairs(s[~same], t[~same], values[~same], (apart[0], apart[1]))
+        return kinds.weigh(s[same], values[same], within) + sign * between
+
+    home = stratum_of[unit]
+    mean = weigh(low, high, joint, "both", "share", "share")
+    mean += kinds.weigh(stratum_of, loops, "share")
+    nonlinear = (
+        weigh(s, t, _squares(w), "split", "variance", "variance")
+        + weigh(
+            home, into, _squares(reach), "split_strengths", "variance", "variance_each", sign=-1
+        )
+        + weigh(low, high, _squares(joint), "split_total", "variance_each", "variance_each")
+    )
+
+    strengths = sum_at(unit, reach, units) + 2 * loops
+    slope_scale = kinds.slope_scale
+    dtype = np.int64 if slope_scale * (2 * graph.total + 1) < 2**63 else object
+    chances = np.append(kinds.times["share"], kinds.times["inward"]) // (kinds.scale // slope_scale)
+    chance_of = chances.astype(dtype)[kinds.of_stratum[into] + kinds.count * (into == home)]
+    slopes = sum_at(unit, chance_of * reach, units) + loops.astype(dtype) * slope_scale
+
+    def covariance(g: Host, h: Host) -> Fraction:
+        """Return that of sum g_u X_u and sum h_u X_u."""
+        totals = exact_products(*(sum_at(stratum_of, values, strata) for values in (g, h)))
+        of_units = kinds.weigh(stratum_of, exact_products(g, h), "variance")
+        return of_units - kinds.weigh(np.arange(strata), totals, "variance_each")
+
+    variance = nonlinear + covariance(slopes, slopes) / slope_scale**2
+    with_difference = covariance(slopes, strengths) / slope_scale
+    mean_difference = kinds.weigh(stratum_of, strengths, "share") - graph.total
+    return Moments.of(
+        (mean, mean - mean_difference),
+        variance,
+        variance - 2 * with_difference + covariance(strengths, strengths),
+        variance - with_difference,
+    )

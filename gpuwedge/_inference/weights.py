@@ -1,0 +1,103 @@
+"""Edges with integer weights, and the jobs that sum them.
+
+Sums of floats depend on their order, so they would differ between back ends, and could split ties.
+Inside, every weight is therefore a whole number of some common unit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from gpuwedge._backends.jobs import STEPS_FOR_A_RUN, CountJob
+from gpuwedge._backends.labelling import Labelling
+from gpuwedge._core.arrays import Host
+from gpuwedge._core.grouped_sums import sum_at
+from gpuwedge._graphs.graph import Graph
+
+
+@dataclass(frozen=True)
+class WeightedEdges:
+    """Edges of positive weight. ``weights`` is None where all weigh 1."""
+
+    edges: Host
+    n_nodes: int
+    weights: Host | None = None
+    unit: Fraction = Fraction(1)
+    """The user's weight that the integer 1 stands for."""
+    rounded: bool = False
+
+    @cached_property
+    def total(self) -> int:
+        return len(self.edges) if self.weights is None else int(self.weights.sum())
+
+    @cached_property
+    def degrees(self) -> Host:
+        return np.bincount(self.edges.ravel(), minlength=self.n_nodes)
+
+    @property
+    def strengths(self) -> Host:
+        """The summed weights at each node."""
+        if self.weights is None:
+            return self.degrees
+        return sum_at(self.edges.ravel(), np.repeat(self.weights, 2), self.n_nodes)
+
+    def between_units(self, unit_of: Host) -> tuple[Host, Host]:
+        """Return the units at the ends of each edge, the lower one first."""
+        first, second = unit_of[self.edges[:, 0]], unit_of[self.edges[:, 1]]
+        return np.minimum(first, second), np.maximum(first, second)
+
+    def within(self, in_first: Host) -> tuple[int, int]:
+        """Return R1 and R2."""
+        a, b = in_first.take(self.edges).T
+        first, second = (
+            np.count_nonzero(inside) if self.weights is None else self.weights[inside].sum()
+            for inside in (a & b, ~(a | b))
+        )
+        return int(first), int(second)
+
+
+def _terms(weights: Host) -> list[Host]:
+    """Write the weights as a sum of terms, each of which takes few distinct values.
+
+    A back end counts the edges of one weight together, so it is fastest with few weights. Where
+    there are many, each edge is listed once for each digit of its weight, in the cheapest base.
+    """
+    size, bits = len(weights), int(weights.max()).bit_length()
+
+    def cost(width: int) -> int:
+        return -(-bits // width) * (size + STEPS_FOR_A_RUN * min(size, 2**width))
+
+    width = min(range(1, 17), key=cost)
+    if size + STEPS_FOR_A_RUN * len(np.unique(weights)) <= cost(width):
+        return [weights]
+    return [weights & ((2**width - 1) << shift) for shift in range(0, bits, width)]
+
+
+def count_job(
+    graphs: Sequence[WeightedEdges], unit_of: Host, labelling: Labelling, nested: bool = False
+) -> CountJob:
+    """Return the job that sums each graph in one row of its output."""
+    ends, runs, done = [], [], 0
+    for row, graph in enumerate(graphs):
+        first, second = graph.between_units(unit_of)
+        if graph.weights is None:
+            ends.append((first, second))
+            done += len(first)
+            runs.append((done, 1, row))
+            continue
+        for term in _terms(graph.weights):
+            order = np.argsort(term, kind="stable")[np.count_nonzero(term == 0) :]
+            ends.append((first[order], second[order]))
+            for weight, size in zip(*np.unique(term[order], return_counts=True), strict=True):
+                done += size
+                runs.append((done, weight, row))
+    first, second = map(np.concatenate, zip(*ends, strict=True))
+    return CountJob(first, second, np.array(runs, np.int64), labelling, nested)
+
+
+def weighted_edges(graph: Graph) -> WeightedEdges:
+    """Return a graph's edges with integer weights."""
+    return WeightedEdges(graph.edges, graph.n_nodes)

@@ -1,0 +1,131 @@
+"""What the results of all tests have in common."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host, read_only
+from gpuwedge._graphs.graph import Graph
+from gpuwedge._inputs.design import Design
+from gpuwedge._results import report
+from gpuwedge._results.stored import Stored
+
+
+def plain(value: Any) -> Any:
+    """Return a label as a JSON type."""
+    finite = not isinstance(value, float) or np.isfinite(value)
+    return value if isinstance(value, str | int | float) and finite else str(value)
+
+
+class Printed(Stored):
+    """Prints as a table, and has an HTML form."""
+
+    def _report(self) -> report.Report:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return report.as_text(self._report())
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self._report())
+
+
+@dataclass(frozen=True, repr=False)
+class Result(Printed):
+    """One test of labelled observations. Its subclasses document these fields."""
+
+    statistic: float
+    pvalue: float
+    names: tuple[Any, ...]
+    sizes: tuple[int, ...]
+    graph: Graph
+    n_resamples: int
+    exact: bool
+    n_strata: int | None
+    n_subjects: int | None
+    seed: int
+    backend: str = field(compare=False)
+    _design: Design = field(compare=False)
+    _notes: tuple[str, ...] = field(compare=False)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Advice about the data, such as a feature that dominates the distances."""
+        return self.graph._origin.notes + self._notes
+
+    @property
+    def matched(self) -> Mapping[str, str]:
+        """How the labels, strata and subjects found their rows: by "name", "order" or "column"."""
+        return MappingProxyType(dict(self._design.matched))
+
+    @property
+    def rows(self) -> Host:
+        """The rows of the pooled sample that were used: all of them, unless equalized."""
+        rows = self._design.rows
+        return read_only(np.arange(sum(self.sizes)) if rows is None else rows)
+
+    @property
+    def strata(self) -> Host:
+        """For each row used, the number of the block within which its label moved."""
+        return read_only(self._design.stratum_of[self._design.unit_of])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON types, without the graph's arrays or the null distributions."""
+        scalars = "statistic", "pvalue", "n_resamples", "exact", "n_strata", "n_subjects", "seed"
+        about_graph = "kind", "k", "metric", "n_nodes", "seed"
+        graph = {name: getattr(self.graph, name) for name in about_graph}
+        return {
+            **{name: getattr(self, name) for name in (*scalars, "backend")},
+            "names": [plain(name) for name in self.names],
+            "sizes": list(self.sizes),
+            "graph": {**graph, "n_edges": len(self.graph.edges)},
+            "matched": dict(self.matched),
+            "notes": list(self.notes),
+        }
+
+    def _setting(self) -> str:
+        """Say what was compared, and how."""
+        listed = [f"{str(a)!r} ({b:,})" for a, b in zip(self.names, self.sizes, strict=True)]
+        if len(listed) > 8:
+            listed[7:] = [f"{len(listed) - 7:,} more"]
+        sentences = [f"Samples: {', '.join(listed[:-1])} and {listed[-1]}."]
+        if self.n_subjects:
+            sentences.append(f"Labels move by subject ({self.n_subjects:,} subjects).")
+        if self.n_strata:
+            sentences.append(f"Labels move within {self.n_strata:,} strata.")
+        if self._design.rows is not None:
+            sentences.append(
+                f"Equalized: used {len(self.rows):,} of {self._design.n_given:,} rows, and moved "
+                "labels only between subjects that kept equally many."
+            )
+        ways = {"name": "by name", "order": "by order", "column": "as a column of the data"}
+        if matched := [f"{name} {ways[how]}" for name, how in self.matched.items()]:
+            sentences.append(f"Matched to the rows: {', '.join(matched)}.")
+        return (
+            f"{' '.join(sentences)}\n"
+            f"{repr(self.graph).strip('<>')}. Back end: {self.backend}. Seed: {self.seed}."
+        )
+
+    def _certainty(self, pvalue: float) -> str:
+        """Say where a p-value comes from, and how far it may be off."""
+        from scipy.special import betaincinv
+
+        resamples = self.n_resamples
+        if not resamples:
+            return "The p-value is asymptotic."
+        if self.exact:
+            return f"The p-value is exact: all {resamples:,} labellings were counted."
+        hits = round(pvalue * (resamples + 1)) - 1
+        low = betaincinv(hits, resamples - hits + 1, 0.025) if hits else 0.0  # Clopper and Pearson
+        high = betaincinv(hits + 1, resamples - hits, 0.975) if hits < resamples else 1.0
+        text = (
+            f"The p-value is from {resamples:,} permutations; its 95% Monte Carlo interval is "
+            f"{low:.3g} to {high:.3g}."
+        )
+        return text if hits else f"{text} It sits at its floor of 1/{resamples + 1:,}."
+
+    def _listed_notes(self) -> list[str]:
+        return [f"Note: {note}" for note in self.notes]

@@ -1,0 +1,233 @@
+"""The results of the two-sample tests and of the sweep over k."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property, partial
+from types import MappingProxyType
+from typing import Any
+
+from gpuwedge._core.arrays import Host, read_only
+from gpuwedge._inference.local import local_scores
+from gpuwedge._inference.moments import Moments
+from gpuwedge._inference.moments.higher import HigherMoments
+from gpuwedge._inference.pvalues.corrected import corrected_pvalue
+from gpuwedge._inference.pvalues.crossmatch import crossmatch_pvalue
+from gpuwedge._inference.statistics import Linear, Statistic, all_statistics
+from gpuwedge._inference.weights import WeightedEdges, weighted_edges
+from gpuwedge._results.base import Printed, Result
+from gpuwedge._results.outcome import Outcome
+from gpuwedge._results.report import Report, format_p, relation
+from gpuwedge._results.stored import Stored
+
+
+@dataclass(frozen=True)
+class Count(Stored):
+    """An edge count with its null mean and standard deviation, and its z-score."""
+
+    value: float
+    mean: float
+    sd: float
+    z: float
+
+
+@dataclass(frozen=True, repr=False)
+class EdgeCountResult(Result):
+    """The five edge-count tests on one graph. ``print`` shows all of them.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        Those of the chosen test.
+    test : str
+        The chosen test's name.
+    tests : mapping
+        For each name: ``statistic``, ``pvalue``, ``pvalue_asymptotic``, ``pvalue_permutation``,
+        ``pvalue_corrected`` and ``null_distribution``.
+    counts : mapping
+        For "R", "R1", "R2" and "Rw": ``value``, ``mean``, ``sd`` and ``z``.
+    effect_size : float
+        (R_w - E R_w) / (p q |G|): near 0 for one distribution, near 1 for separate ones.
+    names, sizes : tuple
+        Of the two samples.
+    graph : Graph
+    kappa : float
+    n_resamples : int
+        The labellings counted.
+    exact : bool
+        Whether those were all the labellings there are.
+    n_strata, n_subjects : int or None
+        Of a restricted design.
+    seed : int
+        Reproduces this result when passed as ``rng``.
+    backend : str
+    """
+
+    test: str
+    effect_size: float
+    kappa: float
+    _tests: dict[str, tuple[Any, ...]] = field(hash=False)
+    """Each test's statistic, asymptotic p-value and permutation p-value."""
+    _counts: dict[str, tuple[float, ...]] = field(hash=False)
+    _moments: tuple[Any, ...] = field(compare=False)
+    _within: tuple[float, float] = field(compare=False)
+    """The observed (R1, R2), in the units of the moments."""
+    _kept: Host | None = field(compare=False)
+    """Those of the first resamples."""
+
+    @cached_property
+    def _forms(self) -> dict[str, Statistic]:
+        m, n = self._design.unit_counts
+        return all_statistics(Moments(*self._moments), m, n, self.kappa)
+
+    @cached_property
+    def _plain_edges(self) -> WeightedEdges | None:
+        """The edges, if all weigh the same and the null is unrestricted."""
+        edges = weighted_edges(self.graph)
+        return None if self._design.restricted or edges.weights is not None else edges
+
+    @cached_property
+    def _outcomes(self) -> dict[str, Outcome]:
+        edges, found = self._plain_edges, {}
+        higher = edges and HigherMoments(edges.edges, edges.degrees, *self.sizes)
+        for name, form in self._forms.items():
+            statistic, asymptotic, permuted = self._tests[name]
+            null = None if self._kept is None else partial(form.values, *self._kept)
+            corrected = None
+            if higher and isinstance(form, Linear):
+                corrected = partial(corrected_pvalue, higher, form, statistic)
+            found[name] = Outcome(statistic, asymptotic, permuted, null, corrected)
+        return found
+
+    @property
+    def tests(self) -> Mapping[str, Outcome]:
+        return MappingProxyType(self._outcomes)
+
+    @property
+    def counts(self) -> Mapping[str, Count]:
+        return MappingProxyType({name: Count(*values) for name, values in self._counts.items()})
+
+    @cached_property
+    def local_scores(self) -> Host:
+        """For each observation, the z-score of its number of neighbours from its own sample."""
+        return read_only(local_scores(weighted_edges(self.graph), self._design))
+
+    @cached_property
+    def pvalue_crossmatch(self) -> float | None:
+        """Rosenbaum's exact p-value, on a 1-MDP under the unrestricted null; else None."""
+        edges = self._plain_edges
+        if edges is None or edges.degrees.max() != 1 or edges.total != sum(self.sizes) // 2:
+            return None
+        between = edges.total - int(sum(self._within))
+        return crossmatch_pvalue(between, *self.sizes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON types, without the graph's arrays or the null distributions."""
+        scalars = "test", "effect_size", "pvalue_crossmatch", "kappa"
+        return {
+            **super().to_dict(),
+            **{name: getattr(self, name) for name in scalars},
+            "tests": {name: test.to_dict() for name, test in self.tests.items()},
+            "counts": {name: asdict(count) for name, count in self.counts.items()},
+        }
+
+    def __repr__(self) -> str:
+        return (
+            f"EdgeCountResult(test={self.test!r}, statistic={self.statistic:.4g}, "
+            f"pvalue{relation(self.pvalue).replace(' ', '')})"
+        )
+
+    def _remarks(self) -> str:
+        remarks = [self._certainty(self.pvalue)]
+        at_floor = not self.exact and self.pvalue * (self.n_resamples + 1) < 1.5
+        if at_floor and (corrected := self.tests[self.test].pvalue_corrected) is not None:
+            remarks.append(
+                "With the null's exact shape taken into account, the tail is estimated as "
+                f"pvalue_corrected {relation(corrected)}."
+            )
+        elif at_floor and self.n_resamples:
+            remarks.append("More resamples would resolve a smaller one.")
+        if self.pvalue_crossmatch is not None:
+            remarks.append(f"Exact cross-match p {relation(self.pvalue_crossmatch)}.")
+        return " ".join(remarks)
+
+    def _report(self) -> Report:
+        tests = [["test", "statistic", "permutation p", "asymptotic p"]]
+        for name, (statistic, asymptotic, permuted) in self._tests.items():
+            tests.append([name, f"{statistic:.4f}", format_p(permuted), format_p(asymptotic)])
+        counts = [["count", "value", "mean", "sd", "z"]]
+        for name, (value, mean, sd, z) in self._counts.items():
+            written = f"{value:,}" if isinstance(value, int) else f"{value:,.2f}"
+            counts.append([name, written, f"{mean:,.2f}", f"{sd:,.2f}", f"{z:.3f}"])
+        return [
+            f"Edge-count test ({self.test}): statistic = {self.statistic:.4f}, "
+            f"p {relation(self.pvalue)}, effect size = {self.effect_size:.3f}\n{self._setting()}",
+            tests,
+            counts,
+            self._remarks(),
+            *self._listed_notes(),
+        ]
+
+
+@dataclass(frozen=True, repr=False)
+class SweepResult(Printed):
+    """The tests for each k, from one graph and one set of permutations.
+
+    Attributes
+    ----------
+    ks : tuple of int
+        1 up to the graph's k.
+    results : mapping
+        For each k its `EdgeCountResult`, without null distributions.
+    test : str
+        The chosen test's name.
+    best_k, statistic : int, float
+        Where that test is most extreme, and its statistic there.
+    pvalue : float
+        The permutation p-value of that extreme over all k. It stays valid though k was chosen.
+    """
+
+    ks: tuple[int, ...]
+    test: str
+    best_k: int
+    statistic: float
+    pvalue: float
+    _results: tuple[EdgeCountResult, ...]
+
+    @property
+    def results(self) -> Mapping[int, EdgeCountResult]:
+        return MappingProxyType(dict(zip(self.ks, self._results, strict=True)))
+
+    @property
+    def seed(self) -> int:
+        """Reproduces this result when passed as ``rng``."""
+        return self._results[0].seed
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Advice about the data."""
+        return self._results[-1].notes
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON types."""
+        scalars = {
+            name: getattr(self, name) for name in ("test", "best_k", "statistic", "pvalue", "seed")
+        }
+        results = {str(k): result.to_dict() for k, result in self.results.items()}
+        return {**scalars, "ks": list(self.ks), "results": results}
+
+    def __repr__(self) -> str:
+        return f"SweepResult(test={self.test!r}, best_k={self.best_k}, pvalue={self.pvalue:.4g})"
+
+    def _report(self) -> Report:
+        last = self._results[-1]
+        rows = [
+            [str(k), *(format_p(test.pvalue) for test in result.tests.values())]
+            for k, result in self.results.items()
+        ]
+        return [
+            f"Edge-count test ({self.test}) at the best k = {self.best_k}: statistic = "
+            f"{self.statistic:.4f}, p {relation(self.pvalue)} over all k\n{last._setting()}",
+            [["k", *last.tests], *rows],
+            last._certainty(self.pvalue),
+            *last._listed_notes(),
+        ]

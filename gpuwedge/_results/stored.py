@@ -1,0 +1,66 @@
+"""Pickles as a version and plain data.
+
+A pickle of version 3 calls `restore` with the name of a result's class, the version, and a dict of
+its fields. Those are numbers, text, tuples, dicts and NumPy arrays; a graph and a design are dicts
+too. So `restore` is the only name in this package that such a pickle holds, and it must stay here.
+"""
+
+from dataclasses import fields
+from typing import Any
+
+from gpuwedge._graphs.graph import Graph
+from gpuwedge._inputs.design import Design
+from gpuwedge._inputs.labels import Samples
+
+VERSION = 3
+
+_KINDS: dict[str, type["Stored"]] = {}
+
+
+class Stored:
+    """A dataclass that pickles in this way."""
+
+    def __init_subclass__(cls) -> None:
+        _KINDS.setdefault(cls.__name__, cls)
+
+    def _state(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = self._state()
+        if "graph" in state:
+            state["graph"] = state["graph"]._state()
+            state["_design"] = _design_state(state["_design"])
+        return restore, (type(self).__name__, VERSION, state)
+
+
+def restore(kind: str, version: int, state: dict[str, Any]) -> Any:
+    """Return the result that a pickle holds."""
+    if version > VERSION:
+        raise ValueError(
+            f"This result was pickled in format {version} by a newer gpuwedge; this one reads up "
+            f"to format {VERSION}. Upgrade gpuwedge."
+        )
+    if "graph" in state:
+        graph, design = Graph._from_state(state["graph"]), _design(state["_design"])
+        state = {**state, "graph": graph, "_design": design}
+    return _KINDS[kind](**state)
+
+
+def _design_state(design: Design) -> dict[str, Any]:
+    return {
+        "codes": design.samples.codes,
+        "names": design.samples.names,
+        "unit_of": design.unit_of,
+        "counts": design.counts,
+        "has_subjects": design.has_subjects,
+        "n_strata": design.n_strata,
+        "matched": dict(design.matched),
+        "rows": design.rows,
+        "n_given": design.n_given,
+    }
+
+
+def _design(state: dict[str, Any]) -> Design:
+    others = {name: value for name, value in state.items() if name not in ("codes", "names")}
+    return Design(Samples(state["codes"], state["names"]), **others)

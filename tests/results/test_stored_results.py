@@ -1,0 +1,91 @@
+"""Results that an earlier release pickled still open, and still compute what is on demand."""
+
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpuwedge as gw
+
+# Each pickle holds `results()`, with their `to_dict()` and null distributions at that time. From
+# version 2 on, their local scores and their text follow.
+DATA = Path(__file__).parents[1] / "data"
+
+
+def results():
+    node = np.arange(30)
+    graph = gw.build_graph(np.column_stack([node**2 % 31, node**3 % 37]), k=2, rng=0)
+    cycle = gw.Graph([(i, (i + 1) % 30) for i in node], 30)
+    matching = gw.build_graph(node**2 % 31 + node / 40, "mdp", k=1, rng=0)
+    labels, options = node % 5 < 2, {"n_resamples": 19, "rng": 1, "kappa": 1.14, "backend": "numpy"}
+    return {
+        "plain": gw.edge_count_test(graph, labels, **options),
+        "strata": gw.edge_count_test(graph, labels, strata=node % 4, **options),
+        "regular": gw.edge_count_test(cycle, labels, **options),
+        "sweep": gw.sweep_k(graph, labels, **options),
+        "subjects": gw.edge_count_test(
+            graph, labels, subjects=node % 15, strata=node % 3, **options
+        ),
+        "asymptotic": gw.edge_count_test(graph, labels, **options | {"n_resamples": 0}),
+        "matching": gw.edge_count_test(matching, labels, **options),
+    }
+
+
+def nearly(value):
+    """Tails come from the system's and SciPy's functions, whose last digits may differ."""
+    if isinstance(value, dict):
+        return {key: nearly(part) for key, part in value.items()}
+    return pytest.approx(value, rel=1e-9, abs=0) if isinstance(value, float) else value
+
+
+def known_keys(found, stored):
+    """Later releases may add entries."""
+    if isinstance(stored, dict):
+        return {key: known_keys(found[key], part) for key, part in stored.items()}
+    return found
+
+
+def stored_cases(version):
+    return pickle.loads((DATA / f"results-v{version}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_old_pickles_open_whole(version):
+    cases, fresh = stored_cases(version), results()
+    cases.pop("parts", None)
+    assert len(cases) >= 4
+    for case, (stored, plain, nulls, *more) in cases.items():
+        assert stored == fresh[case]
+        for result in (stored, pickle.loads(pickle.dumps(stored))):
+            assert type(result) is type(fresh[case])
+            assert known_keys(result.to_dict(), plain) == nearly(plain)
+            for name, null in nulls.items():
+                assert result.tests[name].null_distribution.tolist() == null
+            if more:
+                assert str(result) == more[1]
+                assert case == "sweep" or result.local_scores.tolist() == more[0]
+
+
+def test_parts_of_a_result_open_on_their_own():
+    fresh = results()["plain"]
+    test = fresh.tests["weighted"]
+    parts = test, fresh.counts["Rw"], fresh.graph, fresh.graph.diagnostics()
+    for stored in (stored_cases(2)["parts"], pickle.loads(pickle.dumps(parts))):
+        assert stored == parts
+        assert stored[0].pvalue_corrected == test.pvalue_corrected
+        assert np.array_equal(stored[0].null_distribution, test.null_distribution)
+
+
+def test_a_pickle_names_one_function_of_the_package():
+    texts = {
+        text for _, text, _ in pickletools.genops(pickle.dumps(results())) if isinstance(text, str)
+    }
+    assert {text for text in texts if text.startswith("gpuwedge.")} == {"gpuwedge._results.stored"}
+
+
+def test_a_newer_pickle_is_refused():
+    restore, (kind, version, state) = results()["plain"].__reduce__()
+    with pytest.raises(ValueError, match="newer gpuwedge"):
+        restore(kind, version + 1, state)
