@@ -8,6 +8,7 @@ from bench.auto import auto
 from bench.common import HEADER
 from bench.elsewhere import cluster, gpu
 from bench.graphs import graphs
+from bench.groups import groups
 from bench.permutations import permutations
 from bench.processes import processes
 from bench.tables import tables
@@ -15,7 +16,7 @@ from bench.today import today
 
 SECTIONS = {
     section.__name__: section
-    for section in (graphs, permutations, processes, tables, auto, today, cluster, gpu)
+    for section in (graphs, permutations, groups, processes, tables, auto, today, cluster, gpu)
 }
 
 

@@ -1,33 +1,36 @@
-"""Do two samples come from the same distribution? Exact graph-based tests, on a CPU or a GPU.
+"""Do samples come from the same distribution? Graph-based tests, on a CPU or a GPU.
 
-`two_sample_test` is the whole test. `build_graph` and `edge_count_test` are its two halves, and
-`sweep_k` tries every k at once. `gpuwedge.io` reads files, and `gpuwedge.plot` draws results.
+`multiscale_test`   two samples, when you do not know what difference to expect
+`two_sample_test`   two samples, by the weighted edge-count test of Chen, Chen and Su
+`discrete_test`     two samples with many repeated rows
+`k_sample_test`     more than two samples
 
-Inside, data flows one way: `_inputs`, `_distances`, `_graphs`, `_inference`. The few hot operations
-are in `_backends`, and `_cluster` runs the same tasks on Dask.
+`build_graph` and `edge_count_test` are the two halves of `two_sample_test`, and `sweep_k` tries
+every k at once. `gpuwedge.io` reads files, and `gpuwedge.plot` draws results.
 """
 
 import importlib as _importlib
 
-from gpuwedge._api import (
-    build_graph,
-    edge_count_test,
-    pairwise_distances,
-    sweep_k,
-    two_sample_test,
-)
+from gpuwedge._api.discrete import discrete_test
+from gpuwedge._api.graphs import build_graph, pairwise_distances
+from gpuwedge._api.k_samples import k_sample_test
+from gpuwedge._api.two_samples import edge_count_test, sweep_k, two_sample_test
 from gpuwedge._config import show_config
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
+from gpuwedge._results.k_sample import KSampleResult
 from gpuwedge._version import __version__
 
 __all__ = [
     "EdgeCountResult",
     "Graph",
+    "KSampleResult",
     "SweepResult",
     "__version__",
     "build_graph",
+    "discrete_test",
     "edge_count_test",
+    "k_sample_test",
     "pairwise_distances",
     "show_config",
     "sweep_k",

@@ -1,5 +1,6 @@
 """Where the work of one call runs: on a back end of this process, or on a cluster."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -62,7 +63,7 @@ def engine_for(run: Run, like: Array | None, work: float) -> Engine:
         return LocalEngine(run, like, work)
     from gpuwedge._cluster.engine import ClusterEngine
 
-    return ClusterEngine(run, work)
+    return ClusterEngine(run, work, LocalEngine(replace(run, backend="auto"), None, min(1.0, work)))
 
 
 def matrix_work(pairs: int, d: int) -> float:

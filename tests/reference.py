@@ -74,6 +74,71 @@ def labellings(in_first, strata=None, subjects=None):
     return np.array([np.isin(subjects, sum(chosen, ())) for chosen in product(*choices)])
 
 
+def arrangements(groups, strata=None, subjects=None):
+    """Return every labelling of any number of groups, as rows of group numbers."""
+    groups = np.asarray(groups)
+    strata = np.zeros(len(groups)) if strata is None else np.asarray(strata)
+    subjects = np.arange(len(groups)) if subjects is None else np.asarray(subjects)
+    _, leaders, unit_of = np.unique(subjects, return_index=True, return_inverse=True)
+
+    def orders(labels):
+        if not labels:
+            yield ()
+        for label in set(labels):
+            rest = list(labels)
+            rest.remove(label)
+            yield from ((label, *others) for others in orders(rest))
+
+    blocks = [np.flatnonzero(strata[leaders] == stratum) for stratum in np.unique(strata)]
+    each = [orders(groups[leaders[block]].tolist()) for block in blocks]
+    found = np.array([sum(chosen, ()) for chosen in product(*each)])
+    return found[:, np.argsort(np.concatenate(blocks))][:, unit_of]
+
+
+def tables(weights, groups):
+    """Return the summed weights between each two groups, for each row of group numbers."""
+    member = np.eye(groups.max() + 1)[groups]
+    sums = np.swapaxes(member, -1, -2) @ weights @ member
+    return sums / (1 + np.eye(sums.shape[-1]))
+
+
+def z_scores(values):
+    """Return the z-scores of equally likely values; zeros if they do not vary."""
+    sd = values.std(axis=0)
+    varies = sd > 1e-9 * np.abs(values).max()
+    return np.where(varies, values - values.mean(axis=0), 0) / np.where(varies, sd, 1)
+
+
+def mahalanobis(values):
+    """Return the squared distances of equally likely rows from their mean, and their rank."""
+    vectors, lengths, _ = np.linalg.svd(z_scores(values), full_matrices=False)
+    kept = lengths > 1e-6
+    return len(values) * (vectors[:, kept] ** 2).sum(axis=1), int(kept.sum())
+
+
+def tail_share(values, own):
+    """Return the share of the values that reach one of them, up to rounding."""
+    return np.mean(values >= values[own] - 1e-8)
+
+
+def nearest_links(matrix, k):
+    """Return the edges of the k-NNL, by the rule of Chen and Zhang."""
+    matrix, n, edges = matrix.copy(), len(matrix), set()
+    used = matrix.max() + 1
+    for _ in range(k):
+        piece, taken = np.arange(n), set()
+        while len(set(piece)) > 1:
+            leaving = np.where(piece[:, None] != piece, matrix, np.inf)
+            least = np.array([leaving[piece == own].min() for own in piece])
+            for i, j in np.argwhere(leaving == least[:, None]).tolist():
+                taken.add((min(i, j), max(i, j)))
+                piece[piece == piece[i]] = piece[j]
+        for i, j in taken:
+            matrix[i, j] = matrix[j, i] = used
+        edges |= taken
+    return sorted(edges)
+
+
 def within(edges, flags):
     first, second = flags[..., edges[:, 0]], flags[..., edges[:, 1]]
     return (first & second).sum(axis=-1), (~first & ~second).sum(axis=-1)

@@ -80,6 +80,27 @@ def test_distances_are_matched_to_labels_by_name(run):
     assert found["tests"] == expected.to_dict()["tests"]
 
 
+def test_weights_and_repeats(run):
+    for flags, expected in {
+        "--weights rank": gw.two_sample_test(DATA[:12], DATA[12:], weights="rank", rng=1),
+        "--discrete union": gw.discrete_test(DATA[:12], DATA[12:], method="union", rng=1),
+    }.items():
+        found = json.loads(run(f"test a.npy b.npy {flags} --seed 1 --json").out)
+        assert found["tests"] == expected.to_dict()["tests"]
+
+
+def test_more_than_two_groups_or_inputs(run):
+    line = "test cells.csv --group condition --drop cell_id --strata site --pairs well --seed 2"
+    found = json.loads(run(f"{line} --json").out)
+    expected = gw.k_sample_test(DATA, GROUPS, strata=SITES, compare=["well"], rng=2).to_dict()
+    assert (found["tests"], found["pairs"]) == (expected["tests"], expected["pairs"])
+    np.save("c.npy", DATA[:10] + 1)
+    found = json.loads(run("test a.npy b.npy c.npy --statistic all --seed 2 --json").out)
+    labels = np.repeat([0, 1, 2], [12, 24, 10])
+    expected = gw.k_sample_test(np.vstack([DATA, DATA[:10] + 1]), labels, statistic="all", rng=2)
+    assert (found["test"], found["pvalue"]) == ("all", expected.pvalue)
+
+
 def test_a_saved_graph_gives_the_same_result(run):
     first = json.loads(run("test a.npy b.npy --seed 3 --json --save-graph g.npz").out)
     Path("ab.txt").write_text("a\n" * 12 + "b\n" * 24)
@@ -97,6 +118,9 @@ def test_a_saved_graph_gives_the_same_result(run):
     "source",
     [
         "a.npy b.npy --resamples 0",
+        "a.npy b.npy --discrete",
+        "a.npy b.npy --weights degree_max",
+        "--distances d.csv --labels labels.txt --pairs",
         "--distances d.csv --labels labels.txt --compare ill well --sweep",
     ],
 )
@@ -121,7 +145,7 @@ def test_plot_writes_a_page(run, source):
         ("cells.csv --group condition", "--drop 'cell_id'"),
         ("cells.csv --group kind", "no column 'kind'; it has 'cell_id', 'condition'"),
         (
-            "cells.csv --group condition --drop cell_id site",
+            "cells.csv --group condition --drop cell_id site --sweep",
             "'ill' (12), 'well' (12), 'other' (12). Choose two with --compare A B",
         ),
     ],

@@ -5,6 +5,7 @@ import os
 import signal
 import time
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
@@ -133,8 +134,24 @@ def test_errors_name_their_place_and_free_the_cluster(client):
     assert caught.traceback
     with pytest.raises(TypeError, match=r"dask\.distributed\.Client"):
         gw.build_graph(x, client="tcp://127.0.0.1:1")
-    with pytest.raises(ValueError, match="built-in metrics"):
-        gw.build_graph(x, metric="canberra", client=client)
+
+
+def test_other_metrics_are_measured_on_the_client(client):
+    options = {"metric": "canberra", "n_resamples": 999, "rng": 0}
+    samples = np.split(DATA["gaussian"], 2)
+    found = gw.two_sample_test(*samples, client=client, **options)
+    assert (found, found.backend) == (gw.two_sample_test(*samples, **options), "dask")
+
+
+def test_weights_repeats_and_groups_run_on_the_workers(client):
+    data, groups = DATA["gaussian"], np.arange(150) % 4
+    for test in (
+        partial(gw.two_sample_test, data[:50], data[50:], weights="degree_geometric"),
+        partial(gw.discrete_test, DATA["binary"][:50], DATA["binary"][50:]),
+        partial(gw.k_sample_test, data, groups, weights="rank", compare=[0]),
+    ):
+        options = {"n_resamples": 2000, "rng": 0, "strata": np.arange(150) % 3}
+        assert test(client=client, **options) == test(**options)
 
 
 def test_few_tasks_are_in_flight_and_ctrl_c_cancels_them(client, monkeypatch):

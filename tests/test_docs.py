@@ -1,7 +1,6 @@
 """The manual's examples run as written, and print what it says they print."""
 
 import doctest
-import importlib
 import re
 import runpy
 import shlex
@@ -78,15 +77,24 @@ def test_the_demo_finds_the_subtle_difference_only(capsys):
     assert Path("out/digits.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("module", ["gpuwedge._api", "gpuwedge._graphs.graph"])
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(importlib.import_module(module))
+PUBLIC = {
+    f"{package.__name__}.{name}": getattr(package, name)
+    for package in (gw, gw.plot)
+    for name in package.__all__
+    if name not in ("__version__", "show_config")
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring_examples(name):
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted > failed == 0
 
 
 def test_every_public_name_and_flag_is_in_the_manual():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
-    holders = gw.Graph, gw.EdgeCountResult, gw.SweepResult, gw.io.Dataset
+    holders = gw.Graph, gw.EdgeCountResult, gw.SweepResult, gw.KSampleResult, gw.io.Dataset
     members = [
         name
         for holder in holders

@@ -67,3 +67,8 @@ def test_labels_are_never_markup(result):
     figure = gw.plot.report(named)
     figure.savefig(io.BytesIO())  # as mathematics, the first label would not parse
     assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()][1:] == names
+
+
+def test_the_table_of_several_samples(ax, data):
+    result = gw.k_sample_test(data, np.arange(90) // 30, rng=0)
+    assert np.array_equal(gw.plot.z_table(result, ax=ax).images[0].get_array(), result.z)

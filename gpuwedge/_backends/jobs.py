@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._backends.labelling import Labelling
+from gpuwedge._backends.labelling import Labelling, Shuffling
 from gpuwedge._core.arrays import Array, Host
 
 STOP, WEIGHT, ROW = range(3)
@@ -67,3 +67,50 @@ class CountJob:
         for row in range(1, self.n_rows if self.nested else 0):
             sums[row] += sums[row - 1]
         return sums
+
+
+@dataclass(frozen=True)
+class TableJob:
+    """Edges between units, to be summed for each pair of groups.
+
+    The output has one row for each pair in the order of `group_pairs`, and a column for each
+    labelling. Edges come in order of weight. Labels are group numbers: (units, labellings).
+    """
+
+    first: Host
+    second: Host
+    weights: Host
+    shuffling: Shuffling
+    n_groups: int
+
+    @property
+    def n_units(self) -> int:
+        return len(self.shuffling.groups)
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_groups * (self.n_groups + 1) // 2
+
+    @cached_property
+    def dtype(self) -> str:
+        return "int32" if self.weights.sum() < 2**31 else "int64"
+
+    @property
+    def steps(self) -> int:
+        return 30 * (self.n_units + len(self.first) + 10 * self.n_rows)
+
+    def counter(self, backend: Any) -> Any:
+        return backend.table_counter(self)
+
+
+def group_pairs(n_groups: int) -> tuple[Host, Host]:
+    """Return each pair of groups a <= b: first each group with itself, then the others by row."""
+    own, (a, b) = np.arange(n_groups), np.triu_indices(n_groups, 1)
+    return np.append(own, a), np.append(own, b)
+
+
+def pair_numbers(n_groups: int) -> Host:
+    """Return the symmetric table of each pair's place in `group_pairs`."""
+    (a, b), table = group_pairs(n_groups), np.empty((n_groups, n_groups), np.int32)
+    table[a, b] = table[b, a] = np.arange(len(a))
+    return table

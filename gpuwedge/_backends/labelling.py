@@ -14,6 +14,11 @@ Labels are bit-sliced: bit b of word w of a unit says whether it is in sample 1 
 Both steps treat all units of a stratum alike, so every subset of the right size is equally
 likely, whatever the probability. The probability only sets the cost. A stratum of one unit from
 each sample needs no repair: its first unit is drawn at 1/2 and the second is the opposite.
+
+More than two groups are drawn by Fisher and Yates's shuffle, from the inside out. Unit u, the p-th
+of its stratum from 0, picks the place ``word(word(key, i), u) * (p + 1) // 2**64`` in that stratum.
+The label there moves to u, and the u-th of the sorted labels takes its place. No pick is favoured
+by more than 2**-33 of its chance.
 """
 
 import math
@@ -51,6 +56,25 @@ class Labelling:
         digits = np.array([_probability(*divmod(kind, 2**32)) for kind in kinds.tolist()])
         strata = np.column_stack([np.cumsum(sizes) - sizes, sizes, targets, digits[kind_of]])
         return cls(strata.astype(np.int64), int(sizes.sum()), keys.draw, keys.repair)
+
+
+@dataclass(frozen=True)
+class Shuffling:
+    """Everything that fixes the random labellings of more than two groups."""
+
+    starts: Host
+    """The first unit of each stratum, and then the number of units."""
+    groups: Host
+    """The labels of the units, sorted within each stratum."""
+    key: np.uint64
+
+    @classmethod
+    def plan(cls, counts: Host, keys: Keys) -> "Shuffling":
+        """Plan for strata with these numbers of units in each group."""
+        strata, size = counts.shape
+        labels = np.tile(np.arange(size, dtype=np.uint8 if size <= 256 else np.uint16), strata)
+        starts = np.append(0, np.cumsum(counts.sum(axis=1)))
+        return cls(starts, np.repeat(labels, counts.ravel()), keys.draw)
 
 
 def _probability(size: int, target: int) -> tuple[int, int]:

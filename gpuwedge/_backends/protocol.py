@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpuwedge._backends.jobs import CountJob
+from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import Array, Host
 
@@ -46,17 +46,17 @@ class Counter(Protocol):
     """The sums of a job under many labellings, which lie along the last axis.
 
     The sums stay on the back end's device. The labellings asked for are followed by others, up to
-    some multiple of 64.
+    some multiple of 32.
     """
 
     batch: int
-    """The labellings that one call should take: a multiple of 512."""
+    """The labellings that one call should take: a multiple of 512, or for a table of 32."""
 
     threads: int
     """The calls that may run at once."""
 
     def drawn(self, start: int, stop: int) -> Array:
-        """Sum under the random labellings with these numbers. 512 divides ``start``."""
+        """Sum under the random labellings with these numbers. ``start`` is such a multiple."""
 
     def given(self, labels: Host) -> Array:
         """Sum under these labellings, which come in the job's own layout."""
@@ -117,6 +117,9 @@ class Backend(Protocol):
 
     def counter(self, job: CountJob) -> Counter:
         """Prepare to sum a graph's edges within two samples."""
+
+    def table_counter(self, job: TableJob) -> Counter:
+        """Prepare to sum a graph's edges for each pair of groups."""
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
         """Find which of the first ``size`` labellings of a counter's output lie in regions."""

@@ -4,6 +4,9 @@ import argparse
 from decimal import Decimal, InvalidOperation
 
 from gpuwedge._graphs.build import ALGORITHMS, KINDS
+from gpuwedge._graphs.weights import WEIGHTS
+from gpuwedge._inference.group_statistics import GROUP_NAMES
+from gpuwedge._inference.repeats import METHODS
 from gpuwedge._inference.statistics import NAMES
 from gpuwedge._inputs.options import BACKENDS
 from gpuwedge._version import __version__
@@ -12,6 +15,7 @@ _EXAMPLES = """examples:
   gpuwedge test patients/ controls/ --mask brain.nii.gz --plot report.png
   gpuwedge test a.npy b.npy --resamples 1e7 --seed 1 --json
   gpuwedge test cells.csv --group condition --drop cell_id
+  gpuwedge test screen.parquet --group drug --pairs control
   gpuwedge test --distances d.csv --labels labels.txt
 """
 
@@ -34,7 +38,7 @@ def parser() -> argparse.ArgumentParser:
     """Return the parser of all commands."""
     top = argparse.ArgumentParser(
         prog="gpuwedge",
-        description="Do two samples come from the same distribution?",
+        description="Do samples come from the same distribution?",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -43,8 +47,8 @@ def parser() -> argparse.ArgumentParser:
     commands.add_parser("info", help="say which back ends work here")
     test = commands.add_parser(
         "test",
-        help="compare two samples",
-        usage="gpuwedge test [INPUT [INPUT]] [options]",
+        help="compare two or more samples",
+        usage="gpuwedge test [INPUT ...] [options]",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,  # a later flag would break a shortened one
@@ -52,11 +56,16 @@ def parser() -> argparse.ArgumentParser:
     switch = argparse.BooleanOptionalAction
 
     add = test.add_argument_group("input").add_argument
-    add("inputs", nargs="*", metavar="INPUT", help="two files or folders, or one with both samples")
+    add(
+        "inputs",
+        nargs="*",
+        metavar="INPUT",
+        help="a file or folder for each sample, or one with all",
+    )
     add("--group", metavar="COLUMN", help="the column that says which sample a row is in")
     add("--labels", metavar="FILE[:SHEET]", help="a file that says so")
     add("--id", metavar="COLUMN", help="the column that names the rows, if it is not found")
-    add("--compare", nargs=2, metavar=("A", "B"), help="the two groups, where there are more")
+    add("--compare", nargs=2, metavar=("A", "B"), help="test only these two of the groups")
     add("--distances", metavar="FILE", help="a distance matrix, in place of INPUT")
     add("--mask", metavar="FILE", help="keep only the voxels or pixels where this is not zero")
     add("--drop", action="extend", nargs="+", default=[], metavar="COLUMN", help="leave these out")
@@ -74,13 +83,27 @@ def parser() -> argparse.ArgumentParser:
     add("-k", "--k", type=_whole, help="trees, neighbours or matchings (default: 5)")
     add("--metric", help="default: euclidean")
     add("--standardize", action="store_true", help="scale each feature by the pooled sample")
+    add("--weights", choices=WEIGHTS, metavar="RULE", help=f"of the edges: {', '.join(WEIGHTS)}")
     add("--algorithm", choices=ALGORITHMS, help="for mst (default: auto)")
     add("--save-graph", metavar="FILE", help="keep the graph for later runs")
     add("--load-graph", metavar="FILE", help="use a kept graph of the same observations")
 
     add = test.add_argument_group("test").add_argument
-    add("--statistic", choices=NAMES, default="weighted", help="default: weighted")
-    add("--kappa", type=float, default=1.0, help="of the max-type statistic (default: 1)")
+    add("--discrete", nargs="?", const=METHODS[0], choices=METHODS, help="for many repeated rows")
+    add(
+        "--pairs",
+        nargs="?",
+        const=True,
+        metavar="NAME",
+        help="test each pair, or each against NAME",
+    )
+    add(
+        "--statistic",
+        choices=dict.fromkeys([*NAMES, *GROUP_NAMES]),
+        metavar="NAME",
+        help=f"{', '.join(NAMES)}; for several groups {', '.join(GROUP_NAMES)} (default: weighted)",
+    )
+    add("--kappa", type=float, help="of the max-type statistic (default: 1)")
     add("--resamples", type=_whole, default=9999, metavar="B", help="default: 9999; 0 for none")
     add("--strata", metavar="COLUMN|FILE[:COLUMN]", help="shuffle labels only within these")
     add(

@@ -43,7 +43,7 @@ class Study:
         """Leave out all other rows."""
         self.factors = {name: factor.take(rows) for name, factor in self.factors.items()}
         start = 0
-        for path, sample in self.samples.items():
+        for path, sample in list(self.samples.items()):
             if self.distances:
                 own, values = rows, DistanceMatrix(sample).tile(rows, rows)
                 sample = Observations(values, sample.rows)
@@ -53,15 +53,18 @@ class Study:
                 values, start = take_rows(sample.values, own), stop
             names = [column.take(own) for column in sample.rows]
             self.samples[path] = replace(sample, values=values, rows=names)
+            if not len(own):
+                del self.samples[path]
 
 
 def _check_flags(options: Namespace) -> None:
     inputs, labelled = len(options.inputs), options.group or options.labels
-    if inputs > 2 or (inputs and options.distances):
-        raise ValueError("Give two inputs, or one with --group or --labels, or --distances alone.")
-    if inputs == 2 and (labelled or options.compare):
+    if inputs and options.distances:
+        raise ValueError("Give inputs with features, or --distances, but not both.")
+    if inputs > 1 and (labelled or (options.compare and inputs == 2)):
         raise ValueError(
-            "Two inputs are the two samples: --group, --labels and --compare need one."
+            "Two inputs or more are the samples themselves: --group, --labels and --compare are "
+            "for one input that holds them all."
         )
     if inputs == 1 and not labelled:
         raise ValueError(
@@ -101,18 +104,15 @@ def _merge_spellings(factor: Factor, what: str, said: list[str]) -> Factor:
     return Factor(merged.codes[factor.codes], merged.values, factor.matched)
 
 
-def _choose_groups(study: Study, compare: list[str] | None) -> None:
-    groups, sizes = study.labels.values, np.bincount(study.labels.codes)
-    found = ", ".join(
-        f"{name!r} ({size:,})" for name, size in zip(groups[:20], sizes, strict=False)
-    )
-    found += ", ..." * (len(groups) > 20)
-    if compare is None:
-        if len(groups) > 2:
-            raise ValueError(
-                f"There are {len(groups):,} groups: {found}. Choose two with --compare A B."
-            )
-        return
+def describe_groups(labels: Factor) -> str:
+    """List the groups with their sizes."""
+    sizes = zip(labels.values[:20], np.bincount(labels.codes), strict=False)
+    more = ", ..." * (len(labels.values) > 20)
+    return ", ".join(f"{name!r} ({size:,})" for name, size in sizes) + more
+
+
+def _choose_groups(study: Study, compare: list[str]) -> None:
+    groups, found = study.labels.values, describe_groups(study.labels)
     places = [find(name, groups) for name in compare]
     if None in places or places[0] == places[1]:
         raise ValueError(f"--compare needs two different ones of the groups {found}.")
@@ -208,7 +208,7 @@ def load(flags: Namespace, graph: Graph | None) -> Study:
     for name, (file, _) in sources.items():
         if file is not None:
             _drop_unlabelled(study, name, str(file.path), flags)
-    if "labels" in sources:
+    if flags.compare:
         _choose_groups(study, flags.compare)
     if graph is not None:
         rows = pool([each.rows for each in study.samples.values()])

@@ -1,6 +1,7 @@
 """The `Engine` of a Dask cluster."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,12 +24,15 @@ _BUDGET_SHARE = 4  # scratch arrays take at most this part of a worker's memory
 
 
 class ClusterEngine:
-    """The client keeps the graph algorithms and the moments; the workers do the rest."""
+    """The client keeps the graph algorithms and the moments; the workers do the rest.
+
+    Workers measure the built-in metrics only. ``local`` is the client's own engine, for the others.
+    """
 
     name = "dask"
 
-    def __init__(self, run: Run, work: float) -> None:
-        self._run, self._work = run, work
+    def __init__(self, run: Run, work: float, local: Any) -> None:
+        self._run, self._work, self._local = run, work, local
         Session(run.client)  # refuses a bad client at once
 
     def _worker(self, session: Session) -> tasks.Worker:
@@ -39,20 +43,19 @@ class ClusterEngine:
         return tasks.Worker(Run(self._run.backend, 1, budget), self._work)
 
     def _search(self, data: Data, key: np.uint64, session: Session) -> ClusterSearch:
-        if data.builtin is None:
-            raise ValueError(
-                f"client= computes the built-in metrics only; got {data.name!r}. Call build_graph "
-                "without client=, and pass its graph to edge_count_test with it."
-            )
         return ClusterSearch(data, key, session, self._worker(session), self._run.progress)
 
     def distances(self, data: Data, like: Array | None) -> Array:
+        if data.builtin is None:
+            return self._local.distances(data, like)
         require_matrix(data)
         with Session(self._run.client) as session:
             search = self._search(data, np.uint64(0), session)
             return deliver(search.report(search.block(*matrix_sides(data))), like)
 
     def graph(self, data: Data, recipe: Recipe, key: np.uint64, origin: Origin) -> Graph:
+        if data.builtin is None:
+            return self._local.graph(data, recipe, key, origin)
         # The client has only forests to find: never enough work to start a GPU for.
         backend = choose(
             replace(self._run, backend="auto"), None, min(1.0, 2e-6 * data.n * recipe.k)

@@ -25,6 +25,7 @@ from gpuwedge._distances.search import LocalSearch
 from gpuwedge._distances.tiles import Tiles
 from gpuwedge._inputs.data import as_objects, as_rows
 from gpuwedge._inputs.matrix import DistanceMatrix
+from gpuwedge._inputs.repeats import distinct_objects, distinct_rows
 from gpuwedge._inputs.rows import Rows
 
 _DOMINANT_SHARE = 0.8
@@ -44,6 +45,7 @@ class Data:
         self.builtin = METRICS.get(self.name)
         self.rows: Rows | None = None
         self.d = 1
+        self._pooled: Rows | None = None  # where these are the distinct values of more rows
         if standardize and self.name in ("callable", "precomputed"):
             raise ValueError(f"standardize=True needs features, which a {self.name} metric hides.")
         if standardize and self.name in SET_METRICS:
@@ -53,8 +55,12 @@ class Data:
             )
         if callable(metric):
             objects, self.names = as_objects(samples)
-            self._objects = dict(zip(samples, objects, strict=True))
-            self.sizes = [len(sample) for sample in self._objects.values()]
+            self.sizes = list(map(len, objects))
+            self._objects = [
+                (item, row, name)
+                for name, sample in zip(samples, objects, strict=True)
+                for row, item in enumerate(sample)
+            ]
         elif metric == "precomputed":
             self._matrix = DistanceMatrix(*samples.values())
             self.sizes, self.names = [self._matrix.n], self._matrix.names
@@ -67,27 +73,41 @@ class Data:
         self.like = None if self.rows is None else self.rows.foreign
 
     def subset(self, rows: Host) -> "Data":
-        """Return some of the observations, which are given in rising order."""
-        part, starts = copy(self), np.cumsum([0, *self.sizes])
-        part.n, part.names = len(rows), [names.take(rows) for names in self.names]
-        part.sizes = np.diff(np.searchsorted(rows, starts)).tolist()
+        """Return some of the observations as one sample, in the given order."""
+        part = copy(self)
+        part.n, part.sizes = len(rows), [len(rows)]
+        part.names = [names.take(rows) for names in self.names]
         if self.rows is not None:
             part.rows = self.rows.subset(rows)
         elif callable(self.metric):
-            own = np.split(rows, np.searchsorted(rows, starts[1:-1]))
-            part._objects = {
-                name: [items[row] for row in (chosen - start).tolist()]
-                for (name, items), chosen, start in zip(
-                    self._objects.items(), own, starts, strict=False
-                )
-            }
+            part._objects = [self._objects[row] for row in rows.tolist()]
         else:
             part._matrix = self._matrix.subset(rows)
+        return part
+
+    def number_values(self) -> Host:
+        """Return a number for each observation, which equal observations share."""
+        if self.rows is not None:
+            with on_device_of(self.like):
+                return distinct_rows(self.rows)
+        if callable(self.metric):
+            return distinct_objects([item for item, _, _ in self._objects])
+        return np.arange(self.n)
+
+    def representatives(self, rows: Host) -> "Data":
+        """Return some rows, to be measured on the scales that all the rows give."""
+        part = self.subset(rows)
+        if self.standardize or self.name in ("seuclidean", "mahalanobis"):
+            part._pooled = self.rows
         return part
 
     def scaling(self, fold: Fold) -> Scaling:
         """Check the rows, and find how to scale them."""
         rescale = self.builtin is not None and self.builtin.term != Term.UNEQUAL
+        if self._pooled is not None:
+            return preprocess(
+                partial(fold_rows, self._pooled, Run()), self._pooled.n, self.standardize, rescale
+            )
         return preprocess(fold, self.n, self.standardize, rescale)
 
     def reporter(self, scaling: Scaling) -> Callable[[Array], Array]:
@@ -102,7 +122,7 @@ class Data:
         tiles: Tiles
         convert: Callable[[Array], Array] = _unchanged
         if callable(self.metric):
-            tiles = HostTiles(callable_tile(self.metric, {**self._objects}, pooled), backend, 1)
+            tiles = HostTiles(callable_tile(self.metric, self._objects, pooled), backend, 1)
         elif self.rows is None:
             tiles = HostTiles(self._matrix.tile, backend, backend.threads)
         else:
@@ -111,7 +131,10 @@ class Data:
             if self.builtin:
                 convert = self.reporter(scaling)
             else:
-                tile = scipy_tile(self.name, tiles, self.rows.describe_row)
+                pooled_points = tiles
+                if self._pooled is not None:
+                    pooled_points = Points(self._pooled, tiles.metric, scaling, backend)
+                tile = scipy_tile(self.name, tiles, pooled_points, self.rows.describe_row)
                 tiles = HostTiles(tile, backend, backend.threads, self.d)
         costly = self.builtin is None and self.name != "precomputed"
         return LocalSearch(tiles, self.n, convert, key, backend, run.progress, costly)

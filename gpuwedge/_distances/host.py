@@ -38,15 +38,17 @@ class HostTiles:
         return entries
 
 
-def scipy_tile(name: str, points: Points, describe: Callable[[int], str]) -> HostTile:
-    """Return tiles of one of SciPy's metrics."""
+def scipy_tile(
+    name: str, points: Points, pooled: Points, describe: Callable[[int], str]
+) -> HostTile:
+    """Return tiles of one of SciPy's metrics. ``pooled`` gives any variances that it needs."""
     from scipy.spatial.distance import cdist
 
-    def block(index: Index) -> Host:
-        values = to_host(points.block(index))
+    def block(index: Index, source: Points = points) -> Host:
+        values = to_host(source.block(index))
         return values != 0 if name in SET_METRICS else values.astype(np.float64)
 
-    options = _pooled_options(name, lambda: block(slice(0, points.n)))
+    options = _pooled_options(name, lambda: block(slice(0, pooled.n), pooled))
 
     def tile(rows: Index, columns: Index) -> Host:
         i, j = positions(rows)[:, None], positions(columns)
@@ -87,11 +89,13 @@ def _pooled_options(name: str, pooled: Callable[[], Host]) -> dict[str, Host]:
 
 
 def callable_tile(
-    function: Callable[[Any, Any], float], samples: dict[str, Sequence[Any]], pooled: bool
+    function: Callable[[Any, Any], float], objects: Sequence[tuple[Any, int, str]], pooled: bool
 ) -> HostTile:
-    """Return tiles of a user's metric. ``pooled``: it makes a graph, so it must be symmetric."""
-    items = [item for sample in samples.values() for item in sample]
-    names = [(row, name) for name, sample in samples.items() for row in range(len(sample))]
+    """Return tiles of a user's metric, between objects that come with their row and their sample.
+
+    ``pooled``: it makes a graph, so it must be symmetric.
+    """
+    items, names = [item for item, _, _ in objects], [place for _, *place in objects]
 
     def between(i: int, j: int) -> str:
         return "between row {} of {} and row {} of {}".format(*names[i], *names[j])

@@ -1,6 +1,7 @@
 """Which graph to build, and by which algorithm."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from gpuwedge._graphs.edges import Edges
 from gpuwedge._graphs.graph import Graph, Origin
 from gpuwedge._graphs.knn import knn
 from gpuwedge._graphs.matching import check_mdp, mdp
+from gpuwedge._graphs.nnl import nnl
 from gpuwedge._graphs.prim import prim
+from gpuwedge._graphs.weights import WEIGHTS
 from gpuwedge._inputs.options import check_choice, check_count
 
 KINDS = ("mst", "knn", "mdp")
@@ -28,17 +31,30 @@ class Recipe:
 
     kind: str
     k: int
-    algorithm: str
+    algorithm: str = "auto"
+    weights: str | None = None
 
 
-def check_recipe(name: str, kind: object, k: object, algorithm: object, n: int) -> Recipe:
-    """Check the options against the number of observations. ``name`` is the kind's argument."""
+class GraphOptions(NamedTuple):
+    """The options of a graph as the user gave them. ``argument`` is the name that the kind had."""
+
+    kind: object = "mst"
+    k: object = None
+    weights: object = None
+    algorithm: object = "auto"
+    argument: str = "graph"
+
+
+def check_recipe(options: GraphOptions, n: int) -> Recipe:
+    """Check the options against the number of observations."""
+    kind, k, weights, algorithm, name = options
     if n < 2:
         raise ValueError(f"A graph needs at least two observations; got {n}.")
     recipe = Recipe(
         check_choice(name, kind, KINDS),
         min(5, max(1, n // 6)) if k is None else check_count("k", k, 1),
         check_choice("algorithm", algorithm, ALGORITHMS),
+        None if weights is None else check_choice("weights", weights, WEIGHTS),
     )
     if recipe.kind != "mst" and recipe.algorithm != "auto":
         raise ValueError(f"algorithm={algorithm!r} is for 'mst' only; got {name}={kind!r}.")
@@ -56,6 +72,8 @@ def check_recipe(name: str, kind: object, k: object, algorithm: object, n: int) 
 def _edges(search: Search, recipe: Recipe, backend: Backend, run: Run) -> Edges:
     if recipe.kind == "knn":
         return knn(search, recipe.k)
+    if recipe.kind == "nnl":
+        return nnl(search, recipe.k)
     if recipe.kind == "mdp":
         return mdp(search, recipe.k, run.progress)
     n = search.n
@@ -67,11 +85,13 @@ def _edges(search: Search, recipe: Recipe, backend: Backend, run: Run) -> Edges:
 
 def build(search: Search, recipe: Recipe, origin: Origin, backend: Backend, run: Run) -> Graph:
     """Build the graph, with its edges in lexicographic order."""
-    first, second, lengths, layers = _edges(search, recipe, backend, run)
+    first, second, lengths, layers, reverse_layers = _edges(search, recipe, backend, run)
     codes = np.minimum(first, second).astype(np.int64) * search.n + np.maximum(first, second)
     order = roughly_sorted(codes)
     if (np.diff(ordered := codes[order]) < 0).any():  # only where N passes a million or so
         order = order[np.argsort(ordered, kind="stable")]
         ordered = codes[order]
     pairs = np.column_stack(np.divmod(ordered, search.n))
-    return Graph._from_parts(pairs, search.n, search.report(lengths[order]), layers[order], origin)
+    reverse = None if reverse_layers is None or recipe.weights != "rank" else reverse_layers[order]
+    lengths = search.report(lengths[order])
+    return Graph._from_parts(pairs, search.n, lengths, layers[order], origin, reverse)

@@ -12,3 +12,5 @@ class Edges(NamedTuple):
     second: Host
     lengths: Host
     layers: Host
+    reverse_layers: Host | None = None
+    """For neighbours: the rank in the other direction, which is the later one, or 0."""

@@ -1,7 +1,7 @@
 """The public `Graph`."""
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +9,10 @@ import numpy as np
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._graphs import storage
 from gpuwedge._graphs.diagnostics import Diagnostics, diagnose
+from gpuwedge._graphs.weights import degree_weights, rank_weights
 from gpuwedge._inputs.edges import adjacency_edges, as_edges
 from gpuwedge._inputs.names import Names
-from gpuwedge._inputs.options import check_count
+from gpuwedge._inputs.options import check_count, check_flag
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,9 @@ class Origin:
     seed: int | None = None
     notes: tuple[str, ...] = ()
     names: Names | None = field(default=None, compare=False)
+    weights: str | None = None
+    """The rule that weighs the edges, or "given"."""
+    approximate: bool = False
 
 
 class _Arrays(NamedTuple):
@@ -31,21 +35,35 @@ class _Arrays(NamedTuple):
     lengths: Host | None
     levels: Host
     degrees: Host
+    weights: Host | None
+    reverse_levels: Host | None
+    """Only the rank weights of a k-NN graph need these: see `rank_weights`."""
 
     @classmethod
-    def of(cls, edges: Host, n_nodes: int, lengths: Host | None, levels: Host) -> "_Arrays":
-        return cls(
-            read_only(edges),
-            None if lengths is None else read_only(lengths),
-            read_only(levels.astype(np.int64, copy=False)),
-            read_only(np.bincount(edges.ravel(), minlength=n_nodes)),
-        )
+    def of(
+        cls,
+        n_nodes: int,
+        origin: Origin,
+        edges: Host,
+        lengths: Host | None,
+        levels: Host,
+        weights: Host | None = None,
+        reverse_levels: Host | None = None,
+    ) -> "_Arrays":
+        levels = levels.astype(np.int64, copy=False)
+        degrees = np.bincount(edges.ravel(), minlength=n_nodes)
+        if weights is None and origin.weights == "rank":
+            weights = rank_weights(levels, reverse_levels, origin.k)
+        elif weights is None and origin.weights is not None:
+            weights = degree_weights(origin.weights, edges, degrees)
+        arrays = edges, lengths, levels, degrees, weights, reverse_levels
+        return cls._make(None if array is None else read_only(array) for array in arrays)
 
 
 class Graph:
     """An immutable, undirected similarity graph on the pooled observations.
 
-    `build_graph` makes one from data. This constructor takes an expert's own. The test is valid
+    `build_graph` makes one from data. This constructor takes an expert's own. A test on it is valid
     only if the graph was made without regard to the labels, in its ties too.
 
     Parameters
@@ -54,6 +72,25 @@ class Graph:
         Pairs of 0-based node numbers. Repeats and reversed pairs count once.
     n_nodes : int
         The number of observations, isolated ones included.
+    weights : array_like of shape (E,), optional
+        One finite weight of at least 0 for each pair. A larger weight means more alike.
+
+    Attributes
+    ----------
+    edges : ndarray of shape (E, 2)
+        Each pair once, with ``i < j``, in lexicographic order.
+    weights, lengths, levels : ndarray of shape (E,)
+        Each edge's weight, its distance, and the tree or neighbour rank that holds it. The first
+        two are None where the graph has none.
+    n_nodes, degrees, row_names
+        The number of observations, the number of edges at each, and their names if they had any.
+    kind, k, metric, approximate, seed
+        How it was built.
+
+    See Also
+    --------
+    build_graph : Make a graph from observations or distances.
+    edge_count_test, k_sample_test : Test labels on a graph.
 
     Examples
     --------
@@ -64,13 +101,15 @@ class Graph:
 
     __slots__ = ("_held", "_n_nodes", "_origin")
 
-    def __init__(self, edges: Any, n_nodes: int) -> None:
+    def __init__(self, edges: Any, n_nodes: int, weights: Any = None) -> None:
         n_nodes = check_count("n_nodes", n_nodes, 1)
         if n_nodes >= 2**31:
             raise ValueError(f"n_nodes must be below 2**31; got {n_nodes}.")
-        pairs = as_edges(edges, n_nodes)
-        self._held: _Arrays | Graph = _Arrays.of(pairs, n_nodes, None, np.ones(len(pairs)))
-        self._n_nodes, self._origin = n_nodes, Origin()
+        pairs, weights = as_edges(edges, n_nodes, weights)
+        self._n_nodes, self._origin = n_nodes, Origin(weights=None if weights is None else "given")
+        self._held: _Arrays | Graph = _Arrays.of(
+            n_nodes, self._origin, pairs, None, np.ones(len(pairs)), weights
+        )
 
     @classmethod
     def _holding(cls, held: "_Arrays | Graph", n_nodes: int, origin: Origin) -> "Graph":
@@ -79,40 +118,55 @@ class Graph:
         return graph
 
     @classmethod
-    def _from_parts(
-        cls, edges: Host, n_nodes: int, lengths: Host | None, levels: Host, origin: Origin
+    def _from_parts(  # old pickles call this with five arguments
+        cls,
+        edges: Host,
+        n_nodes: int,
+        lengths: Host | None,
+        levels: Host,
+        origin: Origin,
+        reverse_levels: Host | None = None,
     ) -> "Graph":
-        return cls._holding(_Arrays.of(edges, n_nodes, lengths, levels), n_nodes, origin)
+        arrays = _Arrays.of(n_nodes, origin, edges, lengths, levels, None, reverse_levels)
+        return cls._holding(arrays, n_nodes, origin)
 
     @property
     def _arrays(self) -> _Arrays:
         """Its arrays. A sub-graph copies its own from the whole on first use."""
-        held = self._held
-        if isinstance(held, Graph):
-            kept = np.flatnonzero(held.levels <= self.k)
-            lengths = None if held.lengths is None else held.lengths[kept]
-            edges = held.edges.take(kept, axis=0)
-            held = self._held = _Arrays.of(edges, self.n_nodes, lengths, held.levels[kept])
-        return held
+        if isinstance(self._held, Graph):
+            whole = self._held._arrays
+            kept = np.flatnonzero(whole.levels <= self.k)
+            lengths = None if whole.lengths is None else whole.lengths[kept]
+            reverse = whole.reverse_levels
+            if reverse is not None:
+                reverse = np.where(reverse <= self.k, reverse, 0)[kept]
+            parts = whole.edges.take(kept, axis=0), lengths, whole.levels[kept], None, reverse
+            self._held = _Arrays.of(self.n_nodes, self._origin, *parts)
+        return self._held
 
     @classmethod
-    def from_adjacency(cls, matrix: Any) -> "Graph":
+    def from_adjacency(cls, matrix: Any, weighted: bool = False) -> "Graph":
         """Make a graph from a square matrix, dense or SciPy sparse.
 
-        An entry in either direction makes an edge; weights and the diagonal are ignored. In a
-        dense matrix an entry is a value other than zero. In a sparse one it is a stored value, even
-        zero, as scikit-learn stores the distance between duplicates; call ``eliminate_zeros()``
-        first where stored zeros mean no edge.
+        An entry in either direction makes an edge, and the diagonal is ignored. In a dense matrix
+        an entry is a value other than zero. In a sparse one it is a stored value, even zero, as
+        scikit-learn stores the distance between duplicates; call ``eliminate_zeros()`` first where
+        stored zeros mean no edge.
+
+        With ``weighted=True`` the entries are the weights, as in scanpy's connectivities. They must
+        be similarities, not distances, and the two directions of a pair must agree.
         """
-        edges, n_nodes, names = adjacency_edges(matrix)
-        return cls(edges, n_nodes)._named(next(iter(names), None))
+        edges, entries, n_nodes, names = adjacency_edges(matrix, check_flag("weighted", weighted))
+        return cls(edges, n_nodes, entries)._named(next(iter(names), None))
 
     def _named(self, names: Names | None) -> "Graph":
         return self._holding(self._arrays, self.n_nodes, replace(self._origin, names=names))
 
     @classmethod
-    def from_networkx(cls, graph: Any) -> "Graph":
-        """Make a graph from a NetworkX one, ignoring directions, weights and loops.
+    def from_networkx(cls, graph: Any, weight: str | None = None) -> "Graph":
+        """Make a graph from a NetworkX one, ignoring directions and loops.
+
+        ``weight`` names the attribute of the edges that holds their weights.
 
         Nodes named 0 to N - 1 keep their numbers. Others are numbered in the order of
         ``graph.nodes``. Labels then follow that order, or name the nodes.
@@ -122,19 +176,25 @@ class Graph:
         nodes = list(graph.nodes)
         numbered = set(nodes) == set(range(len(nodes)))
         number = {node: node if numbered else place for place, node in enumerate(nodes)}
-        pairs = [(number[a], number[b]) for a, b in graph.edges() if a != b]
-        return cls(pairs, len(nodes))._named(None if numbered else Names.of(nodes))
+        links = [(a, b, data) for a, b, data in graph.edges(data=True) if a != b]
+        pairs, weights = [(number[a], number[b]) for a, b, _ in links], None
+        if weight is not None:
+            if lacking := [(a, b) for a, b, data in links if weight not in data]:
+                raise ValueError(f"The edge {lacking[0]!r} has no attribute {weight!r}.")
+            weights = [data[weight] for _, _, data in links]
+        return cls(pairs, len(nodes), weights)._named(None if numbered else Names.of(nodes))
 
     def _state(self) -> dict[str, Any]:
         """Return plain data, as files and pickles hold it."""
-        about = {"n_nodes": self.n_nodes, **vars(self._origin)}
-        return storage.state_of(about, self._arrays._asdict())
+        about = {field.name: getattr(self._origin, field.name) for field in fields(Origin)}
+        return storage.state_of(about | {"n_nodes": self.n_nodes}, self._arrays._asdict())
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> "Graph":
         about, arrays = storage.parts_of(state)
         n_nodes = about.pop("n_nodes")
-        return cls._holding(_Arrays.of(n_nodes=n_nodes, **arrays), n_nodes, Origin(**about))
+        origin = Origin(**about)
+        return cls._holding(_Arrays.of(n_nodes, origin, **arrays), n_nodes, origin)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Graph":
@@ -149,6 +209,11 @@ class Graph:
     def edges(self) -> Host:
         """The (E, 2) pairs, each with ``i < j``, in lexicographic order."""
         return self._arrays.edges
+
+    @property
+    def weights(self) -> Host | None:
+        """The weight of each edge, or None where each counts as 1."""
+        return self._arrays.weights
 
     @property
     def lengths(self) -> Host | None:
@@ -172,7 +237,7 @@ class Graph:
 
     @property
     def kind(self) -> str:
-        """One of "mst", "knn", "mdp" and "given"."""
+        """One of "mst", "knn", "mdp" and "given", or "nnl" from `discrete_test`."""
         return self._origin.kind
 
     @property
@@ -191,6 +256,11 @@ class Graph:
         return self._origin.seed
 
     @property
+    def approximate(self) -> bool:
+        """Whether it was built with ``approximate=True``."""
+        return self._origin.approximate
+
+    @property
     def row_names(self) -> tuple[Any, ...] | None:
         """The name of each node, as an integer or as text, if the rows had names."""
         names = self._origin.names
@@ -201,14 +271,17 @@ class Graph:
         k = check_count("k", k, 1)
         if k > self.k:
             raise ValueError(f"k must be at most this graph's {self.k}; got {k}.")
+        if k == self.k:
+            return self
         return self._holding(self, self.n_nodes, replace(self._origin, k=k))
 
     def to_sparse(self) -> Any:
-        """Return the symmetric adjacency matrix of ones, as a SciPy CSR array."""
+        """Return the symmetric matrix of the edges' weights, or of ones, as a SciPy CSR array."""
         from scipy import sparse
 
         ends = np.concatenate([self.edges, self.edges[:, ::-1]]).T.astype(np.int32)
-        return sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(self.n_nodes,) * 2)
+        entries = np.ones(ends.shape[1]) if self.weights is None else np.tile(self.weights, 2)
+        return sparse.csr_array((entries, tuple(ends)), shape=(self.n_nodes,) * 2)
 
     def diagnostics(self) -> Diagnostics:
         """Measure how far the graph is from the conditions of the asymptotic theory."""
@@ -217,10 +290,8 @@ class Graph:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Graph):
             return NotImplemented
-        return (self.n_nodes, self.kind, self.k) == (other.n_nodes, other.kind, other.k) and all(
-            np.array_equal(getattr(self, name), getattr(other, name))
-            for name in ("edges", "levels", "lengths")
-        )
+        names = "n_nodes", "kind", "k", "approximate", "edges", "levels", "lengths", "weights"
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def __hash__(self) -> int:
         return hash((self.n_nodes, self.edges.tobytes()))
@@ -229,8 +300,11 @@ class Graph:
         return Graph._from_state, (self._state(),)
 
     def __repr__(self) -> str:
-        name = (
-            "given" if self.kind == "given" else f"{self.k}-{self.kind.upper().removeprefix('K')}"
+        short = {"given": "given", "knn": f"{self.k}-NN"}
+        name = "approximate " * self.approximate + short.get(
+            self.kind, f"{self.k}-{self.kind.upper()}"
         )
-        metric = f" ({self.metric})" if self.metric else ""
-        return f"<{name} graph{metric}: {self.n_nodes:,} nodes, {len(self.edges):,} edges>"
+        weights = self._origin.weights and f"{self._origin.weights} weights"
+        details = ", ".join(filter(None, [self.metric, weights]))
+        details = details and f" ({details})"
+        return f"<{name} graph{details}: {self.n_nodes:,} nodes, {len(self.edges):,} edges>"

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpuwedge._core.arrays import Host
 from gpuwedge._distances.search import Search
 from gpuwedge._graphs.edges import Edges
 
@@ -22,7 +23,18 @@ def knn(search: Search, k: int) -> Edges:
         order = np.lexsort((hashes[done], lists.lengths))[:, :k]
         ids[lists.rows] = np.take_along_axis(lists.ids, order, axis=1)
         lengths[lists.rows] = np.take_along_axis(lists.lengths, order, axis=1)
+    return neighbour_edges(ids, lengths)
+
+
+def neighbour_edges(ids: Host, lengths: Host) -> Edges:
+    """Make edges of each row's k neighbours, which are listed from the nearest on."""
+    n, k = ids.shape
     first, second = np.tile(np.arange(n), k), ids.T.ravel()  # rank by rank
     codes = np.minimum(first, second) * n + np.maximum(first, second)
-    kept = np.unique(codes, return_index=True)[1]
-    return Edges(first[kept], second[kept], lengths.T.ravel()[kept], kept // n + 1)
+    order = np.argsort(codes, kind="stable")
+    mutual = np.append(codes[order[1:]] == codes[order[:-1]], False)  # with the next in order
+    reverse_layers = np.where(mutual, np.roll(order, -1) // n + 1, 0)
+    once = ~np.roll(mutual, 1)
+    kept = order[once]
+    lengths = lengths.T.ravel()[kept]
+    return Edges(first[kept], second[kept], lengths, kept // n + 1, reverse_layers[once])

@@ -5,6 +5,11 @@ A *state* is a ``header`` of JSON types, and some arrays. Later releases must re
 Version 1
     ``header`` has format, version, n_nodes, kind, k, metric, seed and notes. ``edges`` is E x 2
     int64 in canonical order, and ``levels`` is E int64. A built graph has ``lengths``, E float64.
+Version 2
+    ``header`` also has approximate; weights, the rule that made them or null; and row_names, which
+    is null or says what kind of names those are. A weighted graph has ``weights``, E float64. A
+    k-NN graph with rank weights has ``reverse_levels``, E int64. ``row_names`` is N int64, or the
+    UTF-8 bytes of a JSON list of N texts.
 """
 
 import json
@@ -16,21 +21,35 @@ import numpy as np
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.files import replacing
 from gpuwedge._inputs.edges import as_edges
+from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.options import check_count
 
 _FORMAT = "gpuwedge graph"
-_VERSION = 1
-_ABOUT = "n_nodes", "kind", "k", "metric", "seed", "notes"
-_ARRAYS = "edges", "levels", "lengths"
+_VERSION = 2
+_ABOUT = "n_nodes", "kind", "k", "metric", "seed", "notes", "weights", "approximate"
+_ARRAYS = "edges", "levels", "lengths", "weights", "reverse_levels"
+_OF_NAMES = "title", "counting", "tentative", "paths"
 
 
 def state_of(about: dict[str, Any], arrays: dict[str, Host | None]) -> dict[str, Any]:
     """Return the state of a graph's parts."""
     header = {"format": _FORMAT, "version": _VERSION, **{name: about[name] for name in _ABOUT}}
-    return {
-        "header": header,
-        **{name: arrays[name] for name in _ARRAYS if arrays[name] is not None},
-    }
+    state = {name: arrays[name] for name in _ARRAYS if arrays[name] is not None}
+    names = about["names"]
+    header["row_names"] = None
+    if names is not None:
+        header["row_names"] = {name: getattr(names, name) for name in _OF_NAMES}
+        state["row_names"] = names.values
+        if names.values.dtype == object:
+            state["row_names"] = np.frombuffer(json.dumps(names.text).encode(), np.uint8)
+    return {"header": header, **state}
+
+
+def _names(state: dict[str, Any]) -> Names | None:
+    if (about := state["header"].get("row_names")) is None:
+        return None
+    stored = state["row_names"]
+    return Names.of(json.loads(stored.tobytes()) if stored.dtype == np.uint8 else stored, **about)
 
 
 def parts_of(state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -38,7 +57,8 @@ def parts_of(state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     header = state["header"]
     _refuse_newer("This graph", header)
     about = {name: header[name] for name in _ABOUT if name in header}
-    return about | {"notes": tuple(header["notes"])}, {name: state.get(name) for name in _ARRAYS}
+    about |= {"notes": tuple(header["notes"]), "names": _names(state)}
+    return about, {name: state.get(name) for name in _ARRAYS}
 
 
 def _refuse_newer(what: object, header: dict[str, Any]) -> None:
@@ -81,13 +101,20 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _checked_arrays(header: dict[str, Any], archive: Any) -> dict[str, Host]:
     n_nodes, k = (check_count(name, header[name], 1) for name in ("n_nodes", "k"))
     names = ["edges", "levels", *["lengths"] * (header["kind"] != "given")]
+    names += ["weights"] * (header.get("weights") is not None)
+    names += ["reverse_levels"] * ((header["kind"], header.get("weights")) == ("knn", "rank"))
     arrays = {name: archive[name] for name in names}
-    edges = as_edges(arrays["edges"], n_nodes)
+    edges, _ = as_edges(arrays["edges"], n_nodes)
     if not np.array_equal(edges, arrays["edges"]):
         raise ValueError("its edges are out of order")
-    limits = {"levels": (1, k), "lengths": (0, np.inf)}
+    limits = {"levels": (1, k), "reverse_levels": (0, k), "lengths": (0, np.inf)}
+    limits["weights"] = 0, np.finfo(np.float64).max
     for name in names[1:]:
         (low, high), values = limits[name], arrays[name]
         if values.shape != (len(edges),) or not ((values >= low) & (values <= high)).all():
             raise ValueError(f"its {name} do not fit its edges")
+    if header.get("row_names") is not None:
+        arrays["row_names"] = archive["row_names"]
+        if len(_names({"header": header, **arrays}) or ()) != n_nodes:
+            raise ValueError("its row names do not fit its nodes")
     return arrays | {"edges": edges}

@@ -4,6 +4,7 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import warn
+from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.subjects import size_imbalance
 
@@ -11,6 +12,8 @@ from gpuwedge._inputs.subjects import size_imbalance
 LEAST_SAMPLE = 10
 MOST_HUB_SHARE = 0.2
 
+_FEW_EDGES = 5  # expected between two groups, as for any χ² test of a table
+_MANY_REPEATS = 0.1  # the share of rows that have a twin
 _FEWEST_LABELLINGS = 20  # that allow a p-value of 0.05
 
 
@@ -30,6 +33,19 @@ def size_notes(design: Design) -> tuple[str, ...]:
     )
     warn(note)
     return (note,)
+
+
+def graph_notes(graph: Graph) -> tuple[str, ...]:
+    """Name another test where it suits the data better than a two-sample test on this graph."""
+    if graph.lengths is None:
+        return ()
+    repeated = len(np.unique(graph.edges[graph.lengths == 0])) / graph.n_nodes
+    if repeated < _MANY_REPEATS:
+        return ()
+    return (
+        f"{repeated:.0%} of the rows are repeats of others, so the graph and the result depend on "
+        "the seed that breaks ties. discrete_test (--discrete) needs no tie-breaking.",
+    )
 
 
 def _least_movable(design: Design) -> int:
@@ -61,4 +77,13 @@ def caution(design: Design, name: str, informative: bool, strengths: Host | None
             f"The asymptotic p-value is unreliable on a graph dominated by hubs: one node has "
             f"{2 * strengths.max() / strengths.sum():.0%} of the edges. "
             "Use permutations: n_resamples=9999."
+        )
+
+
+def sparse_table_caution(expected_edges: Host) -> None:
+    """Warn about a χ² p-value where some pairs of groups expect few edges."""
+    if (fewest := expected_edges[expected_edges > 0].min(initial=_FEW_EDGES)) < _FEW_EDGES:
+        warn(
+            f"The asymptotic p-value is unreliable where a pair of groups expects only "
+            f"{fewest:.2g} edges (fewer than {_FEW_EDGES}). Use permutations: n_resamples=9999."
         )

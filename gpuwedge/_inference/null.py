@@ -9,7 +9,7 @@ import numpy as np
 from gpuwedge._backends.labelling import BLOCK, Labelling
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.splitmix import Keys
-from gpuwedge._inputs.design import Design
+from gpuwedge._inputs.design import Design, multinomial
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class Null:
 
     def enumeration(self) -> Callable[[int, int], Host]:
         """Return a function that gives the labellings from one number up to another."""
-        return _Subsets(self.counts, self.size).labels
+        kind = _Subsets if self.counts.shape[1] == 2 else _Arrangements
+        return kind(self.counts, self.size).labels
 
 
 def _scattered(start: int, stop: int, total: int) -> Host:
@@ -80,6 +81,36 @@ class _Subsets:
                     words.reshape(-1), (first + unit) * words.shape[1] + (column >> 6), bits
                 )
         return words
+
+
+class _Arrangements:
+    """All labellings of more than two samples. Within a stratum they are in lexicographic order."""
+
+    def __init__(self, counts: Host, total: int) -> None:
+        self._total = total
+        sizes = counts.sum(axis=1)
+        self._fixed = np.repeat(counts.argmax(axis=1), sizes).astype(np.uint16)
+        mixed = counts.max(axis=1) < sizes
+        self._free = list(zip((np.cumsum(sizes) - sizes)[mixed], counts[mixed], strict=True))
+
+    def labels(self, start: int, stop: int) -> Host:
+        """Return the labellings with these numbers, one in each column."""
+        rank, column = _scattered(start, stop, self._total), np.arange(stop - start)
+        labels = np.repeat(self._fixed[:, None], len(rank), axis=1)
+        for first, counts in self._free:
+            ways = np.full(len(rank), multinomial(counts.tolist()))
+            rank, rest = np.divmod(rank, ways)
+            left, size = np.repeat(counts[:, None], len(rank), axis=1), counts.sum()
+            for place in range(size):
+                # The arrangements that go on with each group, and with all groups up to each.
+                each = ways * left // (size - place)
+                up_to = np.cumsum(each, axis=0)
+                group = (up_to <= rest).sum(axis=0)
+                ways = each[group, column]
+                rest -= up_to[group, column] - ways
+                left[group, column] -= 1
+                labels[first + place] = group
+        return labels
 
 
 def _binomials(size: int, most: int) -> list[Host]:

@@ -2,6 +2,11 @@
 
 Sums of floats depend on their order, so they would differ between back ends, and could split ties.
 Inside, every weight is therefore a whole number of some common unit.
+
+If the weights are fractions of the largest with a common denominator of at most 2**36, as ranks and
+short decimals are, that is exact. Otherwise each is rounded once, to a multiple of 2**-30 of the
+largest, and the moments are those of the rounded weights. Either limit is lowered where the total
+would pass 2**52, so that float64 holds every sum.
 """
 
 from collections.abc import Sequence
@@ -16,6 +21,9 @@ from gpuwedge._backends.labelling import Labelling
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.grouped_sums import sum_at
 from gpuwedge._graphs.graph import Graph
+
+_LARGEST_DENOMINATOR, _ROUNDING_STEPS, _LARGEST_TOTAL = 2**36, 2**30, 2**52
+_ROUNDOFF = 2.0**-50  # a few operations on float64
 
 
 @dataclass(frozen=True)
@@ -98,6 +106,37 @@ def count_job(
     return CountJob(first, second, np.array(runs, np.int64), labelling, nested)
 
 
+def _common_denominator(shares: Host, limit: int) -> int | None:
+    """Return the least number up to a limit that makes all shares whole, if there is one."""
+    denominator = 1
+    while True:
+        scaled = shares * denominator
+        shares = shares[np.abs(scaled - np.rint(scaled)) > _ROUNDOFF * scaled]
+        if not len(shares):
+            return denominator
+        # Of the many fractions near the first of those, find one of the simplest.
+        exact, bound = Fraction(shares[0]) * denominator, 2
+        while abs(exact.limit_denominator(bound) - exact) > _ROUNDOFF * exact and bound <= limit:
+            bound *= 2
+        denominator *= max(exact.limit_denominator(bound).denominator, 2)
+        if denominator > limit:
+            return None
+
+
 def weighted_edges(graph: Graph) -> WeightedEdges:
     """Return a graph's edges with integer weights."""
-    return WeightedEdges(graph.edges, graph.n_nodes)
+    if graph.weights is None:
+        return WeightedEdges(graph.edges, graph.n_nodes)
+    if not graph.weights.any():
+        return WeightedEdges(graph.edges[:0], graph.n_nodes)
+    largest = float(graph.weights.max())
+    shares = graph.weights / largest
+    room = _LARGEST_TOTAL >> int(shares.sum()).bit_length()
+    denominator = _common_denominator(shares, min(_LARGEST_DENOMINATOR, room))
+    steps = denominator or min(_ROUNDING_STEPS, room)
+    weights = np.rint(shares * steps).astype(np.int64)
+    edges, weights = graph.edges[weights > 0], weights[weights > 0]
+    unit = Fraction(largest) / steps
+    if (weights == steps).all():
+        return WeightedEdges(edges, graph.n_nodes, None, Fraction(largest))
+    return WeightedEdges(edges, graph.n_nodes, weights, unit, rounded=denominator is None)

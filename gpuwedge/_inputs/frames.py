@@ -72,6 +72,8 @@ def _from_arrow(table: Any) -> Frame:
 
 def as_frame(value: Any) -> Frame | None:
     """Take a data frame apart. Return None for anything else."""
+    if isinstance(value, Frame):
+        return value
     package, kind = library(value), type(value).__name__
     if package == "pandas" and value.ndim == 2:
         columns = [np.asarray(column) for _, column in value.items()]

@@ -139,11 +139,21 @@ class Samples:
         return Samples(self.codes[rows], self.names, self.matched)
 
 
+def as_groups(labels: Factor) -> Samples:
+    """Split observations into two or more samples, in the order in which their labels appear."""
+    if not 2 <= len(labels.values) < 2**16:
+        raise ValueError(
+            f"labels must hold from 2 to 65,535 distinct values; found {len(labels.values):,}: "
+            f"{listing(labels.values)}."
+        )
+    return Samples(labels.codes.astype(np.uint16), tuple(labels.values), labels.matched)
+
+
 def as_samples(labels: Factor) -> Samples:
     """Split observations into two samples. Sample 1 is the value that appears first."""
     if len(labels.values) != 2:
         raise ValueError(
             f"labels must hold exactly two distinct values; found {len(labels.values)}: "
-            f"{listing(labels.values)}."
+            f"{listing(labels.values)}.{' For more, use k_sample_test.' * (len(labels.values) > 2)}"
         )
     return Samples(labels.codes.astype(np.uint8), tuple(labels.values), labels.matched)

@@ -65,8 +65,10 @@ class Rows:
         return self._numbers[part] if self._numbers else np.arange(self.parts[part].shape[0])
 
     def subset(self, rows: Host) -> "Rows":
-        """Return some of the rows, which are given in rising order."""
-        chosen = [(p, rows[where] - self.starts[p]) for p, where in groups_of(self.part_of(rows))]
+        """Return a copy of some rows, in the given order."""
+        stretches = np.split(rows, np.flatnonzero(np.diff(self.part_of(rows))) + 1)
+        owners = [int(self.part_of(stretch[0])) for stretch in stretches]
+        chosen = [(p, own - self.starts[p]) for p, own in zip(owners, stretches, strict=True)]
         with on_device_of(self.foreign):
             parts = [take_rows(self.parts[p], own) for p, own in chosen]
         numbers = [self.numbers(p)[own] for p, own in chosen]

@@ -1,9 +1,9 @@
 """What the results of all tests have in common."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,16 @@ def plain(value: Any) -> Any:
     """Return a label as a JSON type."""
     finite = not isinstance(value, float) or np.isfinite(value)
     return value if isinstance(value, str | int | float) and finite else str(value)
+
+
+class NullCurve(NamedTuple):
+    """What a plot shows of one statistic. ``tail`` is its asymptotic p-value, over ``span``."""
+
+    observed: float
+    pvalue: float | None
+    null: Host | None
+    tail: Callable[[float], float] | None = None
+    span: tuple[float, float] = (-4.0, 4.0)
 
 
 class Printed(Stored):
@@ -85,6 +95,10 @@ class Result(Printed):
             "matched": dict(self.matched),
             "notes": list(self.notes),
         }
+
+    def _nulls(self) -> dict[str, NullCurve]:
+        """Return each statistic's null distribution, the chosen one first."""
+        raise NotImplementedError
 
     def _setting(self) -> str:
         """Say what was compared, and how."""

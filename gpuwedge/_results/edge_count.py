@@ -6,7 +6,11 @@ from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
+
 from gpuwedge._core.arrays import Host, read_only
+from gpuwedge._core.docstrings import documented
+from gpuwedge._inference import repeats
 from gpuwedge._inference.local import local_scores
 from gpuwedge._inference.moments import Moments
 from gpuwedge._inference.moments.higher import HigherMoments
@@ -14,7 +18,7 @@ from gpuwedge._inference.pvalues.corrected import corrected_pvalue
 from gpuwedge._inference.pvalues.crossmatch import crossmatch_pvalue
 from gpuwedge._inference.statistics import Linear, Statistic, all_statistics
 from gpuwedge._inference.weights import WeightedEdges, weighted_edges
-from gpuwedge._results.base import Printed, Result
+from gpuwedge._results.base import NullCurve, Printed, Result
 from gpuwedge._results.outcome import Outcome
 from gpuwedge._results.report import Report, format_p, relation
 from gpuwedge._results.stored import Stored
@@ -30,36 +34,45 @@ class Count(Stored):
     z: float
 
 
+@documented
 @dataclass(frozen=True, repr=False)
 class EdgeCountResult(Result):
-    """The five edge-count tests on one graph. ``print`` shows all of them.
+    """The result of a two-sample test: five statistics of one graph. ``print`` shows them all.
+
+    R1 and R2 count the edges within each sample, or sum their weights, and R those between.
 
     Attributes
     ----------
-    statistic, pvalue : float
-        Those of the chosen test.
     test : str
-        The chosen test's name.
+        The name of the chosen test.
+    statistic, pvalue : float
+        Those of the chosen test. A small p-value is evidence that the two distributions differ.
     tests : mapping
-        For each name: ``statistic``, ``pvalue``, ``pvalue_asymptotic``, ``pvalue_permutation``,
-        ``pvalue_corrected`` and ``null_distribution``.
+        For each test's name: ``statistic``, ``pvalue``, ``pvalue_permutation``,
+        ``pvalue_asymptotic``, ``pvalue_corrected`` and ``null_distribution``.
     counts : mapping
-        For "R", "R1", "R2" and "Rw": ``value``, ``mean``, ``sd`` and ``z``.
+        For "R", "R1", "R2" and their weighted mean "Rw": the observed ``value``, its ``mean`` and
+        ``sd`` under the null, and its z-score ``z``.
     effect_size : float
-        (R_w - E R_w) / (p q |G|): near 0 for one distribution, near 1 for separate ones.
-    names, sizes : tuple
-        Of the two samples.
-    graph : Graph
+        Near 0 for one distribution, and near 1 for two that do not overlap.
+    local_scores : ndarray
+        For each observation, the z-score of its number of neighbours from its own sample.
+    pvalue_crossmatch : float or None
+        Rosenbaum's exact p-value, where the graph is one matching.
     kappa : float
-    n_resamples : int
-        The labellings counted.
-    exact : bool
-        Whether those were all the labellings there are.
-    n_strata, n_subjects : int or None
-        Of a restricted design.
-    seed : int
-        Reproduces this result when passed as ``rng``.
-    backend : str
+        The weight of the location part in the max-type statistic.
+    %(common fields)s
+
+    See Also
+    --------
+    two_sample_test, edge_count_test, discrete_test, gpuwedge.plot.report
+
+    Examples
+    --------
+    >>> import gpuwedge as gw
+    >>> result = gw.two_sample_test([0, 1, 2], [3, 4, 5], k=1)
+    >>> result.counts["R"].value, result.counts["R"].mean, result.pvalue
+    (1, 3.0, 0.1)
     """
 
     test: str
@@ -73,6 +86,9 @@ class EdgeCountResult(Result):
     """The observed (R1, R2), in the units of the moments."""
     _kept: Host | None = field(compare=False)
     """Those of the first resamples."""
+    _method: str | None = None
+    """From `discrete_test`, whose graph joins values: its method, and each row's value."""
+    _value_of: Host | None = field(default=None, compare=False)
 
     @cached_property
     def _forms(self) -> dict[str, Statistic]:
@@ -82,8 +98,10 @@ class EdgeCountResult(Result):
     @cached_property
     def _plain_edges(self) -> WeightedEdges | None:
         """The edges, if all weigh the same and the null is unrestricted."""
+        if self._design.restricted or self._method:
+            return None
         edges = weighted_edges(self.graph)
-        return None if self._design.restricted or edges.weights is not None else edges
+        return edges if edges.weights is None else None
 
     @cached_property
     def _outcomes(self) -> dict[str, Outcome]:
@@ -109,6 +127,9 @@ class EdgeCountResult(Result):
     @cached_property
     def local_scores(self) -> Host:
         """For each observation, the z-score of its number of neighbours from its own sample."""
+        if self._method and self._value_of is not None:
+            values = repeats.Repeats(self.graph.edges, np.bincount(self._value_of), self._method)
+            return read_only(repeats.local_scores(values, self._value_of, self._design))
         return read_only(local_scores(weighted_edges(self.graph), self._design))
 
     @cached_property
@@ -126,6 +147,7 @@ class EdgeCountResult(Result):
         return {
             **super().to_dict(),
             **{name: getattr(self, name) for name in scalars},
+            **({"method": self._method} if self._method else {}),
             "tests": {name: test.to_dict() for name, test in self.tests.items()},
             "counts": {name: asdict(count) for name, count in self.counts.items()},
         }
@@ -136,8 +158,21 @@ class EdgeCountResult(Result):
             f"pvalue{relation(self.pvalue).replace(' ', '')})"
         )
 
+    def _nulls(self) -> dict[str, NullCurve]:
+        found = {}
+        for name in (self.test, *self.tests):
+            test, form = self.tests[name], self._forms[name]
+            span = (0.02, 12.0) if name == "generalized" else (-4.0, 4.0)
+            if name == "maxtype" and form.tail(-1) > 1:
+                span = 0.0, 4.0
+            tail = form.tail if test.pvalue_asymptotic is not None and form.informative else None
+            found[name] = NullCurve(test.statistic, test.pvalue, test.null_distribution, tail, span)
+        return found
+
     def _remarks(self) -> str:
         remarks = [self._certainty(self.pvalue)]
+        if self._method:
+            remarks.append(f"The graph joins the distinct values; repeats count by {self._method}.")
         at_floor = not self.exact and self.pvalue * (self.n_resamples + 1) < 1.5
         if at_floor and (corrected := self.tests[self.test].pvalue_corrected) is not None:
             remarks.append(
@@ -170,7 +205,7 @@ class EdgeCountResult(Result):
 
 @dataclass(frozen=True, repr=False)
 class SweepResult(Printed):
-    """The tests for each k, from one graph and one set of permutations.
+    """The result of `sweep_k`: the tests for each k, from one graph and one set of permutations.
 
     Attributes
     ----------
@@ -184,6 +219,21 @@ class SweepResult(Printed):
         Where that test is most extreme, and its statistic there.
     pvalue : float
         The permutation p-value of that extreme over all k. It stays valid though k was chosen.
+    seed : int
+        Reproduces this result when passed as ``rng``.
+    notes : tuple of str
+        Advice about the data.
+
+    See Also
+    --------
+    sweep_k, gpuwedge.plot.pvalues_by_k
+
+    Examples
+    --------
+    >>> import gpuwedge as gw
+    >>> sweep = gw.sweep_k(gw.build_graph(range(8), k=2), [0] * 4 + [1] * 4)
+    >>> sweep.ks, sweep.results[1].counts["R"].value
+    ((1, 2), 1)
     """
 
     ks: tuple[int, ...]

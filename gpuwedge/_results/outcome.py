@@ -62,3 +62,13 @@ class Outcome(Stored):
     def _state(self) -> dict[str, Any]:
         computed = {"_null": self.null_distribution, "_corrected": self.pvalue_corrected}
         return super()._state() | computed
+
+
+@dataclass(frozen=True)
+class GroupOutcome(Outcome):
+    """An `Outcome` of the K-sample test. ``df`` is that of its χ² limit, or None without one."""
+
+    df: int | None
+
+    def to_dict(self) -> dict[str, float | None]:
+        return super().to_dict() | {"df": self.df}

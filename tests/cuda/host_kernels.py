@@ -20,6 +20,7 @@ SANITIZE = ("-fsanitize=address", "--param=asan-stack=0", "-g")  # fibers have t
 _TYPES = {
     "int": np.int32,
     "long long": np.int64,
+    "unsigned short": np.uint16,
     "u64": np.uint64,
     "float": np.float32,
     "double": np.float64,

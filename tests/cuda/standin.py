@@ -168,6 +168,7 @@ class ndarray:
 
 
 for _name in [
+    "abs",
     "add",
     "sub",
     "mul",

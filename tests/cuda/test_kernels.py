@@ -7,8 +7,8 @@ import pytest
 
 from gpuwedge._backends import cuda
 from gpuwedge._backends.cuda import counts
-from gpuwedge._backends.jobs import CountJob
-from gpuwedge._backends.labelling import Labelling
+from gpuwedge._backends.jobs import CountJob, TableJob
+from gpuwedge._backends.labelling import Labelling, Shuffling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Side, Term
 from gpuwedge._core.arrays import to_host
@@ -79,6 +79,17 @@ def permutations(backend, rng):
         yield to_host(counter.given(most))
 
 
+def groups(backend, rng):
+    for counts_, size in [([[1, 1, 1]], 1), ([[3, 0, 9, 1], [0, 1, 0, 0], [40, 2, 5, 7]], 600)]:
+        plan = Shuffling.plan(np.array(counts_), KEYS)
+        first, second = rng.integers(len(plan.groups), size=(2, size), dtype=np.int32)
+        job = TableJob(first, second, np.arange(size) << 25, plan, len(counts_[0]))
+        yield to_host(backend.table_counter(job).drawn(2**40, 2**40 + 33))[:, :33]
+
+
+OPERATIONS = [sums, lists, permutations, groups]
+
+
 def compare(operation, **settings):
     reference = PortableBackend(Run())
     with standin.installed(**settings):
@@ -89,7 +100,7 @@ def compare(operation, **settings):
 
 
 @pytest.mark.parametrize("order", [0, 1, 2, 3])
-@pytest.mark.parametrize("operation", [sums, lists, permutations])
+@pytest.mark.parametrize("operation", OPERATIONS)
 def test_kernels_equal_the_portable_code_in_any_thread_order(operation, order):
     compare(operation, order=order)
 
@@ -111,10 +122,8 @@ def sanitized(code):
 
 
 def test_kernels_stay_within_their_arrays():
-    done = sanitized(
-        "for job in (sums, lists, permutations): compare(job, sanitize=True); print('clean')"
-    )
-    assert done.stdout.split() == ["clean"] * 3
+    done = sanitized("for job in OPERATIONS: compare(job, sanitize=True); print('clean')")
+    assert done.stdout.split() == ["clean"] * len(OPERATIONS)
 
 
 def editing(old, new, which=0):

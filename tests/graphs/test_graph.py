@@ -1,5 +1,6 @@
 import json
 import pickle
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -153,9 +154,25 @@ def test_damage_anywhere_is_an_error_or_harmless(tmp_path):
 
 def test_newer_and_foreign_files_are_refused(tmp_path):
     path = tmp_path / "g.npz"
-    np.savez(path, header=json.dumps({"format": "gpuwedge graph", "version": 2}))
+    np.savez(path, header=json.dumps({"format": "gpuwedge graph", "version": 3}))
     with pytest.raises(ValueError, match="newer gpuwedge"):
         gw.Graph.load(path)
     np.savez(path, header=np.array([{}], object))
     with pytest.raises(ValueError, match="no graph"):
         gw.Graph.load(path)
+
+
+def test_weights_and_names_are_saved(tmp_path, rng):
+    frame = need("pandas").DataFrame(rng.normal(size=(30, 2)), [f"é{at}" for at in range(30)])
+    built = gw.build_graph(frame, "knn", k=4, weights="rank")
+    for graph in (built, gw.Graph([(0, 2), (1, 2)], 5, [0.1, 3])):
+        graph.save(tmp_path / "graph")
+        for found in (gw.Graph.load(tmp_path / "graph"), pickle.loads(pickle.dumps(graph))):
+            assert (found, found.row_names) == (graph, graph.row_names)
+            assert found.up_to(1) == graph.up_to(1)
+
+
+def test_a_version_1_file_of_neighbours_opens():
+    graph = gw.Graph.load(VERSION_1.with_name("graph-v1-knn.npz"))
+    assert (graph.kind, graph.weights, graph.approximate) == ("knn", None, False)
+    assert graph.up_to(1).degrees.min() == 1

@@ -17,9 +17,17 @@ def test_the_public_names():
     assert set(gw.__all__) == {
         *("two_sample_test", "build_graph", "edge_count_test", "pairwise_distances", "sweep_k"),
         *("Graph", "EdgeCountResult", "SweepResult", "show_config", "__version__"),
+        *("discrete_test", "k_sample_test", "KSampleResult"),
     }
     assert set(gw.io.__all__) == {"Dataset", "read", "read_pair", "read_distances", "read_labels"}
-    assert set(gw.plot.__all__) == {"graph", "null_distribution", "plane", "pvalues_by_k", "report"}
+    assert set(gw.plot.__all__) == {
+        "graph",
+        "null_distribution",
+        "plane",
+        "pvalues_by_k",
+        "report",
+        "z_table",
+    }
 
 
 def test_the_whole_test_is_its_two_halves(samples):

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gpuwedge._backends.cpu import compare, counts, forests, select, sums
+from gpuwedge._backends.cpu import compare, counts, forests, select, sums, tables
 from gpuwedge._backends.cpu.jit import announce_compiling
 from gpuwedge._backends.cpu.simd import aligned
 from gpuwedge._backends.cpu.tree import Tree
-from gpuwedge._backends.jobs import CountJob
+from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.protocol import Counter, Side, Term, TreeQuery
 from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to_host
@@ -96,6 +96,9 @@ class CpuBackend:
 
     def counter(self, job: CountJob) -> Counter:
         return counts.CpuCounter(job, self.memory, self.threads)
+
+    def table_counter(self, job: TableJob) -> Counter:
+        return tables.CpuTableCounter(job, self.memory, self.threads)
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
         return compare.compare(sums, size, regions)

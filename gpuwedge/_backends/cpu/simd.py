@@ -136,8 +136,23 @@ def extend(typing: Any, vector: Any, like: Any) -> Any:
 
 @intrinsic
 def larger(typing: Any, left: Any, right: Any) -> Any:
-    """Return the elementwise maximum of float vectors."""
-    return left(left, right), lambda _, b, __, args: b.select(b.fcmp_ordered(">", *args), *args)
+    """Return the elementwise maximum of float vectors, or of unsigned ones."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        compare = builder.fcmp_ordered if left.dtype in types.real_domain else builder.icmp_unsigned
+        return builder.select(compare(">", *arguments), *arguments)
+
+    return left(left, right), emit
+
+
+@intrinsic
+def equal(typing: Any, left: Any, right: Any) -> Any:
+    """Return all ones, which is -1, where integer vectors are equal, and 0 elsewhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.sext(builder.icmp_unsigned("==", *arguments), arguments[0].type)
+
+    return left(left, right), emit
 
 
 @intrinsic

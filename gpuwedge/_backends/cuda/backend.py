@@ -8,7 +8,8 @@ import numpy as np
 
 from gpuwedge._backends.cuda.counts import CudaCounter
 from gpuwedge._backends.cuda.kernels import DTYPES, WARP, launch
-from gpuwedge._backends.jobs import CountJob
+from gpuwedge._backends.cuda.tables import CudaTableCounter
+from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.portable import compare
 from gpuwedge._backends.portable.product import Product
 from gpuwedge._backends.protocol import Backend, Counter, Side, Term, TreeQuery
@@ -129,6 +130,9 @@ class CudaBackend:
 
     def counter(self, job: CountJob) -> Counter:
         return CudaCounter(self._cupy, job, self.memory)
+
+    def table_counter(self, job: TableJob) -> Counter:
+        return CudaTableCounter(self._cupy, job, self.memory)
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
         return compare.compare(sums, size, regions)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuwedge._backends.jobs import CountJob
-from gpuwedge._backends.labelling import Labelling
+from gpuwedge._backends.jobs import CountJob, TableJob
+from gpuwedge._backends.labelling import Labelling, Shuffling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend, Side, Term
 from gpuwedge._core.arrays import Host, to_host
@@ -35,6 +35,9 @@ def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
     first, second = rng.integers(77, size=(2, 300), dtype=np.int32)
     job = CountJob(first, second, np.array([[11, 1, 0], [90, 3, 1], [300, 2**30, 1]]), labelling)
     yield "permutation counts", to_host(backend.counter(job).drawn(512, 1024))
+    shuffling = Shuffling.plan(np.array([[1, 0, 1], [20, 30, 25]]), keys)
+    table = TableJob(first, second, np.arange(300), shuffling, 3)
+    yield "sums of groups", to_host(backend.table_counter(table).drawn(32, 64))
 
 
 def check(backend: Backend) -> None:

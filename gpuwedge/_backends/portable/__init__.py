@@ -6,8 +6,8 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gpuwedge._backends.jobs import CountJob
-from gpuwedge._backends.portable import compare, counts, forests, select, sums
+from gpuwedge._backends.jobs import CountJob, TableJob
+from gpuwedge._backends.portable import compare, counts, forests, select, sums, tables
 from gpuwedge._backends.portable.product import Product
 from gpuwedge._backends.protocol import Counter, Side, Term, TreeQuery
 from gpuwedge._backends.regions import Comparison, Regions
@@ -84,6 +84,9 @@ class PortableBackend:
 
     def counter(self, job: CountJob) -> Counter:
         return counts.PortableCounter(job, self.put, self.memory, self.threads)
+
+    def table_counter(self, job: TableJob) -> Counter:
+        return tables.PortableTableCounter(job, self.memory, self.threads)
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
         return compare.compare(sums, size, regions)

@@ -44,6 +44,15 @@ def coefficients(size: int, firsts: int) -> dict[str, Fraction]:
     }
 
 
+def float_coefficients(design: Design) -> dict[str, Host]:
+    """Return each stratum's `coefficients` in float64."""
+    codes, kind = np.unique(
+        design.sizes.astype(np.int64) << 32 | design.firsts, return_inverse=True
+    )
+    kinds = [coefficients(*divmod(code, 2**32)) for code in codes.tolist()]
+    return {name: np.array([float(each[name]) for each in kinds])[kind] for name in kinds[0]}
+
+
 class _Kinds:
     """``times[name]`` holds each kind's coefficient times ``scale``, as Python integers."""
 

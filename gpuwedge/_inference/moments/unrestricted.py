@@ -16,7 +16,7 @@ from gpuwedge._inference.weights import WeightedEdges
 class Scatter(NamedTuple):
     """The three numbers of a graph on which its first two moments depend."""
 
-    total: int
+    total: int | Fraction
     """The sum of all weights."""
     of_strengths: Fraction
     """The squared deviations of the strengths from their mean."""

@@ -7,7 +7,7 @@ from typing import Any
 from gpuwedge._backends.jobs import CountJob
 from gpuwedge._core.arrays import Host
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.cautions import caution
+from gpuwedge._inference.cautions import caution, graph_notes
 from gpuwedge._inference.moments import Moments
 from gpuwedge._inference.moments.restricted import restricted_moments
 from gpuwedge._inference.moments.unrestricted import Scatter, unrestricted_moments
@@ -171,7 +171,8 @@ class TwoSamples:
     def result(
         self, statistics: FiveTests, resampled: Resampled, about: dict[str, Any]
     ) -> EdgeCountResult:
-        return statistics.result(self._graph, *resampled, about)
+        notes = about["_notes"] + graph_notes(self._graph)
+        return statistics.result(self._graph, *resampled, about | {"_notes": notes})
 
 
 class Sweep:
@@ -212,6 +213,8 @@ class Sweep:
 
     def job(self, null: Null) -> CountJob:
         whole, unit_of = self._graphs[-1], self.settings.design.unit_of
+        if whole.weights is not None:  # they change with k
+            return count_job(self._edges, unit_of, null.labelling())
         # Each k adds one layer to the last, so each edge is visited once.
         layers = [
             WeightedEdges(whole.edges[whole.levels == graph.k], whole.n_nodes)
@@ -223,6 +226,7 @@ class Sweep:
         self, statistics: list[FiveTests], resampled: Resampled, about: dict[str, Any]
     ) -> SweepResult:
         assert resampled.pvalues is not None
+        about = about | {"_notes": about["_notes"] + graph_notes(self._graphs[-1])}
         pvalues, step = resampled.pvalues, len(NAMES)
         results = tuple(
             tests.result(graph, pvalues[step * row : step * (row + 1)], None, about)

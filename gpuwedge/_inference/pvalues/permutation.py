@@ -59,7 +59,7 @@ class Resampler:
         self._batch = self._counter.batch
         if plan.null.exact:  # these labels pass through the host, a whole batch at a time
             room = min(backend.memory // self._counter.threads, 2**24) // plan.job.n_units
-            self._batch = min(self._batch, 2**16, max(1, 8 * room // BLOCK) * BLOCK)
+            self._batch = min(self._batch, 2**16, max(1, room // BLOCK) * BLOCK)
 
     def _tally(self, span: slice) -> Tally:
         if self._enumeration is None:

@@ -4,20 +4,35 @@ The comparison runs on the device that holds the sums. Only the hits, the undeci
 the kept ones come to the host.
 """
 
+import math
+import operator
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._backends.regions import Ellipse, Regions
-from gpuwedge._core.arrays import Array, Host, asarray_like, cast, groups_of, namespace, to_host
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    asarray_like,
+    cast,
+    groups_of,
+    namespace,
+    spans,
+    to_host,
+)
+from gpuwedge._core.threads import checkpoint
 from gpuwedge._inference.statistics import Statistic, Threshold, reaches
 
 KEPT = 1_000_000
 """The resamples that are kept for the null distributions."""
+
+_SCORED_ON_HOST = 2**19  # sums at a time
 
 TailCounter = Callable[[Array, int, int], tuple[Host, Host | None]]
 """(sums, labellings to count, labellings to keep) -> (each event's hits, what is kept)."""
@@ -103,3 +118,59 @@ class ExactTails:
             cases = Counter(zip(*sums[rows][:, :, own].reshape(-1, len(own)).tolist(), strict=True))
             hits[number] = sum(times for case, times in cases.items() if event.holds(case))
         return hits
+
+
+class Scorer(Protocol):
+    """Statistics that are computed in float64.
+
+    Each step must be an elementwise operation or a sum in a fixed order, so that all back ends
+    get the same bits.
+    """
+
+    def values(self, sums: Array) -> Array:
+        """Return the rows of numbers to keep, from the float64 sums of some labellings."""
+
+    def scores(self, values: Array) -> Sequence[Array]:
+        """Return each statistic. Larger ones are more extreme."""
+
+
+def lowered(score: float, rounding: float = 1e-10) -> float:
+    """Return the least score that counts as a tie with this one. Rounding must not split a tie."""
+    return score - rounding * (1 + abs(score))
+
+
+@dataclass(frozen=True)
+class ScoreTails:
+    """Each event lists (statistic, least score), and holds where any one of those is reached."""
+
+    scorer: Scorer
+    events: tuple[tuple[tuple[int, float], ...], ...]
+    n_kept: int = KEPT
+
+    @classmethod
+    def of(cls, scorer: Scorer, least: Sequence[float]) -> "ScoreTails":
+        """Make one event for each statistic."""
+        return cls(scorer, tuple((part,) for part in enumerate(least)))
+
+    @property
+    def n_events(self) -> int:
+        return len(self.events)
+
+    def counter(self, backend: Backend) -> TailCounter:
+        def count(sums: Array, size: int, n_kept: int) -> tuple[Host, Host | None]:
+            xp, hits, kept = namespace(sums), np.zeros(self.n_events, np.int64), []
+            room = _SCORED_ON_HOST if xp is np else backend.memory // 128
+            for span in spans(size, max(16, room // math.prod(sums.shape[:-1]))):
+                checkpoint()
+                values = self.scorer.values(cast(sums[..., span], "float64"))
+                scores = self.scorer.scores(values)
+                holds = [
+                    reduce(operator.or_, (scores[at] >= least for at, least in event))
+                    for event in self.events
+                ]
+                hits += to_host(xp.count_nonzero(xp.stack(holds), axis=1))
+                if span.start < n_kept:
+                    kept.append(to_host(values[:, : n_kept - span.start]))
+            return hits, np.hstack(kept) if kept else None
+
+        return count

@@ -26,11 +26,11 @@ def _evenly(size: int, most: int) -> Host:
     return np.linspace(0, size - 1, min(size, most)).astype(np.int64)
 
 
-def from_data(data: Any, n: int, nodes: Host, design: Design) -> tuple[Host, str]:
-    """Return the places of some nodes, and the axes' name. A tuple holds the two samples."""
-    rows, _ = as_rows(
-        dict(zip("xy", data, strict=True)) if isinstance(data, tuple) else {"data": data}
-    )
+def from_data(data: Any, nodes: Host, design: Design) -> tuple[Host, str]:
+    """Return the places of some rows, and the axes' name. A tuple holds the samples in turn."""
+    samples = data if isinstance(data, tuple) else (data,)
+    rows, _ = as_rows({f"data[{at}]": sample for at, sample in enumerate(samples)})
+    n = len(design.unit_of)
     if design.rows is not None and rows.n == design.n_given:
         nodes = design.rows[nodes]
     elif rows.n != n:

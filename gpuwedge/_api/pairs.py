@@ -1,0 +1,135 @@
+"""The two-sample tests that follow a test of several samples."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._api.steps import Call, equalized
+from gpuwedge._api.two_samples import run_two_samples
+from gpuwedge._core.arrays import Host, groups_of
+from gpuwedge._core.messages import counted, holding_warnings, listing, warn
+from gpuwedge._core.progress import progress_bar
+from gpuwedge._distances.data import Data
+from gpuwedge._graphs.build import GraphOptions
+from gpuwedge._graphs.graph import Graph
+from gpuwedge._inference.problems.two_samples import Choice, TwoSamples
+from gpuwedge._inference.run import Settings, check_settings
+from gpuwedge._inputs.design import Design, arrange
+from gpuwedge._inputs.labels import Samples, as_factor
+from gpuwedge._results.k_sample import KSampleResult
+
+_ALPHA = 0.05
+
+
+def check_compare(compare: Any, names: tuple[Any, ...]) -> list[tuple[int, int]]:
+    """Return the pairs of groups that were asked for."""
+    if compare is None:
+        return []
+    if isinstance(compare, str) and compare == "all":
+        return list(combinations(range(len(names)), 2))
+    several = isinstance(compare, Iterable) and not isinstance(compare, str | bytes)
+    wanted = list(compare) if several else [compare]
+    if not wanted or any(name not in names for name in wanted):
+        raise ValueError(
+            f"compare must be 'all', or list some of the groups {listing(names, 20)}; got "
+            f"{listing(name for name in wanted if name not in names) or 'an empty list'}."
+        )
+    pairs: dict[frozenset[int], tuple[int, int]] = {}
+    for b in map(names.index, wanted):
+        for a in range(len(names)):
+            if a != b:
+                pairs.setdefault(frozenset((a, b)), (a, b))
+    return list(pairs.values())
+
+
+def holm(pvalues: Host) -> Host:
+    """Adjust p-values so that the chance of any false rejection stays within the level."""
+    order, adjusted = np.argsort(pvalues), np.empty(len(pvalues))
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1.0)
+
+
+def _design_of_pair(design: Design, first: Host, second: Host) -> Design:
+    """Return the design that `two_sample_test` would make of these rows."""
+    samples = Samples(
+        np.repeat(np.arange(2, dtype=np.uint8), [len(first), len(second)]), ("a", "b")
+    )
+    units = design.unit_of[np.append(first, second)]
+    strata, subjects = (
+        as_factor("", codes, len(units)).codes for codes in (design.stratum_of[units], units)
+    )
+    return replace(arrange(samples, strata, subjects), matched=design.matched)
+
+
+def _sub_graph(graph: Graph, rows: Host) -> Graph:
+    number = np.full(graph.n_nodes, -1)
+    number[rows] = np.arange(len(rows))
+    inside = (number[graph.edges] >= 0).all(axis=1)
+    weights = None if graph.weights is None else graph.weights[inside]
+    return Graph(number[graph.edges[inside]], len(rows), weights)
+
+
+def with_pairs(
+    result: KSampleResult,
+    pairs: list[tuple[int, int]],
+    source: Data | Graph,
+    options: GraphOptions,
+    settings: Settings,
+    equalize: bool,
+    call: Call,
+) -> KSampleResult:
+    """Test each pair of groups, and add those to the result."""
+    members, quiet = dict(groups_of(settings.design.samples.codes)), call.quiet()
+    names, choice = result.names, Choice("weighted", 1.0)
+
+    def test(a: int, b: int) -> tuple[float, float, float]:
+        design = _design_of_pair(settings.design, members[a], members[b])
+        design = replace(design, samples=replace(design.samples, names=(names[a], names[b])))
+        rows = np.append(members[a], members[b])
+        if not design.movable:
+            warn("No stratum holds both groups, so they cannot be compared. It is given p = 1.")
+            return 0.0, 1.0, 0.0
+        if isinstance(source, Graph):
+            graph, own = _sub_graph(source, rows), check_settings(design, resamples, call.seed)
+            found = quiet.analyse(TwoSamples(graph, own, choice), graph)
+        else:
+            data, design = equalized(source.subset(rows), design, equalize, call.seed)
+            own = check_settings(design, resamples, call.seed)
+            found = run_two_samples(data, options, own, choice, quiet)
+        return found.statistic, found.pvalue, found.effect_size
+
+    resamples, found, warned = settings.n_resamples, {}, {}
+    with progress_bar(call.run.progress, "pairs", len(pairs)) as advance:
+        for a, b in pairs:
+            with holding_warnings() as held:
+                try:
+                    found[names[a], names[b]] = test(a, b)
+                except ValueError as error:
+                    raise ValueError(
+                        f"Comparing {names[a]!r} with {names[b]!r}: {error}"
+                    ) from error
+            if held:
+                warned[names[a], names[b]] = held[0]
+            advance(1)
+    notes = []
+    if warned:
+        pair, message = next(iter(warned.items()))
+        notes.append(
+            f"{counted(len(warned), 'pair')} of groups had a warning: {listing(warned, 4)}. For "
+            f"{pair!r}: {message}"
+        )
+    if resamples and len(pairs) > _ALPHA * (resamples + 1):
+        notes.append(
+            f"With {counted(len(pairs), 'pair')} and {resamples:,} resamples, an adjusted p-value "
+            f"can hardly reach {_ALPHA}. Use at least n_resamples={100 * len(pairs)}."
+        )
+    for note in notes:
+        warn(note)
+    adjusted = holm(np.array([pvalue for _, pvalue, _ in found.values()])).tolist()
+    table: dict[Any, Any] = {
+        pair: (*own, p) for (pair, own), p in zip(found.items(), adjusted, strict=True)
+    }
+    return replace(result, _pairs=table, _notes=(*result._notes, *notes))

@@ -1,0 +1,105 @@
+"""The steps that the public functions share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from gpuwedge._core.arrays import is_foreign
+from gpuwedge._core.run import Run
+from gpuwedge._core.splitmix import Keys
+from gpuwedge._distances.data import Data
+from gpuwedge._distances.metrics import check_metric
+from gpuwedge._engine import Engine, engine_for, graph_work, permutation_work
+from gpuwedge._graphs.build import Recipe
+from gpuwedge._graphs.graph import Graph, Origin
+from gpuwedge._inference import run as driver
+from gpuwedge._inputs.design import Design, as_design
+from gpuwedge._inputs.labels import Samples
+from gpuwedge._inputs.names import Names
+from gpuwedge._inputs.options import check_flag
+from gpuwedge._inputs.subjects import equalize
+
+MetricLike: TypeAlias = str | Callable[[Any, Any], float]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
+Result = TypeVar("Result")
+
+
+def pooled_data(
+    samples: dict[str, Any], metric: Any, standardize: Any, precomputed: bool = False
+) -> Data:
+    """Check the samples. ``precomputed``: they may be one matrix of distances."""
+    return Data(samples, check_metric(metric, precomputed), check_flag("standardize", standardize))
+
+
+def design_of_two(data: Data, strata: Any, subjects: Any) -> Design:
+    """Return the design where the data came as x and y."""
+    samples = Samples(np.repeat(np.arange(2, dtype=np.uint8), data.sizes), ("x", "y"))
+    return as_design(samples, strata, subjects, data.names)
+
+
+def equalized(data: Data, design: Design, wanted: object, seed: int) -> tuple[Data, Design]:
+    """Thin the subjects' rows, if that is wanted."""
+    if not check_flag("equalize", wanted):
+        return data, design
+    if "subjects" not in design.matched:
+        raise ValueError(
+            "equalize=True (--equalize) thins the rows of subjects, so it needs subjects= "
+            "(--subjects)."
+        )
+    design = equalize(design, Keys.from_seed(seed).thinning)
+    assert design.rows is not None
+    return data if len(design.rows) == data.n else data.subset(design.rows), design
+
+
+def node_names(graph: object) -> list[Names]:
+    """Return what names the nodes of a graph that a user passed."""
+    if not isinstance(graph, Graph):
+        raise TypeError(
+            f"graph must be a Graph; got {type(graph).__name__}. Make one with build_graph, "
+            "Graph(edges, n_nodes), Graph.from_adjacency or Graph.from_networkx."
+        )
+    return [] if graph._origin.names is None else [graph._origin.names]
+
+
+@dataclass(frozen=True)
+class Call:
+    """How one call runs, and its seed."""
+
+    run: Run
+    seed: int
+
+    def engine(self, data: Data, recipe: Recipe, resamples: int = 0, cost: int = 1) -> Engine:
+        """Choose where to build a graph and to permute. ``cost`` is against two plain samples."""
+        permuting = cost * permutation_work(data.n, recipe.k * data.n, resamples)
+        return engine_for(self.run, data.like, graph_work(data, recipe) + permuting)
+
+    def build(self, data: Data, recipe: Recipe, engine: Engine | None = None) -> Graph:
+        """Build a graph."""
+        origin = Origin(
+            recipe.kind,
+            recipe.k,
+            data.name,
+            self.seed,
+            data.advice(),
+            next(iter(data.names), None),
+            recipe.weights,
+        )
+        engine = engine or self.engine(data, recipe)
+        return engine.graph(data, recipe, Keys.from_seed(self.seed).ties, origin)
+
+    def analyse(
+        self, problem: driver.Problem[Result], graph: Graph, labels: Any = None, cost: int = 1
+    ) -> Result:
+        """Run a test on a graph that is built. Labels on a device take it there."""
+        cost *= 1 if graph.weights is None else 4
+        work = cost * permutation_work(
+            graph.n_nodes, len(graph.edges), problem.settings.n_resamples
+        )
+        like = labels if is_foreign(labels) else None
+        return driver.run(problem, engine_for(self.run, like, work))
+
+    def quiet(self) -> "Call":
+        """Return the same call without progress bars."""
+        return replace(self, run=replace(self.run, progress=False))

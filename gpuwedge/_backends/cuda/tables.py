@@ -1,0 +1,50 @@
+"""Shuffling labels and summing each pair of groups on the device. The sums stay there."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._backends.cuda.kernels import WARP, launch
+from gpuwedge._backends.jobs import TableJob, pair_numbers
+from gpuwedge._core.arrays import Array, Host
+
+_EDGES_FOR_A_THREAD = 256
+_MOST_BATCH = 2**20
+_BATCH_WORK = 2**32  # units and edges, times labellings: a fraction of a second on a slow GPU
+
+
+class CudaTableCounter:
+    """Sums a batch with two launches."""
+
+    threads = 1
+
+    def __init__(self, cupy: Any, job: TableJob, memory: int) -> None:
+        self._cupy, self._job = cupy, job
+        ends = (end.astype(np.int32) for end in (job.first, job.second))
+        self._edges = [cupy.asarray(part) for part in (*ends, job.weights)]
+        self._numbers = cupy.asarray(pair_numbers(job.n_groups))
+        self._starts = cupy.asarray(job.shuffling.starts)
+        self._groups = cupy.asarray(job.shuffling.groups.astype(np.uint16))
+        room = memory // (2 * (2 * job.n_units + 8 * job.n_rows))
+        most = min(room, _BATCH_WORK // (job.n_units + len(job.first)), _MOST_BATCH)
+        self.batch = WARP * max(1, most // WARP)
+
+    def drawn(self, start: int, stop: int) -> Array:
+        strata, columns = self._starts.shape[0] - 1, stop - start
+        labels = self._cupy.empty((self._job.n_units, columns), dtype=np.uint16)
+        which = np.int64(columns), np.int64(start), self._job.shuffling.key
+        arguments = self._starts, np.int64(strata), self._groups, *which, labels
+        launch(self._cupy, "tables.shuffle_labels", strata * columns, arguments)
+        return self._count(labels)
+
+    def given(self, labels: Host) -> Array:
+        return self._count(self._cupy.asarray(labels.astype(np.uint16)))
+
+    def _count(self, labels: Array) -> Array:
+        job, columns = self._job, labels.shape[1]
+        out = self._cupy.zeros((job.n_rows, columns), dtype=np.uint64)
+        edges = *self._edges, np.int64(len(job.first)), np.int64(_EDGES_FOR_A_THREAD)
+        arguments = *edges, self._numbers, np.int64(job.n_groups), labels, np.int64(columns), out
+        stretches = -(-len(job.first) // _EDGES_FOR_A_THREAD)
+        launch(self._cupy, "tables.sum_pairs", stretches * columns, arguments)
+        return out.view(np.int64)

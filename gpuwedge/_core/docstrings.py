@@ -1,0 +1,136 @@
+"""Passages that several public docstrings share, so that each can stand alone."""
+
+import re
+import textwrap
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
+
+_PASSAGES = {
+    "samples": """
+        x, y : array_like
+            The two samples, with one observation for each index of the first axis. Further axes
+            are flattened. Arrays of any library, sparse matrices, data frames and AnnData are
+            taken. Under a callable metric, any sequences of objects are.
+    """,
+    "graph": """
+        graph : {"mst", "knn", "mdp"}
+            The similarity graph: k minimum spanning trees that share no edge, each observation's
+            k nearest neighbours, or k minimum-distance pairings.
+    """,
+    "k": """
+        k : int, optional
+            The number of trees, neighbours or pairings. By default 5, or for N observations
+            ``max(1, N // 6)`` where that is less.
+    """,
+    "metric": """
+        metric : str or callable
+            The distance between two observations: "euclidean", "sqeuclidean", "cosine",
+            "correlation", "cityblock", "chebyshev", "hamming", "braycurtis", "jaccard",
+            "normalized_frobenius", "gower" (for mixed columns with missing values), another of
+            SciPy's names, or a symmetric function of two observations.
+        standardize : bool
+            Give each feature mean 0 and variance 1 in the pooled sample, as features with
+            different units need. A constant feature becomes 0.
+    """,
+    "weights": """
+        weights : {"rank", "degree_max", "degree_geometric", "degree_arithmetic"}, optional
+            By default each edge counts as 1. "rank" weighs the first tree or neighbour k, and the
+            last 1. The others weigh an edge by 1 over the larger degree of its two ends, or over
+            their geometric or arithmetic mean, which damps hubs.
+    """,
+    "approximate": """
+        approximate : bool
+            Build an "mst" or "knn" graph in near-linear time, rather than exactly. The p-value
+            stays valid; a little power may be lost.
+    """,
+    "statistic": """
+        statistic : {"weighted", "original", "weighted_minvar", "generalized", "maxtype"}
+            The test that fills ``result.statistic`` and ``result.pvalue``. "weighted" looks for a
+            shift in location. "generalized" and "maxtype" also look for a change in spread.
+            "original" is Friedman and Rafsky's. All five are in ``result.tests``.
+        kappa : float
+            The weight of the location part in the max-type statistic.
+    """,
+    "resamples": """
+        n_resamples : int
+            The random relabellings that give the permutation p-value. Where there are no more
+            labellings than this, all are counted, and the p-value is exact.
+    """,
+    "design": """
+        strata : sequence, optional
+            One value for each observation, such as its site or its pair. Labels then move only
+            within a stratum.
+        subjects : sequence, optional
+            One value for each observation. The rows of one subject then change label together.
+            Strata and subjects are matched to the rows by name where both have names, and
+            otherwise by order.
+    """,
+    "equalize": """
+        equalize : bool
+            Thin the subjects' rows, so that their numbers cannot pass for a difference.
+    """,
+    "rng": """
+        rng : int, numpy.random.Generator or None
+            The seed of every random choice. One seed gives one result, wherever it runs.
+    """,
+    "run": """
+        backend : {"auto", "cupy", "numba", "numpy", "array_api"}
+            Where to compute. Neither this nor the keywords below change a result.
+        workers : int, optional
+            CPU threads, BLAS included. By default, the CPUs that this process may use.
+        working_memory : int or str, optional
+            The budget for scratch arrays, in bytes or as text such as "512MB".
+        progress : bool, optional
+            Whether to show progress. By default, long work does in a terminal or a notebook.
+        client : dask.distributed.Client, optional
+            Run on this cluster.
+    """,
+    "edge count result": """
+        EdgeCountResult
+            ``print`` shows all of it. ``statistic`` and ``pvalue`` are those of the chosen test,
+            and ``tests`` has all five. ``effect_size`` is near 0 for one distribution, and near 1
+            for two that do not overlap. ``local_scores`` says which observations differ.
+            ``counts`` has the edge counts, ``graph`` the graph, and ``notes`` any advice.
+            ``seed`` reproduces the result.
+    """,
+    "common fields": """
+        names, sizes : tuple
+            The samples' names, in the order of their first rows, and their numbers of rows.
+        graph : Graph
+            The similarity graph.
+        n_resamples : int
+            The labellings that were counted.
+        exact : bool
+            Whether those were all the labellings that there are.
+        n_strata, n_subjects : int or None
+            The numbers of strata and of subjects, if any were given.
+        matched : mapping
+            How the labels, strata and subjects found their rows: by "name", by "order", or as a
+            "column" of the data.
+        rows, strata : ndarray
+            The rows that were used, which are fewer after ``equalize=True``, and the block within
+            which each one's label moved.
+        seed : int
+            Reproduces this result when passed as ``rng``.
+        backend : str
+            Where it was computed.
+        notes : tuple of str
+            Advice about the data.
+    """,
+    "paper": """
+        Chen, H., Chen, X. and Su, Y. (2018). A weighted edge-count two-sample test for
+        multivariate and object data.
+    """,
+}
+
+
+def documented(target: Documented) -> Documented:
+    """Replace each line ``%(name)s`` of a docstring by the passage of that name."""
+
+    def passage(line: re.Match[str]) -> str:
+        return textwrap.indent(textwrap.dedent(_PASSAGES[line[2]]).strip(), line[1])
+
+    if target.__doc__:
+        target.__doc__ = re.sub(r"^( *)%\(([\w ]+)\)s$", passage, target.__doc__, flags=re.M)
+    return target

@@ -1,0 +1,13 @@
+"""Pictures of results. They need matplotlib, which the extra ``plot`` installs.
+
+`report` returns a Figure with all the plots that suit a result. Each of the others draws on ``ax``,
+or on a new figure, and returns the Axes.
+"""
+
+from gpuwedge.plot._graph import graph
+from gpuwedge.plot._groups import z_table
+from gpuwedge.plot._null import null_distribution
+from gpuwedge.plot._report import report
+from gpuwedge.plot._two_samples import plane, pvalues_by_k
+
+__all__ = ["graph", "null_distribution", "plane", "pvalues_by_k", "report", "z_table"]

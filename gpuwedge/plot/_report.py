@@ -1,0 +1,56 @@
+"""All the plots of a result on one page."""
+
+from typing import Any
+
+from gpuwedge._results.base import Result
+from gpuwedge._results.edge_count import SweepResult
+from gpuwedge._results.k_sample import KSampleResult
+from gpuwedge.plot._graph import graph
+from gpuwedge.plot._groups import z_table
+from gpuwedge.plot._null import null_distribution
+from gpuwedge.plot._style import PLAIN_TEXT, matplotlib, short
+from gpuwedge.plot._two_samples import plane, pvalues_by_k
+
+
+def report(result: Result, data: Any = None, sweep: SweepResult | None = None) -> Any:
+    """Draw a result on one page: its graph, its null distribution, and what kind of difference.
+
+    Parameters
+    ----------
+    result : EdgeCountResult, KSampleResult or MultiscaleResult
+    data : array_like or tuple, optional
+        The pooled observations, or ``(x, y)``. Without them, the graph is laid out by its edges.
+    sweep : SweepResult, optional
+        Adds the p-values against k.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It needs no display: call its ``savefig``.
+
+    See Also
+    --------
+    graph, null_distribution, plane, z_table, parts, pvalues_by_k : Its panels.
+
+    Examples
+    --------
+    >>> import gpuwedge as gw
+    >>> len(gw.plot.report(gw.two_sample_test(range(20), range(10, 40), rng=1)).axes)
+    3
+    """
+    figure = matplotlib("figure").Figure((11, 9) if sweep else (16, 4.8), layout="constrained")
+    axes = figure.subplots(*((2, 2) if sweep else (1, 3))).ravel()
+    graph(result, data, ax=axes[0])
+    null_distribution(result, ax=axes[1])
+    if isinstance(result, KSampleResult):
+        z_table(result, ax=axes[2])
+        title = f"{len(result.names):,} samples of {sum(result.sizes):,} rows in all"
+    else:
+        two: Any = result
+        plane(two, ax=axes[2])
+        first, second = (f"{short(a)} ({b:,})" for a, b in zip(two.names, two.sizes, strict=True))
+        title = f"{first} against {second}: effect size {two.effect_size:.3f}"
+    if sweep:
+        pvalues_by_k(sweep, ax=axes[3])
+    figure.suptitle(title, fontweight="bold", **PLAIN_TEXT)
+    return figure
