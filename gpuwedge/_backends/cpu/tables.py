@@ -27,8 +27,12 @@ def _shuffle(starts: Host, groups: Host, key: np.uint64, number: int, labels: Ho
     for lane in range(_LANES):
         keys[lane] = word(key, number + lane)
     for stratum in range(len(starts) - 1):
-        start = starts[stratum]
-        for unit in range(start, starts[stratum + 1]):
+        start, stop = starts[stratum], starts[stratum + 1]
+        mixed = start  # until a second label comes, no pick changes anything
+        while mixed < stop and groups[mixed] == groups[start]:
+            simd.store(labels, _LANES * mixed, simd.splat32(groups[start]))
+            mixed += 1
+        for unit in range(mixed, stop):
             choices = np.uint64(unit - start + 1) & _LOW
             for lane in range(0, _LANES, 8):
                 random = word(simd.load8(keys, lane), unit)
