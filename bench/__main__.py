@@ -9,6 +9,7 @@ from bench.common import HEADER
 from bench.elsewhere import cluster, gpu
 from bench.graphs import graphs
 from bench.groups import groups
+from bench.multiscale import multiscale
 from bench.permutations import permutations
 from bench.processes import processes
 from bench.tables import tables
@@ -16,7 +17,10 @@ from bench.today import today
 
 SECTIONS = {
     section.__name__: section
-    for section in (graphs, permutations, groups, processes, tables, auto, today, cluster, gpu)
+    for section in (
+        *(graphs, permutations, groups, multiscale),
+        *(processes, tables, auto, today, cluster, gpu),
+    )
 }
 
 

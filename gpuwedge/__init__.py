@@ -14,23 +14,27 @@ import importlib as _importlib
 from gpuwedge._api.discrete import discrete_test
 from gpuwedge._api.graphs import build_graph, pairwise_distances
 from gpuwedge._api.k_samples import k_sample_test
+from gpuwedge._api.multiscale import multiscale_test
 from gpuwedge._api.two_samples import edge_count_test, sweep_k, two_sample_test
 from gpuwedge._config import show_config
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._results.k_sample import KSampleResult
+from gpuwedge._results.multiscale import MultiscaleResult
 from gpuwedge._version import __version__
 
 __all__ = [
     "EdgeCountResult",
     "Graph",
     "KSampleResult",
+    "MultiscaleResult",
     "SweepResult",
     "__version__",
     "build_graph",
     "discrete_test",
     "edge_count_test",
     "k_sample_test",
+    "multiscale_test",
     "pairwise_distances",
     "show_config",
     "sweep_k",

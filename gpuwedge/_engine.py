@@ -1,17 +1,19 @@
 """Where the work of one call runs: on a back end of this process, or on a cluster."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from gpuwedge._backends.choose import choose, for_distances, run_on
+from gpuwedge._backends.choose import Outcome, choose, for_distances, run_on
+from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array
 from gpuwedge._core.run import Run
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.pairwise import distance_matrix
-from gpuwedge._graphs.build import Recipe, build
-from gpuwedge._graphs.graph import Graph, Origin
+from gpuwedge._distances.search import Search
+from gpuwedge._graphs.build import Recipe
 from gpuwedge._inference.pvalues.permutation import Plan, Resampler, Tally, gather
 
 
@@ -23,8 +25,10 @@ class Engine(Protocol):
     def distances(self, data: Data, like: Array | None) -> Array:
         """Return the matrix from the first sample to the last, beside ``like``."""
 
-    def graph(self, data: Data, recipe: Recipe, key: np.uint64, origin: Origin) -> Graph:
-        """Build a graph."""
+    def searching(
+        self, data: Data, key: np.uint64, job: Callable[[Search, Backend], Outcome]
+    ) -> Outcome:
+        """Run a job that searches the observations, such as building a graph."""
 
     def tally(self, plan: Plan) -> Tally:
         """Run all of a permutation plan."""
@@ -43,14 +47,15 @@ class LocalEngine:
         backend = self._measuring
         return run_on(backend, lambda: distance_matrix(data, like, backend, self._run))
 
-    def graph(self, data: Data, recipe: Recipe, key: np.uint64, origin: Origin) -> Graph:
-        backend, run = self._measuring, self._run
-        return run_on(
-            backend, lambda: build(data.search(key, backend, run), recipe, origin, backend, run)
-        )
+    def searching(
+        self, data: Data, key: np.uint64, job: Callable[[Search, Backend], Outcome]
+    ) -> Outcome:
+        backend = self._measuring
+        return run_on(backend, lambda: job(data.search(key, backend, self._run), backend))
 
     def tally(self, plan: Plan) -> Tally:
-        backend, whole = self._backend, slice(0, plan.null.size)
+        backend = self._measuring if hasattr(plan.job, "needs_float64") else self._backend
+        whole = slice(0, plan.null.size)
         return run_on(
             backend,
             lambda: gather(Resampler(plan, backend).run(whole), plan, whole, self._run.progress),

@@ -15,6 +15,7 @@ import gpuwedge as gw
 from gpuwedge._cli import main
 from gpuwedge._cluster import engine, search, session
 from gpuwedge._distances.metrics import METRICS
+from gpuwedge._inference import wide
 from tests.conftest import need
 from tests.reference import datasets
 
@@ -152,6 +153,14 @@ def test_weights_repeats_and_groups_run_on_the_workers(client):
     ):
         options = {"n_resamples": 2000, "rng": 0, "strata": np.arange(150) % 3}
         assert test(client=client, **options) == test(**options)
+
+
+@pytest.mark.parametrize("most_dense", [0, 3000])
+def test_the_multiscale_test_runs_on_the_workers(client, most_dense, monkeypatch):
+    monkeypatch.setattr(wide, "MOST_DENSE", most_dense)
+    monkeypatch.setattr(wide, "MOST_LANDMARKS", 70)
+    test = partial(gw.multiscale_test, *np.split(DATA["gaussian"], [50]), n_resamples=999, rng=0)
+    assert test(client=client) == test()
 
 
 def test_few_tasks_are_in_flight_and_ctrl_c_cancels_them(client, monkeypatch):

@@ -94,7 +94,8 @@ def test_docstring_examples(name):
 
 def test_every_public_name_and_flag_is_in_the_manual():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
-    holders = gw.Graph, gw.EdgeCountResult, gw.SweepResult, gw.KSampleResult, gw.io.Dataset
+    results = gw.EdgeCountResult, gw.SweepResult, gw.KSampleResult, gw.MultiscaleResult
+    holders = gw.Graph, gw.io.Dataset, *results
     members = [
         name
         for holder in holders

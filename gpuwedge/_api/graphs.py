@@ -20,6 +20,7 @@ def build_graph(
     metric: MetricLike = "euclidean",
     standardize: bool = False,
     weights: str | None = None,
+    approximate: bool = False,
     algorithm: str = "auto",
     rng: Seed = None,
     backend: str = "auto",
@@ -43,6 +44,7 @@ def build_graph(
     %(k)s
     %(metric)s
     %(weights)s
+    %(approximate)s
     algorithm : {"auto", "prim", "boruvka"}
         For "mst". Prim's holds the N x N matrix and Borůvka's does not; their edges are the same.
     %(rng)s
@@ -76,7 +78,7 @@ def build_graph(
     """
     call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
     pooled = pooled_data({"data": data}, metric, standardize, precomputed=True)
-    options = GraphOptions(kind, k, weights, algorithm=algorithm, argument="kind")
+    options = GraphOptions(kind, k, weights, algorithm, "kind", approximate)
     return call.build(pooled, check_recipe(options, pooled.n))
 
 

@@ -31,6 +31,7 @@ def k_sample_test(
     metric: MetricLike = "euclidean",
     standardize: bool = False,
     weights: str | None = None,
+    approximate: bool = False,
     statistic: str = "weighted",
     compare: Any = None,
     n_resamples: int = 9999,
@@ -62,6 +63,7 @@ def k_sample_test(
     %(k)s
     %(metric)s
     %(weights)s
+    %(approximate)s
     statistic : {"weighted", "within", "between", "sum", "all"}
         The test that fills ``result.statistic`` and ``result.pvalue``. "weighted" looks for groups
         that keep to themselves, as shifts in location make them. The others also see changes in
@@ -115,7 +117,7 @@ def k_sample_test(
     (0.001, 0.002)
     """
     call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
-    options = GraphOptions(graph, k, weights)
+    options = GraphOptions(graph, k, weights, approximate=approximate)
     data, given = split_columns(data, {"labels": labels, "strata": strata, "subjects": subjects})
     if isinstance(data, Graph):
         if options != GraphOptions() or metric != "euclidean" or standardize or equalize:

@@ -12,7 +12,7 @@ from gpuwedge._core.splitmix import Keys
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.metrics import check_metric
 from gpuwedge._engine import Engine, engine_for, graph_work, permutation_work
-from gpuwedge._graphs.build import Recipe
+from gpuwedge._graphs.build import Recipe, build
 from gpuwedge._graphs.graph import Graph, Origin
 from gpuwedge._inference import run as driver
 from gpuwedge._inputs.design import Design, as_design
@@ -75,19 +75,20 @@ class Call:
         permuting = cost * permutation_work(data.n, recipe.k * data.n, resamples)
         return engine_for(self.run, data.like, graph_work(data, recipe) + permuting)
 
+    def origin(self, data: Data, recipe: Recipe) -> Origin:
+        """Return what a graph remembers of how it was built."""
+        names = next(iter(data.names), None)
+        built = recipe.kind, recipe.k, data.name, self.seed
+        return Origin(*built, data.advice(), names, recipe.weights, recipe.approximate)
+
     def build(self, data: Data, recipe: Recipe, engine: Engine | None = None) -> Graph:
         """Build a graph."""
-        origin = Origin(
-            recipe.kind,
-            recipe.k,
-            data.name,
-            self.seed,
-            data.advice(),
-            next(iter(data.names), None),
-            recipe.weights,
+        origin = self.origin(data, recipe)
+        return (engine or self.engine(data, recipe)).searching(
+            data,
+            Keys.from_seed(self.seed).ties,
+            lambda search, backend: build(search, recipe, origin, backend, self.run),
         )
-        engine = engine or self.engine(data, recipe)
-        return engine.graph(data, recipe, Keys.from_seed(self.seed).ties, origin)
 
     def analyse(
         self, problem: driver.Problem[Result], graph: Graph, labels: Any = None, cost: int = 1

@@ -34,6 +34,7 @@ def two_sample_test(
     metric: MetricLike = "euclidean",
     standardize: bool = False,
     weights: str | None = None,
+    approximate: bool = False,
     statistic: str = "weighted",
     kappa: float = 1.0,
     n_resamples: int = 9999,
@@ -60,6 +61,7 @@ def two_sample_test(
     %(k)s
     %(metric)s
     %(weights)s
+    %(approximate)s
     %(statistic)s
     %(resamples)s
         With 0, the p-value is asymptotic.
@@ -106,7 +108,8 @@ def two_sample_test(
     data, design = equalized(data, design_of_two(data, strata, subjects), equalize, call.seed)
     settings = check_settings(design, n_resamples, call.seed)
     choice = check_statistic(settings, statistic, kappa)
-    return run_two_samples(data, GraphOptions(graph, k, weights), settings, choice, call)
+    options = GraphOptions(graph, k, weights, approximate=approximate)
+    return run_two_samples(data, options, settings, choice, call)
 
 
 def run_two_samples(

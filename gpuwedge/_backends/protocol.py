@@ -62,6 +62,13 @@ class Counter(Protocol):
         """Sum under these labellings, which come in the job's own layout."""
 
 
+class BitCounter(Counter, Protocol):
+    """The `Counter` of two samples, which can also hand over its bit-sliced labels."""
+
+    def draw(self, start: int, stop: int) -> Array:
+        """Return the labellings that `drawn` would sum, in a form that `given` takes."""
+
+
 TreeQuery = Callable[[Host, int, Host, bool | None], tuple[Host, Host, Host]]
 """(rows, width, groups, progress) -> (rows, lengths, ids) of the nearest in other groups."""
 
@@ -115,7 +122,7 @@ class Backend(Protocol):
     ) -> TreeQuery | None:
         """Index few-dimensional points, or return None. ``rooted``: a length is a sum's root."""
 
-    def counter(self, job: CountJob) -> Counter:
+    def counter(self, job: CountJob) -> BitCounter:
         """Prepare to sum a graph's edges within two samples."""
 
     def table_counter(self, job: TableJob) -> Counter:

@@ -6,6 +6,7 @@ from typing import Any
 
 from gpuwedge._api.discrete import run_discrete
 from gpuwedge._api.k_samples import run_k_samples
+from gpuwedge._api.multiscale import run_multiscale
 from gpuwedge._api.steps import Call, equalized, pooled_data
 from gpuwedge._cli.study import Study, describe_groups
 from gpuwedge._core.messages import holding_warnings
@@ -24,8 +25,17 @@ _PLOTTED_RESAMPLES = 9999  # of the sweep that only a plot asks for
 
 _OF_ANY_GRAPH = "graph", "weights", "algorithm", "load_graph", "sweep", "pairs"
 _HAVE_NO_USE = {
-    "load_graph": ("graph", "metric", "standardize", "weights", "algorithm", "equalize"),
-    "discrete": (*_OF_ANY_GRAPH, "save_graph"),
+    "load_graph": (
+        "graph",
+        "metric",
+        "standardize",
+        "weights",
+        "algorithm",
+        "approximate",
+        "equalize",
+    ),
+    "discrete": (*_OF_ANY_GRAPH, "save_graph", "approximate"),
+    "multiscale": (*_OF_ANY_GRAPH, "discrete", "statistic", "kappa"),
     "pairs": ("sweep", "kappa"),
 }
 
@@ -58,12 +68,16 @@ class Analysis:
         self._flags, self._study, self._call = flags, study, call
         self._statistic = flags.statistic or "weighted"
         self._options = GraphOptions(
-            flags.graph or "mst", flags.k, flags.weights, algorithm=flags.algorithm or "auto"
+            flags.graph or "mst",
+            flags.k,
+            flags.weights,
+            flags.algorithm or "auto",
+            approximate=flags.approximate,
         )
         self._graph = graph
         groups = len(study.labels.values)
         self._many = groups > 2 or _given(flags, "pairs") or self._statistic not in NAMES
-        for name in ("discrete", "sweep", "kappa") if self._many else ():
+        for name in ("multiscale", "discrete", "sweep", "kappa") if self._many else ():
             if _given(flags, name):
                 raise ValueError(
                     f"{_flag(name)} is for the tests of two samples. There are {groups:,} groups: "
@@ -103,8 +117,12 @@ class Analysis:
         if graph is None:
             data, design = equalized(self._data(), design, flags.equalize, call.seed)
         settings = self._settings = check_settings(
-            design, flags.resamples, call.seed, int(flags.sweep)
+            design, flags.resamples, call.seed, int(flags.sweep or flags.multiscale)
         )
+        if flags.multiscale:
+            found = run_multiscale(data, flags.k, flags.approximate, settings, call)
+            keep(found.graph)
+            return found
         kappa = 1.0 if flags.kappa is None else flags.kappa
         choice = self._choice = check_statistic(settings, self._statistic, kappa)
         if flags.discrete:

@@ -12,7 +12,7 @@ from gpuwedge._inputs.options import BACKENDS
 from gpuwedge._version import __version__
 
 _EXAMPLES = """examples:
-  gpuwedge test patients/ controls/ --mask brain.nii.gz --plot report.png
+  gpuwedge test patients/ controls/ --multiscale --mask brain.nii.gz --plot report.png
   gpuwedge test a.npy b.npy --resamples 1e7 --seed 1 --json
   gpuwedge test cells.csv --group condition --drop cell_id
   gpuwedge test screen.parquet --group drug --pairs control
@@ -84,11 +84,13 @@ def parser() -> argparse.ArgumentParser:
     add("--metric", help="default: euclidean")
     add("--standardize", action="store_true", help="scale each feature by the pooled sample")
     add("--weights", choices=WEIGHTS, metavar="RULE", help=f"of the edges: {', '.join(WEIGHTS)}")
+    add("--approximate", action="store_true", help="build it in near-linear time, for many rows")
     add("--algorithm", choices=ALGORITHMS, help="for mst (default: auto)")
     add("--save-graph", metavar="FILE", help="keep the graph for later runs")
     add("--load-graph", metavar="FILE", help="use a kept graph of the same observations")
 
     add = test.add_argument_group("test").add_argument
+    add("--multiscale", action="store_true", help="look for any kind of difference, near or wide")
     add("--discrete", nargs="?", const=METHODS[0], choices=METHODS, help="for many repeated rows")
     add(
         "--pairs",

@@ -1,12 +1,14 @@
 """The `Engine` of a Dask cluster."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpuwedge._backends.choose import choose, run_on
+from gpuwedge._backends.choose import Outcome, choose, run_on
 from gpuwedge._backends.labelling import BLOCK
+from gpuwedge._backends.protocol import Backend
 from gpuwedge._cluster import tasks
 from gpuwedge._cluster.search import ClusterSearch
 from gpuwedge._cluster.session import Session
@@ -14,8 +16,7 @@ from gpuwedge._core.arrays import Array, spans
 from gpuwedge._core.run import DEFAULT_MEMORY, Run
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.pairwise import deliver, matrix_sides, require_matrix
-from gpuwedge._graphs.build import Recipe, build
-from gpuwedge._graphs.graph import Graph, Origin
+from gpuwedge._distances.search import Search
 from gpuwedge._inference.pvalues.permutation import Plan, Tally, gather
 
 _TASKS_PER_THREAD = 8
@@ -53,16 +54,16 @@ class ClusterEngine:
             search = self._search(data, np.uint64(0), session)
             return deliver(search.report(search.block(*matrix_sides(data))), like)
 
-    def graph(self, data: Data, recipe: Recipe, key: np.uint64, origin: Origin) -> Graph:
+    def searching(
+        self, data: Data, key: np.uint64, job: Callable[[Search, Backend], Outcome]
+    ) -> Outcome:
         if data.builtin is None:
-            return self._local.graph(data, recipe, key, origin)
+            return self._local.searching(data, key, job)
         # The client has only forests to find: never enough work to start a GPU for.
-        backend = choose(
-            replace(self._run, backend="auto"), None, min(1.0, 2e-6 * data.n * recipe.k)
-        )
+        backend = choose(replace(self._run, backend="auto"), None, min(1.0, 1e-5 * data.n))
         with Session(self._run.client) as session:
             search = self._search(data, key, session)
-            return run_on(backend, lambda: build(search, recipe, origin, backend, self._run))
+            return run_on(backend, lambda: job(search, backend))
 
     def tally(self, plan: Plan) -> Tally:
         total = plan.null.size

@@ -13,6 +13,7 @@ from gpuwedge._core.arrays import Array, Host, count, is_lazy, is_sparse, positi
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._distances.candidates import Candidates
 from gpuwedge._distances.data import Data
+from gpuwedge._distances.tiles import Converter, stacked
 from gpuwedge._inputs.rows import Rows
 
 _SHARD_ROWS = 2**16
@@ -124,6 +125,25 @@ class ClusterSearch:
 
     def matrix(self) -> Host:
         return self.block(slice(0, self.n), slice(0, self.n))
+
+    def _gathered(self, rows: Host) -> Any:
+        """Return the future of one shard that holds these rows, in this order."""
+        parts = [held.future for held in self._picked(rows)]
+        return self._session.submit(tasks.arrange, self._session.send(rows), *parts)
+
+    def among(self, rows: Host) -> Host:
+        shard = self._gathered(rows)
+        task = tasks.matrix, shard, shard, self._geometry, self._worker
+        return self._session.submit(*task).result()
+
+    def to_landmarks(self, landmarks: Host, convert: Converter) -> tuple[Host, ...]:
+        session = self._session
+        settings = self._gathered(landmarks), session.share(convert), self._geometry, self._worker
+        jobs = (
+            (slice(shard.ids[0], shard.ids[-1] + 1), tasks.to_landmarks, shard.future, *settings)
+            for shard in self._shards
+        )
+        return stacked(((span, future.result()) for span, future in session.run(jobs)), self.n)
 
     def block(self, rows: slice, columns: slice) -> Host:
         """Return the lengths between whole samples."""

@@ -16,7 +16,7 @@ from gpuwedge._distances.metrics import Metric
 from gpuwedge._distances.points import Points
 from gpuwedge._distances.preprocess import Scaling, fold_rows
 from gpuwedge._distances.search import LocalSearch
-from gpuwedge._distances.tiles import host_matrix
+from gpuwedge._distances.tiles import Converter, converted, host_matrix
 from gpuwedge._distances.top_k import Nodes
 from gpuwedge._inference.pvalues.permutation import Plan, Resampler, Tally, gather
 from gpuwedge._inputs.rows import Rows
@@ -92,7 +92,14 @@ def stack(*shards: Shard) -> Shard:
     """Join picked rows."""
     rows = _rows(*shards)
     ids = np.concatenate([shard.ids for shard in shards])
-    return Shard(rows.take(slice(0, rows.n)), ids, "data", ids)
+    values = rows.sparse() if rows.is_sparse else rows.take(slice(0, rows.n))
+    return Shard(values, ids, "data", ids)
+
+
+def arrange(ids: Host, *shards: Shard) -> Shard:
+    """Join rows that were picked in rising order, and put them in the order of ``ids``."""
+    joined, ids = stack(*shards), ids.astype(np.int32)
+    return Shard(joined.values[np.searchsorted(joined.ids, ids)], ids, "data", ids)
 
 
 def summarise(shard: Shard, columns: Any, worker: Worker, *functions: Any) -> Any:
@@ -131,6 +138,15 @@ def absorb(held: Candidates | None, found: Candidates, span: slice, key: np.uint
 def matrix(a: Shard, b: Shard, geometry: Geometry, worker: Worker) -> Host:
     """Return all lengths from a to b."""
     return worker(lambda backend: host_matrix(*_pair(a, b, geometry, backend), backend, False))
+
+
+def to_landmarks(
+    a: Shard, landmarks: Shard, convert: Converter, geometry: Geometry, worker: Worker
+) -> tuple[Host, ...]:
+    """Convert the lengths from a to the landmarks."""
+    return worker(
+        lambda backend: converted(*_pair(a, landmarks, geometry, backend), convert, backend, False)
+    )
 
 
 def tally(plan: Plan, span: slice, worker: Worker) -> Tally:

@@ -33,7 +33,19 @@ class Keys(NamedTuple):
     draw: np.uint64
     repair: np.uint64
     thinning: np.uint64
+    landmarks: np.uint64
+    pilot: np.uint64
 
     @classmethod
     def from_seed(cls, seed: int) -> "Keys":
         return cls(*np.random.SeedSequence(seed).generate_state(len(cls._fields), np.uint64))
+
+    @classmethod
+    def from_key(cls, key: np.uint64) -> "Keys":
+        """Return another set, which is independent of the one that holds this key."""
+        return cls(*word(key, np.arange(len(cls._fields))))
+
+
+def shuffled(key: np.uint64, size: int) -> Host:
+    """Return ``range(size)`` in a random order. The words of one stream never tie."""
+    return np.argsort(word(key, np.arange(size)))

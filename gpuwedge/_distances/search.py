@@ -9,9 +9,10 @@ import numpy as np
 from gpuwedge._backends.protocol import Backend, Term, TreeQuery
 from gpuwedge._core.arrays import Array, Host, positions, to_host
 from gpuwedge._distances.candidates import LAST_HASH, Candidates, exact_lists
+from gpuwedge._distances.host import HostTiles
 from gpuwedge._distances.lower_bounds import LowerBounds, has_lower_bounds
 from gpuwedge._distances.points import Points
-from gpuwedge._distances.tiles import Tiles, host_matrix
+from gpuwedge._distances.tiles import Converter, Tiles, converted, host_matrix, unconverted
 from gpuwedge._distances.top_k import Nodes, top_k
 
 _LONG_ROW = 256  # features from which finding mutual pairs costs less than summing them twice
@@ -33,6 +34,12 @@ class Search(Protocol):
 
     def matrix(self) -> Host:
         """Return all lengths."""
+
+    def among(self, rows: Host) -> Host:
+        """Return the lengths among a few rows."""
+
+    def to_landmarks(self, landmarks: Host, convert: Converter) -> tuple[Host, ...]:
+        """Convert each row's lengths to a few rows, a block of rows at a time."""
 
     def report(self, lengths: Array) -> Array:
         """Convert lengths to the metric's own units."""
@@ -68,6 +75,13 @@ class LocalSearch:
     def matrix(self) -> Host:
         everyone = slice(0, self.n)
         return host_matrix(self.exact, everyone, everyone, self._backend, self._progress)
+
+    def among(self, rows: Host) -> Host:
+        return converted(self.exact, rows, rows, unconverted, self._backend, False)[0]
+
+    def to_landmarks(self, landmarks: Host, convert: Converter) -> tuple[Host, ...]:
+        everyone = slice(0, self.n)
+        return converted(self.exact, everyone, landmarks, convert, self._backend, self._progress)
 
     @cached_property
     def _tree(self) -> TreeQuery | None:
@@ -150,3 +164,9 @@ class LocalSearch:
         codes = np.minimum(first, second).astype(np.int64) * self.n + np.maximum(first, second)
         codes, inverse = np.unique(codes, return_inverse=True)
         return points.pair_lengths(*np.divmod(codes, self.n))[inverse]
+
+
+def matrix_search(lengths: Host, key: np.uint64, backend: Backend) -> LocalSearch:
+    """Search lengths that are computed already."""
+    tiles = HostTiles(lambda rows, columns: lengths[rows][:, columns], backend, backend.threads)
+    return LocalSearch(tiles, len(lengths), lambda found: found, key, backend, False)

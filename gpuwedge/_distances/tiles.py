@@ -1,7 +1,7 @@
 """Distances a tile at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +17,9 @@ _BYTES_PER_ENTRY = 32  # a float64 tile and its temporaries
 
 Strip = Callable[[Index], Array]
 """Returns the tile of some fixed rows with the given columns."""
+
+Converter = Callable[[Host], tuple[Host, ...]]
+"""Turns a block of lengths into some arrays, each with one entry or row for each of its rows."""
 
 
 class Tiles(Protocol):
@@ -92,3 +95,44 @@ def host_matrix(
 
     fill(write, tiles, rows, columns, backend, progress)
     return out
+
+
+def unconverted(lengths: Host) -> tuple[Host]:
+    """The `Converter` that keeps the lengths."""
+    return (lengths,)
+
+
+def stacked(pieces: Iterable[tuple[slice, tuple[Host, ...]]], size: int) -> tuple[Host, ...]:
+    """Put together the converted blocks of so many rows, which may come in any order."""
+    wholes: list[Host] = []
+    for span, parts in pieces:
+        wholes = wholes or [np.empty((size, *part.shape[1:]), part.dtype) for part in parts]
+        for whole, part in zip(wholes, parts, strict=True):
+            whole[span] = part
+    return tuple(wholes)
+
+
+def converted(
+    tiles: Tiles,
+    rows: Index,
+    columns: Index,
+    convert: Converter,
+    backend: Backend,
+    progress: bool | None,
+) -> tuple[Host, ...]:
+    """Convert the lengths from many rows to a few columns, without holding them all."""
+    edge = tile_edge(tiles, backend)
+    height = edge * max(1, edge // (2 * count(columns))) if tiles.row_bytes < 2**13 else edge
+
+    def make(span: slice) -> tuple[slice, tuple[Host, ...]]:
+        strip = tiles.strip(narrow(rows, span))
+        parts = [to_host(strip(narrow(columns, part))) for part in spans(count(columns), edge)]
+        return span, convert(np.ascontiguousarray(np.hstack(parts)))
+
+    def pieces() -> Iterator[tuple[slice, tuple[Host, ...]]]:
+        with progress_bar(progress, "landmarks", count(rows)) as advance:
+            for piece in run_tasks(make, spans(count(rows), min(height, 2**14)), tiles.threads):
+                advance(count(piece[0]))
+                yield piece
+
+    return stacked(pieces(), count(rows))

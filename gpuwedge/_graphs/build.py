@@ -17,7 +17,7 @@ from gpuwedge._graphs.matching import check_mdp, mdp
 from gpuwedge._graphs.nnl import nnl
 from gpuwedge._graphs.prim import prim
 from gpuwedge._graphs.weights import WEIGHTS
-from gpuwedge._inputs.options import check_choice, check_count
+from gpuwedge._inputs.options import check_choice, check_count, check_flag
 
 KINDS = ("mst", "knn", "mdp")
 ALGORITHMS = ("auto", "prim", "boruvka")
@@ -33,6 +33,7 @@ class Recipe:
     k: int
     algorithm: str = "auto"
     weights: str | None = None
+    approximate: bool = False
 
 
 class GraphOptions(NamedTuple):
@@ -43,11 +44,12 @@ class GraphOptions(NamedTuple):
     weights: object = None
     algorithm: object = "auto"
     argument: str = "graph"
+    approximate: object = False
 
 
 def check_recipe(options: GraphOptions, n: int) -> Recipe:
     """Check the options against the number of observations."""
-    kind, k, weights, algorithm, name = options
+    kind, k, weights, algorithm, name, approximate = options
     if n < 2:
         raise ValueError(f"A graph needs at least two observations; got {n}.")
     recipe = Recipe(
@@ -55,7 +57,13 @@ def check_recipe(options: GraphOptions, n: int) -> Recipe:
         min(5, max(1, n // 6)) if k is None else check_count("k", k, 1),
         check_choice("algorithm", algorithm, ALGORITHMS),
         None if weights is None else check_choice("weights", weights, WEIGHTS),
+        check_flag("approximate", approximate),
     )
+    if recipe.approximate and (recipe.kind == "mdp" or recipe.algorithm != "auto"):
+        raise ValueError(
+            "approximate=True builds an 'mst' or 'knn' graph by an algorithm of its own; got "
+            f"{name}={kind!r} and algorithm={algorithm!r}."
+        )
     if recipe.kind != "mst" and recipe.algorithm != "auto":
         raise ValueError(f"algorithm={algorithm!r} is for 'mst' only; got {name}={kind!r}.")
     if recipe.kind == "mdp":

@@ -13,7 +13,7 @@ from gpuwedge._core.arrays import Host, spans
 from gpuwedge._core.messages import import_extra
 from gpuwedge._core.order import pair_hash
 from gpuwedge._core.progress import progress_bar
-from gpuwedge._core.splitmix import word
+from gpuwedge._core.splitmix import shuffled
 from gpuwedge._distances.search import Search
 from gpuwedge._graphs.edges import Edges
 
@@ -39,7 +39,7 @@ def check_mdp(n: int, k: int) -> None:
 def mdp(search: Search, k: int, progress: bool | None) -> Edges:
     """Return k matchings. For odd N a pseudo-point at distance 0 takes one row out of each."""
     n = search.n
-    order = np.argsort(word(search.key, np.arange(n)))
+    order = shuffled(search.key, n)
     cost = np.pad(search.matrix()[np.ix_(order, order)], (0, n % 2))
     np.fill_diagonal(cost, np.inf)
     found = []

@@ -14,6 +14,7 @@ MOST_HUB_SHARE = 0.2
 
 _FEW_EDGES = 5  # expected between two groups, as for any χ² test of a table
 _MANY_REPEATS = 0.1  # the share of rows that have a twin
+_MANY_ROWS = 1000
 _FEWEST_LABELLINGS = 20  # that allow a p-value of 0.05
 
 
@@ -37,15 +38,19 @@ def size_notes(design: Design) -> tuple[str, ...]:
 
 def graph_notes(graph: Graph) -> tuple[str, ...]:
     """Name another test where it suits the data better than a two-sample test on this graph."""
-    if graph.lengths is None:
-        return ()
-    repeated = len(np.unique(graph.edges[graph.lengths == 0])) / graph.n_nodes
-    if repeated < _MANY_REPEATS:
-        return ()
-    return (
-        f"{repeated:.0%} of the rows are repeats of others, so the graph and the result depend on "
-        "the seed that breaks ties. discrete_test (--discrete) needs no tie-breaking.",
-    )
+    notes = []
+    twins = 0 if graph.lengths is None else len(np.unique(graph.edges[graph.lengths == 0]))
+    if (repeated := twins / graph.n_nodes) >= _MANY_REPEATS:
+        notes.append(
+            f"{repeated:.0%} of the rows are repeats of others, so the graph and the result depend "
+            "on the seed that breaks ties. discrete_test (--discrete) needs no tie-breaking."
+        )
+    if graph.n_nodes >= _MANY_ROWS and graph.kind != "given":
+        notes.append(
+            "In samples this large, near neighbours can miss a small shift of the whole "
+            "distribution. multiscale_test (--multiscale) looks for that too."
+        )
+    return tuple(notes)
 
 
 def _least_movable(design: Design) -> int:

@@ -51,6 +51,17 @@ class Rows:
         """A part that shows the namespace and device, unless those are NumPy's."""
         return self.parts[0] if is_foreign(self.parts[0]) else None
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether all parts are sparse."""
+        return all(map(is_sparse, self.parts))
+
+    def sparse(self) -> Any:
+        """Return sparse parts as one CSR array."""
+        from scipy import sparse
+
+        return self.parts[0] if len(self.parts) == 1 else sparse.vstack(self.parts, format="csr")
+
     def part_of(self, rows: Host) -> Host:
         """Return the part that holds each row."""
         return np.searchsorted(self.starts, rows, side="right") - 1

@@ -85,7 +85,7 @@ class Result(Printed):
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON types, without the graph's arrays or the null distributions."""
         scalars = "statistic", "pvalue", "n_resamples", "exact", "n_strata", "n_subjects", "seed"
-        about_graph = "kind", "k", "metric", "n_nodes", "seed"
+        about_graph = "kind", "k", "metric", "n_nodes", "seed", "approximate"
         graph = {name: getattr(self.graph, name) for name in about_graph}
         return {
             **{name: getattr(self, name) for name in (*scalars, "backend")},

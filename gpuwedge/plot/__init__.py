@@ -7,7 +7,8 @@ or on a new figure, and returns the Axes.
 from gpuwedge.plot._graph import graph
 from gpuwedge.plot._groups import z_table
 from gpuwedge.plot._null import null_distribution
+from gpuwedge.plot._parts import parts
 from gpuwedge.plot._report import report
 from gpuwedge.plot._two_samples import plane, pvalues_by_k
 
-__all__ = ["graph", "null_distribution", "plane", "pvalues_by_k", "report", "z_table"]
+__all__ = ["graph", "null_distribution", "parts", "plane", "pvalues_by_k", "report", "z_table"]

@@ -5,9 +5,12 @@ from typing import Any
 from gpuwedge._results.base import Result
 from gpuwedge._results.edge_count import SweepResult
 from gpuwedge._results.k_sample import KSampleResult
+from gpuwedge._results.multiscale import MEANINGS, MultiscaleResult
+from gpuwedge._results.report import relation
 from gpuwedge.plot._graph import graph
 from gpuwedge.plot._groups import z_table
 from gpuwedge.plot._null import null_distribution
+from gpuwedge.plot._parts import parts
 from gpuwedge.plot._style import PLAIN_TEXT, matplotlib, short
 from gpuwedge.plot._two_samples import plane, pvalues_by_k
 
@@ -47,9 +50,14 @@ def report(result: Result, data: Any = None, sweep: SweepResult | None = None) -
         title = f"{len(result.names):,} samples of {sum(result.sizes):,} rows in all"
     else:
         two: Any = result
-        plane(two, ax=axes[2])
         first, second = (f"{short(a)} ({b:,})" for a, b in zip(two.names, two.sizes, strict=True))
-        title = f"{first} against {second}: effect size {two.effect_size:.3f}"
+        if isinstance(result, MultiscaleResult):
+            parts(result, ax=axes[2])
+            title = f"{first} against {second}: p {relation(result.pvalue)}"
+            title += f", {MEANINGS[result.best]}" * (result.pvalue <= 0.05)
+        else:
+            plane(two, ax=axes[2])
+            title = f"{first} against {second}: effect size {two.effect_size:.3f}"
     if sweep:
         pvalues_by_k(sweep, ax=axes[3])
     figure.suptitle(title, fontweight="bold", **PLAIN_TEXT)

@@ -328,10 +328,11 @@ namespace = _module(
     },
     **{
         name: _taking(getattr(np, name), "axis")
-        for name in ["concat", "take", "max", "sort", "sum", "stack", "count_nonzero"]
+        for name in ["concat", "take", "max", "sort", "stack", "count_nonzero"]
     },
     nonzero=_synchronising(_taking(np.nonzero)),
     min=_taking(np.min, "axis", "keepdims"),
+    sum=_taking(np.sum, "axis", "dtype"),
 )
 
 

@@ -1,6 +1,5 @@
 import json
 import pickle
-import pickle
 from pathlib import Path
 
 import numpy as np

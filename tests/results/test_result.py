@@ -17,12 +17,13 @@ def test_the_public_names():
     assert set(gw.__all__) == {
         *("two_sample_test", "build_graph", "edge_count_test", "pairwise_distances", "sweep_k"),
         *("Graph", "EdgeCountResult", "SweepResult", "show_config", "__version__"),
-        *("discrete_test", "k_sample_test", "KSampleResult"),
+        *("discrete_test", "k_sample_test", "KSampleResult", "multiscale_test", "MultiscaleResult"),
     }
     assert set(gw.io.__all__) == {"Dataset", "read", "read_pair", "read_distances", "read_labels"}
     assert set(gw.plot.__all__) == {
         "graph",
         "null_distribution",
+        "parts",
         "plane",
         "pvalues_by_k",
         "report",

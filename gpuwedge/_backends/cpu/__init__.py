@@ -11,7 +11,7 @@ from gpuwedge._backends.cpu.jit import announce_compiling
 from gpuwedge._backends.cpu.simd import aligned
 from gpuwedge._backends.cpu.tree import Tree
 from gpuwedge._backends.jobs import CountJob, TableJob
-from gpuwedge._backends.protocol import Counter, Side, Term, TreeQuery
+from gpuwedge._backends.protocol import BitCounter, Counter, Side, Term, TreeQuery
 from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to_host
 from gpuwedge._core.run import Run
@@ -94,7 +94,7 @@ class CpuBackend:
     ) -> TreeQuery | None:
         return Tree(points(), term, rooted, key, self.threads)
 
-    def counter(self, job: CountJob) -> Counter:
+    def counter(self, job: CountJob) -> BitCounter:
         return counts.CpuCounter(job, self.memory, self.threads)
 
     def table_counter(self, job: TableJob) -> Counter:

@@ -245,6 +245,13 @@ class CpuCounter:
         _draw_and_count(*draw, self._edges, *self._buffers(), out)
         return self._job.accumulated(out)
 
+    def draw(self, start: int, stop: int) -> Host:
+        plan, blocks = self._plan, range(start // BLOCK, -(-stop // BLOCK))
+        labels = np.empty((len(blocks), plan.n_units * _WORDS), np.uint64)
+        for block, out in zip(blocks, labels, strict=True):
+            draw_block(plan.strata, plan.draw_key, plan.repair_key, block, out)
+        return np.hstack(list(labels.reshape(len(blocks), -1, _WORDS)))
+
     def given(self, labels: Host) -> Host:
         block, scratch = self._buffers()
         out = self._output(64 * labels.shape[1])

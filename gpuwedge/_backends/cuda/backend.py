@@ -12,7 +12,7 @@ from gpuwedge._backends.cuda.tables import CudaTableCounter
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.portable import compare
 from gpuwedge._backends.portable.product import Product
-from gpuwedge._backends.protocol import Backend, Counter, Side, Term, TreeQuery
+from gpuwedge._backends.protocol import Backend, BitCounter, Counter, Side, Term, TreeQuery
 from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, spans, to_host
 from gpuwedge._core.run import Run
@@ -128,7 +128,7 @@ class CudaBackend:
     ) -> TreeQuery | None:
         return None if self._on_device else self._host.tree(points, term, rooted, key)
 
-    def counter(self, job: CountJob) -> Counter:
+    def counter(self, job: CountJob) -> BitCounter:
         return CudaCounter(self._cupy, job, self.memory)
 
     def table_counter(self, job: TableJob) -> Counter:

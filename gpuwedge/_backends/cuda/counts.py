@@ -77,6 +77,9 @@ class CudaCounter:
         self.batch = BLOCK * max(1, int(blocks))
 
     def drawn(self, start: int, stop: int) -> Array:
+        return self._count(self.draw(start, stop))
+
+    def draw(self, start: int, stop: int) -> Array:
         cupy, plan = self._cupy, self._plan
         words = -((start - stop) // BLOCK) * BLOCK // 64
         labels = cupy.empty((plan.n_units, words), dtype=np.uint64)
@@ -88,7 +91,7 @@ class CudaCounter:
         size = self._repairs.shape[0]
         repair = self._strata, self._repairs, np.int64(size), self._members.count(labels), *place
         launch(cupy, "labels.repair_labels", size * 64 * words, (*repair, plan.repair_key, labels))
-        return self._count(labels)
+        return labels
 
     def given(self, labels: Host) -> Array:
         return self._count(self._cupy.asarray(labels))

@@ -49,13 +49,16 @@ class PortableCounter:
         self.threads = threads
 
     def drawn(self, start: int, stop: int) -> Host:
+        return self.given(self.draw(start, stop))
+
+    def draw(self, start: int, stop: int) -> Host:
         n_words = -(-(stop - start) // 64)
         pieces = []
         for span in spans(n_words, self._words):
             checkpoint()
             first = start // 64 + span.start
             pieces.append(draw_labels(self._job.labelling, first, span.stop - span.start))
-        return self.given(np.concatenate(pieces, axis=1))
+        return np.concatenate(pieces, axis=1)
 
     def given(self, labels: Host) -> Host:
         words = self._put(labels.view(np.uint8))

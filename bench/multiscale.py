@@ -1,0 +1,35 @@
+"""The speed and memory of the multiscale test."""
+
+import numpy as np
+
+import gpuwedge as gw
+from bench.common import Row, gaussian, in_new_process, installed, medians, ratio
+
+
+def multiscale(quick):
+    n = 600 if quick else 3000
+    x, y = np.split(gaussian(n, 100), 2)
+    if installed("dcor"):
+        from dcor.homogeneity import energy_test
+
+        few, many = 20, 50_000
+        times = medians(
+            *(lambda b=b: energy_test(x, y, num_resamples=b) for b in (0, few)),
+            *(lambda b=b: gw.multiscale_test(x, y, n_resamples=b) for b in (1, many + 1)),
+            repeats=3,
+        )
+        each = (times[1] - times[0]) / few, (times[3] - times[2]) / many
+        job = f"multiscale, one more permutation, {n:,} x 100"
+        yield ratio(job, "dcor's energy_test / time", *each, ">= 200")
+
+    n = 20_000 if quick else 100_000
+    (time, peak), (plain, _) = (
+        in_new_process(f"""
+            gw.{test}(*np.split(gaussian(4000, 100), 2))
+            found = seconds(lambda: gw.{test}(*np.split(gaussian({n}, 100), 2)))
+        """)
+        for test in ("multiscale_test", "two_sample_test")
+    )
+    job = f"multiscale, whole test, {n:,} x 100, 9,999 permutations"
+    yield ratio(job, "time / two_sample_test", time, plain, "<= 2")
+    yield Row(job, "peak GB", peak / 1e9, "<= 1.5")

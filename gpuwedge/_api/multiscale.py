@@ -1,0 +1,139 @@
+"""The test of two samples at a near and a wide scale."""
+
+from typing import Any
+
+from gpuwedge._api.steps import Call, MetricLike, Seed, design_of_two, equalized, pooled_data
+from gpuwedge._backends.protocol import Backend
+from gpuwedge._core.docstrings import documented
+from gpuwedge._core.splitmix import Keys
+from gpuwedge._distances.data import Data
+from gpuwedge._distances.search import Search, matrix_search
+from gpuwedge._graphs.build import GraphOptions, build, check_recipe
+from gpuwedge._graphs.graph import Graph
+from gpuwedge._inference import run as driver
+from gpuwedge._inference import wide
+from gpuwedge._inference.problems.multiscale import Multiscale
+from gpuwedge._inference.run import Settings, check_settings
+from gpuwedge._inputs.design import as_design
+from gpuwedge._inputs.labels import as_factor, as_samples
+from gpuwedge._inputs.options import check_run, check_seed
+from gpuwedge._results.multiscale import MultiscaleResult
+
+_NEIGHBOURS = 10
+_COST = 8  # of a labelling on the NumPy back end, against one of an unweighted graph
+
+
+@documented
+def multiscale_test(
+    x: Any,
+    y: Any,
+    *,
+    k: int | None = None,
+    metric: MetricLike = "euclidean",
+    standardize: bool = False,
+    approximate: bool = False,
+    n_resamples: int = 9999,
+    strata: Any = None,
+    subjects: Any = None,
+    equalize: bool = False,
+    rng: Seed = None,
+    backend: str = "auto",
+    workers: int | None = None,
+    working_memory: int | str | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> MultiscaleResult:
+    """Test whether two samples come from the same distribution, for any kind of difference.
+
+    The null hypothesis is that the rows of x and of y are drawn from one distribution. The test
+    looks at two scales. The near one is each row's nearest neighbours, which show fine structure.
+    The wide one is all the distances, which show small changes of the whole. At each it looks for
+    a difference in location and for one in spread, and it gives one p-value for all four parts.
+
+    Parameters
+    ----------
+    %(samples)s
+        With ``metric="precomputed"``, x is the pooled distances and y has each row's label.
+    k : int, optional
+        The neighbours of the near scale. By default 10, or ``max(1, N // 4)`` where that is less.
+    %(metric)s
+    %(approximate)s
+    %(resamples)s
+    %(design)s
+        By order, x's rows come first.
+    %(equalize)s
+    %(rng)s
+    %(run)s
+
+    Returns
+    -------
+    MultiscaleResult
+        ``print`` shows all of it. ``pvalue`` holds over all parts. ``best`` names the part with
+        the strongest evidence, and ``statistic`` is its z-score. ``parts`` has all four.
+        ``local_scores`` says which observations differ, and ``seed`` reproduces the result.
+
+    See Also
+    --------
+    two_sample_test : The edge-count test, which looks at the near scale only.
+    gpuwedge.plot.report : Draws the result.
+
+    Notes
+    -----
+    The near parts are the weighted edge count and the difference of the two within-sample counts,
+    on the k-NN graph with rank weights. The wide location part is the energy statistic. The wide
+    spread part compares the samples' mean distances to all rows, by their ranks. Above 3,000 rows
+    the wide scale uses distances to a few hundred random rows, and holds no N x N matrix.
+
+    Each relabelling is scored by its most extreme part, and so are the observed labels. The
+    p-value is therefore exact. If the distributions are the same, the chance that any part's
+    adjusted p-value falls below a level is at most that level.
+
+    References
+    ----------
+    Székely, G. J. and Rizzo, M. L. (2004). Testing for equal distributions in high dimension.
+
+    Zhou, D. and Chen, H. (2023). A new ranking scheme for modern data and its application to
+    two-sample hypothesis testing.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuwedge as gw
+    >>> x, y = np.random.default_rng(0).normal(size=(2, 300, 50))
+    >>> result = gw.multiscale_test(x + 0.1, y, n_resamples=999, rng=1)
+    >>> result.pvalue, result.best
+    (0.001, 'wide_location')
+    """
+    call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
+    if isinstance(metric, str) and metric == "precomputed":
+        data = pooled_data({"x": x}, metric, standardize, precomputed=True)
+        samples = as_samples(as_factor("labels", y, data.n, data.names))
+        design = as_design(samples, strata, subjects, data.names)
+    else:
+        data = pooled_data({"x": x, "y": y}, metric, standardize)
+        design = design_of_two(data, strata, subjects)
+    data, design = equalized(data, design, equalize, call.seed)
+    settings = check_settings(design, n_resamples, call.seed, least=1)
+    return run_multiscale(data, k, approximate, settings, call)
+
+
+def run_multiscale(
+    data: Data, k: object, approximate: object, settings: Settings, call: Call
+) -> MultiscaleResult:
+    """Do `multiscale_test` on checked data."""
+    k = min(_NEIGHBOURS, max(1, data.n // 4)) if k is None else k
+    recipe = check_recipe(GraphOptions("knn", k, "rank", approximate=approximate), data.n)
+    engine = call.engine(data, recipe, settings.n_resamples, _COST)
+    origin, keys = call.origin(data, recipe), Keys.from_seed(call.seed)
+
+    def both_scales(search: Search, backend: Backend) -> tuple[Graph, wide.WideScale]:
+        if data.n > wide.MOST_DENSE:
+            scale = wide.landmark_scale(search, settings.design, keys.landmarks)
+        else:
+            lengths = search.matrix()
+            scale = wide.dense_scale(lengths, settings.design)
+            if search.costly:
+                search = matrix_search(lengths, search.key, backend)
+        return build(search, recipe, origin, backend, call.run), scale
+
+    graph, scale = engine.searching(data, keys.ties, both_scales)
+    return driver.run(Multiscale(graph, scale, settings), engine)

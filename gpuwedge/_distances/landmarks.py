@@ -1,0 +1,85 @@
+"""Coordinates for observations of any kind, from their distances to a few of them.
+
+The chosen observations are *landmarks*, and the most central one is the *anchor* a. For a distance
+D, the function K(x, y) = (D(x, a) + D(y, a) - D(x, y)) / 2 plays the part of an inner product. A
+Cholesky factor of K among the landmarks then gives every observation coordinates whose squared
+Euclidean distances approximate D (Nyström's method). Directions in which K is negative are dropped.
+
+The factor is found by elementwise steps, and products are of whole numbers that float64 holds. So
+the coordinates have the same bits on all hardware.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host
+
+_EXPLAINED = 1e-6  # a landmark adds nothing where the others leave less than this share of it
+_INNER_STEPS, _FACTOR_STEPS = 2.0**28, 2.0**16  # 512 of their products sum to at most 2**53
+MOST_LANDMARKS = 512
+
+
+def _cholesky(inner: Host) -> tuple[Host, Host]:
+    """Return the weights that turn inner products into each coordinate, and each one's pivot.
+
+    Each step takes the landmark that is least explained so far. The identity matrix is eliminated
+    alongside, and so turns into the inverse factor.
+    """
+    size = len(inner)
+    left, own = np.hstack([inner, np.eye(size)]), np.arange(size)
+    weights: list[Host] = []
+    pivots: list[float] = []
+    while True:
+        unexplained = left[np.arange(len(own)), own]
+        live = np.flatnonzero(unexplained > _EXPLAINED * inner[own, own])
+        if not live.size:
+            return np.reshape(weights, (-1, size)).T, np.array(pivots)
+        best = live[unexplained[live].argmax()]
+        row = left[best] / np.sqrt(unexplained[best])
+        weights.append(row[size:])
+        pivots.append(unexplained[best])
+        left[best], own[best] = left[-1], own[-1]
+        left, own = left[:-1], own[:-1]
+        left -= row[own, None] * row
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """Turns the lengths from some rows to the landmarks into the rows' coordinates."""
+
+    anchor: int
+    squared: bool
+    """D is the square of the length, rather than the length."""
+    unit: float
+    anchor_lengths: Host
+    inner_steps: Host
+    """The inner products with each landmark are rounded to multiples of this."""
+    factor: Host
+    factor_steps: Host
+    reach: Host
+    """No landmark lies further out along each coordinate."""
+
+    @classmethod
+    def fit(cls, lengths: Host, squared: bool) -> "Embedding":
+        """Take the lengths among the landmarks."""
+        unit = float(lengths.max()) or 1.0
+        distances = np.square(lengths / unit) if squared else lengths / unit
+        anchor = int(np.median(distances, axis=1).argmin())
+        own = distances[anchor]
+        weights, pivots = _cholesky((own[:, None] + own - distances) / 2)
+        inner_steps = (8 * np.maximum(own, np.median(own)) + 2.0**-500) / _INNER_STEPS
+        weights = weights * inner_steps[:, None]
+        factor_steps = np.abs(weights).max(axis=0) / _FACTOR_STEPS
+        factor = np.rint(weights / factor_steps)
+        return cls(anchor, squared, unit, own, inner_steps, factor, factor_steps, np.sqrt(pivots))
+
+    def __call__(self, lengths: Host) -> Host:
+        inner = np.minimum(lengths / self.unit, 1e100)
+        if self.squared:
+            inner *= inner
+        inner -= inner[:, self.anchor, None].copy()
+        inner -= self.anchor_lengths
+        inner *= -0.5 / self.inner_steps
+        np.rint(inner, out=inner).clip(-_INNER_STEPS, _INNER_STEPS, out=inner)
+        return (inner @ self.factor) * self.factor_steps

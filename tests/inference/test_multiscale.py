@@ -1,0 +1,192 @@
+import json
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
+
+import gpuwedge as gw
+from gpuwedge._cli import main
+from gpuwedge._distances.landmarks import Embedding
+from gpuwedge._inference import wide
+from tests.inference.designs import KINDS, assert_level, small_design, tiny_designs
+
+
+@pytest.fixture(params=["dense", "landmarks"])
+def form(request, monkeypatch):
+    """Each form of the wide scale, at any size."""
+    if request.param == "landmarks":
+        monkeypatch.setattr(wide, "MOST_DENSE", 0)
+        monkeypatch.setattr(wide, "MOST_LANDMARKS", 24)
+    return request.param
+
+
+def on_distances(data, labels, **options):
+    return gw.multiscale_test(cdist(data, data), labels, metric="precomputed", **options)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_parts_are_z_scores_under_enumeration(kind, form, rng):
+    for _ in range(3):
+        labels, design = small_design(kind, 2, rng)
+        with tiny_designs():
+            result = on_distances(rng.normal(size=(len(labels), 3)), labels, **design, rng=1)
+        assert result.exact
+        np.testing.assert_allclose(result._kept.mean(axis=1), 0, atol=1e-6)
+        np.testing.assert_allclose(result._kept.std(axis=1), 1, atol=2e-3)
+        for name, null in zip(result.parts, result._kept, strict=True):
+            part = result.parts[name]
+            assert np.isclose(null, part.statistic, atol=1e-9).any()
+            assert result.pvalue <= part.pvalue_adjusted >= part.pvalue
+            if name.endswith("location"):
+                assert part.pvalue == np.mean(null >= part.statistic - 1e-7)
+
+
+def test_the_wide_location_is_the_energy_statistic(form, rng):
+    data, labels = rng.normal(size=(20, 4)), np.arange(20) < 7  # every row is a landmark
+    distances, z, energy = cdist(data, data), [], []
+    for _ in range(8):
+        a = rng.permutation(labels)
+        between, first, second = (distances[i][:, j].sum() for i, j in [(a, ~a), (a, a), (~a, ~a)])
+        energy.append(2 * between / (7 * 13) - first / (7 * 6) - second / (13 * 12))
+        z.append(on_distances(data, a, n_resamples=1, rng=0).parts["wide_location"].statistic)
+    slope = np.dot(z, energy) / np.dot(energy, energy)
+    assert slope > 0
+    np.testing.assert_allclose(z, slope * np.array(energy), atol=0.02)
+
+
+def test_the_near_parts_are_those_of_the_ranked_graph(rng):
+    x, y = rng.normal(size=(30, 5)), rng.normal(size=(50, 5))
+    result = gw.multiscale_test(x, y, n_resamples=999, rng=3)
+    near = gw.two_sample_test(x, y, graph="knn", k=10, weights="rank", n_resamples=999, rng=3)
+    part, test = result.parts["near_location"], near.tests["weighted_minvar"]
+    assert (result.graph, result.effect_size) == (near.graph, near.effect_size)
+    assert (part.statistic, part.pvalue) == (pytest.approx(test.statistic), test.pvalue)
+    squares = part.statistic**2 + result.parts["near_spread"].statistic ** 2
+    assert squares == pytest.approx(near.tests["generalized"].statistic)
+
+
+def test_all_back_ends_agree(place, form, rng):
+    x, y = rng.integers(3, size=(25, 4)), rng.integers(3, size=(40, 4))
+    options = {"strata": np.arange(65) % 2, "n_resamples": 600, "rng": 5}
+    expected = gw.multiscale_test(x, y, backend="numpy", workers=1, working_memory=2**16, **options)
+    found = gw.multiscale_test(place.put(x), place.put(y), backend=place.backend, **options)
+    assert found == expected
+    assert np.array_equal(found._kept, expected._kept)
+
+
+def test_a_device_without_float64(rng):
+    import array_api_strict as xp
+
+    x, y = rng.normal(size=(2, 20, 3)).astype(np.float32)
+    there = (xp.asarray(each, device=xp.Device("no_float64")) for each in (x, y))
+    assert gw.multiscale_test(*there, backend="array_api", rng=1) == gw.multiscale_test(x, y, rng=1)
+
+
+def test_every_kind_of_metric_gives_one_answer(form, rng):
+    data, calls = rng.integers(9, size=(40, 3)), []
+
+    def cityblock(a, b):
+        calls.append(1)
+        return float(np.abs(a - b).sum())
+
+    results = [
+        gw.multiscale_test(*samples, metric=metric, n_resamples=99, rng=2)
+        for samples, metric in [
+            (np.split(data, [15]), "cityblock"),
+            (np.split(data, [15]), cityblock),
+            ((cdist(data, data, "cityblock"), np.arange(40) >= 15), "precomputed"),
+        ]
+    ]
+    assert results[0].parts == results[1].parts == results[2].parts
+    assert form == "landmarks" or len(calls) <= 40 * 39 // 2 + 32
+
+
+@given(st.integers(0, 2**32))
+def test_row_order_changes_no_dense_statistic(seed):
+    rng = np.random.default_rng(seed)
+    data, labels, order = rng.standard_t(2, size=(24, 2)), np.arange(24) % 3 > 0, np.arange(24)
+    rng.shuffle(order[1:])
+    a, b = (on_distances(data[at], labels[at], n_resamples=1) for at in (np.arange(24), order))
+    for name, part in a.parts.items():
+        assert part.statistic == pytest.approx(b.parts[name].statistic, abs=1e-6)
+
+
+@pytest.mark.parametrize("case", ["ties", "heavy", "unequal", "strata", "subjects"])
+def test_the_level_holds(case, form, rng):
+    pvalues = []
+    for seed in range(120):
+        data, m, design = rng.standard_cauchy((60, 1 + seed % 2)), 24, {}
+        if case == "ties":
+            data = rng.integers(2, size=(60, 2))
+        elif case == "unequal":
+            m = 4
+        elif case == "strata":
+            design = {"strata": np.arange(60) % 3 * (np.arange(60) > 12)}
+            data = data + 9 * design["strata"][:, None]
+        elif case == "subjects":
+            design = {"subjects": np.repeat(np.arange(24), [4] * 6 + [2] * 18), "equalize": True}
+            data = data + rng.normal(size=(24, 1))[design["subjects"]]
+        result = gw.multiscale_test(data[:m], data[m:], **design, n_resamples=39, rng=seed)
+        assert result.pvalue == min(part.pvalue_adjusted for part in result.parts.values())
+        pvalues.append(result.pvalue)
+    assert_level(pvalues, exact=False)
+
+
+@pytest.mark.parametrize(
+    ("change", "best", "words"),
+    [
+        (lambda x: x + 0.12, "wide_location", "a shift of the whole sample"),
+        (lambda x: x * 0.9, "wide_spread", "spread of the whole sample ('x' is tighter)"),
+    ],
+)
+def test_a_large_sample_says_what_differs(change, best, words, rng):
+    x, y = rng.normal(size=(1000, 20)), rng.normal(size=(2100, 20))
+    y[0] *= 1e6  # an outlier hides neither
+    result = gw.multiscale_test(change(x), y, n_resamples=199, rng=0)
+    assert (result.best, result.pvalue, result.landmarks) == (best, 0.005, 512)
+    assert words in " ".join(str(result).split())
+    assert result.local_scores.shape == (3100,)
+    assert "multiscale_test" in gw.two_sample_test(x, y, n_resamples=0).notes[0]
+
+
+def test_wide_local_scores_point_to_the_rows_that_moved(form, rng):
+    x, y = rng.normal(size=(2, 300, 10))
+    x[:100, 0] += 1.5
+    result = gw.multiscale_test(x, y, n_resamples=99, rng=0)
+    assert result.best == "wide_location"
+    assert result.local_scores[:100].mean() > result.local_scores[100:300].mean() + 1
+
+
+def test_landmarks_recover_euclidean_distances(rng):
+    data = rng.normal(size=(200, 5)) + 100 * rng.integers(2, size=(200, 1))
+    lengths = cdist(data, data[:20])
+    points = Embedding.fit(lengths[:20], squared=True)(lengths) * lengths[:20].max()
+    assert points.shape == (200, 5)
+    np.testing.assert_allclose(cdist(points, points), cdist(data, data), rtol=0.02)
+
+
+def test_identical_rows_are_no_evidence(form):
+    result = gw.multiscale_test(np.zeros((9, 2)), np.zeros((9, 2)), rng=0)
+    for name in ("wide_location", "wide_spread"):
+        assert (result.parts[name].statistic, result.parts[name].pvalue_adjusted) == (0, 1)
+
+
+def test_the_result_prints_pickles_and_draws(tmp_path, capsys, rng):
+    x, y = rng.normal(size=(2, 40, 3))
+    result = gw.multiscale_test(x + 1, y, rng=4)
+    again = pickle.loads(pickle.dumps(result))
+    assert again == result
+    assert np.array_equal(again.local_scores, result.local_scores)
+    assert "wide_spread" in result._repr_html_()
+    assert gw.plot.report(result, (x + 1, y)).axes[2].get_title() == "Which kind of difference?"
+
+    paths = [str(tmp_path / name) for name in ("x.npy", "y.npy", "report.png")]
+    np.save(paths[0], x + 1)
+    np.save(paths[1], y)
+    command = ["test", *paths[:2], "--multiscale", "--seed", "4"]
+    assert main([*command, "--json", "--plot", paths[2]]) == 0
+    assert json.loads(capsys.readouterr().out)["parts"] == result.to_dict()["parts"]
+    assert main([*command, "--sweep"]) == main([*command, "--resamples", "0"]) == 2
