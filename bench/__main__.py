@@ -4,11 +4,13 @@ import argparse
 import sys
 
 import gpuwedge as gw
+from bench.approximate import approximate, huge
 from bench.auto import auto
 from bench.common import HEADER
 from bench.elsewhere import cluster, gpu
 from bench.graphs import graphs
 from bench.groups import groups
+from bench.metrics import metrics
 from bench.multiscale import multiscale
 from bench.permutations import permutations
 from bench.processes import processes
@@ -18,7 +20,7 @@ from bench.today import today
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(graphs, permutations, groups, multiscale),
+        *(graphs, metrics, approximate, huge, permutations, groups, multiscale),
         *(processes, tables, auto, today, cluster, gpu),
     )
 }

@@ -12,11 +12,11 @@ def multiscale(quick):
     if installed("dcor"):
         from dcor.homogeneity import energy_test
 
-        few, many = 20, 50_000
+        few, many = 100, 50_000
         times = medians(
             *(lambda b=b: energy_test(x, y, num_resamples=b) for b in (0, few)),
             *(lambda b=b: gw.multiscale_test(x, y, n_resamples=b) for b in (1, many + 1)),
-            repeats=3,
+            repeats=1,
         )
         each = (times[1] - times[0]) / few, (times[3] - times[2]) / many
         job = f"multiscale, one more permutation, {n:,} x 100"

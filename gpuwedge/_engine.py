@@ -13,6 +13,7 @@ from gpuwedge._core.run import Run
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.pairwise import distance_matrix
 from gpuwedge._distances.search import Search
+from gpuwedge._graphs.approximate import is_worthwhile
 from gpuwedge._graphs.build import Recipe
 from gpuwedge._inference.pvalues.permutation import Plan, Resampler, Tally, gather
 
@@ -81,6 +82,8 @@ def graph_work(data: Data, recipe: Recipe) -> float:
     n, metric = data.n, data.builtin
     if metric is None:
         return 0.0 if data.name != "precomputed" else 5e-9 * n * n
+    if recipe.approximate and is_worthwhile(recipe.kind, recipe.k, n):
+        return matrix_work(n * (500 if metric.is_product else 4000), data.d + 100)
     if recipe.kind == "mdp" or recipe.algorithm == "prim" or not metric.is_product:
         return matrix_work(n * n // 2, data.d)
     return 0.01 + 4e-9 * n * n + matrix_work(n * (2 * recipe.k + 6), data.d + 100)

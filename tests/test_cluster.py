@@ -15,6 +15,7 @@ import gpuwedge as gw
 from gpuwedge._cli import main
 from gpuwedge._cluster import engine, search, session
 from gpuwedge._distances.metrics import METRICS
+from gpuwedge._graphs import approximate
 from gpuwedge._inference import wide
 from tests.conftest import need
 from tests.reference import datasets
@@ -94,6 +95,17 @@ def test_distances_equal_the_single_process_ones(client, metric):
         gw.pairwise_distances(x, y, client=client, **options),
         gw.pairwise_distances(x, y, **options),
     )
+
+
+def test_approximate_graphs_equal_the_single_process_ones(client, monkeypatch):
+    monkeypatch.setattr(approximate, "BLOCK", 32)
+    options = {"kind": "knn", "k": 2, "approximate": True, "rng": 0}
+    found = gw.build_graph(DATA["gaussian"], client=client, backend="numpy", **options)
+    assert found == gw.build_graph(DATA["gaussian"], **options)
+    monkeypatch.setattr(approximate, "_FEW_BLOCKS", 1)
+    options = {"k": 1, "approximate": True, "rng": 0, "backend": "numpy"}
+    found = gw.build_graph(DATA["clustered"], client=client, **options)
+    assert found == gw.build_graph(DATA["clustered"], **options)
 
 
 def test_whole_tests_on_dask_and_sparse_arrays(client, capsys):

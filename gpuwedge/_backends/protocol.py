@@ -19,6 +19,10 @@ warp on a GPU and four vectors on a CPU, so every back end gets the same bits.
 """
 
 
+ABSOLUTE_CHUNK = 256
+"""`Shortcuts.absolute_bounds` sums this many features in float32 at a time."""
+
+
 class Term(IntEnum):
     """What one feature's difference adds to a distance."""
 
@@ -26,6 +30,8 @@ class Term(IntEnum):
     ABSOLUTE = 1
     LARGEST = 2  # the absolute difference, combined by maximum
     UNEQUAL = 3
+    CAPPED = 4  # the absolute difference up to 1, and 0 where a value is NaN
+    PRESENT = 5  # 1 where neither value is NaN
 
 
 class Side(NamedTuple):
@@ -73,6 +79,49 @@ TreeQuery = Callable[[Host, int, Host, bool | None], tuple[Host, Host, Host]]
 """(rows, width, groups, progress) -> (rows, lengths, ids) of the nearest in other groups."""
 
 
+class SparseRows(NamedTuple):
+    """Rows in CSR form, with sorted indices, whose other coordinates follow from a formula.
+
+    Where row i stores nothing, feature f is ``(zeros[f] - shifts[i]) / divisors[i]``. ``zeros`` is
+    empty where it would hold only 0.
+    """
+
+    indptr: Host
+    indices: Host
+    values: Host
+    zeros: Host
+    shifts: Host
+    divisors: Host
+    d: int
+
+
+class Shortcuts(Protocol):
+    """Faster ways to results that the other operations give too. They take host arrays."""
+
+    def sparse_sums(self, rows: SparseRows, i: Host, j: Host, term: Term) -> Host:
+        """Return the exact sum for each pair of rows i and j, with the bits of the dense sum."""
+
+    def absolute_bounds(self, left: Host, right: Host, term: Term, exact: bool) -> Host:
+        """Return a tile of lower bounds on the sums of an ABSOLUTE or a LARGEST term.
+
+        ``exact``: float32 rounds nothing of these rows, so the bounds need no margin.
+        """
+
+    def improve(
+        self,
+        operands: tuple[Host, Host, float],
+        points: Host,
+        side: Side,
+        term: Term,
+        rooted: bool,
+        key: np.uint64,
+    ) -> None:
+        """Offer all pairs of some points to their lists of exact lengths, unless they hold them.
+
+        ``operands`` is (left, right, unit): ``left @ right.T / unit`` bounds the sums from below.
+        """
+
+
 class Backend(Protocol):
     """The operations whose speed matters. All give the same bits, `product` aside."""
 
@@ -83,6 +132,14 @@ class Backend(Protocol):
     """The budget for scratch arrays, in bytes."""
     tile_edge: int
     """The best side of a tile where memory allows it."""
+
+    @property
+    def host(self) -> "Backend":
+        """The back end for the steps that stay on the CPU. It may be this one."""
+
+    @property
+    def shortcuts(self) -> Shortcuts | None:
+        """What only the tuned CPU kernels offer."""
 
     def session(self) -> AbstractContextManager[object]:
         """Hold what a call needs, such as a thread limit, and give it back."""

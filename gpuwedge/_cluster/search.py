@@ -1,17 +1,27 @@
 """A `Search` over shards of rows that stay on the workers. Only the lists reach the client."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuwedge._cluster import tasks
-from gpuwedge._cluster.session import Session
-from gpuwedge._core.arrays import Array, Host, count, is_lazy, is_sparse, positions, spans, to_host
+from gpuwedge._cluster.session import PIECE, Session
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    count,
+    groups_of,
+    is_lazy,
+    is_sparse,
+    positions,
+    spans,
+    to_host,
+)
 from gpuwedge._core.progress import progress_bar
-from gpuwedge._distances.candidates import Candidates
+from gpuwedge._distances.candidates import Candidates, Lists
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.tiles import Converter, stacked
 from gpuwedge._inputs.rows import Rows
@@ -130,6 +140,21 @@ class ClusterSearch:
         """Return the future of one shard that holds these rows, in this order."""
         parts = [held.future for held in self._picked(rows)]
         return self._session.submit(tasks.arrange, self._session.send(rows), *parts)
+
+    def improve(self, lists: Lists, blocks: Sequence[Host]) -> None:
+        most = min(
+            max(len(shard.ids) for shard in self._shards), PIECE // (16 * lists.ids.shape[1])
+        )
+        sizes = np.array([len(block) for block in blocks])
+
+        def job(batch: Host) -> tuple[Any, ...]:
+            places = np.concatenate([blocks[at] for at in batch])
+            own, settings = lists.take(places), (sizes[batch], self._geometry, self._worker)
+            return places, tasks.improve, self._gathered(own.rows), own, *settings
+
+        batches = groups_of((np.cumsum(sizes) - sizes) // most)
+        for places, future in self._session.run(job(batch) for _, batch in batches):
+            lists.put(places, future.result())
 
     def among(self, rows: Host) -> Host:
         shard = self._gathered(rows)

@@ -11,11 +11,12 @@ from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, Host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import stop_when
-from gpuwedge._distances.candidates import Candidates, merge
+from gpuwedge._distances.candidates import Candidates, Lists, merge
 from gpuwedge._distances.metrics import Metric
 from gpuwedge._distances.points import Points
 from gpuwedge._distances.preprocess import Scaling, fold_rows
 from gpuwedge._distances.search import LocalSearch
+from gpuwedge._distances.sparse import points_of
 from gpuwedge._distances.tiles import Converter, converted, host_matrix
 from gpuwedge._distances.top_k import Nodes
 from gpuwedge._inference.pvalues.permutation import Plan, Resampler, Tally, gather
@@ -72,9 +73,9 @@ def _rows(*shards: Shard, columns: Any = None) -> Rows:
 def _pair(
     a: Shard, b: Shard | None, geometry: Geometry, backend: Backend
 ) -> tuple[Points, slice, slice]:
-    points = Points(
-        _rows(a) if b is None else _rows(a, b), geometry.metric, geometry.scaling, backend
-    )
+    shards = [a] if b is None else [a, b]
+    ids = np.concatenate([shard.ids for shard in shards])
+    points = points_of(_rows(*shards), geometry.metric, geometry.scaling, backend, ids)
     return points, slice(0, len(a.ids)), slice(0 if b is None else len(a.ids), points.n)
 
 
@@ -125,6 +126,20 @@ def nearest(
         rows = Nodes(own, a.ids, groups[a.ids])
         columns = rows if b is None else Nodes(other, b.ids, groups[b.ids])
         return search.between(rows, columns, width, tier, both)
+
+    return worker(job)
+
+
+def improve(shard: Shard, lists: Lists, sizes: Host, geometry: Geometry, worker: Worker) -> Lists:
+    """Let the rows of a shard meet, in consecutive blocks of these sizes."""
+
+    def job(backend: Backend) -> Lists:
+        points = _pair(shard, None, geometry, backend)[0]
+        search = LocalSearch(points, points.n, lambda x: x, geometry.key, backend, False)
+        places = np.arange(points.n)
+        improved = lists.take(places)
+        search.improve(improved, np.split(places, np.cumsum(sizes)[:-1]), in_order=True)
+        return improved
 
     return worker(job)
 

@@ -35,6 +35,7 @@ class Keys(NamedTuple):
     thinning: np.uint64
     landmarks: np.uint64
     pilot: np.uint64
+    blocks: np.uint64
 
     @classmethod
     def from_seed(cls, seed: int) -> "Keys":

@@ -41,7 +41,8 @@ def run_tasks(
     """Yield ``function(task)`` for each task as it ends, with few tasks in flight."""
     waiting = iter(tasks)
     head = list(islice(waiting, 3 * workers))
-    if workers == 1 or len(head) < 2:
+    nested = getattr(_worker, "is_stopped", None) is not None  # the other threads are busy too
+    if workers == 1 or len(head) < 2 or nested:
         for task in chain(head, waiting):
             checkpoint()
             yield function(task)
@@ -61,6 +62,14 @@ def run_tasks(
     finally:
         stop.set()
         pool.shutdown(wait=finished, cancel_futures=True)
+
+
+def map_tasks(
+    function: Callable[[Task], Outcome], tasks: Iterable[Task], workers: int
+) -> list[Outcome]:
+    """Return ``function(task)`` for each task, in the order of the tasks."""
+    done = dict(run_tasks(lambda item: (item[0], function(item[1])), enumerate(tasks), workers))
+    return [done[number] for number in range(len(done))]
 
 
 def import_whole(module: str) -> Any:

@@ -37,6 +37,29 @@ class Candidates(NamedTuple):
         return Candidates(*(part[index] for part in self))
 
 
+class Lists(NamedTuple):
+    """The nearest in other groups that some rows have met so far, with the last in column 0."""
+
+    rows: Host
+    groups: Host
+    lengths: Host
+    ids: Host
+
+    @classmethod
+    def empty(cls, rows: Host, groups: Host, width: int) -> "Lists":
+        shape = len(rows), width
+        blank = np.full(shape, np.inf), np.full(shape, -1, np.int32)
+        return cls(rows.astype(np.int32), groups.astype(np.int32), *blank)
+
+    def take(self, places: Host) -> "Lists":
+        """Return a copy of the lists at these places."""
+        return Lists(*(part.take(places, axis=0) for part in self))
+
+    def put(self, places: Host, lists: "Lists") -> None:
+        """Write back what `take` returned."""
+        self.lengths[places], self.ids[places] = lists.lengths, lists.ids
+
+
 def exact_lists(rows: Host, lengths: Host, ids: Host, key: np.uint64) -> Candidates:
     """Wrap lists that were chosen by exact length, with their last entry in column 0."""
     hashes = np.where(ids[:, 0] >= 0, pair_hash(key, rows, ids[:, 0]), LAST_HASH)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from gpuwedge._backends.protocol import LANES, Backend, Term
 from gpuwedge._core.arrays import Array, Host, on_device_of
 from gpuwedge._core.run import Run
+from gpuwedge._distances.absolute_bounds import AbsoluteBounds, has_absolute_bounds
 from gpuwedge._distances.host import HostTiles, callable_tile, scipy_tile
 from gpuwedge._distances.metrics import METRICS, SET_METRICS
 from gpuwedge._distances.points import Points, report
@@ -19,10 +21,11 @@ from gpuwedge._distances.preprocess import (
     dominant_feature,
     drop_empty_features,
     fold_rows,
+    gower_scaling,
     preprocess,
 )
 from gpuwedge._distances.search import LocalSearch
-from gpuwedge._distances.tiles import Tiles
+from gpuwedge._distances.sparse import points_of
 from gpuwedge._inputs.data import as_objects, as_rows
 from gpuwedge._inputs.matrix import DistanceMatrix
 from gpuwedge._inputs.repeats import distinct_objects, distinct_rows
@@ -53,6 +56,10 @@ class Data:
                 f"metric={self.name!r} asks only which features are not zero, and after "
                 "standardize=True hardly any is zero. Leave standardize out."
             )
+        if standardize and self.name == "gower":
+            raise ValueError(
+                "metric='gower' scales each column by its range. Leave standardize out."
+            )
         if callable(metric):
             objects, self.names = as_objects(samples)
             self.sizes = list(map(len, objects))
@@ -67,7 +74,8 @@ class Data:
         else:
             self.rows, self.names = as_rows(samples)
             self.sizes, self.d = np.diff(self.rows.starts).tolist(), self.rows.d
-            if self.builtin and not (self.builtin.centred_rows or standardize):
+            self._categorical = np.zeros(self.d * (metric == "gower"), bool)
+            if self.builtin and not self.builtin.centred_rows and metric != "gower":
                 self.rows = drop_empty_features(self.rows, LANES)
         self.n = sum(self.sizes)
         self.like = None if self.rows is None else self.rows.foreign
@@ -103,41 +111,47 @@ class Data:
 
     def scaling(self, fold: Fold) -> Scaling:
         """Check the rows, and find how to scale them."""
-        rescale = self.builtin is not None and self.builtin.term != Term.UNEQUAL
+        n = self.n
         if self._pooled is not None:
-            return preprocess(
-                partial(fold_rows, self._pooled, Run()), self._pooled.n, self.standardize, rescale
-            )
-        return preprocess(fold, self.n, self.standardize, rescale)
+            fold, n = partial(fold_rows, self._pooled, Run()), self._pooled.n
+        if self.name == "gower":
+            return gower_scaling(fold, self._categorical)
+        rescale = self.builtin is not None and self.builtin.term != Term.UNEQUAL
+        scaling = preprocess(fold, n, self.standardize, rescale)
+        if self.name in SET_METRICS:
+            scaling = Scaling(scale=1.0, extent=1.0, whole=True, least=0.0)
+        return replace(scaling, n_features=self.d)
 
     def reporter(self, scaling: Scaling) -> Callable[[Array], Array]:
         """Return the conversion of lengths to the metric's units."""
         assert self.builtin is not None
-        return partial(report, metric=self.builtin, scaling=scaling, n_features=self.d)
+        return partial(report, metric=self.builtin, scaling=scaling)
 
     def search(
         self, key: np.uint64, backend: Backend, run: Run, pooled: bool = True
     ) -> LocalSearch:
         """Prepare distances on a back end. ``pooled``: they are for a graph."""
-        tiles: Tiles
-        convert: Callable[[Array], Array] = _unchanged
+        search = partial(LocalSearch, n=self.n, key=key, backend=backend, progress=run.progress)
+        threads = backend.host.threads
         if callable(self.metric):
-            tiles = HostTiles(callable_tile(self.metric, self._objects, pooled), backend, 1)
-        elif self.rows is None:
-            tiles = HostTiles(self._matrix.tile, backend, backend.threads)
-        else:
-            scaling = self.scaling(partial(fold_rows, self.rows, run))
-            tiles = Points(self.rows, self.builtin or METRICS["euclidean"], scaling, backend)
-            if self.builtin:
-                convert = self.reporter(scaling)
-            else:
-                pooled_points = tiles
-                if self._pooled is not None:
-                    pooled_points = Points(self._pooled, tiles.metric, scaling, backend)
-                tile = scipy_tile(self.name, tiles, pooled_points, self.rows.describe_row)
-                tiles = HostTiles(tile, backend, backend.threads, self.d)
-        costly = self.builtin is None and self.name != "precomputed"
-        return LocalSearch(tiles, self.n, convert, key, backend, run.progress, costly)
+            tile = callable_tile(self.metric, self._objects, pooled)
+            return search(HostTiles(tile, backend, 1), report=_unchanged, costly=True)
+        if self.rows is None:
+            return search(HostTiles(self._matrix.tile, backend, threads), report=_unchanged)
+        scaling = self.scaling(partial(fold_rows, self.rows, run))
+        if self.builtin:
+            points = points_of(self.rows, self.builtin, scaling, backend)
+            return search(points, report=self.reporter(scaling))
+        # SciPy needs the coordinates on the host, so only data that is on a device is scaled there.
+        holder = backend.host if self.like is None else backend
+        points = everyone = Points(self.rows, METRICS["cityblock"], scaling, holder)
+        if self._pooled is not None:
+            everyone = Points(self._pooled, points.metric, scaling, holder)
+        tile = scipy_tile(self.name, points, everyone, self.rows.describe_row)
+        tiles = HostTiles(tile, backend, holder.threads, self.d)
+        if self.name == "braycurtis" and holder is backend and has_absolute_bounds(points):
+            return search(tiles, report=_unchanged, bounds=[AbsoluteBounds(points, True)])
+        return search(tiles, report=_unchanged, costly=True)
 
     def advice(self) -> tuple[str, ...]:
         """Say so if one feature makes up most of a typical distance."""

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Host, Index, count, positions, to_host
-from gpuwedge._distances.metrics import SET_METRICS
+from gpuwedge._core.arrays import Host, Index, count, groups_of, positions, to_host
 from gpuwedge._distances.points import Points
 from gpuwedge._distances.tiles import Strip
 from gpuwedge._inputs.matrix import name_value
@@ -37,6 +36,13 @@ class HostTiles:
     def lengths(self, entries: Host) -> Host:
         return entries
 
+    def pair_lengths(self, first: Host, second: Host) -> Host:
+        """Return the lengths of listed pairs."""
+        lengths = np.empty(len(first))
+        for row, where in groups_of(first):
+            lengths[where] = self._tile(slice(row, row + 1), second[where])[0]
+        return lengths
+
 
 def scipy_tile(
     name: str, points: Points, pooled: Points, describe: Callable[[int], str]
@@ -45,8 +51,7 @@ def scipy_tile(
     from scipy.spatial.distance import cdist
 
     def block(index: Index, source: Points = points) -> Host:
-        values = to_host(source.block(index))
-        return values != 0 if name in SET_METRICS else values.astype(np.float64)
+        return to_host(source.block(index)).astype(np.float64, copy=False)
 
     options = _pooled_options(name, lambda: block(slice(0, pooled.n), pooled))
 
@@ -126,7 +131,7 @@ def callable_tile(
 
     def tile(rows: Index, columns: Index) -> Host:
         values = np.zeros((count(rows), count(columns)))
-        square = isinstance(rows, slice) and isinstance(columns, slice) and rows == columns
+        square = np.array_equal(positions(rows), positions(columns))
         others = positions(columns).tolist()
         for a, i in enumerate(positions(rows).tolist()):
             for b in range(a + 1 if square else 0, len(others)):

@@ -20,9 +20,9 @@ from gpuwedge._core.arrays import (
     Array,
     Host,
     Index,
-    asarray_like,
     cast,
     namespace,
+    positions,
     spans,
     take_columns,
     take_rows,
@@ -125,8 +125,10 @@ class LowerBounds:
     def _operand(self, index: Index, chunk: slice) -> Array:
         if self._operands is not None:
             return take_rows(self._operands, index)
-        block, centre = self._points.block(index, chunk), self._centre[chunk]
-        xp = namespace(block)
+        return self._right(self._points.block(index, chunk), chunk)
+
+    def _right(self, block: Array, chunk: slice) -> Array:
+        xp, centre = namespace(block), self._centre[chunk]
         short = block.dtype in (xp.float32, xp.uint8, xp.int8, xp.int16)
         if short and self._scale == 1 and self._points.uniform:
             x = cast(block, self._precision) - cast(centre, self._precision)
@@ -138,10 +140,14 @@ class LowerBounds:
         norms = squares[:, None] * self._kept - self._floor
         return xp.concat([x, xp.ones_like(norms), norms], axis=1)
 
-    def _left(self, index: Index, chunk: slice) -> Array:
-        right = self._operand(index, chunk)
+    def _left(self, right: Array) -> Array:
         pieces = [right[:, :-2] * -2.0, right[:, -1:], right[:, -2:-1]]
         return namespace(right).concat(pieces, axis=1)
+
+    def operands(self, block: Array) -> tuple[Array, Array, float]:
+        """Return both operands of some short rows' coordinates, and the unit of their product."""
+        right = self._right(block, self._chunks[0])
+        return self._left(right), right, self._scale**2
 
     def strip(self, rows: Index) -> Strip:
         if self._matrix is not None:
@@ -149,7 +155,7 @@ class LowerBounds:
             return lambda columns: take_columns(held, columns)
         product, norms = self._points.backend.product, self._points.norms
         first, *rest = self._chunks
-        left = self._left(rows, first)
+        left = self._left(self._operand(rows, first))
 
         def tile(columns: Index) -> Array:
             total = product(left, self._operand(columns, first))
@@ -157,12 +163,10 @@ class LowerBounds:
                 total = namespace(total).astype(total, namespace(total).float64, copy=True)
             for chunk in rest:
                 checkpoint()
-                part = product(self._left(rows, chunk), self._operand(columns, chunk))
-                total += part
+                own = self._left(self._operand(rows, chunk))
+                total += product(own, self._operand(columns, chunk))
             if norms is not None:
-                total /= asarray_like(norms[rows], total)[:, None] * asarray_like(
-                    norms[columns], total
-                )
+                return self._points.normalized(total, positions(rows)[:, None], positions(columns))
             return total
 
         return tile

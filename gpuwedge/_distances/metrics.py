@@ -24,6 +24,8 @@ class Metric:
     """Each row's own mean is taken off before that."""
     relative: bool = False
     """The sum is divided by the lengths of both rows."""
+    of_sets: bool = False
+    """A row is the set of its features that are not zero. See `set_ratio`."""
 
     @property
     def is_product(self) -> bool:
@@ -31,6 +33,7 @@ class Metric:
         return self.term == Term.SQUARE
 
 
+SET_METRICS = ("dice", "jaccard", "rogerstanimoto", "russellrao", "sokalsneath", "yule")
 METRICS = {
     metric.name: metric
     for metric in (
@@ -42,18 +45,39 @@ METRICS = {
         Metric("chebyshev", Term.LARGEST, 1),
         Metric("hamming", Term.UNEQUAL, 0),
         Metric("normalized_frobenius", Term.SQUARE, 0, relative=True),
+        Metric("gower", Term.CAPPED, 0),
+        *(Metric(name, Term.SQUARE, 0, of_sets=True) for name in SET_METRICS),
     )
 }
-
-SET_METRICS = ("dice", "jaccard", "rogerstanimoto", "russellrao", "sokalsneath", "yule")
-"""These take a row as the set of its features that are not zero."""
-
 SCIPY_METRICS = (
-    *("braycurtis", "canberra", "jensenshannon", "mahalanobis", "minkowski", "seuclidean"),
-    *SET_METRICS,
+    "braycurtis",
+    "canberra",
+    "jensenshannon",
+    "mahalanobis",
+    "minkowski",
+    "seuclidean",
 )
-
 _ALIASES = {"manhattan": "cityblock", "l1": "cityblock", "l2": "euclidean", "matching": "hamming"}
+
+
+def set_ratio(name: str, differ: Any, own: Any, other: Any, d: int) -> tuple[Any, Any]:
+    """Return a set metric as two whole numbers, to be divided.
+
+    The sets have the sizes ``own`` and ``other``, and ``differ`` of d features are in just one.
+    """
+    if name == "jaccard":
+        return differ * 2.0, own + other + differ
+    if name == "dice":
+        return differ, own + other
+    if name == "rogerstanimoto":
+        return differ * 2.0, differ + float(d)
+    if name == "sokalsneath":
+        return differ * 4.0, differ * 3.0 + own + other
+    both = (own + other - differ) * 0.5
+    if name == "russellrao":
+        return both * -1.0 + float(d), both * 0.0 + float(d)
+    discordant, neither = (own - both) * (other - both), (both + differ) * -1.0 + float(d)
+    return discordant * 2.0, both * neither + discordant
 
 
 def check_metric(metric: Any, precomputed: bool) -> str | Callable[[Any, Any], float]:

@@ -1,6 +1,7 @@
 """Rows of numbers under a built-in metric."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,24 +17,28 @@ from gpuwedge._core.arrays import (
     is_lazy,
     is_sparse,
     namespace,
+    positions,
     spans,
     to_host,
 )
-from gpuwedge._core.threads import run_tasks
-from gpuwedge._distances.metrics import Metric
+from gpuwedge._core.threads import map_tasks, run_tasks
+from gpuwedge._distances.metrics import Metric, set_ratio
 from gpuwedge._distances.preprocess import Scaling
 from gpuwedge._distances.tiles import Strip
 from gpuwedge._inputs.rows import ALL, Rows, is_plain
 
 _WORK_PER_EDGE = 2**14  # features summed in one task, for each row of the back end's best tile
 
+RowSums = Callable[[Host | None, Host | None, Term], Host]
+"""(shifts, divisors, term) -> the sum over each row, less its shift and over its divisor."""
 
-def report(lengths: Array, metric: Metric, scaling: Scaling, n_features: int) -> Array:
+
+def report(lengths: Array, metric: Metric, scaling: Scaling) -> Array:
     """Convert lengths in coordinates to the metric's own units."""
     if metric.unit_rows:
         return lengths * 0.5
     if metric.term == Term.UNEQUAL:
-        return lengths / asarray_like(np.full(1, float(n_features)), lengths)
+        return lengths / asarray_like(np.full(1, float(scaling.n_features)), lengths)
     if scaling.spread is None and scaling.scale != 1:
         with np.errstate(over="ignore", under="ignore"):
             for _ in range(metric.degree):
@@ -44,34 +49,45 @@ def report(lengths: Array, metric: Metric, scaling: Scaling, n_features: int) ->
 class Points:
     """Coordinates on a back end's device, and the exact lengths between them.
 
-    This is also the `Tiles` of exact lengths.
+    This is also the `Tiles` of exact lengths. ``ids`` number the rows where one may come twice.
     """
 
     dtype = "float64"
     exact = True
     prepared = False
 
-    def __init__(self, rows: Rows, metric: Metric, scaling: Scaling, backend: Backend) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        metric: Metric,
+        scaling: Scaling,
+        backend: Backend,
+        ids: Host | None = None,
+    ) -> None:
         self.n, self.d = rows.n, rows.d
         self.metric, self.scaling, self.backend = metric, scaling, backend
-        self.row_bytes = 16 * rows.d
+        self.row_bytes = 16 * self._row_length(rows)
         self.threads = backend.threads
-        self._rows = rows
+        self._rows, self._ids = rows, ids
         self._row_shift: Host | None = None
         self._row_divisor: Host | None = None
         self.norms: Host | None = None
-        if metric.unit_rows or metric.relative:
-            measured = list(run_tasks(self._measure, self._row_spans(), self.threads))
-            measured.sort(key=lambda found: found[0])
-            shift, norms = np.concatenate([found[1] for found in measured], axis=1)
-            if metric.relative:
-                self.norms = norms
-            else:
+        """The rows' own sizes, if a length depends on those as well as on the sum."""
+        if metric.unit_rows or metric.relative or metric.of_sets:
+            shift, norms = np.hstack(map_tasks(self._measure, self._row_spans(), self.threads))
+            if metric.unit_rows:
                 self._row_shift, self._row_divisor = shift if metric.centred_rows else None, norms
-        self._changed = metric.unit_rows or scaling.scale != 1 or scaling.spread is not None
+            else:
+                self.norms = norms
+        scaled = scaling.scale != 1 or scaling.spread is not None
+        self._changed = metric.unit_rows or metric.of_sets or scaled
         self.uniform = len({str(part.dtype) for part in rows.parts}) == 1
         """All rows have one dtype."""
         self._resident = self._make_resident()
+
+    def _row_length(self, rows: Rows) -> int:
+        """Return the numbers that are read for a typical row."""
+        return rows.d
 
     def _row_spans(self) -> Sequence[slice]:
         room = min(
@@ -80,7 +96,10 @@ class Points:
         return list(spans(self.n, room // self.row_bytes))
 
     def _scaled(self, index: Index, columns: slice) -> Array:
-        block = cast(self.backend.put(self._rows.take(index, columns)), "float64")
+        block = self.backend.put(self._rows.take(index, columns))
+        if self.metric.of_sets:
+            return cast(cast(block, "float64") != 0, "uint8")
+        block = cast(block, "float64")
         if self.scaling.scale != 1:
             block = block * self.scaling.scale
         if self.scaling.shift is not None and self.scaling.spread is not None:
@@ -88,21 +107,27 @@ class Points:
             block = block / asarray_like(self.scaling.spread[columns], block)
         return block
 
-    def _measure(self, span: slice) -> tuple[int, Host]:
+    def _row_sums(self, span: slice) -> tuple[Callable[[], Host], RowSums]:
+        """Return functions for the least value of some rows, and for their sums."""
+        block, origin = self._scaled(span, ALL), self.backend.put(np.zeros((1, self.d)))
+
+        def total(shifts: Host | None, divisors: Host | None, term: Term) -> Host:
+            values = block if shifts is None else block - asarray_like(shifts[:, None], block)
+            if divisors is not None:
+                values = values / asarray_like(divisors[:, None], block)
+            return to_host(self.backend.tile_sums(values, origin, term))[:, 0]
+
+        return lambda: to_host(namespace(block).min(block, axis=1)), total
+
+    def _measure(self, span: slice) -> Host:
         """Return the mean and the length of each row, in the fixed order of all sums."""
-        block = self._scaled(span, ALL)
-        xp = namespace(block)
-        origin = self.backend.put(np.zeros((1, self.d)))
-
-        def total(values: Array, term: Term) -> Host:
-            return to_host(self.backend.tile_sums(values, origin, term))
-
-        shift = np.zeros((count(span), 1))
+        (find_least, total), means = self._row_sums(span), None
+        if self.metric.of_sets:
+            return np.stack([np.zeros(count(span)), total(None, None, Term.SQUARE)])
         if self.metric.centred_rows:
-            least = xp.min(block, axis=1, keepdims=True)
-            shift = to_host(least) + total(block - least, Term.ABSOLUTE) / self.d
-            block = block - asarray_like(shift, block)
-        largest = total(block, Term.LARGEST)
+            least = find_least()
+            means = least + total(least, None, Term.ABSOLUTE) / self.d
+        largest = total(means, None, Term.LARGEST)
         if not largest.all():
             fault = "constant" if self.metric.centred_rows else "all zeros"
             fault += " (an empty network)" if self.metric.relative else ""
@@ -111,8 +136,8 @@ class Points:
                 f"{self._rows.describe_row(span.start + int(largest.argmin()))}, which is "
                 f"{fault}. Drop that observation, or use 'sqeuclidean'."
             )
-        norms = largest * np.sqrt(total(block / asarray_like(largest, block), Term.SQUARE))
-        return span.start, np.concatenate([shift, norms], axis=1).T
+        norms = largest * np.sqrt(total(means, largest, Term.SQUARE))
+        return np.stack([np.zeros(count(span)) if means is None else means, norms])
 
     def _make_resident(self) -> Rows | None:
         """Return all coordinates on the device, if they are there or a copy fits the budget."""
@@ -150,18 +175,56 @@ class Points:
             return self._make(index, columns)
         return self._resident.take(index, columns)
 
+    def _is_self(self, first: Host, second: Host) -> Host:
+        return first == second if self._ids is None else self._ids[first] == self._ids[second]
+
+    def _refuse(self, undefined: Host, first: Host, second: Host, why: str) -> None:
+        """Raise if the distance between some two different rows is undefined."""
+        if (faults := undefined & ~self._is_self(first, second)).any():
+            ends = (int(np.broadcast_to(end, faults.shape)[faults][0]) for end in (first, second))
+            raise ValueError(
+                f"metric={self.metric.name!r} is undefined between "
+                f"{' and '.join(map(self._rows.describe_row, ends))}: {why}"
+            )
+
+    def normalized(self, sums: Array, first: Host, second: Host) -> Array:
+        """Turn sums into the lengths of a metric that has `norms`. The rows' numbers broadcast."""
+        assert self.norms is not None
+        name, sizes = self.metric.name, (self.norms[first], self.norms[second])
+        own, other = (asarray_like(size, sums) for size in sizes)
+        if self.metric.relative:
+            return sums / (own * other)
+        if name in ("dice", "sokalsneath") and not (sizes[0].all() or sizes[1].all()):
+            why = "both are all zeros. Drop such rows, or use 'jaccard'."
+            self._refuse(sizes[0] + sizes[1] == 0, first, second, why)
+        above, below = set_ratio(name, sums, own, other, self.scaling.n_features)
+        if name == "russellrao":  # its formula puts a row at some distance from itself
+            above = above * asarray_like(1.0 - self._is_self(first, second), sums)
+        return above / (below + 1e-300)  # which makes 0 / 0 zero, and changes no whole number
+
+    def _lengths_of(self, total: Callable[[Term], Array], first: Host, second: Host) -> Array:
+        """Return lengths, given a function that sums a term over the same pairs."""
+        sums = total(self.metric.term)
+        if self.norms is not None:
+            return self.normalized(sums, first, second)
+        if self.scaling.missing:
+            shared = total(Term.PRESENT)
+            if not float(namespace(shared).min(shared)):
+                why = "no column has a value in both. Drop or fill one of those rows."
+                self._refuse(to_host(shared) == 0, first, second, why)
+            return sums / (shared + 1e-300)
+        if self.metric.term == Term.CAPPED:
+            return sums / asarray_like(np.full(1, float(self.d)), sums)
+        if self.metric.rooted:
+            return np.sqrt(sums) if isinstance(sums, np.ndarray) else self.backend.roots(sums)
+        return sums
+
     def strip(self, rows: Index) -> Strip:
-        left = self.block(rows)
+        left, first = self.block(rows), positions(rows)[:, None]
 
         def tile(columns: Index) -> Array:
-            sums = self.backend.tile_sums(left, self.block(columns), self.metric.term)
-            if self.norms is not None:
-                own, other = (
-                    asarray_like(self.norms[rows], sums),
-                    asarray_like(self.norms[columns], sums),
-                )
-                return sums / (own[:, None] * other[None, :])
-            return self.backend.roots(sums) if self.metric.rooted else sums
+            total = partial(self.backend.tile_sums, left, self.block(columns))
+            return self._lengths_of(total, first, positions(columns))
 
         return tile
 
@@ -170,23 +233,25 @@ class Points:
 
     def pair_lengths(self, first: Host, second: Host) -> Host:
         """Return the exact lengths of listed pairs."""
-        sums = np.empty(len(first))
-        step = _WORK_PER_EDGE * self.backend.tile_edge // (self.d + 32)
+        step = _WORK_PER_EDGE * self.backend.tile_edge // (self.row_bytes // 16 + 32)
         step = min(step, max(step // 16, -(-len(first) // self.threads)))
         if self._resident is None:
             step = min(step, self.backend.memory // (4 * self.threads * self.row_bytes))
 
-        def compute(span: slice) -> None:
-            self._pair_sums(first[span], second[span], sums[span])
+        def total(term: Term) -> Host:
+            sums = np.empty(len(first))
 
-        for _ in run_tasks(compute, spans(len(first), step), self.threads):
-            pass
-        if self.norms is not None:
-            return sums / (self.norms[first] * self.norms[second])
-        return np.sqrt(sums) if self.metric.rooted else sums
+            def compute(span: slice) -> None:
+                self._pair_sums(first[span], second[span], term, sums[span])
 
-    def _pair_sums(self, i: Host, j: Host, out: Host) -> None:
-        rows, term, pair_sums = self._resident, self.metric.term, self.backend.pair_sums
+            for _ in run_tasks(compute, spans(len(first), step), self.threads):
+                pass
+            return sums
+
+        return self._lengths_of(total, first, second)
+
+    def _pair_sums(self, i: Host, j: Host, term: Term, out: Host) -> None:
+        rows, pair_sums = self._resident, self.backend.pair_sums
         if rows is None:
             (left, i), (right, j) = (np.unique(end, return_inverse=True) for end in (i, j))
             out[:] = pair_sums(self.block(left), self.block(right), i, j, term)

@@ -1,21 +1,28 @@
 """What graph algorithms may ask about the observations, and the answers of one process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from gpuwedge._backends.protocol import Backend, Term, TreeQuery
+from gpuwedge._backends.portable.select import merge_entries
+from gpuwedge._backends.protocol import Backend, Side, Term, TreeQuery
 from gpuwedge._core.arrays import Array, Host, positions, to_host
-from gpuwedge._distances.candidates import LAST_HASH, Candidates, exact_lists
+from gpuwedge._core.order import not_after
+from gpuwedge._core.threads import run_tasks
+from gpuwedge._distances.absolute_bounds import AbsoluteBounds, has_absolute_bounds
+from gpuwedge._distances.candidates import LAST_HASH, Candidates, Lists, exact_lists
 from gpuwedge._distances.host import HostTiles
 from gpuwedge._distances.lower_bounds import LowerBounds, has_lower_bounds
 from gpuwedge._distances.points import Points
+from gpuwedge._distances.sparse import SparseBounds, SparsePoints
 from gpuwedge._distances.tiles import Converter, Tiles, converted, host_matrix, unconverted
 from gpuwedge._distances.top_k import Nodes, top_k
 
 _LONG_ROW = 256  # features from which finding mutual pairs costs less than summing them twice
+SPARE = 2
+"""Listed beyond the neighbours that are needed, so that a bound's margin seldom hides the last."""
 
 
 class Search(Protocol):
@@ -30,6 +37,12 @@ class Search(Protocol):
         """List the nearest in other groups, of some rows or of all, in any order of rows.
 
         A higher tier is slower, and its bounds are tighter. At tier 2 they are the lists' ends.
+        """
+
+    def improve(self, lists: Lists, blocks: Sequence[Host]) -> None:
+        """Let the rows within each block meet. A block is some of the lists' places, rising.
+
+        Blocks share no row. Each list ends up with exactly the nearest that its row has ever met.
         """
 
     def matrix(self) -> Host:
@@ -50,24 +63,32 @@ def prefers_tree(n: int, d: int) -> bool:
     return d <= 16 and n >= 48 * 3**d
 
 
+def _bounds_for(points: Points) -> list[Tiles]:
+    """Return the tiers of lower bounds that a built-in metric has."""
+    if isinstance(points, SparsePoints):
+        return [SparseBounds(points)] if has_lower_bounds(points) else []
+    if has_lower_bounds(points):
+        return [LowerBounds(points, "float32"), LowerBounds(points, "float64")]
+    return [AbsoluteBounds(points)] if has_absolute_bounds(points) else []
+
+
 class LocalSearch:
-    """A `Search` on one back end."""
+    """A `Search` on one back end. ``bounds`` are for a metric that is not built in."""
 
     def __init__(
         self,
-        exact: Tiles,
+        exact: Points | HostTiles,
         n: int,
         report: Callable[[Array], Array],
         key: np.uint64,
         backend: Backend,
         progress: bool | None,
         costly: bool = False,
+        bounds: Sequence[Tiles] = (),
     ) -> None:
         self.n, self.key, self.costly, self.exact = n, key, costly, exact
         self._report, self._backend, self._progress = report, backend, progress
-        self._bounds: list[LowerBounds] = []
-        if isinstance(exact, Points) and has_lower_bounds(exact):
-            self._bounds = [LowerBounds(exact, "float32"), LowerBounds(exact, "float64")]
+        self._bounds = _bounds_for(exact) if isinstance(exact, Points) else bounds
 
     def report(self, lengths: Array) -> Array:
         return self._report(lengths)
@@ -88,7 +109,7 @@ class LocalSearch:
         points = self.exact
         if not isinstance(points, Points) or not prefers_tree(points.n, points.d):
             return None
-        if points.metric.term == Term.UNEQUAL or points.metric.relative:
+        if points.metric.term > Term.LARGEST or points.norms is not None:
             return None
         if points.scaling.whole and (points.scaling.extent + 1) ** points.d < points.n / 256:
             return None  # a tree must visit every one of many duplicates
@@ -123,9 +144,18 @@ class LocalSearch:
     ) -> Candidates:
         """List for ``rows`` their nearest ``columns``; with ``both``, the reverse as well."""
         tiles = self._tiles(tier, len(rows.ids), reused)
-        values, ids = top_k(
-            tiles, rows, columns, width, both, self.key, self._backend, self._progress
-        )
+        return self._candidates(tiles, rows, columns, width, both, self._progress)
+
+    def _candidates(
+        self,
+        tiles: Tiles,
+        rows: Nodes,
+        columns: Nodes,
+        width: int,
+        both: bool,
+        progress: bool | None,
+    ) -> Candidates:
+        values, ids = top_k(tiles, rows, columns, width, both, self.key, self._backend, progress)
         sides = [rows, columns] if len(ids) > len(rows.ids) else [rows]
         owners = np.concatenate([side.ids for side in sides])
         if tiles.exact:
@@ -142,13 +172,52 @@ class LocalSearch:
         lengths[listed] = self._pair_lengths(first, place[ids[listed]])
         return found._replace(lengths=lengths)
 
+    def improve(self, lists: Lists, blocks: Sequence[Host], in_order: bool = False) -> None:
+        """``in_order``: the lists belong to this search's rows in turn, whatever their numbers."""
+
+        def meet(block: Host) -> None:
+            own = lists.take(block)
+            self._meet(own, block if in_order else own.rows)
+            lists.put(block, own)
+
+        for _ in run_tasks(meet, blocks, min(self.exact.threads, self._backend.threads)):
+            pass
+
+    def _meet(self, lists: Lists, index: Host) -> None:
+        """Offer all pairs of some rows to their lists."""
+        points, kernels, first = self.exact, self._backend.shortcuts, next(iter(self._bounds), None)
+        fits = 2 * len(index) * points.row_bytes <= self._backend.memory // points.threads
+        if kernels and fits and isinstance(first, LowerBounds) and first.dtype == "float32":
+            assert isinstance(points, Points)
+            block, metric = points.block(index), points.metric
+            kernels.improve(
+                first.operands(block), block, Side(*lists), metric.term, metric.rooted, self.key
+            )
+            return
+        everyone = rows = Nodes(index, lists.rows, lists.groups)
+        waiting, width = np.arange(len(index)), lists.ids.shape[1] + SPARE
+        for tiles in [*self._bounds, points]:
+            found = self._candidates(tiles, rows, everyone, width, False, False)
+            owner, slot = np.nonzero(found.ids >= 0)
+            entries = waiting[owner], found.lengths[owner, slot], found.ids[owner, slot]
+            merge_entries(lists.lengths, lists.ids, lists.rows, *entries, self.key)
+            ends = exact_lists(lists.rows, lists.lengths, lists.ids, self.key).take(waiting)
+            waiting = waiting[
+                ~not_after(ends.bound, ends.bound_hash, found.bound, found.bound_hash)
+            ]
+            if not waiting.size:
+                return
+            rows = Nodes(index[waiting], lists.rows[waiting], lists.groups[waiting])
+
     def _tiles(self, tier: int, rows: int, reused: bool) -> Tiles:
         """Return the tiles of a tier, or of a tighter one. There is room to prepare only one."""
         if tier >= len(self._bounds):
             return self.exact
-        if self._bounds[1].holds_matrix:
-            return self._bounds[1]
-        bounds, other = self._bounds[tier], self._bounds[1 - tier]
+        bounds, other = self._bounds[tier], self._bounds[tier - 1]
+        if not (isinstance(bounds, LowerBounds) and isinstance(other, LowerBounds)):
+            return bounds
+        if tier == 0 and other.holds_matrix:
+            return other
         if other.holds_matrix and 4 * rows < self.n:
             return bounds
         other.release()
@@ -158,8 +227,7 @@ class LocalSearch:
 
     def _pair_lengths(self, first: Host, second: Host) -> Host:
         points = self.exact
-        assert isinstance(points, Points)
-        if points.d < _LONG_ROW:
+        if not isinstance(points, Points) or points.d < _LONG_ROW:
             return points.pair_lengths(first, second)
         codes = np.minimum(first, second).astype(np.int64) * self.n + np.maximum(first, second)
         codes, inverse = np.unique(codes, return_inverse=True)

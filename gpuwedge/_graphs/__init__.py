@@ -13,6 +13,8 @@ layer
     The tree, the pairing or the neighbour rank that holds an edge, from 1 to k. Users know it as
     `Graph.levels`.
 
+`approximate` builds the first two in near-linear time, from the `blocks` of rows that lie close.
+
 `build` chooses the algorithm. Each reads the observations only through a `Search`, so it runs on
 every back end and on a cluster. Edges of equal length are ordered as `_core.order` defines.
 """

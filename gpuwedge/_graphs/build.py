@@ -1,5 +1,6 @@
 """Which graph to build, and by which algorithm."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,8 +8,12 @@ import numpy as np
 
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.order import roughly_sorted
+from gpuwedge._core.progress import advising
 from gpuwedge._core.run import Run, require_memory
+from gpuwedge._core.splitmix import Keys
+from gpuwedge._distances.metrics import METRICS
 from gpuwedge._distances.search import Search
+from gpuwedge._graphs.approximate import Approximation, is_worthwhile
 from gpuwedge._graphs.boruvka import boruvka
 from gpuwedge._graphs.edges import Edges
 from gpuwedge._graphs.graph import Graph, Origin
@@ -23,6 +28,7 @@ KINDS = ("mst", "knn", "mdp")
 ALGORITHMS = ("auto", "prim", "boruvka")
 
 _PRIM_STEPS = 160  # nodes times trees up to which Prim's loop costs less than Borůvka's setup
+_FASTER = "approximate=True (--approximate) takes near-linear time, and keeps the test valid."
 
 
 @dataclass(frozen=True)
@@ -77,13 +83,22 @@ def check_recipe(options: GraphOptions, n: int) -> Recipe:
     return recipe
 
 
-def _edges(search: Search, recipe: Recipe, backend: Backend, run: Run) -> Edges:
-    if recipe.kind == "knn":
-        return knn(search, recipe.k)
-    if recipe.kind == "nnl":
-        return nnl(search, recipe.k)
-    if recipe.kind == "mdp":
-        return mdp(search, recipe.k, run.progress)
+def _edges(search: Search, recipe: Recipe, origin: Origin, backend: Backend, run: Run) -> Edges:
+    kind, k = recipe.kind, recipe.k
+    if kind == "nnl":
+        return nnl(search, k)
+    if kind == "mdp":
+        return mdp(search, k, run.progress)
+    if recipe.approximate and is_worthwhile(kind, k, search.n):
+        assert origin.seed is not None
+        metric, key = METRICS.get(str(origin.metric)), Keys.from_seed(origin.seed).blocks
+        squared = metric is None or metric.rooted
+        return Approximation(search, kind, k, squared, key, backend).edges(run.progress)
+    with nullcontext() if recipe.approximate else advising(_FASTER):
+        return knn(search, k) if kind == "knn" else _trees(search, recipe, backend, run)
+
+
+def _trees(search: Search, recipe: Recipe, backend: Backend, run: Run) -> Edges:
     n = search.n
     dense = n * recipe.k <= _PRIM_STEPS or (search.costly and 8 * n * n <= run.host_memory)
     if recipe.algorithm == "prim" or (recipe.algorithm == "auto" and dense):
@@ -93,7 +108,7 @@ def _edges(search: Search, recipe: Recipe, backend: Backend, run: Run) -> Edges:
 
 def build(search: Search, recipe: Recipe, origin: Origin, backend: Backend, run: Run) -> Graph:
     """Build the graph, with its edges in lexicographic order."""
-    first, second, lengths, layers, reverse_layers = _edges(search, recipe, backend, run)
+    first, second, lengths, layers, reverse_layers = _edges(search, recipe, origin, backend, run)
     codes = np.minimum(first, second).astype(np.int64) * search.n + np.maximum(first, second)
     order = roughly_sorted(codes)
     if (np.diff(ordered := codes[order]) < 0).any():  # only where N passes a million or so

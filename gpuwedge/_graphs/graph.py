@@ -267,7 +267,10 @@ class Graph:
         return None if names is None or names.counting else tuple(names.values.tolist())
 
     def up_to(self, k: int) -> "Graph":
-        """Return the edges of levels up to k: the graph that building with that k gives."""
+        """Return the edges of levels up to k: the graph that building with that k gives.
+
+        Of an approximate graph it is an approximate one, which may differ from a rebuilt one.
+        """
         k = check_count("k", k, 1)
         if k > self.k:
             raise ValueError(f"k must be at most this graph's {self.k}; got {k}.")

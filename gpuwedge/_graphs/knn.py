@@ -3,10 +3,8 @@
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._distances.search import Search
+from gpuwedge._distances.search import SPARE, Search
 from gpuwedge._graphs.edges import Edges
-
-_SPARE = 2  # listed beyond k, so that the margin of the lower bounds seldom hides the k-th
 
 
 def knn(search: Search, k: int) -> Edges:
@@ -16,7 +14,7 @@ def knn(search: Search, k: int) -> Edges:
     ids, lengths = np.empty((n, k), np.int64), np.empty((n, k))
     rows, tier = groups, 0
     while rows.size:
-        lists = search.nearest(None if 2 * len(rows) > n else rows, k + _SPARE, groups, tier)
+        lists = search.nearest(None if 2 * len(rows) > n else rows, k + SPARE, groups, tier)
         hashes = lists.hashes(search.key)
         done = np.count_nonzero(lists.proven(hashes), axis=1) >= k
         rows, lists, tier = lists.rows[~done], lists.take(done), tier + 1

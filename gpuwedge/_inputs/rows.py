@@ -56,11 +56,28 @@ class Rows:
         """Whether all parts are sparse."""
         return all(map(is_sparse, self.parts))
 
-    def sparse(self) -> Any:
-        """Return sparse parts as one CSR array."""
+    @property
+    def stored(self) -> int:
+        """The values that sparse parts store."""
+        return sum(part.nnz for part in self.parts)
+
+    def sparse(self, span: slice | None = None) -> Any:
+        """Return sparse parts as one CSR array; or a stretch of their rows, in float64."""
         from scipy import sparse
 
-        return self.parts[0] if len(self.parts) == 1 else sparse.vstack(self.parts, format="csr")
+        parts = self.parts
+        if span is not None:
+            parts = tuple(part[own].astype(np.float64) for part, own in self._stretches(span))
+        return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+
+    def _stretches(self, span: slice) -> list[tuple[Array, slice]]:
+        """Return the parts that a stretch of rows meets, and its rows in each."""
+        starts = self.starts.tolist()
+        return [
+            (part, slice(max(span.start - a, 0), min(span.stop, b) - a))
+            for part, a, b in zip(self.parts, starts, starts[1:], strict=False)
+            if span.start < b and a < span.stop
+        ]
 
     def part_of(self, rows: Host) -> Host:
         """Return the part that holds each row."""
@@ -94,15 +111,7 @@ class Rows:
         if len(self.parts) == 1:
             return _take(self.parts[0], index, columns)
         if isinstance(index, slice):
-            return _join(
-                [
-                    _take(part, slice(max(index.start - a, 0), min(index.stop, b) - a), columns)
-                    for part, a, b in zip(
-                        self.parts, self.starts.tolist(), self.starts[1:].tolist(), strict=False
-                    )
-                    if index.start < b and a < index.stop
-                ]
-            )
+            return _join([_take(part, own, columns) for part, own in self._stretches(index)])
         chosen = list(groups_of(self.part_of(index)))
         block = _join(
             [_take(self.parts[p], index[where] - self.starts[p], columns) for p, where in chosen]

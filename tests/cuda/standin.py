@@ -324,7 +324,18 @@ namespace = _module(
     **{name: getattr(np, name) for name in kernels.DTYPES},
     **{
         name: _taking(getattr(np, name))
-        for name in ["abs", "all", "any", "round", "ones_like", "maximum"]
+        for name in [
+            "abs",
+            "all",
+            "any",
+            "round",
+            "ones_like",
+            "zeros_like",
+            "maximum",
+            "minimum",
+            "where",
+            "isnan",
+        ]
     },
     **{
         name: _taking(getattr(np, name), "axis")

@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import gpuwedge as gw
 from gpuwedge._backends.choose import choose
 from gpuwedge._core.run import Run
+from gpuwedge._distances.absolute_bounds import AbsoluteBounds
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.lower_bounds import LowerBounds
+from gpuwedge._distances.sparse import SparseBounds
 from gpuwedge._graphs import boruvka
+from tests.conftest import need
 
 
 @given(
@@ -29,6 +33,47 @@ def test_no_bound_exceeds_its_exact_distance(seed, d, spread, metric, precision)
     lower = LowerBounds(exact, precision)
     bounds = lower.lengths(np.maximum(lower.strip(everyone)(everyone), 0))
     assert (bounds <= exact.strip(everyone)(everyone)).all()
+
+
+def assert_bounded(data, metric, standardize, kind):
+    need("numba")
+    backend, everyone = choose(Run("numba"), None, 0), slice(0, data.shape[0])
+    search = Data({"data": data}, metric, standardize).search(np.uint64(0), backend, Run())
+    lower, exact = search._bounds[0], search.exact.strip(everyone)(everyone)
+    bounds = lower.lengths(np.maximum(lower.strip(everyone)(everyone), 0))
+    assert isinstance(lower, kind)
+    assert np.array_equal(bounds, exact) if lower.exact else (bounds <= exact).all()
+    return bounds, exact
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([1, 3, 100, 700]),
+    st.sampled_from([1e-3, 1, 1e4]),
+    st.sampled_from([0, 1e9]),
+    st.sampled_from(["cityblock", "chebyshev", "braycurtis"]),
+    st.sampled_from([np.asarray, np.float32, np.round]),
+)
+def test_no_absolute_bound_exceeds_its_exact_distance(seed, d, spread, offset, metric, form):
+    rng = np.random.default_rng(seed)
+    data = 1e3 * rng.random((35, d))[np.arange(69) // 2] + spread * rng.random((69, d)) + 1
+    bounds, exact = assert_bounded(form(data + offset), metric, False, AbsoluteBounds)
+    assert offset or bounds.sum() > 0.999 * exact.sum()
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([0, 1e-9, 1]),
+    st.sampled_from([1e-170, 1, 1e9]),
+    st.sampled_from(["euclidean", "cosine", "correlation", "normalized_frobenius"]),
+    st.booleans(),
+)
+def test_no_sparse_bound_exceeds_its_exact_distance(seed, spread, scale, metric, standardize):
+    rng = np.random.default_rng(seed)
+    data = sparse.csr_array(sparse.random(60, 900, 0.02, random_state=rng))[np.arange(120) // 2]
+    data.data = scale * (np.ceil(99 * data.data) + spread * rng.normal(size=data.nnz))
+    bounds, exact = assert_bounded(data, metric, standardize, SparseBounds)
+    assert bounds.sum() > 0.999 * exact.sum()
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import gpuwedge as gw
 from gpuwedge._core.arrays import to_host
-from gpuwedge._distances.metrics import METRICS, SCIPY_METRICS
+from gpuwedge._distances.metrics import METRICS, SCIPY_METRICS, SET_METRICS
 from tests.conftest import need
 from tests.reference import euclidean, kruskal, levels_of
 
@@ -17,14 +17,20 @@ def frobenius(x, y):
     return cdist(x, y, "sqeuclidean") / np.outer(*(np.linalg.norm(z, axis=1) for z in (x, y)))
 
 
-@pytest.mark.parametrize("metric", METRICS)
+def gower(x, y):
+    ranges = np.ptp(np.vstack([x, y]), axis=0)
+    return cdist(x / ranges, y / ranges, "cityblock") / x.shape[1]
+
+
+@pytest.mark.parametrize("metric", [name for name in METRICS if name not in SET_METRICS])
 @pytest.mark.parametrize("d", [3, 77])
 def test_metrics_equal_scipys_and_have_the_same_bits_everywhere(place, metric, d, rng):
     x, y = rng.normal(size=(19, d)).round(2), rng.normal(size=(35, d)).round(2)
     found = place.distances(x, y, metric=metric, working_memory="100kB")
     assert type(found) is type(place.put(x))
     assert array_api_compat.device(found) == array_api_compat.device(place.put(x))
-    expected = frobenius(x, y) if metric == "normalized_frobenius" else cdist(x, y, metric)
+    own = {"normalized_frobenius": frobenius, "gower": gower}
+    expected = own[metric](x, y) if metric in own else cdist(x, y, metric)
     np.testing.assert_allclose(to_host(found), expected, rtol=1e-13, atol=1e-15)
     assert np.array_equal(
         to_host(found), gw.pairwise_distances(x, y, metric=metric, backend="numpy")
@@ -108,11 +114,37 @@ def test_huge_sparse_networks_are_never_made_dense(metric, rng):
     assert peak < 50e6
 
 
+@pytest.mark.parametrize("metric", SET_METRICS)
+def test_set_metrics_have_scipys_bits(place, metric, rng):
+    counts = rng.poisson(0.4, size=(40, 37)) * (np.arange(40) != 7)[:, None]  # one empty set
+    with np.errstate(invalid="ignore"):
+        expected = cdist(counts > 0, counts > 0, metric)
+    np.fill_diagonal(expected, 0)
+    assert np.array_equal(to_host(place.distances(counts, metric=metric)), expected)
+
+
+@pytest.mark.parametrize("metric", ["dice", "sokalsneath", "braycurtis"])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_two_empty_rows_are_named_where_their_distance_is_undefined(metric, form):
+    data = np.eye(90) * ~np.isin(np.arange(90), [4, 61])
+    with pytest.raises(ValueError, match=r"between row (4|61) of data and row (4|61) of data"):
+        gw.build_graph(form(data), metric=metric)
+
+
+@pytest.mark.parametrize("kind", ["counts", "shares", "signed"])
+def test_the_screen_keeps_scipys_bray_curtis_bits(kind, rng):
+    need("numba")
+    data = rng.poisson(1, size=(150, 12)) + np.eye(12)[0] - 0.7 * (kind == "signed")
+    data = data / data.sum(axis=1, keepdims=True) if kind == "shares" else data
+    matrix = cdist(data, data, "braycurtis")
+    graph = gw.build_graph(data, metric="braycurtis", backend="numba", rng=0)
+    assert levels_of(graph) == kruskal(matrix, 5, 0)
+    assert np.array_equal(graph.lengths, matrix[tuple(graph.edges.T)])
+
+
 @pytest.mark.parametrize("metric", SCIPY_METRICS)
 def test_scipys_other_metrics_use_the_pooled_sample(metric, rng):
     data = rng.random((50, 9))
-    if metric in ("dice", "jaccard", "rogerstanimoto", "russellrao", "sokalsneath", "yule"):
-        data = np.column_stack([data > 0.5, np.ones(50, bool)])
     matrix = gw.pairwise_distances(data, metric=metric, working_memory=1)
     pooled = {"seuclidean": {"V": data.var(axis=0, ddof=1)}}.get(metric, {})
     if metric == "mahalanobis":

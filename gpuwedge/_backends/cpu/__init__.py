@@ -6,16 +6,28 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gpuwedge._backends.cpu import compare, counts, forests, select, sums, tables
+from gpuwedge._backends.cpu import (
+    absolute,
+    compare,
+    counts,
+    forests,
+    improve,
+    select,
+    sparse,
+    sums,
+    tables,
+)
 from gpuwedge._backends.cpu.jit import announce_compiling
 from gpuwedge._backends.cpu.simd import aligned
 from gpuwedge._backends.cpu.tree import Tree
 from gpuwedge._backends.jobs import CountJob, TableJob
-from gpuwedge._backends.protocol import BitCounter, Counter, Side, Term, TreeQuery
+from gpuwedge._backends.protocol import BitCounter, Counter, Side, SparseRows, Term, TreeQuery
 from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import checkpoint, serial_blas
+
+_STRIP = 128  # rows of a block that meet the later ones at a time
 
 
 def _operand(block: Host) -> Host:
@@ -34,6 +46,14 @@ class CpuBackend:
         self.memory = run.host_memory
         self._progress = run.progress
         self._local = threading.local()
+
+    @property
+    def host(self) -> "CpuBackend":
+        return self
+
+    @property
+    def shortcuts(self) -> "CpuBackend":
+        return self
 
     @contextmanager
     def session(self) -> Iterator[None]:
@@ -82,6 +102,27 @@ class CpuBackend:
         else:
             bars = columns.values[:, 0].copy()
         select.select(np.ascontiguousarray(tile), *rows, *columns, bars, key)
+
+    def sparse_sums(self, rows: SparseRows, i: Host, j: Host, term: Term) -> Host:
+        return sparse.sparse_sums(rows, i, j, term)
+
+    def absolute_bounds(self, left: Host, right: Host, term: Term, exact: bool) -> Host:
+        return absolute.absolute_bounds(_operand(left), _operand(right), term, exact)
+
+    def improve(
+        self,
+        operands: tuple[Host, Host, float],
+        points: Host,
+        side: Side,
+        term: Term,
+        rooted: bool,
+        key: np.uint64,
+    ) -> None:
+        (left, right, unit), points = operands, _operand(points)
+        settings = int(term), rooted, sums.new_tail(points.shape[1]), key
+        for rows in spans(len(points), _STRIP):
+            tile = self.product(left[rows], right[rows.start :])
+            improve.improve(tile, rows.start, unit, points, *side, *settings)
 
     def forests(self, pairs: Host, n: int, k: int) -> Host:
         layers, parent = np.empty(len(pairs), np.int32), np.full((n, k), -1, np.int32)

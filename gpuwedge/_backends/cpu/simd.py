@@ -136,7 +136,7 @@ def extend(typing: Any, vector: Any, like: Any) -> Any:
 
 @intrinsic
 def larger(typing: Any, left: Any, right: Any) -> Any:
-    """Return the elementwise maximum of float vectors, or of unsigned ones."""
+    """Return the elementwise maximum of float or unsigned vectors; beside a NaN, ``right``."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         compare = builder.fcmp_ordered if left.dtype in types.real_domain else builder.icmp_unsigned
@@ -162,6 +162,18 @@ def nonzero(typing: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = arguments[0].type
         return builder.uitofp(builder.fcmp_ordered("!=", arguments[0], kind(None)), kind)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def magnitude(typing: Any, vector: Any) -> Any:
+    """Return the absolute values of a float vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, name = arguments[0].type, f"llvm.fabs.v{vector.count}f{vector.dtype.bitwidth}"
+        fabs = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(fabs, arguments)
 
     return vector(vector), emit
 

@@ -10,18 +10,24 @@ from gpuwedge._backends.protocol import LANES, Term
 from gpuwedge._core.arrays import Host
 
 SQUARE, ABSOLUTE, LARGEST = int(Term.SQUARE), int(Term.ABSOLUTE), int(Term.LARGEST)
+UNEQUAL, PRESENT = int(Term.UNEQUAL), int(Term.PRESENT)
 
 
 @inline
 def _add(lanes: Any, difference: Any, term: int) -> Any:
     if term == SQUARE:
         return lanes + difference * difference
-    size = simd.larger(difference, simd.splat32(0.0) - difference)
+    size = simd.magnitude(difference)
     if term == ABSOLUTE:
         return lanes + size
     if term == LARGEST:
         return simd.larger(lanes, size)
-    return lanes + simd.nonzero(difference)
+    if term == UNEQUAL:
+        return lanes + simd.nonzero(difference)
+    zeros = simd.splat32(0.0)
+    if term == PRESENT:
+        return lanes + simd.nonzero(simd.larger(size + 1.0, zeros))
+    return lanes - simd.larger(zeros - simd.larger(size, zeros), zeros - 1.0)
 
 
 @inline
@@ -35,7 +41,8 @@ def exact_sum(left: Host, i: int, right: Host, j: int, term: int, tail: Host) ->
         difference = simd.widen(simd.load32(left, a + f)) - simd.widen(simd.load32(right, b + f))
         lanes = _add(lanes, difference, term)
     if whole < d:
-        if a + whole + LANES <= left.size and b + whole + LANES <= right.size:
+        room = a + whole + LANES <= left.size and b + whole + LANES <= right.size
+        if room and term != PRESENT:
             # Read on into the next row, and multiply what is not ours by zero.
             ours = simd.load32(tail, 0)
             difference = simd.widen(simd.load32(left, a + whole)) * ours
@@ -44,6 +51,8 @@ def exact_sum(left: Host, i: int, right: Host, j: int, term: int, tail: Host) ->
             for f in range(whole, d):
                 tail[LANES + f - whole] = np.float64(left[i, f]) - np.float64(right[j, f])
             difference = simd.load32(tail, LANES)
+        if term == PRESENT:
+            lanes = lanes + simd.load32(tail, 0) - 1.0  # the zeros beyond the last feature
         lanes = _add(lanes, difference, term)
     return simd.fold_max(lanes) if term == LARGEST else simd.fold_sum(lanes)
 

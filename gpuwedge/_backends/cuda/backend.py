@@ -28,9 +28,10 @@ class CudaBackend:
     name = "cupy"
     threads = 1
     tile_edge = 16_384
+    shortcuts = None
 
     def __init__(self, cupy: Any, run: Run, device: int, host: Backend, on_device: bool) -> None:
-        self._cupy, self._device, self._host, self._on_device = cupy, device, host, on_device
+        self._cupy, self._device, self.host, self._on_device = cupy, device, host, on_device
         self._product = Product(self.put)
         self._queued = 0
         with cupy.cuda.Device(device) as current:
@@ -42,7 +43,7 @@ class CudaBackend:
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        with self._cupy.cuda.Device(self._device), self._host.session():
+        with self._cupy.cuda.Device(self._device), self.host.session():
             yield
             self._wait()  # PyTorch may read a result on a stream of its own
 
@@ -121,12 +122,12 @@ class CudaBackend:
                 )
 
     def forests(self, pairs: Host, n: int, k: int) -> Host:
-        return self._host.forests(pairs, n, k)
+        return self.host.forests(pairs, n, k)
 
     def tree(
         self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64
     ) -> TreeQuery | None:
-        return None if self._on_device else self._host.tree(points, term, rooted, key)
+        return None if self._on_device else self.host.tree(points, term, rooted, key)
 
     def counter(self, job: CountJob) -> BitCounter:
         return CudaCounter(self._cupy, job, self.memory)

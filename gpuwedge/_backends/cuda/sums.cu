@@ -2,7 +2,7 @@
 // and the lanes fold 16, 8, ..., 1. The _rn intrinsics keep a product from fusing with its sum.
 // Operands are row-major, of any dtype in DTYPES (kernels.py); the branch on it is uniform.
 
-enum Term { SQUARE, ABSOLUTE, LARGEST, UNEQUAL };
+enum Term { SQUARE, ABSOLUTE, LARGEST, UNEQUAL, CAPPED, PRESENT };
 
 __device__ __forceinline__ double load(const void* data, int dtype, long long at) {
     switch (dtype) {
@@ -26,7 +26,10 @@ __device__ __forceinline__ double combine(double a, double b, int term) {
 __device__ __forceinline__ double add(double total, double difference, int term) {
     if (term == SQUARE) return __dadd_rn(total, __dmul_rn(difference, difference));
     if (term == UNEQUAL) return total + (difference != 0.0 ? 1.0 : 0.0);
-    return combine(total, difference < 0.0 ? -difference : difference, term);
+    if (term == PRESENT) return total + (difference == difference ? 1.0 : 0.0);
+    const double size = difference < 0.0 ? -difference : difference;
+    if (term == CAPPED) return __dadd_rn(total, size <= 1.0 ? size : size > 1.0 ? 1.0 : 0.0);
+    return combine(total, size, term);
 }
 
 // A warp for each pair: its threads are the lanes, and read 32 neighbouring features at a time.
@@ -74,6 +77,8 @@ extern "C" __global__ void __launch_bounds__(256, 2) tile_sums(
         if (term == SQUARE) add_all<SQUARE>(lanes, own[row], other[column]);
         else if (term == ABSOLUTE) add_all<ABSOLUTE>(lanes, own[row], other[column]);
         else if (term == LARGEST) add_all<LARGEST>(lanes, own[row], other[column]);
+        else if (term == CAPPED) add_all<CAPPED>(lanes, own[row], other[column]);
+        else if (term == PRESENT) add_all<PRESENT>(lanes, own[row], other[column]);
         else add_all<UNEQUAL>(lanes, own[row], other[column]);
         __syncthreads();
     }
@@ -83,6 +88,7 @@ extern "C" __global__ void __launch_bounds__(256, 2) tile_sums(
         for (int lane = 0; lane < 16; ++lane)
             if (lane < (1 << shift)) lanes[lane] = combine(lanes[lane], lanes[lane + (1 << shift)], term);
     }
+    if (term == PRESENT) lanes[0] -= (double)(-d & 31);  // the zeros beyond the last feature
     if (top + row < rows && side + column < columns)
         out[(top + row) * columns + side + column] = lanes[0];
 }

@@ -28,6 +28,7 @@ class PortableBackend:
     """Runs in the namespace and on the device of ``like``; by default on NumPy."""
 
     tile_edge = 1024
+    shortcuts = None
 
     def __init__(self, run: Run, name: str = "numpy", like: Array | None = None) -> None:
         self.name = name
@@ -37,6 +38,11 @@ class PortableBackend:
         # Other libraries have their own threads, and a current device for each of ours.
         self.threads = run.workers if like is None else 1
         self._product = Product(self.put)
+        self._host = None if like is None else PortableBackend(run)
+
+    @property
+    def host(self) -> "PortableBackend":
+        return self._host or self
 
     @contextmanager
     def session(self) -> Iterator[None]:

@@ -44,6 +44,11 @@ def _reduce(difference: Array, term: Term) -> Array:
         return ordered_sum(xp.abs(difference))
     if term == Term.LARGEST:
         return xp.max(xp.abs(difference), axis=0)
+    if term == Term.CAPPED:
+        size = xp.where(xp.isnan(difference), xp.zeros_like(difference), xp.abs(difference))
+        return ordered_sum(xp.minimum(size, xp.ones_like(size)))
+    if term == Term.PRESENT:
+        return xp.sum(cast(~xp.isnan(difference), "float64"), axis=0)
     return xp.sum(cast(difference != 0, "float64"), axis=0)
 
 

@@ -1,0 +1,77 @@
+"""Approximate graphs: what they lose against the exact one, and what they gain in time."""
+
+import numpy as np
+
+import gpuwedge as gw
+from bench.common import Row, gaussian, in_new_process, installed, medians, mst, ratio
+
+_LABELLINGS = 20
+
+
+def surface(n):
+    """Return points on a curved surface of ten dimensions among 100, and their places on it."""
+    rng = np.random.default_rng(0)
+    places = rng.standard_normal((n, 10), np.float32)
+    waves = rng.standard_normal((10, 100), np.float32) / 3
+    return np.sin(places @ waves + rng.uniform(0, 7, 100).astype(np.float32)), places
+
+
+def _mean_z(graph, places):
+    """Return the mean z-score over labellings whose odds rise along random directions."""
+    rng, scores = np.random.default_rng(1), []
+    for _ in range(_LABELLINGS):
+        direction = rng.normal(size=places.shape[1])
+        odds = np.exp(0.6 * places @ direction / np.linalg.norm(direction))
+        labels = rng.random(len(places)) < odds / (1 + odds)
+        scores.append(gw.edge_count_test(graph, labels, n_resamples=0).statistic)
+    return np.mean(scores)
+
+
+def approximate(quick):
+    n = 20_000 if quick else 100_000
+    plain = gaussian(n, 100, np.float32)
+    for name, (data, places), least in [
+        ("surface", surface(n), 0.95),
+        ("Gaussian", (plain, plain), 0.8),
+    ]:
+        job, build = f"approximate 5-MST, {n:,} x 100 {name}", mst(data, approximate=True)
+        kept = _mean_z(build(), places) / _mean_z(mst(data)(), places)
+        yield Row(job, "z / the exact graph's", kept, f">= {least}")
+        if installed("pynndescent"):
+            from pynndescent import NNDescent
+
+            def peer(data=data):
+                return NNDescent(data, n_neighbors=15, n_jobs=2).neighbor_graph
+
+            times = medians(peer, mst(data, approximate=True, workers=2), repeats=3)
+            yield ratio(job, "pynndescent / time", *times, ">= 1.5")
+
+    def whole(rows, **options):
+        return in_new_process(f"""
+            whole_test(gaussian(9000, 100, np.float32), **{options})()
+            before = memory("VmRSS")
+            found = before, seconds(whole_test(gaussian({rows}, 100, np.float32), **{options}))
+        """)
+
+    (_, exact), _ = whole(n)
+    ((before, small), little), ((_, large), much) = (
+        whole(rows, approximate=True) for rows in (n, 10 * n)
+    )
+    job = f"approximate, whole test, {10 * n:,} x 100"
+    yield ratio(
+        job, "100 x the exact test on a tenth of the rows / time", 100 * exact, large, ">= 20"
+    )
+    yield ratio(job, "time / a tenth of the rows", large, small, "<= 14")
+    yield Row(job, "peak GB", much / 1e9)
+    yield Row(
+        job, "added memory / a tenth of the rows", (much - before) / (little - before), "<= 10"
+    )
+
+
+def huge(quick):
+    n = 10**5 if quick else 10**7
+    time, peak = in_new_process(
+        f"found = seconds(whole_test(gaussian({n}, 32, np.float32), approximate=True))"
+    )
+    yield Row(f"approximate, whole test, {n:,} x 32", "seconds", time)
+    yield Row(f"approximate, whole test, {n:,} x 32", "peak GB", peak / 1e9)
