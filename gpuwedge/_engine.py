@@ -80,6 +80,8 @@ def matrix_work(pairs: int, d: int) -> float:
 def graph_work(data: Data, recipe: Recipe) -> float:
     """Estimate the seconds of a graph on the NumPy back end, less what no back end saves."""
     n, metric = data.n, data.builtin
+    if data.name == "braycurtis":
+        return matrix_work(n * n // 2, data.d) / 3
     if metric is None:
         return 0.0 if data.name != "precomputed" else 5e-9 * n * n
     if recipe.approximate and is_worthwhile(recipe.kind, recipe.k, n):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -100,6 +100,9 @@ class Shortcuts(Protocol):
 
     def sparse_sums(self, rows: SparseRows, i: Host, j: Host, term: Term) -> Host:
         """Return the exact sum for each pair of rows i and j, with the bits of the dense sum."""
+
+    def add_product(self, left: Any, right: Any, out: Host) -> None:
+        """Add the product of two float64 CSR arrays to a dense one."""
 
     def absolute_bounds(self, left: Host, right: Host, term: Term, exact: bool) -> Host:
         """Return a tile of lower bounds on the sums of an ABSOLUTE or a LARGEST term.

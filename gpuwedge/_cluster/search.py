@@ -133,6 +133,9 @@ class ClusterSearch:
                 advance(1)
         return Candidates(*map(np.concatenate, zip(*session.client.gather(held), strict=True)))
 
+    def gaps(self, groups: Host) -> None:
+        return None
+
     def matrix(self) -> Host:
         return self.block(slice(0, self.n), slice(0, self.n))
 

@@ -9,7 +9,7 @@ The factor is found by elementwise steps, and products are of whole numbers that
 the coordinates have the same bits on all hardware.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,6 +73,17 @@ class Embedding:
         factor_steps = np.abs(weights).max(axis=0) / _FACTOR_STEPS
         factor = np.rint(weights / factor_steps)
         return cls(anchor, squared, unit, own, inner_steps, factor, factor_steps, np.sqrt(pivots))
+
+    def pruned(self) -> tuple[Host, "Embedding"]:
+        """Return the landmarks that matter, as few do in few dimensions, and their embedding."""
+        used = np.union1d(np.flatnonzero(self.factor.any(axis=1)), [self.anchor])
+        return used, replace(
+            self,
+            anchor=int(np.searchsorted(used, self.anchor)),
+            anchor_lengths=self.anchor_lengths[used],
+            inner_steps=self.inner_steps[used],
+            factor=self.factor[used],
+        )
 
     def __call__(self, lengths: Host) -> Host:
         inner = np.minimum(lengths / self.unit, 1e100)

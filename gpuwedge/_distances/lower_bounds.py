@@ -161,10 +161,11 @@ class LowerBounds:
             total = product(left, self._operand(columns, first))
             if rest or norms is not None:
                 total = namespace(total).astype(total, namespace(total).float64, copy=True)
+            same = rest and np.array_equal(positions(rows), positions(columns))
             for chunk in rest:
                 checkpoint()
-                own = self._left(self._operand(rows, chunk))
-                total += product(own, self._operand(columns, chunk))
+                own = self._operand(rows, chunk)
+                total += product(self._left(own), own if same else self._operand(columns, chunk))
             if norms is not None:
                 return self._points.normalized(total, positions(rows)[:, None], positions(columns))
             return total

@@ -13,6 +13,7 @@ from gpuwedge._core.order import not_after
 from gpuwedge._core.threads import run_tasks
 from gpuwedge._distances.absolute_bounds import AbsoluteBounds, has_absolute_bounds
 from gpuwedge._distances.candidates import LAST_HASH, Candidates, Lists, exact_lists
+from gpuwedge._distances.gaps import Gaps, has_gaps
 from gpuwedge._distances.host import HostTiles
 from gpuwedge._distances.lower_bounds import LowerBounds, has_lower_bounds
 from gpuwedge._distances.points import Points
@@ -37,6 +38,12 @@ class Search(Protocol):
         """List the nearest in other groups, of some rows or of all, in any order of rows.
 
         A higher tier is slower, and its bounds are tighter. At tier 2 they are the lists' ends.
+        """
+
+    def gaps(self, groups: Host) -> Host | None:
+        """Return a length for each row within which no row of another group lies, if that is cheap.
+
+        Groups count from 0. From one call to the next they may only merge.
         """
 
     def improve(self, lists: Lists, blocks: Sequence[Host]) -> None:
@@ -89,6 +96,7 @@ class LocalSearch:
         self.n, self.key, self.costly, self.exact = n, key, costly, exact
         self._report, self._backend, self._progress = report, backend, progress
         self._bounds = _bounds_for(exact) if isinstance(exact, Points) else bounds
+        self._gaps: Gaps | None = None
 
     def report(self, lengths: Array) -> Array:
         return self._report(lengths)
@@ -132,6 +140,14 @@ class LocalSearch:
             return self.between(columns, columns, width, tier, reused=True)
         rows = rows[np.argsort(groups[rows], kind="stable")].astype(np.int32)
         return self.between(Nodes(rows, rows, groups[rows]), columns, width, tier, reused=True)
+
+    def gaps(self, groups: Host) -> Host | None:
+        points = self.exact
+        dense = isinstance(points, Points) and not isinstance(points, SparsePoints)
+        if self._gaps is None and dense and self._tree is None:
+            assert isinstance(points, Points)
+            self._gaps = Gaps(points, groups) if has_gaps(points, groups.max() + 1) else None
+        return None if self._gaps is None else self._gaps.to_other_groups(groups)
 
     def between(
         self,

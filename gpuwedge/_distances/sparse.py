@@ -170,11 +170,15 @@ class SparseBounds:
 
     def strip(self, rows: Index) -> Strip:
         points, (parts, left, right) = self._points, self._operands
-        turned = (-2 * parts[rows]).T.tocsr()
+        turned, kernels = (-2 * parts[rows]).T.tocsr(), points.backend.host.shortcuts
 
         def tile(columns: Index) -> Array:
-            total = left[rows] @ right[columns].T
-            total += (parts[columns] @ turned).toarray().T
+            total = right[columns] @ left[rows].T
+            if kernels is None:
+                total += (parts[columns] @ turned).toarray()
+            else:
+                kernels.add_product(parts[columns], turned, total)
+            total = total.T
             if points.norms is not None:
                 total = points.normalized(total, positions(rows)[:, None], positions(columns))
             return points.backend.put(total)

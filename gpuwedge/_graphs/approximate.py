@@ -20,9 +20,9 @@ from gpuwedge._graphs.edges import Edges
 from gpuwedge._graphs.knn import neighbour_edges
 from gpuwedge._graphs.known import KnownEdges
 
-BLOCK = 1000
-_ROUNDS = 10
-_SETTLED = 0.3  # the share of lists that a round must change, for another to follow
+BLOCK = 1250
+_ROUNDS = 8
+_SETTLED = 0.7  # the share of lists that a round must change, for another to follow
 _FEW_BLOCKS = 4  # up to which the exact graph costs no more
 _MEMBERS = 4  # rows that stand for each component when a forest is joined up
 

@@ -1,7 +1,7 @@
 """Cutting the rows into blocks of rows that lie close together, at random.
 
-The cuts are made in a *sketch*: up to 128 coordinates for each row, which come from its distances
-to as many random rows. So they work under any metric, and never read the data again. A set of rows
+The cuts are made in a *sketch*: up to 63 coordinates for each row, which come from its distances
+to 64 random rows. So they work under any metric, and never read the data again. A set of rows
 is cut by two k-means steps on a sample of it, and each cell that is still too large is cut again.
 
 Coordinates are whole numbers whose products float64 holds, so all machines cut alike. Rows are
@@ -18,7 +18,7 @@ from gpuwedge._core.threads import map_tasks
 from gpuwedge._distances.landmarks import Embedding
 from gpuwedge._distances.search import Search
 
-_LANDMARKS = 128
+_LANDMARKS = 64
 _TYPICAL, _LARGEST = 2.0**16, 2.0**22  # a typical distance in the sketch, and its limit
 _MOST_CENTRES = 32
 _SAMPLE = 24  # rows for each centre
@@ -42,7 +42,8 @@ def sketch(search: Search, squared: bool, key: np.uint64) -> Host:
     landmarks = shuffled(key, search.n)[:_LANDMARKS]
     embedding = Embedding.fit(search.among(landmarks), squared)
     scale = _TYPICAL / np.sqrt(np.median(embedding.anchor_lengths) or 1.0)
-    return search.to_landmarks(landmarks, _Sketcher(embedding, scale))[0]
+    used, embedding = embedding.pruned()
+    return search.to_landmarks(landmarks[used], _Sketcher(embedding, scale))[0]
 
 
 def _nearest(points: Host, centres: Host) -> Host:

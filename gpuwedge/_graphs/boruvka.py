@@ -21,6 +21,8 @@ from gpuwedge._distances.search import Search
 from gpuwedge._graphs.edges import Edges
 from gpuwedge._graphs.known import KnownEdges
 
+_OUTERMOST = 24  # one row in so many is searched first, where the gaps between groups are known
+
 
 def _certify(first: Host, second: Host, reach: Host, defer_below: int) -> tuple[Host, Host]:
     """Run Borůvka on the sorted last forest. Return the guarded components and the rows to search.
@@ -99,12 +101,21 @@ class _Effort:
                 longer = doublings
 
 
+def _outermost(rows: Host, groups: Host, gaps: Host) -> Host:
+    """Return the few rows of each group that may lie closest to another group."""
+    chosen = [
+        rows[where][np.argsort(gaps[rows[where]])[: 1 + len(where) // _OUTERMOST]]
+        for _, where in groups_of(groups[rows])
+    ]
+    return np.concatenate(chosen)
+
+
 def boruvka(search: Search, k: int, backend: Backend) -> Edges:
     """Return k successive minimum spanning forests."""
     n = search.n
     known, effort = KnownEdges(search, backend), _Effort(n, k)
     groups = rows = np.arange(n, dtype=np.int32)
-    idle_rounds = 0
+    idle_rounds, groups_at_last_gaps = 0, n
     while True:
         before = known.bound.copy(), known.bound_hash.copy()
         for batch, width, tier in effort.batches(rows):
@@ -127,6 +138,12 @@ def boruvka(search: Search, k: int, backend: Backend) -> Edges:
         if not rows.size:
             return edges
         rows = rows.astype(np.int32)
+        # Between far clusters, a cheap bound spares most rows their search.
+        if _OUTERMOST * len(rows) > n and groups.max() < groups_at_last_gaps:
+            groups_at_last_gaps = groups.max()
+            if (gaps := search.gaps(groups)) is not None:
+                known.raise_bounds(gaps)
+                rows = _outermost(rows, groups, gaps)
         leaving = groups[edges.first] != groups[edges.second]
         ends = np.concatenate([edges.first[leaving], edges.second[leaving]])
         effort.lengthen(rows, np.bincount(ends, minlength=n)[rows])

@@ -50,6 +50,12 @@ class KnownEdges:
         self._found.extend(run_tasks(sift, pieces, self._backend.threads))
         return lists.rows[stuck], lists.rows[loose]
 
+    def raise_bounds(self, lengths: Host) -> None:
+        """Learn that each row has no useful edge shorter than these."""
+        below = np.nextafter(lengths, -1.0)
+        gained = below > self.bound
+        self.bound[gained], self.bound_hash[gained] = below[gained], LAST_HASH
+
     def _take(self, values: Host, index: Host) -> Host:
         """Gather on all threads: on a large graph each entry is a cache miss."""
         out = np.empty((len(index), *values.shape[1:]), values.dtype)

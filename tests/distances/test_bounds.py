@@ -88,3 +88,22 @@ def test_a_search_without_progress_raises(monkeypatch, rng):
     monkeypatch.setattr(boruvka, "_certify", lambda *_, **__: (np.arange(60), np.arange(60)))
     with pytest.raises(RuntimeError, match="makes no progress"):
         gw.build_graph(rng.normal(size=(60, 9)), algorithm="boruvka")
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([1, 2, 40]),
+    st.sampled_from([0, 1e-9, 1, 30]),
+    st.sampled_from([0, 1e14]),
+    st.sampled_from(["euclidean", "sqeuclidean", "cosine"]),
+)
+def test_no_gap_exceeds_the_distance_to_another_group(seed, d, spread, offset, metric):
+    rng, cells = np.random.default_rng(seed), np.arange(260, dtype=np.int32) % 4
+    data = offset + 99 * rng.normal(size=(4, d))[cells] + spread * rng.normal(size=(260, d))
+    backend = choose(Run("numpy"), None, 0)
+    search = Data({"data": data}, metric, False).search(np.uint64(0), backend, Run())
+    for groups in (cells, cells // 2):
+        nearest = np.where(groups[:, None] != groups, search.matrix(), np.inf).min(axis=1)
+        gaps = search.gaps(groups)
+        assert (gaps <= nearest).all()
+        assert offset or spread > 1 or d < 40 or (gaps > 0.99 * nearest).all()

@@ -140,6 +140,11 @@ def test_up_to_equals_building_with_that_k(kind):
     assert full.up_to(3) != full
 
 
+def test_far_clusters_are_joined_through_their_gaps(place, rng):
+    data = rng.normal(size=(200, 9)) + 20 * rng.normal(size=(3, 9))[np.arange(200) % 3]
+    assert levels_of(place.graph(data, k=2, rng=0)) == kruskal(euclidean(data), 2, seed=0)
+
+
 def test_duplicates_make_no_hub():
     assert gw.build_graph(np.zeros((500, 2)), k=1, rng=0).degrees.max() < 15
 

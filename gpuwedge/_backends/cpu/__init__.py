@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -96,6 +97,8 @@ class CpuBackend:
         return values, neighbours  # a falling sequence is a max-heap
 
     def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
+        if tile.flags.f_contiguous and columns.values is not None:
+            tile, rows, columns = tile.T, columns, rows
         if columns.values is None:
             bars = np.full(tile.shape[1], -np.inf, tile.dtype)
             columns = Side(columns.ids, columns.groups, rows.values, rows.neighbours)  # unread
@@ -105,6 +108,9 @@ class CpuBackend:
 
     def sparse_sums(self, rows: SparseRows, i: Host, j: Host, term: Term) -> Host:
         return sparse.sparse_sums(rows, i, j, term)
+
+    def add_product(self, left: Any, right: Any, out: Host) -> None:
+        sparse.add_product(left, right, out)
 
     def absolute_bounds(self, left: Host, right: Host, term: Term, exact: bool) -> Host:
         return absolute.absolute_bounds(_operand(left), _operand(right), term, exact)

@@ -1,11 +1,12 @@
-"""Exact sums between sparse rows, with the bits that the dense rows would give.
+"""Products of sparse rows, and exact sums with the bits that the dense rows would give.
 
-The two rows' lists of features are merged. Each other feature mostly adds 0, which changes no bit.
+A sum merges the two rows' lists of features. Any other feature mostly adds 0, which changes no bit.
 Where rows are centred, each adds one and the same term, and `_add_repeatedly` takes a whole run of
 those at once. Where features are standardized too, each adds its own, so the rows are written out.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -99,6 +100,25 @@ def _written_sums(
                 for at in range(indptr[row], indptr[row + 1]):
                     written[indices[at]] = values[at]
         out[pair] = exact_sum(both, 0, both, 1, term, tail)
+
+
+@kernel
+def _add_product(left: tuple[Host, Host, Host], right: tuple[Host, Host, Host], out: Host) -> None:
+    (starts, features, values), (right_starts, columns, right_values) = left, right
+    for row in range(len(out)):
+        own = out[row]
+        for at in range(starts[row], starts[row + 1]):
+            feature, value = features[at], values[at]
+            for entry in range(right_starts[feature], right_starts[feature + np.uint64(1)]):
+                own[columns[entry]] += value * right_values[entry]
+
+
+def add_product(left: Any, right: Any, out: Host) -> None:
+    """Do `Shortcuts.add_product`."""
+    arrays = [
+        (x.indptr.astype(np.uint64), x.indices.astype(np.uint64), x.data) for x in (left, right)
+    ]
+    _add_product(*arrays, out)
 
 
 def sparse_sums(rows: SparseRows, i: Host, j: Host, term: Term) -> Host:

@@ -31,8 +31,7 @@ def _add(lanes: Any, difference: Any, term: int) -> Any:
 
 
 @inline
-def exact_sum(left: Host, i: int, right: Host, j: int, term: int, tail: Host) -> float:
-    """Sum over row i of ``left`` and row j of ``right``. ``tail`` comes from `new_tail`."""
+def _sum(left: Host, i: int, right: Host, j: int, term: int, tail: Host) -> float:
     d = left.shape[1]
     a, b = i * d, j * d
     whole = d - d % LANES
@@ -55,6 +54,14 @@ def exact_sum(left: Host, i: int, right: Host, j: int, term: int, tail: Host) ->
             lanes = lanes + simd.load32(tail, 0) - 1.0  # the zeros beyond the last feature
         lanes = _add(lanes, difference, term)
     return simd.fold_max(lanes) if term == LARGEST else simd.fold_sum(lanes)
+
+
+@inline
+def exact_sum(left: Host, i: int, right: Host, j: int, term: int, tail: Host) -> float:
+    """Sum over row i of ``left`` and row j of ``right``. ``tail`` comes from `new_tail`."""
+    if term == SQUARE:  # the commonest term gets a copy without the others' branches
+        return _sum(left, i, right, j, np.int64(SQUARE), tail)
+    return _sum(left, i, right, j, term, tail)
 
 
 def new_tail(d: int) -> Host:
