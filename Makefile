@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint bench bench-quick experiments
+.PHONY: demo test lint bench bench-quick experiments gpu-report
 
 demo: .venv/has-demo
 	$(BIN)/python examples/digits.py out/digits.png
@@ -22,6 +22,14 @@ bench: .venv/has-bench
 
 bench-quick: .venv/has-bench
 	$(BIN)/python -m bench --quick
+
+# The extra follows the CUDA version that nvidia-smi shows. A V100 needs CUDA=12 in any case.
+CUDA ?= $(shell nvidia-smi 2>/dev/null | grep -q 'CUDA Version: 1[3-9]' && echo 13 || echo 12)
+
+gpu-report: .venv/has-test
+	@command -v nvidia-smi >/dev/null || { echo "No NVIDIA driver: nvidia-smi is missing."; exit 1; }
+	$(INSTALL) --editable ".[cuda$(CUDA)]"
+	$(BIN)/python -m bench.gpu_report
 
 experiments: .venv/has-demo
 	$(BIN)/python -m bench.paper

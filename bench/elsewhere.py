@@ -1,9 +1,11 @@
 """A local Dask cluster, and a GPU where there is one."""
 
 import sys
+from functools import partial
 
 import numpy as np
 
+import gpuwedge as gw
 from bench.common import gaussian, installed, medians, mst, permuting, random_graph, ratio
 from gpuwedge._backends import cuda
 
@@ -26,14 +28,15 @@ def cluster(quick):
         )
 
 
-def gpu(quick):
+def gpu(quick, rows=None):
     if problem := cuda.problem(None):
         print(f"skipped the GPU rows: {problem.cause}", file=sys.stderr)
         return
     import cupy
 
-    n, edge = 10**5 if quick else 10**6, 16_384
-    data = cupy.asarray(gaussian(n, 100, np.float32))
+    n, edge = rows or (10**5 if quick else 10**6), 16_384
+    host = gaussian(n, 100, np.float32)
+    data = cupy.asarray(host)
 
     def floor():
         for start in range(0, n, edge):
@@ -41,12 +44,27 @@ def gpu(quick):
                 data[start : start + edge] @ data[other : other + edge].T
         cupy.cuda.get_current_stream().synchronize()
 
-    times = medians(mst(data, backend="cupy"), floor, repeats=3)
-    yield ratio(f"5-MST, {n:,} x 100, {cuda.describe()}", "time / cuBLAS floor", *times, "<= 2")
-    for nodes in (300, 10**4, 10**6):
-        labelled, resamples = random_graph(nodes, 3 * nodes // 10), n * 10**5 // (nodes + 1000)
-        jobs = (
-            permuting(*labelled, resamples, backend=name, workers=2) for name in ("numba", "cupy")
+    def against_cpu(job, run, target=None):
+        times = medians(
+            *(run(backend=name, workers=2) for name in ("numba", "cupy")), repeats=1 if rows else 3
         )
+        return ratio(job, "two CPU threads / GPU", *times, target)
+
+    times = medians(mst(data, backend="cupy"), floor, repeats=1 if rows else 3)
+    yield ratio(f"5-MST, {n:,} x 100", "time / cuBLAS floor", *times, "<= 2")
+    tenth = host[: n // 10]
+    yield against_cpu(f"5-MST, {len(tenth):,} x 100", partial(mst, tenth))
+    yield against_cpu(
+        f"approximate 5-MST, {len(tenth):,} x 100", partial(mst, tenth, approximate=True)
+    )
+    for nodes in (300, 10**4, 10**6)[: 1 if rows else 3]:
+        labelled, resamples = random_graph(nodes, 3 * nodes // 10), n * 10**5 // (nodes + 1000)
         job = f"{resamples:,} permutations, N = {nodes:,}"
-        yield ratio(job, "two CPU threads / GPU", *medians(*jobs, repeats=3), ">= 20")
+        yield against_cpu(job, partial(permuting, *labelled, resamples), ">= 20")
+    for name, test in [
+        ("multiscale", partial(gw.multiscale_test, *np.split(tenth, 2))),
+        ("five groups", partial(gw.k_sample_test, tenth, np.arange(len(tenth)) % 5)),
+    ]:
+        yield against_cpu(
+            f"{name}, {len(tenth):,} x 100", partial(partial, test, rng=0, progress=False)
+        )

@@ -25,6 +25,33 @@ settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+ON_STAND_IN = bool(os.environ.get("GPUWEDGE_STAND_IN"))  # it plays the GPU in the device tests
+
+
+def _absent():
+    """Return what this machine lacks. CI, which sets GPUWEDGE_NO_SKIPS, may lack only the GPU."""
+    absent = [] if shutil.which("nvidia-smi") or ON_STAND_IN else ["gpu"]
+    if not os.environ.get("GPUWEDGE_NO_SKIPS"):
+        absent += [name for name in ("cupy", "torch") if importlib.util.find_spec(name) is None]
+    return absent
+
+
+def pytest_collection_modifyitems(items):
+    absent = set(_absent())
+
+    def needs(item):
+        named = [name for mark in item.iter_markers("needs") for name in mark.args]
+        return named + ["gpu" for _ in item.iter_markers("gpu")]
+
+    items[:] = [item for item in items if absent.isdisjoint(needs(item))]
+
+
+def pytest_terminal_summary(terminalreporter):
+    names = {"gpu": "an NVIDIA GPU", "cupy": "CuPy", "torch": "PyTorch"}
+    if lacking := " or ".join(names[name] for name in _absent()):
+        terminalreporter.write_line(f"Left out: the tests that need {lacking}, absent here.")
+
+
 def skip(reason):
     """Skip for a missing tool. With GPUWEDGE_NO_SKIPS set, as in CI, fail instead."""
     (pytest.fail if os.environ.get("GPUWEDGE_NO_SKIPS") else pytest.skip)(reason)
@@ -67,24 +94,30 @@ def open_place(name, stack):
         device = xp.Device("device1" if name == "strict-device1" else "CPU_DEVICE")
         return Place("array_api", lambda values: xp.asarray(np.asarray(values), device=device))
     if name == "torch":
-        torch = pytest.importorskip("torch")
+        torch = need("torch")
         return Place("array_api", lambda values: torch.from_numpy(np.array(values)))
-    if name.startswith("standin"):
+    if ON_STAND_IN and name == "gpu-torch":
+        pytest.skip("the stand-in holds no tensors")
+    if name.startswith("standin") or ON_STAND_IN:
         if reason := host_kernels.missing_tool():
             skip(reason)
         stack.enter_context(standin.installed())
-    elif problem := shutil.which("nvidia-smi") is None or cuda.problem(None):
-        pytest.skip("no NVIDIA driver" if problem is True else problem.cause)
+    elif problem := cuda.problem(None):
+        pytest.skip(problem.cause)
     if name.endswith("host"):
         return Place("cupy")
     if name == "gpu-torch":
-        torch = pytest.importorskip("torch")
+        torch = need("torch")
         return Place("cupy", lambda values: torch.from_numpy(np.array(values)).cuda())
     cupy = importlib.import_module("cupy")
     return Place("cupy", lambda values: cupy.asarray(np.asarray(values)))
 
 
-_ON_GPU = [pytest.param(name, marks=pytest.mark.gpu) for name in ("gpu", "gpu-host", "gpu-torch")]
+_TORCH = pytest.mark.needs("torch")
+_ON_GPU = [
+    *(pytest.param(name, marks=pytest.mark.gpu) for name in ("gpu", "gpu-host")),
+    pytest.param("gpu-torch", marks=[pytest.mark.gpu, _TORCH]),
+]
 
 
 @pytest.fixture(
@@ -93,7 +126,7 @@ _ON_GPU = [pytest.param(name, marks=pytest.mark.gpu) for name in ("gpu", "gpu-ho
         "numba",
         "strict",
         "strict-device1",
-        "torch",
+        pytest.param("torch", marks=_TORCH),
         "standin",
         "standin-host",
         *_ON_GPU,

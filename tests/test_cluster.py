@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import signal
 import time
 from contextlib import contextmanager
@@ -30,7 +31,12 @@ DATA = datasets(150, np.random.default_rng(3))
 @contextmanager
 def cluster(workers=2, **options):
     distributed = need("distributed")
-    where = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    where = {
+        "host": "127.0.0.1",
+        "scheduler_port": 0,
+        "protocol": "tcp://",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with (
         distributed.LocalCluster(
             n_workers=workers, threads_per_worker=1, **where, **options
@@ -175,6 +181,46 @@ def test_the_multiscale_test_runs_on_the_workers(client, most_dense, monkeypatch
     assert test(client=client) == test()
 
 
+def test_the_scheduler_does_not_hold_the_data(client, monkeypatch):
+    data, held = np.random.default_rng(0).normal(size=(300, 5000)), []
+
+    def weigh():
+        tasks = list(client.cluster.scheduler.tasks.values())
+        held.append(sum(len(pickle.dumps(task.run_spec)) for task in tasks))
+
+    after_results(monkeypatch, {5: weigh, 12: weigh})
+    assert gw.build_graph(data, k=1, rng=0, client=client) == gw.build_graph(data, k=1, rng=0)
+    assert len(held) == 2
+    assert max(held) < data.nbytes / 10
+    assert_emptied(client)
+
+
+def test_the_least_memory_limit_is_found_among_many_workers(monkeypatch):
+    with cluster(7, processes=False, memory_limit=10**12) as client:
+        last = list(client.cluster.scheduler.workers.values())[-1]
+        last.memory_limit, describe = 10**8, client.scheduler_info
+        monkeypatch.setattr(client, "scheduler_info", lambda n_workers=5: describe(n_workers))
+        assert session.Session(client).least_memory() == 10**8
+
+
+def test_tasks_grow_to_the_rate_that_the_workers_show(client, monkeypatch):
+    sizes, submit = [], session.Session.submit
+
+    def watched(self, function, *arguments):
+        sizes.extend(part.stop - part.start for part in arguments if isinstance(part, slice))
+        return submit(self, function, *arguments)
+
+    graph, labels, options = gw.build_graph(DATA["gaussian"]), np.arange(150) < 70, {"rng": 0}
+    monkeypatch.setattr(
+        engine, "_STEPS_A_SECOND", 1
+    )  # as if the workers were far faster than a core
+    monkeypatch.setattr(session.Session, "submit", watched)
+    found = gw.edge_count_test(graph, labels, n_resamples=10**6, client=client, **options)
+    assert found == gw.edge_count_test(graph, labels, n_resamples=10**6, **options)
+    assert sizes[0] == 512
+    assert max(sizes) > 50_000
+
+
 def test_few_tasks_are_in_flight_and_ctrl_c_cancels_them(client, monkeypatch):
     graph, sizes = gw.build_graph(DATA["gaussian"]), []
 
@@ -182,7 +228,7 @@ def test_few_tasks_are_in_flight_and_ctrl_c_cancels_them(client, monkeypatch):
         sizes.append(len(client.cluster.scheduler.tasks))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(engine, "_TASK_WORK", 2**26)
+    monkeypatch.setattr(engine, "_TASK_SECONDS", 0.002)
     after_results(monkeypatch, {20: interrupt})
     with pytest.raises(KeyboardInterrupt):
         gw.edge_count_test(graph, np.arange(150) < 70, n_resamples=10**13, client=client)
@@ -199,7 +245,7 @@ def test_cancelling_ends_a_task_that_is_running(client, monkeypatch):
         raise KeyboardInterrupt
 
     graph = gw.build_graph(DATA["gaussian"])
-    monkeypatch.setattr(engine, "_TASK_WORK", 2**60)  # each task would take days
+    monkeypatch.setattr(engine, "_TASK_SECONDS", 10**7)  # each task would take days
     monkeypatch.setattr("distributed.as_completed.__next__", interrupt)
     with pytest.raises(KeyboardInterrupt):
         gw.edge_count_test(graph, np.arange(150) < 70, n_resamples=10**14, client=client)
@@ -210,6 +256,7 @@ def test_workers_may_die_join_and_differ(monkeypatch):
     x, y = np.random.default_rng(0).normal(size=(2, 150, 30))
     options = {"n_resamples": 100_000, "rng": 0}
     expected = gw.two_sample_test(x, y, **options)
+    monkeypatch.setattr(session, "_SMALL", 100)  # the workers fetch all from the client
     with cluster() as client:
 
         def kill():
@@ -233,7 +280,7 @@ def test_workers_may_die_join_and_differ(monkeypatch):
         graph = gw.build_graph(np.vstack([x, y]), rng=0, client=client)
         assert (graph, actions) == (expected.graph, {})
         monkeypatch.undo()
-        monkeypatch.setattr(engine, "_TASK_WORK", 2**24)
+        monkeypatch.setattr(engine, "_TASK_SECONDS", 0.0005)
         client.wait_for_workers(2)
         actions = {3: kill, 9: join}
         after_results(monkeypatch, actions)

@@ -99,7 +99,7 @@ def discrete_test(
     ([[0, 1], [1, 2]], 0.001)
     """
     call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
-    data = pooled_data({"x": x, "y": y}, metric, standardize)
+    data = pooled_data({"x": x, "y": y}, metric, standardize, call.run)
     data, design = equalized(data, design_of_two(data, strata, subjects), equalize, call.seed)
     settings = check_settings(design, n_resamples, call.seed)
     return run_discrete(

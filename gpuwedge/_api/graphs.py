@@ -77,7 +77,7 @@ def build_graph(
     [1.0, 2.0, 4.0]
     """
     call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
-    pooled = pooled_data({"data": data}, metric, standardize, precomputed=True)
+    pooled = pooled_data({"data": data}, metric, standardize, call.run, precomputed=True)
     options = GraphOptions(kind, k, weights, algorithm, "kind", approximate)
     return call.build(pooled, check_recipe(options, pooled.n))
 
@@ -125,6 +125,6 @@ def pairwise_distances(
     [[5.0, 2.0]]
     """
     run = check_run(backend, workers, working_memory, progress, client)
-    data = pooled_data({"x": x} if y is None else {"x": x, "y": y}, metric, standardize)
+    data = pooled_data({"x": x} if y is None else {"x": x, "y": y}, metric, standardize, run)
     work = matrix_work(data.sizes[0] * data.sizes[-1], data.d) if data.builtin else 0.0
     return engine_for(run, data.like, work).distances(data, x if is_foreign(x) else None)

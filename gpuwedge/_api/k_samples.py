@@ -119,6 +119,7 @@ def k_sample_test(
     call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
     options = GraphOptions(graph, k, weights, approximate=approximate)
     data, given = split_columns(data, {"labels": labels, "strata": strata, "subjects": subjects})
+    source: Data | Graph
     if isinstance(data, Graph):
         if options != GraphOptions() or metric != "euclidean" or standardize or equalize:
             raise ValueError(
@@ -128,7 +129,8 @@ def k_sample_test(
             )
         source, size, rows = data, data.n_nodes, node_names(data)
     else:
-        source = pooled = pooled_data({"data": data}, metric, standardize, precomputed=True)  # type: ignore[assignment]
+        pooled = pooled_data({"data": data}, metric, standardize, call.run, precomputed=True)
+        source = pooled
         size, rows = pooled.n, pooled.names
     samples = as_groups(as_factor("labels", given["labels"], size, rows))
     design = as_design(samples, given["strata"], given["subjects"], rows)

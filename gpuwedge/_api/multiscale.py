@@ -105,11 +105,11 @@ def multiscale_test(
     """
     call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
     if isinstance(metric, str) and metric == "precomputed":
-        data = pooled_data({"x": x}, metric, standardize, precomputed=True)
+        data = pooled_data({"x": x}, metric, standardize, call.run, precomputed=True)
         samples = as_samples(as_factor("labels", y, data.n, data.names))
         design = as_design(samples, strata, subjects, data.names)
     else:
-        data = pooled_data({"x": x, "y": y}, metric, standardize)
+        data = pooled_data({"x": x, "y": y}, metric, standardize, call.run)
         design = design_of_two(data, strata, subjects)
     data, design = equalized(data, design, equalize, call.seed)
     settings = check_settings(design, n_resamples, call.seed, least=1)

@@ -6,20 +6,23 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpuwedge._core.arrays import is_foreign
+from gpuwedge._backends.choose import stays_on_gpu
+from gpuwedge._core.arrays import device_kind, is_foreign
 from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys
 from gpuwedge._distances.data import Data
-from gpuwedge._distances.metrics import check_metric
+from gpuwedge._distances.metrics import METRICS, check_metric
 from gpuwedge._engine import Engine, engine_for, graph_work, permutation_work
 from gpuwedge._graphs.build import Recipe, build
 from gpuwedge._graphs.graph import Graph, Origin
 from gpuwedge._inference import run as driver
 from gpuwedge._inputs.design import Design, as_design
+from gpuwedge._inputs.frames import library
 from gpuwedge._inputs.labels import Samples
 from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.options import check_flag
 from gpuwedge._inputs.subjects import equalize
+from gpuwedge._inputs.values import host_copy
 
 MetricLike: TypeAlias = str | Callable[[Any, Any], float]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
@@ -27,10 +30,22 @@ Result = TypeVar("Result")
 
 
 def pooled_data(
-    samples: dict[str, Any], metric: Any, standardize: Any, precomputed: bool = False
+    samples: dict[str, Any], metric: Any, standardize: Any, run: Run, precomputed: bool = False
 ) -> Data:
     """Check the samples. ``precomputed``: they may be one matrix of distances."""
-    return Data(samples, check_metric(metric, precomputed), check_flag("standardize", standardize))
+    metric, standardize = check_metric(metric, precomputed), check_flag("standardize", standardize)
+    held = {
+        name: v.data if library(v) == "xarray" and hasattr(v, "variable") else v
+        for name, v in samples.items()
+    }
+    on_gpu = {name: array for name, array in held.items() if device_kind(array) == "cuda"}
+    built_in = isinstance(metric, str) and metric in METRICS
+    if on_gpu and not (built_in and stays_on_gpu(next(iter(on_gpu.values())), run)):
+        samples = dict(samples)
+        for name, array in on_gpu.items():
+            copy = host_copy(array)
+            samples[name] = copy if array is samples[name] else samples[name].copy(data=copy)
+    return Data(samples, metric, standardize)
 
 
 def design_of_two(data: Data, strata: Any, subjects: Any) -> Design:

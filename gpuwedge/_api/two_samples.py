@@ -104,7 +104,7 @@ def two_sample_test(
     0.001
     """
     call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
-    data = pooled_data({"x": x, "y": y}, metric, standardize)
+    data = pooled_data({"x": x, "y": y}, metric, standardize, call.run)
     data, design = equalized(data, design_of_two(data, strata, subjects), equalize, call.seed)
     settings = check_settings(design, n_resamples, call.seed)
     choice = check_statistic(settings, statistic, kappa)

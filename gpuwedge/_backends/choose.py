@@ -11,7 +11,7 @@ from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, device_kind, has_float64
 from gpuwedge._core.messages import warn
-from gpuwedge._core.run import Run
+from gpuwedge._core.run import Run, is_out_of_memory
 from gpuwedge._core.threads import import_whole
 
 Outcome = TypeVar("Outcome")
@@ -25,6 +25,7 @@ _USE_GPU = 2.0
 _LEAST_MEMORY = 2**20
 
 _small_jobs = threading.local()
+_told_to_install = threading.Event()
 
 
 def numba_problem() -> str | None:
@@ -45,16 +46,36 @@ def _on_host(work: float) -> str:
     return "numba" if worth_it and numba_problem() is None else "numpy"
 
 
+def _gpu_works(like: Array | None) -> bool:
+    """Warn about a GPU that is broken, and once about one that holds the input but lacks CuPy."""
+    problem = cuda.problem(like)
+    if problem and not problem.absent:
+        warn(f"The GPU is not used: {problem.cause} Running on the CPU instead.")
+    elif problem and device_kind(like) == "cuda" and not _told_to_install.is_set():
+        _told_to_install.set()
+        warn(f"The input is on a GPU, but is copied to the CPU: {problem.cause} {problem.fix}")
+    return problem is None
+
+
+def _require_gpu(like: Array | None) -> None:
+    if problem := cuda.problem(like):
+        raise RuntimeError(f"backend='cupy' cannot run: {problem.cause} {problem.fix}")
+
+
+def stays_on_gpu(array: Array, run: Run) -> bool:
+    """Tell whether to work on a CUDA array where it is. If not, nothing but a copy may touch it."""
+    if run.client is not None or run.backend in ("numba", "numpy"):
+        return False
+    if run.backend == "cupy":
+        _require_gpu(array)
+    return run.backend != "auto" or _gpu_works(array)
+
+
 def _automatic(like: Array | None, work: float) -> str:
     kind = device_kind(like)
-    if kind == "cuda" or (kind == "host" and work > (_USE_GPU if cuda.started() else _START_GPU)):
-        problem = cuda.problem(like)
-        if problem is None:
-            return "cupy"
-        if not problem.absent:
-            warn(f"The GPU is not used: {problem.cause} Running on the CPU instead.")
-        elif kind == "cuda":
-            return "array_api"
+    large = work > (_USE_GPU if cuda.started() else _START_GPU)
+    if (kind == "cuda" or (kind == "host" and large)) and _gpu_works(like):
+        return "cupy"
     if kind == "other":
         return "array_api"
     return _on_host(work)
@@ -64,8 +85,7 @@ def choose(run: Run, like: Array | None, work: float) -> Backend:
     """Return the named back end, or the fastest. ``like`` shows where the input is."""
     name = _automatic(like, work) if run.backend == "auto" else run.backend
     if name == "cupy":
-        if problem := cuda.problem(like):
-            raise RuntimeError(f"backend='cupy' cannot run: {problem.cause} {problem.fix}")
+        _require_gpu(like)
         host = choose(replace(run, backend=_on_host(work)), None, work)
         return cuda.open_backend(run, like, host)
     if name == "numba":
@@ -87,7 +107,8 @@ def run_on(backend: Backend, job: Callable[[], Outcome]) -> Outcome:
         while True:
             try:
                 return job()
-            except MemoryError:
-                if backend.memory <= _LEAST_MEMORY:
+            except (MemoryError, RuntimeError) as error:
+                if not is_out_of_memory(error) or backend.memory <= _LEAST_MEMORY:
                     raise
-            backend.memory //= 2
+            for each in {backend, backend.host}:
+                each.memory //= 2

@@ -2,7 +2,7 @@
 
 The near scale is a graph, which the back end counts. The wide scale joins all pairs, so its sums
 are matrix products with the labels, written as zeros and ones. The matrices hold integers up to
-2**11, and no product sums more than 2**13 terms. Float32 therefore rounds nothing, in any order.
+2**11, and no product sums more than 2**13 terms. Float32 and TF32 round nothing, in any order.
 """
 
 from dataclasses import dataclass

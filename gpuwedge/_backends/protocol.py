@@ -144,6 +144,10 @@ class Backend(Protocol):
     def shortcuts(self) -> Shortcuts | None:
         """What only the tuned CPU kernels offer."""
 
+    @property
+    def product_error(self) -> float:
+        """The relative error with which `product` may read a float32 operand. TF32 has 2**-10."""
+
     def session(self) -> AbstractContextManager[object]:
         """Hold what a call needs, such as a thread limit, and give it back."""
 
@@ -154,7 +158,7 @@ class Backend(Protocol):
         """Return an array in this back end's namespace and on its device."""
 
     def product(self, left: Array, right: Array) -> Array:
-        """Return ``left @ right.T``, summed in any order, at the dtype's full precision.
+        """Return ``left @ right.T``, summed in any order. See `product_error`.
 
         The thread's next product may overwrite it.
         """

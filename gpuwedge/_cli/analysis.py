@@ -91,7 +91,7 @@ class Analysis:
     def _data(self) -> Data:
         flags, samples = self._flags, self._study.samples
         metric = "precomputed" if flags.distances else flags.metric or "euclidean"
-        return pooled_data(samples, metric, flags.standardize, len(samples) == 1)
+        return pooled_data(samples, metric, flags.standardize, self._call.run, len(samples) == 1)
 
     def _compare(self) -> object:
         pairs, names = self._flags.pairs, self._study.labels.values

@@ -1,6 +1,6 @@
 """The `Engine` of a Dask cluster."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from gpuwedge._backends.protocol import Backend
 from gpuwedge._cluster import tasks
 from gpuwedge._cluster.search import ClusterSearch
 from gpuwedge._cluster.session import Session
-from gpuwedge._core.arrays import Array, spans
+from gpuwedge._core.arrays import Array
 from gpuwedge._core.run import DEFAULT_MEMORY, Run
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.pairwise import deliver, matrix_sides, require_matrix
@@ -20,7 +20,8 @@ from gpuwedge._distances.search import Search
 from gpuwedge._inference.pvalues.permutation import Plan, Tally, gather
 
 _TASKS_PER_THREAD = 8
-_TASK_WORK = 2**35  # units and edges, times labellings: about a second on one core
+_TASK_SECONDS = 1.0
+_STEPS_A_SECOND = 2**35  # of one core, which is assumed until a worker has been timed
 _BUDGET_SHARE = 4  # scratch arrays take at most this part of a worker's memory
 
 
@@ -70,8 +71,21 @@ class ClusterEngine:
         with Session(self._run.client) as session:
             shared, worker = session.share(plan), self._worker(session)
             share = total // (_TASKS_PER_THREAD * session.threads())
-            step = min(share, _TASK_WORK // plan.job.steps)
-            ranges = spans(total, (step // BLOCK + 1) * BLOCK)
-            done = session.run((None, tasks.tally, shared, span, worker) for span in ranges)
-            tallies = (future.result() for _, future in done)
-            return gather(tallies, plan, slice(0, total), self._run.progress)
+            rates: dict[str, float] = {}
+
+            def jobs() -> Iterator[tuple[Any, ...]]:
+                # Any worker may get any task, so the slowest one sets their size.
+                start = 0
+                while start < total:
+                    rate = min(rates.values(), default=_STEPS_A_SECOND / plan.job.steps)
+                    step = (min(share, int(rate * _TASK_SECONDS)) // BLOCK + 1) * BLOCK
+                    yield None, tasks.tally, shared, slice(start, min(start + step, total)), worker
+                    start += step
+
+            def tallies() -> Iterator[Tally]:
+                for _, future in session.run(jobs()):
+                    found, address, rate = future.result()
+                    rates[address] = rate
+                    yield found
+
+            return gather(tallies(), plan, slice(0, total), self._run.progress)

@@ -8,17 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuwedge._cluster import tasks
-from gpuwedge._cluster.session import PIECE, Session
+from gpuwedge._cluster.session import PIECE, Session, bytes_of
 from gpuwedge._core.arrays import (
     Array,
     Host,
     count,
     groups_of,
     is_lazy,
-    is_sparse,
     positions,
     spans,
-    to_host,
 )
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._distances.candidates import Candidates, Lists
@@ -47,17 +45,12 @@ def _shards(rows: Rows, session: Session) -> Iterator[_Held]:
     wanted = min(threads, math.ceil(math.sqrt(2 * _TASKS_PER_THREAD * threads)))
     for at, part in enumerate(rows.parts):
         size, start, numbers = part.shape[0], int(rows.starts[at]), rows.numbers(at)
-        row_bytes = (
-            12 * part.nnz / size if is_sparse(part) else rows.d * to_host(part[:0, ...]).itemsize
-        )
+        row_bytes = bytes_of(part) / size
         pieces = max(
             round(wanted * size / rows.n), math.ceil(size * max(row_bytes / room, 1 / _SHARD_ROWS))
         )
         for span in spans(size, -(-size // pieces)):
-            if is_lazy(part):
-                values = session.compute(part[span])
-            else:
-                values = session.send(part[span] if is_sparse(part) else to_host(part[span, ...]))
+            values = session.compute(part[span]) if is_lazy(part) else session.send(part, span)
             future = session.submit(
                 tasks.make_shard, values, start + span.start, rows.names[at], numbers[span]
             )

@@ -1,25 +1,41 @@
 """The futures of one call: few in flight, and all given back at the end."""
 
+import inspect
+import itertools
+import math
 import pickle
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from itertools import count, islice
+from functools import partial
 from typing import Any
 from weakref import WeakSet
 
 import numpy as np
 
-from gpuwedge._core.arrays import is_sparse, spans
+from gpuwedge._cluster.supply import Supply, fetch
+from gpuwedge._core.arrays import Array, count, is_lazy, is_sparse, narrow, spans, to_host
 from gpuwedge._core.messages import import_extra
 
 PIECE = 8 * 10**6
 """The bytes in one message. Dask warns about larger ones."""
 
+_SMALL = 10**5  # bytes that may travel as a task's argument
 _IN_FLIGHT = 3  # tasks for each thread of the cluster
 _LOOK_AGAIN = 1.0  # seconds
+
+
+def bytes_of(array: Array) -> int:
+    """Return the size of an array of any kind."""
+    if is_sparse(array):
+        return 12 * array.nnz
+    return math.prod(array.shape) * (array if is_lazy(array) else to_host(array[:0, ...])).itemsize
+
+
+def _piece(array: Array, span: slice) -> Any:
+    return array[span] if is_sparse(array) else to_host(array[span, ...])
 
 
 def _join(*pieces: Any) -> Any:
@@ -40,8 +56,9 @@ class Session:
         if client.asynchronous or client.status != "running":
             raise ValueError("client must be a running, synchronous dask.distributed.Client.")
         self.client = client
-        self._prefix, self._numbers = uuid.uuid4().hex, count()
+        self._prefix, self._numbers = uuid.uuid4().hex, itertools.count()
         self._futures: WeakSet[Any] = WeakSet()
+        self._supply: Supply | None = None
 
     def __enter__(self) -> "Session":
         return self
@@ -49,6 +66,9 @@ class Session:
     def __exit__(self, *_: object) -> None:
         with suppress(OSError, CancelledError):  # a lost scheduler must not hide the first error
             self.client.cancel(list(self._futures))
+        if self._supply is not None:
+            with suppress(Exception):  # a closed client raises a bare one
+                self._supply.close()
 
     def threads(self) -> int:
         """Return the threads that the cluster has now."""
@@ -56,7 +76,12 @@ class Session:
 
     def least_memory(self) -> int | None:
         """Return the smallest memory limit for one thread, if workers have limits."""
-        workers = self.client.scheduler_info()["workers"].values()
+        # Some versions list only five workers unless asked, and earlier ones cannot be asked.
+        describe = self.client.scheduler_info
+        everyone = (
+            {"n_workers": -1} if "n_workers" in inspect.signature(describe).parameters else {}
+        )
+        workers = describe(**everyone)["workers"].values()
         shares = (w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"])
         return min(shares, default=None)
 
@@ -76,15 +101,15 @@ class Session:
         future = self.client.compute(array)
         return self.submit(_join, future)  # cancelling ours leaves the user's own futures alone
 
-    def send(self, array: Any) -> Any:
-        """Return the future of an array of the client's.
-
-        It goes as tasks, not by scatter: scattered data is lost with the worker that holds it.
-        """
-        size = 12 * array.nnz if is_sparse(array) else array.nbytes
-        rows = array.shape[0]
-        pieces = [array[span] for span in spans(rows, rows * PIECE // max(size, 1))] or [array]
-        futures = [self.submit(_join, piece) for piece in pieces]
+    def send(self, array: Array, rows: slice | None = None) -> Any:
+        """Return the future of an array of the client's, or of some of its rows."""
+        rows, size = rows or slice(0, array.shape[0]), bytes_of(array)
+        if size <= _SMALL:
+            return self.submit(_join, _piece(array, rows))
+        supply = self._supply = self._supply or Supply(self.client, f"gpuwedge-{self._prefix}")
+        pieces = spans(count(rows), array.shape[0] * PIECE // size)
+        numbers = [supply.offer(partial(_piece, array, narrow(rows, span))) for span in pieces]
+        futures = [self.submit(fetch, supply.topic, number) for number in numbers]
         return futures[0] if len(futures) == 1 else self.submit(_join, *futures)
 
     def run(self, tasks: Iterable[tuple[Any, ...]]) -> Iterator[tuple[Any, Any]]:
@@ -96,7 +121,7 @@ class Session:
         while True:
             if time.monotonic() > looked + _LOOK_AGAIN:  # workers come and go
                 room, looked = _IN_FLIGHT * self.threads(), time.monotonic()
-            for tag, *call in islice(waiting, max(room - len(tags), 0)):
+            for tag, *call in itertools.islice(waiting, max(room - len(tags), 0)):
                 future = self.submit(*call)
                 tags[future.key] = tag
                 running.add(future)

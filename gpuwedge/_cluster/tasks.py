@@ -1,5 +1,6 @@
 """What runs on the workers: one thread each, on the back end that the worker finds best."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -8,7 +9,7 @@ import numpy as np
 
 from gpuwedge._backends.choose import choose, run_on
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Array, Host
+from gpuwedge._core.arrays import Array, Host, count, is_foreign, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import stop_when
 from gpuwedge._distances.candidates import Candidates, Lists, merge
@@ -81,6 +82,7 @@ def _pair(
 
 def make_shard(values: Array, start: int, name: str, numbers: Host) -> Shard:
     """Wrap consecutive rows."""
+    values = to_host(values) if is_foreign(values) else values
     return Shard(values, np.arange(start, start + values.shape[0], dtype=np.int32), name, numbers)
 
 
@@ -122,7 +124,7 @@ def nearest(
 
     def job(backend: Backend) -> Candidates:
         points, own, other = _pair(a, b, geometry, backend)
-        search = LocalSearch(points, points.n, lambda x: x, geometry.key, backend, False)
+        search = LocalSearch(points, points.n, lambda x: x, geometry.key, points.backend, False)
         rows = Nodes(own, a.ids, groups[a.ids])
         columns = rows if b is None else Nodes(other, b.ids, groups[b.ids])
         return search.between(rows, columns, width, tier, both)
@@ -135,7 +137,7 @@ def improve(shard: Shard, lists: Lists, sizes: Host, geometry: Geometry, worker:
 
     def job(backend: Backend) -> Lists:
         points = _pair(shard, None, geometry, backend)[0]
-        search = LocalSearch(points, points.n, lambda x: x, geometry.key, backend, False)
+        search = LocalSearch(points, points.n, lambda x: x, geometry.key, points.backend, False)
         places = np.arange(points.n)
         improved = lists.take(places)
         search.improve(improved, np.split(places, np.cumsum(sizes)[:-1]), in_order=True)
@@ -152,18 +154,33 @@ def absorb(held: Candidates | None, found: Candidates, span: slice, key: np.uint
 
 def matrix(a: Shard, b: Shard, geometry: Geometry, worker: Worker) -> Host:
     """Return all lengths from a to b."""
-    return worker(lambda backend: host_matrix(*_pair(a, b, geometry, backend), backend, False))
+
+    def job(backend: Backend) -> Host:
+        points, rows, columns = _pair(a, b, geometry, backend)
+        return host_matrix(points, rows, columns, points.backend, False)
+
+    return worker(job)
 
 
 def to_landmarks(
     a: Shard, landmarks: Shard, convert: Converter, geometry: Geometry, worker: Worker
 ) -> tuple[Host, ...]:
     """Convert the lengths from a to the landmarks."""
-    return worker(
-        lambda backend: converted(*_pair(a, landmarks, geometry, backend), convert, backend, False)
-    )
+
+    def job(backend: Backend) -> tuple[Host, ...]:
+        points, rows, columns = _pair(a, landmarks, geometry, backend)
+        return converted(points, rows, columns, convert, points.backend, False)
+
+    return worker(job)
 
 
-def tally(plan: Plan, span: slice, worker: Worker) -> Tally:
-    """Run a range of labellings."""
-    return worker(lambda backend: gather(Resampler(plan, backend).run(span), plan, span, False))
+def tally(plan: Plan, span: slice, worker: Worker) -> tuple[Tally, str, float]:
+    """Run a range of labellings. Also return the worker's address, and its labellings a second."""
+    from distributed import get_worker
+
+    def job(backend: Backend) -> tuple[Tally, str, float]:
+        start = time.perf_counter()
+        found = gather(Resampler(plan, backend).run(span), plan, span, False)
+        return found, get_worker().address, count(span) / (time.perf_counter() - start)
+
+    return worker(job)

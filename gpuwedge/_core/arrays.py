@@ -65,12 +65,23 @@ def on_device_of(array: object) -> AbstractContextManager[object]:
     )
 
 
+def _from_cupy(array: Array) -> Host:
+    try:
+        return array.get(order="A")
+    except Exception:
+        # Packing a strided view takes a kernel and memory, which a broken or full GPU cannot give.
+        if array.base is None:
+            raise
+    whole, offset = array.base.get(order="A").ravel(order="K"), array.data.ptr - array.base.data.ptr
+    return np.ndarray(array.shape, array.dtype, whole, offset, array.strides).copy()
+
+
 def to_host(array: Array) -> Host:
     """Return the values as a NumPy array, without a copy where they are on the host."""
     if not is_foreign(array):
         return np.asarray(array)
     if array_api_compat.is_cupy_array(array):
-        return array.get()
+        return _from_cupy(array)
     if array_api_compat.is_torch_array(array):
         return array.detach().cpu().numpy()
     if hasattr(array, "__dlpack__"):
@@ -89,7 +100,17 @@ def asarray_like(values: Host, like: Array) -> Array:
 def cast(array: Array, dtype: str) -> Array:
     """Convert to the named dtype, without a copy where it has that dtype."""
     xp = namespace(array)
-    return xp.astype(array, getattr(xp, dtype), copy=False)
+    converted = xp.astype(array, getattr(xp, dtype), copy=False)
+    if dtype == "float64" and flushes_subnormals(array):
+        bits = array.view(np.int32)
+        tiny = cast(bits & (2**23 - 1), dtype) * 2.0**-149
+        return xp.where(bits & (255 << 23) == 0, xp.where(bits < 0, tiny * -1.0, tiny), converted)
+    return converted
+
+
+def flushes_subnormals(array: Array) -> bool:
+    """Tell whether operations take values below 2**-126 for 0, as on CuPy's float32 arrays."""
+    return bool(array_api_compat.is_cupy_array(array)) and array.dtype == np.float32
 
 
 def take_rows(array: Array, index: Index) -> Array:

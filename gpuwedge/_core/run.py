@@ -41,3 +41,10 @@ def require_memory(size: int, what: str, instead: str) -> None:
             f"{what} needs {format_bytes(size)}, and this machine has "
             f"{format_bytes(total)}. {instead}"
         )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Tell a lack of memory. PyTorch, the CUDA runtime and cuBLAS raise no MemoryError."""
+    signs = "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "CUBLAS_STATUS_ALLOC_FAILED"
+    named = type(error).__name__ == "OutOfMemoryError" or any(sign in str(error) for sign in signs)
+    return isinstance(error, MemoryError) or named

@@ -130,28 +130,29 @@ class Data:
     def search(
         self, key: np.uint64, backend: Backend, run: Run, pooled: bool = True
     ) -> LocalSearch:
-        """Prepare distances on a back end. ``pooled``: they are for a graph."""
-        search = partial(LocalSearch, n=self.n, key=key, backend=backend, progress=run.progress)
-        threads = backend.host.threads
+        """Prepare distances on a back end, or on its host. ``pooled``: they are for a graph."""
+        host = backend.host
+        on_host = partial(
+            LocalSearch, n=self.n, report=_unchanged, key=key, backend=host, progress=run.progress
+        )
         if callable(self.metric):
             tile = callable_tile(self.metric, self._objects, pooled)
-            return search(HostTiles(tile, backend, 1), report=_unchanged, costly=True)
+            return on_host(HostTiles(tile, 1), costly=True)
         if self.rows is None:
-            return search(HostTiles(self._matrix.tile, backend, threads), report=_unchanged)
+            return on_host(HostTiles(self._matrix.tile, host.threads))
         scaling = self.scaling(partial(fold_rows, self.rows, run))
         if self.builtin:
             points = points_of(self.rows, self.builtin, scaling, backend)
-            return search(points, report=self.reporter(scaling))
-        # SciPy needs the coordinates on the host, so only data that is on a device is scaled there.
-        holder = backend.host if self.like is None else backend
+            return on_host(points, report=self.reporter(scaling), backend=points.backend)
+        holder = host if self.like is None else backend  # another library's array keeps its thread
         points = everyone = Points(self.rows, METRICS["cityblock"], scaling, holder)
         if self._pooled is not None:
             everyone = Points(self._pooled, points.metric, scaling, holder)
         tile = scipy_tile(self.name, points, everyone, self.rows.describe_row)
-        tiles = HostTiles(tile, backend, holder.threads, self.d)
-        if self.name == "braycurtis" and holder is backend and has_absolute_bounds(points):
-            return search(tiles, report=_unchanged, bounds=[AbsoluteBounds(points, True)])
-        return search(tiles, report=_unchanged, costly=True)
+        tiles = HostTiles(tile, holder.threads, self.d)
+        if self.name == "braycurtis" and has_absolute_bounds(points):
+            return on_host(tiles, bounds=[AbsoluteBounds(points, bray_curtis=True)])
+        return on_host(tiles, costly=True)
 
     def advice(self) -> tuple[str, ...]:
         """Say so if one feature makes up most of a typical distance."""

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Host, Index, count, groups_of, positions, to_host
 from gpuwedge._distances.points import Points
 from gpuwedge._distances.tiles import Strip
@@ -25,13 +24,13 @@ class HostTiles:
     exact = True
     prepared = False
 
-    def __init__(self, tile: HostTile, backend: Backend, threads: int, d: int = 1) -> None:
-        self._tile, self._put = tile, backend.put
+    def __init__(self, tile: HostTile, threads: int, d: int = 1) -> None:
+        self._tile = tile
         self.threads = threads
         self.row_bytes = 16 * d
 
     def strip(self, rows: Index) -> Strip:
-        return lambda columns: self._put(self._tile(rows, columns))
+        return lambda columns: self._tile(rows, columns)
 
     def lengths(self, entries: Host) -> Host:
         return entries

@@ -6,7 +6,12 @@ roundoff u, rounding moves it by at most (3d + 16) u (n_i + n_j): 4u from roundi
 from the norms, and 2(d + 2) u from the product in any order of summation. The margin covers that,
 so every entry is below the exact sum. Very long rows are cut into chunks, which keeps d small.
 
-Small whole numbers need no margin: nothing is rounded, and entries are the exact sums.
+A device with TF32 cuts each operand by a relative t = 2**-10 first. That moves the inner product by
+at most (2t + t²)(n_i + n_j), and the norms by t (n_i + n_j). Its additions may truncate rather than
+round, for which the margin has another 4(d + 2) u.
+
+Small whole numbers need no margin: nothing is rounded, and entries are the exact sums. Under TF32
+their product is taken in float64.
 """
 
 import math
@@ -47,7 +52,7 @@ class LowerBounds:
     """The `Tiles` of lower bounds, at the precision of "float32" or "float64"."""
 
     def __init__(self, points: Points, precision: str) -> None:
-        self._points, self._precision = points, precision
+        self._points = points
         d, scaling = points.d, points.scaling
         # The margin grows with the chunk, and the gaps between distances shrink as 1 / √d.
         chunk = d if d <= _NARROW else int(np.clip(2**18 // math.isqrt(d), *_CHUNK))
@@ -58,7 +63,11 @@ class LowerBounds:
         whole = scaling.whole and not (points.metric.unit_rows or points.metric.relative)
         # Sums below 2**50 also have distinct square roots.
         self.exact = whole and 4 * extent**2 <= min(1 / (roundoff * width), 2.0**50 / d)
-        self._kept = 1.0 if self.exact else 1 - (3 * width + 16) * roundoff - (d + 256) * 2.0**-56
+        margin = (3 * width + 16) * roundoff + (d + 256) * 2.0**-56
+        if precision == "float32" and (cut := points.backend.product_error):
+            margin += 3.01 * cut + 4 * (width + 2) * roundoff
+            precision = "float64" if self.exact else precision
+        self._precision, self._kept = precision, 1.0 if self.exact else 1 - margin
         self._floor = 0.0 if self.exact else (width + 2) * _UNDERFLOW
         exponent = math.frexp(extent)[1]
         self._scale = 1.0 if -20 <= exponent <= 40 else 2.0 ** min(20 - exponent, 300)

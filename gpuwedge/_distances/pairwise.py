@@ -32,6 +32,8 @@ def distance_matrix(data: Data, like: Array | None, backend: Backend, run: Run) 
     """Return the distances from the first sample to the last, beside ``like`` if there is one."""
     rows, columns = matrix_sides(data)
     shape = count(rows), count(columns)
+    search = data.search(np.uint64(0), backend, run, pooled=len(data.sizes) == 1)
+    backend = search.backend
     in_place = (
         like is not None
         and has_float64(like)
@@ -45,7 +47,6 @@ def distance_matrix(data: Data, like: Array | None, backend: Backend, run: Run) 
     else:
         require_matrix(data)
         out = target = np.empty(shape)
-    search = data.search(np.uint64(0), backend, run, pooled=len(data.sizes) == 1)
 
     def write(a: slice, b: slice, tile: Array) -> None:
         target[a, b] = search.report(tile if in_place else to_host(tile))

@@ -18,6 +18,7 @@ from gpuwedge._core.arrays import (
     asarray_like,
     cast,
     count,
+    flushes_subnormals,
     has_float64,
     namespace,
     spans,
@@ -83,6 +84,8 @@ class Scaling:
 
 
 def _computable(block: Array) -> Array:
+    if flushes_subnormals(block):
+        return cast(block, "float64")
     return block if has_float64(block) else to_host(block)
 
 

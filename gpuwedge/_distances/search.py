@@ -94,23 +94,27 @@ class LocalSearch:
         bounds: Sequence[Tiles] = (),
     ) -> None:
         self.n, self.key, self.costly, self.exact = n, key, costly, exact
-        self._report, self._backend, self._progress = report, backend, progress
-        self._bounds = _bounds_for(exact) if isinstance(exact, Points) else bounds
+        self._report, self.backend, self._progress = report, backend, progress
+        self._given_bounds = bounds
         self._gaps: Gaps | None = None
+
+    @cached_property
+    def _bounds(self) -> Sequence[Tiles]:
+        return _bounds_for(self.exact) if isinstance(self.exact, Points) else self._given_bounds
 
     def report(self, lengths: Array) -> Array:
         return self._report(lengths)
 
     def matrix(self) -> Host:
         everyone = slice(0, self.n)
-        return host_matrix(self.exact, everyone, everyone, self._backend, self._progress)
+        return host_matrix(self.exact, everyone, everyone, self.backend, self._progress)
 
     def among(self, rows: Host) -> Host:
-        return converted(self.exact, rows, rows, unconverted, self._backend, False)[0]
+        return converted(self.exact, rows, rows, unconverted, self.backend, False)[0]
 
     def to_landmarks(self, landmarks: Host, convert: Converter) -> tuple[Host, ...]:
         everyone = slice(0, self.n)
-        return converted(self.exact, everyone, landmarks, convert, self._backend, self._progress)
+        return converted(self.exact, everyone, landmarks, convert, self.backend, self._progress)
 
     @cached_property
     def _tree(self) -> TreeQuery | None:
@@ -125,7 +129,7 @@ class LocalSearch:
         def coordinates() -> Host:
             return to_host(points.block(slice(0, self.n))).astype(np.float64, copy=False)
 
-        return self._backend.tree(coordinates, points.metric.term, points.metric.rooted, self.key)
+        return self.backend.tree(coordinates, points.metric.term, points.metric.rooted, self.key)
 
     def nearest(self, rows: Host | None, width: int, groups: Host, tier: int) -> Candidates:
         everyone = np.arange(self.n, dtype=np.int32)
@@ -171,7 +175,7 @@ class LocalSearch:
         both: bool,
         progress: bool | None,
     ) -> Candidates:
-        values, ids = top_k(tiles, rows, columns, width, both, self.key, self._backend, progress)
+        values, ids = top_k(tiles, rows, columns, width, both, self.key, self.backend, progress)
         sides = [rows, columns] if len(ids) > len(rows.ids) else [rows]
         owners = np.concatenate([side.ids for side in sides])
         if tiles.exact:
@@ -196,13 +200,13 @@ class LocalSearch:
             self._meet(own, block if in_order else own.rows)
             lists.put(block, own)
 
-        for _ in run_tasks(meet, blocks, min(self.exact.threads, self._backend.threads)):
+        for _ in run_tasks(meet, blocks, self.exact.threads):
             pass
 
     def _meet(self, lists: Lists, index: Host) -> None:
         """Offer all pairs of some rows to their lists."""
-        points, kernels, first = self.exact, self._backend.shortcuts, next(iter(self._bounds), None)
-        fits = 2 * len(index) * points.row_bytes <= self._backend.memory // points.threads
+        points, kernels, first = self.exact, self.backend.shortcuts, next(iter(self._bounds), None)
+        fits = 2 * len(index) * points.row_bytes <= self.backend.memory // points.threads
         if kernels and fits and isinstance(first, LowerBounds) and first.dtype == "float32":
             assert isinstance(points, Points)
             block, metric = points.block(index), points.metric
@@ -237,7 +241,7 @@ class LocalSearch:
         if other.holds_matrix and 4 * rows < self.n:
             return bounds
         other.release()
-        if reused or rows > self._backend.tile_edge:
+        if reused or rows > self.backend.tile_edge:
             bounds.prepare(reused, self._progress)
         return bounds
 
@@ -252,5 +256,5 @@ class LocalSearch:
 
 def matrix_search(lengths: Host, key: np.uint64, backend: Backend) -> LocalSearch:
     """Search lengths that are computed already."""
-    tiles = HostTiles(lambda rows, columns: lengths[rows][:, columns], backend, backend.threads)
-    return LocalSearch(tiles, len(lengths), lambda found: found, key, backend, False)
+    tiles = HostTiles(lambda rows, columns: lengths[rows][:, columns], backend.host.threads)
+    return LocalSearch(tiles, len(lengths), lambda found: found, key, backend.host, False)

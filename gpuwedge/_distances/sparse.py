@@ -26,8 +26,9 @@ def points_of(
 ) -> Points:
     """Return the kind of points that suits some rows. Both kinds give the same bits."""
     sparse = rows.is_sparse and rows.stored < _MOST_STORED * rows.n * rows.d
-    kind = SparsePoints if sparse and metric.term != Term.CAPPED else Points
-    return kind(rows, metric, scaling, backend, ids)
+    if sparse and metric.term != Term.CAPPED:
+        return SparsePoints(rows, metric, scaling, backend.host, ids)
+    return Points(rows, metric, scaling, backend, ids)
 
 
 class SparsePoints(Points):
@@ -41,14 +42,12 @@ class SparsePoints(Points):
         backend: Backend,
         ids: Host | None = None,
     ) -> None:
-        self._kernels = backend.host.shortcuts
+        self._kernels = backend.shortcuts
         # Row lengths under standardizing need every feature, so they are measured on dense blocks.
         self._dense_rows = self._kernels is None or (
             scaling.spread is not None and (metric.unit_rows or metric.relative)
         )
         super().__init__(rows, metric, scaling, backend, ids)
-        if self._kernels is not None:
-            self.threads = backend.host.threads
 
     def _row_length(self, rows: Rows) -> int:
         return rows.d if self._dense_rows else 1 + 4 * rows.stored // rows.n
@@ -109,7 +108,7 @@ class SparsePoints(Points):
 
         def tile(columns: Index) -> Array:
             second = positions(columns)
-            return self.backend.put(self._lengths_of(partial(total, second), first, second))
+            return self._lengths_of(partial(total, second), first, second)
 
         return tile
 
@@ -138,7 +137,7 @@ class SparseBounds:
         largest = abs(scaling.least) + scaling.extent
         plain = scaling.whole and not (metric.unit_rows or metric.relative)
         self.exact = plain and 4 * largest**2 * points.d <= 2.0**50
-        self.threads = points.backend.host.threads
+        self.threads = points.threads
         self.row_bytes = 16
 
     @cached_property
@@ -170,7 +169,7 @@ class SparseBounds:
 
     def strip(self, rows: Index) -> Strip:
         points, (parts, left, right) = self._points, self._operands
-        turned, kernels = (-2 * parts[rows]).T.tocsr(), points.backend.host.shortcuts
+        turned, kernels = (-2 * parts[rows]).T.tocsr(), points.backend.shortcuts
 
         def tile(columns: Index) -> Array:
             total = right[columns] @ left[rows].T
@@ -181,7 +180,7 @@ class SparseBounds:
             total = total.T
             if points.norms is not None:
                 total = points.normalized(total, positions(rows)[:, None], positions(columns))
-            return points.backend.put(total)
+            return total
 
         return tile
 

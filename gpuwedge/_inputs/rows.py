@@ -18,6 +18,7 @@ from gpuwedge._core.arrays import (
     namespace,
     on_device_of,
     take_rows,
+    to_host,
 )
 from gpuwedge._inputs.values import refuse_masked
 
@@ -141,7 +142,7 @@ def _read(part: Array, index: Index, columns: slice) -> Array:
     if is_lazy(part):
         block = part[index, columns].compute()
         refuse_masked("A block of the data", block)  # chunks can differ from what Dask expects
-        return np.asarray(block)
+        return to_host(block)
     if part.ndim == 2:
         refuse_masked("A block of the data", part)
         return take_rows(part if columns == ALL else part[:, columns], index)

@@ -52,6 +52,13 @@ def as_real_array(name: str, value: Any) -> Array:
     return array.view(np.uint8) if array.dtype == bool else array
 
 
+def host_copy(array: Array) -> Array:
+    """Copy an array off its GPU, with no computing there. It is checked afterwards."""
+    if array_api_compat.is_torch_array(array):
+        return array.detach().cpu()  # which keeps the dtypes and layouts that NumPy lacks
+    return to_host(array)
+
+
 def _locate(flags: Host, offsets: Sequence[int] = (0, 0)) -> str:
     row, column = np.argwhere(flags.reshape(len(flags), -1))[0] + offsets
     return f"row {row}, column {column}"

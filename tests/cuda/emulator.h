@@ -7,6 +7,7 @@
 #include <ucontext.h>
 
 #include <algorithm>
+#include <cmath>
 #include <cstring>
 #include <functional>
 #include <numeric>
@@ -161,6 +162,15 @@ template <class T> T atomicXor(T* at, T value) { return std::exchange(*at, *at ^
 inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 inline double __dadd_rn(double a, double b) { return a + b; }
 inline double __dmul_rn(double a, double b) { return a * b; }
+
+// CuPy always compiles with -ftz=true: any operation on a subnormal float takes it for zero.
+struct Flushing {
+    float value;
+    Flushing() = default;
+    Flushing(double number) : value(number) {}
+    operator double() const { return std::fpclassify(value) == FP_SUBNORMAL ? 0.0 : value; }
+};
+#define float Flushing
 
 #define EXPORT(KERNEL)                                                                 \
     extern "C" const char* launch_##KERNEL(unsigned grid, unsigned block, void** arguments, \

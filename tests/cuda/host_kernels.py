@@ -59,7 +59,14 @@ def build(source, sanitize=False):
     pattern = r"__launch_bounds__\((\d+)[^)]*\)\s*(\w+)\(([^)]*)\)"
     found = re.findall(pattern, _compile(source, "-E", "-P"))
     whole = "\n".join([HEADER.read_text(), source, *(f"EXPORT({name})" for _, name, _ in found)])
-    options = ("-O1", "-shared", "-fPIC", "-ffp-contract=off", "-fcf-protection=none")
+    options = (
+        "-O1",
+        "-shared",
+        "-fPIC",
+        "-ffp-contract=off",
+        "-fno-strict-aliasing",
+        "-fcf-protection=none",
+    )
     options += SANITIZE if sanitize else ()
     path = BUILD / f"{hashlib.sha256(repr((whole, options)).encode()).hexdigest()[:20]}.so"
     if not path.exists():

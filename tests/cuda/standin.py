@@ -1,12 +1,14 @@
 """A strict stand-in for CuPy, whose kernels run on the host.
 
 It refuses what a GPU would refuse or get wrong: implicit conversion to NumPy, mixed host and device
-operands, arrays of another device, and launches that do not fit the kernel's signature.
+operands, arrays of another device, and launches that do not fit the kernel's signature. Like CuPy,
+it takes float32 subnormals for zero, and needs its compiler for every operation but a plain copy.
 """
 
 import ctypes
 import operator
 import sys
+import threading
 import weakref
 from collections import Counter
 from contextlib import contextmanager
@@ -29,7 +31,11 @@ class Machine:
     total: int = 2**30  # bytes
     reported: int | None = None  # what mem_info claims to be free
     pool_limit: int = 0
-    tf32: bool = False
+    product_bits: int = 24  # of a float32 operand; TF32 keeps 11
+    product_rounds: bool = False  # rather than truncates
+    broken_compiler: bool = False
+    cached: int = 0  # bytes in another library's cache
+    rmm: bool = False  # CuPy allocates from that cache
     order: int = 2
     sanitize: bool = False
     driver_error: str | None = None
@@ -71,7 +77,45 @@ class Device:
 
     @property
     def mem_info(self):
-        return machine.reported or machine.total - machine.used, machine.total
+        free = machine.total - max(machine.used, machine.cached) if machine.rmm else _room()
+        if not free:
+            raise CUDARuntimeError("cudaErrorMemoryAllocation: out of memory")
+        return machine.reported or free, machine.total
+
+
+class Stream:
+    def __init__(self, name):
+        self._name = name
+
+    @classmethod
+    def from_external(cls, obj):
+        return cls(obj.__cuda_stream__()[1])
+
+    def __enter__(self):
+        self._outer, machine.stream = machine.stream, self._name
+
+    def __exit__(self, *_):
+        machine.stream = self._outer
+
+    def synchronize(self):
+        machine.events["synchronisations"] += 1
+
+
+def _room():
+    return machine.total - machine.used - (0 if machine.rmm else machine.cached)
+
+
+def _needs_a_kernel():
+    if machine.broken_compiler:
+        raise RuntimeError("nvrtc: error: failed to open libnvrtc-builtins.so")
+    if threading.current_thread().name.startswith("gpuwedge"):
+        raise AssertionError("Another thread has neither the caller's device nor its stream")
+
+
+def _flushed(value):
+    if isinstance(value, np.ndarray) and value.dtype == np.float32:
+        return np.where(np.abs(value) < np.finfo(np.float32).tiny, np.float32(0), value)
+    return value
 
 
 def _free(owner, size):
@@ -80,7 +124,7 @@ def _free(owner, size):
 
 def _new(values):
     values = np.asarray(values)
-    if machine.used + values.nbytes > machine.total:
+    if values.nbytes > _room():
         machine.events["out of memory"] += 1
         raise OutOfMemoryError(f"Out of memory allocating {values.nbytes} bytes")
     machine.used += values.nbytes
@@ -101,7 +145,11 @@ def _operand(value):
 
 def _on_device(function):
     def call(*arguments, **keywords):
-        found = function(*_operand(arguments), **keywords)
+        _needs_a_kernel()
+        operands = _operand(arguments)
+        if function not in (np.take, np.concat, np.stack):  # these only move bits
+            operands = map(_flushed, operands)
+        found = function(*operands, **keywords)
         return tuple(map(_new, found)) if isinstance(found, tuple) else _new(found)
 
     return call
@@ -116,8 +164,11 @@ def _in_place(function):
 
 
 def _matmul(left, right):
-    if machine.tf32 and left.dtype == np.float32:
-        left, right = ((x.view(np.int32) & -(2**13)).view(np.float32) for x in (left, right))
+    machine.events[f"{left.dtype} products"] += 1
+    if left.dtype == np.float32:
+        step = 2 ** (24 - machine.product_bits)
+        bits = (x.view(np.int32) + step // 2 * machine.product_rounds for x in (left, right))
+        left, right = ((x & -step).view(np.float32) for x in bits)
     return left @ right
 
 
@@ -128,11 +179,16 @@ class ndarray:
         self._values, self.device, self._base = values, Device(device), base
 
     def _view(self, values):
-        return ndarray(np.asarray(values), self.device.id, self)
+        return ndarray(
+            np.asarray(values), self.device.id, self if self._base is None else self._base
+        )
 
     shape = property(lambda self: self._values.shape)
     ndim = property(lambda self: self._values.ndim)
     dtype = property(lambda self: self._values.dtype)
+    base = property(lambda self: self._base)
+    strides = property(lambda self: self._values.strides)
+    data = property(lambda self: SimpleNamespace(ptr=self._values.ctypes.data))
     flags = property(lambda self: self._values.flags)
     T = property(lambda self: self._view(self._values.T))
     astype = _on_device(np.ndarray.astype)
@@ -144,9 +200,11 @@ class ndarray:
     def __dlpack_device__(self):
         return 2, self.device.id
 
-    def get(self):
+    def get(self, order="C"):
+        if not (self.flags.c_contiguous or (order == "A" and self.flags.f_contiguous)):
+            _needs_a_kernel()
         machine.events.update({"synchronisations": 1, "bytes to host": self._values.nbytes})
-        return self._values.copy()
+        return self._values.copy(order)
 
     def view(self, dtype):
         return self._view(self._values.view(dtype))
@@ -180,6 +238,7 @@ for _name in [
     "eq",
     "ne",
     "lt",
+    "gt",
     "ge",
 ]:
     setattr(ndarray, f"__{_name}__", _on_device(getattr(operator, f"__{_name}__")))
@@ -187,22 +246,14 @@ for _name in ("iadd", "itruediv"):
     setattr(ndarray, f"__{_name}__", _in_place(getattr(operator, _name)))
 
 
-class Tensor:
-    """Another library's CUDA array, which CuPy can reach only through DLPack."""
-
-    def __init__(self, array):
-        self._array = array
-
-    def __dlpack_device__(self):
-        return self._array.__dlpack_device__()
-
-
 class RawKernel:
     def __init__(self, code, name, options=()):
+        _needs_a_kernel()
         code = machine.edit(code) if machine.edit else code
         self._name, self._kernel = name, host_kernels.build(code, machine.sanitize)[name]
 
     def __call__(self, grid, block, args):
+        _needs_a_kernel()
         (blocks,), (threads,) = grid, block
         if not (0 < blocks < 2**31 and 0 < threads <= self._kernel.most_threads) or threads % 32:
             raise ValueError(f"{self._name}: bad grid {grid} or block {block}")
@@ -286,9 +337,11 @@ def _synchronising(function):
     return call
 
 
-_stream = SimpleNamespace(synchronize=lambda: machine.events.update(["synchronisations"]))
 _pool = SimpleNamespace(
-    free_bytes=lambda: 0, used_bytes=lambda: machine.used, get_limit=lambda: machine.pool_limit
+    malloc=object(),
+    free_bytes=lambda: 0,
+    used_bytes=lambda: machine.used,
+    get_limit=lambda: machine.pool_limit,
 )
 cupy = _module(
     "cupy",
@@ -300,11 +353,13 @@ cupy = _module(
     zeros=zeros,
     ascontiguousarray=ascontiguousarray,
     sqrt=_taking(np.sqrt),
-    from_dlpack=lambda array, /: array._array,
+    from_dlpack=lambda array, /: array.__dlpack__(stream=machine.stream),
     get_default_memory_pool=lambda: _pool,
     cuda=SimpleNamespace(
         Device=Device,
-        get_current_stream=lambda: _stream,
+        Stream=Stream,
+        get_allocator=lambda: object() if machine.rmm else _pool.malloc,
+        get_current_stream=lambda: Stream(machine.stream),
         runtime=SimpleNamespace(
             CUDARuntimeError=CUDARuntimeError,
             getDevice=lambda: machine.current,

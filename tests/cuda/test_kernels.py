@@ -37,7 +37,7 @@ def sums(backend, rng):
 
 
 def lists(backend, rng):
-    for rows, columns, width, dtype in [(1, 1, 1, "f4"), (261, 33, 6, "f4"), (9, 130, 40, "f8")]:
+    for rows, columns, width, dtype in [(1, 1, 1, "f4"), (261, 33, 6, "f4"), (131, 130, 40, "f8")]:
         sides = []
         for size in (rows, columns):
             empty = np.full((size, width), np.inf, dtype), np.full((size, width), -1, np.int32)
@@ -46,7 +46,7 @@ def lists(backend, rng):
             ids = np.arange(start, start + rows + columns, dtype=np.int32)
             own, other = np.split(ids, [rows])
             pair = [(own - start, other), (own, other - start)]
-            tile = backend.put(rng.integers(-2, 9, size=(rows, columns)).astype(dtype))
+            tile = backend.put(rng.integers(-2, 9 + 9 * width, size=(rows, columns)).astype(dtype))
             first, second = (
                 [Side(backend.put(x), backend.put(x % 5), None, None) for x in p] for p in pair
             )
@@ -140,8 +140,37 @@ def editing(old, new, which=0):
     return edit
 
 
-@pytest.mark.parametrize("which", [0, 1])
-@pytest.mark.parametrize("operation", [sums, lists])
+def first_tile(backend, rng):
+    """Each of three rows, and then each of three columns, takes the 16 least of 4,000 entries."""
+    tile, ids = rng.random((3, 4000), np.float32), np.arange(4003, dtype=np.int32)
+    for turned in (False, True):
+        few, many = (
+            Side(backend.put(own), backend.put(own), *backend.new_lists(*empty))
+            for own, width in [(ids[:3], 16), (ids[3:], 1)]
+            for empty in [
+                (np.full((len(own), width), np.inf, "f4"), np.full((len(own), width), -1, "i4"))
+            ]
+        )
+        if turned:
+            backend.select(backend.put(tile.T), many, few, KEYS.ties)
+        else:
+            backend.select(backend.put(tile), few, many._replace(values=None), KEYS.ties)
+        yield np.sort(to_host(few.neighbours), axis=1)
+
+
+def test_few_entries_of_the_first_tile_reach_the_inserting_lane():
+    rationed = "if (lane == 0 && ++turns <= 40) insert"  # without the filter a list takes over 100
+
+    def ration(source):
+        source = source.replace("if (lane == 0) insert", rationed)
+        return source.replace("    T limit;", "    int turns;\n    T limit;")
+
+    compare(first_tile, edit=ration)
+    with pytest.raises(AssertionError, match="not equal"):
+        compare(first_tile, edit=lambda source: ration(source).replace(">= 128", ">= 9999"))
+
+
+@pytest.mark.parametrize(("operation", "which"), [(sums, 0), (sums, 1), (lists, 2), (lists, 3)])
 def test_a_dropped_barrier_is_caught(operation, which):
     with pytest.raises(AssertionError, match="not equal"):
         compare(operation, edit=editing("__syncthreads();", "", which))

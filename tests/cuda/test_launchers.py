@@ -1,9 +1,13 @@
 """How the CUDA back end uses its device, seen through the stand-in."""
 
 import sys
+from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import gpuwedge as gw
 from gpuwedge._backends import choose, cuda
@@ -11,10 +15,15 @@ from gpuwedge._backends.cuda import counts
 from gpuwedge._backends.jobs import CountJob
 from gpuwedge._backends.labelling import Labelling
 from gpuwedge._backends.portable import PortableBackend
+from gpuwedge._core.arrays import to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys
-from gpuwedge._inference.problems import two_samples
-from tests.conftest import skip
+from gpuwedge._distances import top_k
+from gpuwedge._distances.data import Data
+from gpuwedge._graphs import known
+from gpuwedge._inference.problems import multiscale, two_samples
+from gpuwedge._inference.pvalues.tails import ScoreTails
+from tests.conftest import need, skip
 from tests.cuda import host_kernels, standin
 from tests.cuda.test_kernels import editing
 
@@ -66,16 +75,6 @@ def test_data_on_the_device_stays_there():
     assert machine.events["bytes to device"] < data.nbytes / 4
 
 
-def test_another_librarys_cuda_array_is_shared_not_copied():
-    with standin.installed():
-        backend, array = cuda.open_backend(Run(), None, PortableBackend(Run())), standin.asarray(X)
-        tensor = standin.Tensor(array)
-        tensor.__array_namespace__ = lambda: None
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("array_api_compat.is_array_api_obj", lambda _: True)
-            assert backend.put(tensor) is array
-
-
 def bytes_to_host(test):
     with standin.installed() as machine:
         test()
@@ -89,6 +88,115 @@ def test_only_hits_ties_and_kept_resamples_come_back(expected, monkeypatch):
         lambda: gw.edge_count_test(expected.graph, labels, n_resamples=8192, rng=0, backend="cupy")
     )
     assert 100 * 8 <= sent < 8192 / 2
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        partial(gw.two_sample_test, X[:, :3], Y[:, :3], weights="degree_geometric"),
+        partial(gw.k_sample_test, X[:, :3], np.arange(40) % 4),
+        partial(gw.multiscale_test, X[:, :3], Y[:, :3]),
+    ],
+    ids=["weights", "groups", "multiscale"],
+)
+def test_no_test_has_a_transfer_for_each_labelling(test, monkeypatch):
+    monkeypatch.setattr(two_samples, "KEPT", 100)
+    monkeypatch.setattr(multiscale, "_KEPT", 100)
+    monkeypatch.setattr(ScoreTails.__init__, "__defaults__", (100,))
+    few, many = (
+        bytes_to_host(partial(test, n_resamples=size, rng=0, backend="cupy"))
+        for size in (512, 8704)
+    )
+    assert many - few < 8192 / 8
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"metric": "cosine"},
+        {"metric": "jaccard"},
+        {"metric": "cityblock"},
+        {"standardize": True},
+    ],
+)
+@pytest.mark.parametrize("put", [np.asarray, standin.asarray])
+def test_subnormal_values_give_the_cpus_edges(options, put):
+    data = (np.round(3 * X[:, :9]) * 2.0**-147).astype(np.float32)
+    with standin.installed():
+        assert not standin.asarray(data).astype(np.float64).get().any()
+        found = gw.build_graph(put(data), rng=0, backend="cupy", **options)
+    assert found == gw.build_graph(data, rng=0, **options)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [lambda a: a, lambda a: a.T.T[::-1, ::2], lambda a: a > 0, lambda a: a.astype(np.int64)],
+    ids=["plain", "strided", "bool", "int64"],
+)
+def test_with_a_broken_compiler_device_input_is_only_copied(form):
+    expected = gw.two_sample_test(form(X), form(Y), **OPTIONS)
+    with standin.installed(checked=False) as machine:
+        x, y = (form(standin.asarray(z)) for z in (X, Y))
+        machine.broken_compiler = True
+        with pytest.warns(UserWarning, match="Running on the CPU instead"):
+            assert gw.two_sample_test(x, y, **OPTIONS) == expected
+        with pytest.warns(UserWarning, match="Running on the CPU instead"):
+            assert np.array_equal(gw.pairwise_distances(x).get(), gw.pairwise_distances(form(X)))
+        assert gw.two_sample_test(x, y, backend="numpy", **OPTIONS) == expected
+        with pytest.raises(RuntimeError, match="self-check failed"):
+            gw.two_sample_test(x, y, backend="cupy")
+
+
+@pytest.mark.parametrize("checked", [False, True])
+def test_a_full_device_is_a_passing_trouble(expected, checked):
+    with standin.installed(checked=checked) as machine:
+        x, y = standin.asarray(X), standin.asarray(Y)
+        machine.cached = machine.total - machine.used
+        with pytest.warns(UserWarning, match="memory is full"):
+            assert gw.two_sample_test(x, y, **OPTIONS) == expected
+        with pytest.raises(RuntimeError, match=r"memory is full.*Free some of it\.$"):
+            gw.two_sample_test(x, y, backend="cupy")
+        machine.cached = 0
+        assert gw.two_sample_test(x, y, **OPTIONS).backend == "cupy"
+
+
+def test_the_room_in_rmms_pool_counts_as_free():
+    with standin.installed(total=10**8, cached=10**8 - 1000, rmm=True):
+        assert cuda.problem(None) is None
+        assert cuda.open_backend(Run(), None, PortableBackend(Run())).memory > 10**7
+
+
+@pytest.mark.parametrize("metric", ["precomputed", "canberra", "euclidean"])
+def test_the_hosts_steps_use_the_workers(metric, monkeypatch):
+    data, threads = gw.pairwise_distances(X) if metric == "precomputed" else X, set()
+    module = known if metric == "euclidean" else top_k
+
+    def watched(function, tasks, workers, run_tasks=module.run_tasks):
+        threads.add(workers)
+        return run_tasks(function, tasks, workers)
+
+    options = {"metric": metric, "algorithm": "boruvka", "rng": 0, "workers": 3}
+    expected = gw.build_graph(data, **options)
+    monkeypatch.setattr(module, "run_tasks", watched)
+    with standin.installed():
+        assert gw.build_graph(data, backend="cupy", working_memory="90kB", **options) == expected
+    assert threads == {3}
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_a_dask_array_of_cupy_chunks(expected, on_cluster):
+    from tests.test_cluster import cluster
+
+    da = need("dask.array")
+    with ExitStack() as stack:
+        client = stack.enter_context(cluster(1, processes=False)) if on_cluster else None
+        stack.enter_context(standin.installed())
+        x, y = (
+            da.from_array(z, (15, 100)).map_blocks(standin.asarray, meta=X[:0, :0]) for z in (X, Y)
+        )
+        x._meta = y._meta = standin.asarray(X[:0, :0])
+        assert gw.two_sample_test(x, y, client=client, **OPTIONS) == expected
 
 
 def test_the_inputs_device_and_the_callers_stream_are_used(expected):
@@ -127,11 +235,40 @@ def test_batches_shrink_when_memory_runs_out(expected):
         assert machine.events["out of memory"]
 
 
-def test_reduced_precision_products_are_noticed():
-    data = np.random.default_rng(0).normal(size=(120, 5)) + 300 * (np.arange(120) % 2)[:, None]
-    with standin.installed(tf32=True):
-        found = gw.build_graph(data, rng=0, backend="cupy")
-    assert found == gw.build_graph(data, rng=0, algorithm="prim")
+@pytest.mark.parametrize("bits", [8, 11])
+def test_reduced_precision_products_leave_graphs_exact(bits):
+    far = np.random.default_rng(0).normal(size=(120, 5)) + 300 * (np.arange(120) % 2)[:, None]
+    for data, metric in [
+        (far, "euclidean"),
+        (X > 0, "yule"),
+        (np.round(X[:, :9] * 99), "euclidean"),
+    ]:
+        with standin.installed(product_bits=bits):
+            found = gw.build_graph(data, metric=metric, rng=0, backend="cupy")
+        assert found == gw.build_graph(data, metric=metric, rng=0, algorithm="prim")
+    with standin.installed(product_bits=bits) as machine:
+        found = gw.multiscale_test(X, Y, backend="cupy", **OPTIONS)
+    assert found == gw.multiscale_test(X, Y, **OPTIONS)
+    assert (machine.events["float64 products"] > 2) == (bits < 11)  # hubs may need a tighter tier
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([1, 2, 30, 2100]),
+    st.sampled_from([0, 1e-3, 1]),
+    st.booleans(),
+)
+def test_no_bound_exceeds_its_exact_distance_under_tf32(seed, d, spread, rounds):
+    rng, everyone = np.random.default_rng(seed), slice(0, 60)
+    data = rng.normal(size=(30, d))[np.arange(60) // 2] + spread * rng.normal(size=(60, d))
+    with standin.installed(product_bits=11, product_rounds=rounds) as machine:
+        backend = cuda.open_backend(Run(), None, PortableBackend(Run()))
+        lower = (
+            Data({"data": data}, "euclidean", False).search(np.uint64(0), backend, Run())._bounds[0]
+        )
+        bounds = lower.lengths(np.maximum(to_host(lower.strip(everyone)(everyone)), 0))
+    assert not machine.events["float64 products"]
+    assert (bounds <= gw.pairwise_distances(data)).all()
 
 
 @pytest.mark.parametrize(
@@ -139,6 +276,7 @@ def test_reduced_precision_products_are_noticed():
     [
         ({"edit": editing("~(a | b)", "~(a ^ b)")}, "permutation counts differ"),
         ({"edit": editing("struct Sum", "strukt Sum")}, "strukt"),
+        ({"edit": editing("bits & 0x7f800000u", "true")}, "subnormal values differ"),
         ({"driver_error": "cudaErrorInsufficientDriver"}, "driver does not work"),
     ],
 )

@@ -1,6 +1,5 @@
 """What can be checked with the real CuPy and no GPU. It is imported only in other processes."""
 
-import importlib.util
 import re
 import shutil
 import subprocess
@@ -14,10 +13,7 @@ from tests.test_process import ROOT, python
 SOURCES = sorted((ROOT / "gpuwedge" / "_backends" / "cuda").glob("*.cu"))
 
 
-@pytest.fixture(autouse=True)
-def _cupy():
-    if importlib.util.find_spec("cupy") is None:
-        skip("CuPy is not installed")
+pytestmark = pytest.mark.needs("cupy")
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
@@ -68,7 +64,8 @@ def test_the_stand_in_offers_only_what_cupy_has():
         compare(standin.cupy, cupy)
         compare(standin.namespace, array_api_compat.cupy)
         compare(standin._pool, cupy.cuda.MemoryPool)
-        compare(standin._stream, cupy.cuda.Stream)
+        assert cupy.cuda.get_allocator() == cupy.get_default_memory_pool().malloc
+        assert "options += ('-ftz=true',)" in inspect.getsource(cupy.cuda.compiler)
         assert "options" in cupy.RawKernel.__doc__.splitlines()[0]
         assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
         assert hasattr(cupy.ndarray, "device") and hasattr(cupy.cuda.Device, "id")

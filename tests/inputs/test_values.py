@@ -46,8 +46,9 @@ def test_each_container_gives_the_arrays_graph():
     ] == []
 
 
+@pytest.mark.needs("torch")
 def test_tensors_of_every_layout():
-    torch = pytest.importorskip("torch")
+    torch = need("torch")
     tensor, right = torch.from_numpy(DATA), gw.build_graph(DATA, rng=0)
     for each in (tensor.bfloat16(), list(tensor.bfloat16()), tensor.to_sparse()):
         assert gw.build_graph(each, rng=0) == right
@@ -57,8 +58,9 @@ def test_tensors_of_every_layout():
     assert listed.n_subjects == 10
 
 
+@pytest.mark.needs("torch")
 def test_autocast_changes_no_edge(rng):
-    torch = pytest.importorskip("torch")
+    torch = need("torch")
     data = rng.integers(2, size=(300, 2000)).astype(np.float32)
     with torch.autocast("cpu", torch.bfloat16):
         found = gw.build_graph(torch.from_numpy(data), backend="array_api", rng=0)

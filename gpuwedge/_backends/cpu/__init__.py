@@ -41,6 +41,7 @@ class CpuBackend:
 
     name = "numba"
     tile_edge = 512
+    product_error = 0.0
 
     def __init__(self, run: Run) -> None:
         self.threads = run.workers

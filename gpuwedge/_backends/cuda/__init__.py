@@ -8,16 +8,18 @@ import importlib.util
 import sys
 from typing import Any, NamedTuple
 
+from gpuwedge._backends.cuda.memory import available
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, device_kind
-from gpuwedge._core.run import Run
+from gpuwedge._core.run import Run, is_out_of_memory
 from gpuwedge._core.threads import import_whole
 
 _INSTALL = (
     'Install one of "gpuwedge[cuda12]" and "gpuwedge[cuda13]", to match the CUDA version that '
-    "nvidia-smi shows, or use backend='auto'."
+    "nvidia-smi shows."
 )
+_LEAST_MEMORY = 2**19  # bytes, below which a device counts as full
 
 
 class Problem(NamedTuple):
@@ -72,18 +74,21 @@ def problem(like: Array | None) -> Problem | None:
     if found := _driver_problem():
         return found
     device = _device(like)
-    if device not in _checked:
-        from gpuwedge._backends.cuda.selfcheck import check
+    if _checked.get(device):
+        return _checked[device]
+    try:
+        if (room := available(_cupy(), device)) < _LEAST_MEMORY:
+            raise MemoryError(f"{room:,} bytes are free")
+        if device not in _checked:
+            from gpuwedge._backends.cuda.selfcheck import check
 
-        try:
             check(open_backend(Run(), like, PortableBackend(Run())))
-        except MemoryError as error:  # it may be free again next time
+        _checked[device] = None
+    except Exception as error:  # compiler, driver and cuBLAS each have their own
+        if is_out_of_memory(error):  # it may be free again next time
             return Problem(f"The GPU's memory is full ({error}).", "Free some of it.", absent=False)
-        except Exception as error:  # compiler, driver and cuBLAS each have their own
-            cause = f"Its self-check failed ({type(error).__name__}: {str(error).strip():.500})."
-            _checked[device] = Problem(cause, _INSTALL, absent=False)
-        else:
-            _checked[device] = None
+        cause = f"Its self-check failed ({type(error).__name__}: {str(error).strip():.500})."
+        _checked[device] = Problem(cause, _INSTALL, absent=False)
     return _checked[device]
 
 
@@ -91,7 +96,9 @@ def open_backend(run: Run, like: Array | None, host: Backend) -> Backend:
     """Return the back end for the input's device. ``host`` does the steps that stay on the CPU."""
     from gpuwedge._backends.cuda.backend import CudaBackend
 
-    return CudaBackend(_cupy(), run, _device(like), host, device_kind(like) == "cuda")
+    return CudaBackend(
+        _cupy(), run, _device(like), host, like if device_kind(like) == "cuda" else None
+    )
 
 
 def describe() -> str:

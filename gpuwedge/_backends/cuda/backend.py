@@ -1,13 +1,16 @@
 """The `Backend` of one GPU. All work goes to the current stream of the caller's thread."""
 
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
+import array_api_compat
 import numpy as np
 
 from gpuwedge._backends.cuda.counts import CudaCounter
 from gpuwedge._backends.cuda.kernels import DTYPES, WARP, launch
+from gpuwedge._backends.cuda.memory import available
 from gpuwedge._backends.cuda.tables import CudaTableCounter
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.portable import compare
@@ -22,30 +25,51 @@ _LAUNCH_TERMS = 2**32  # float64 terms in one launch: a fraction of a second on 
 _QUEUED_TILES = 16  # more would run on for too long after Ctrl-C
 
 
+class _StreamOf(NamedTuple):
+    """PyTorch's stream under the CUDA stream protocol, which only its recent versions speak."""
+
+    stream: Any
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self.stream.cuda_stream
+
+
 class CudaBackend:
-    """``host`` does what stays on the CPU. ``on_device``: the input is here, and must stay."""
+    """``host`` does what stays on the CPU. ``like`` is the input, if it is here and must stay.
+
+    One thread feeds the device. The host's own steps use the threads of ``host``.
+    """
 
     name = "cupy"
     threads = 1
     tile_edge = 16_384
     shortcuts = None
 
-    def __init__(self, cupy: Any, run: Run, device: int, host: Backend, on_device: bool) -> None:
-        self._cupy, self._device, self.host, self._on_device = cupy, device, host, on_device
+    def __init__(self, cupy: Any, run: Run, device: int, host: Backend, like: Array | None) -> None:
+        self._cupy, self._device, self.host, self._like = cupy, device, host, like
         self._product = Product(self.put)
         self._queued = 0
-        with cupy.cuda.Device(device) as current:
-            pool = cupy.get_default_memory_pool()
-            free = current.mem_info[0] + pool.free_bytes()
-            if pool.get_limit():
-                free = min(free, pool.get_limit() - pool.used_bytes())
+        free = available(cupy, device)
         self.memory = int(min(_SHARE_OF_FREE * free, run.working_memory or free))
+
+    @property
+    def product_error(self) -> float:
+        return self._product.error
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        with self._cupy.cuda.Device(self._device), self.host.session():
+        with ExitStack() as stack:
+            stack.enter_context(self._cupy.cuda.Device(self._device))
+            if array_api_compat.is_torch_array(self._like):
+                # PyTorch exports a tensor only from its own current device. It reuses a freed one
+                # as soon as its own stream allows, so our kernels must be on that stream.
+                theirs = sys.modules["torch"].cuda
+                stack.enter_context(theirs.device(self._device))
+                stream = _StreamOf(theirs.current_stream(self._device))
+                stack.enter_context(self._cupy.cuda.Stream.from_external(stream))
+            stack.enter_context(self.host.session())
             yield
-            self._wait()  # PyTorch may read a result on a stream of its own
+            self._wait()  # the caller may read a result on another stream
 
     def _wait(self) -> None:
         if self._queued:
@@ -127,7 +151,7 @@ class CudaBackend:
     def tree(
         self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64
     ) -> TreeQuery | None:
-        return None if self._on_device else self.host.tree(points, term, rooted, key)
+        return self.host.tree(points, term, rooted, key) if self._like is None else None
 
     def counter(self, job: CountJob) -> BitCounter:
         return CudaCounter(self._cupy, job, self.memory)

@@ -3,10 +3,15 @@
 // A list is a binary max-heap under (value, pair hash), padded with (inf, -1), and one warp owns
 // it. The warp tests 32 entries against the root at once. Few pass, and lane 0 inserts those, so
 // no other thread ever touches the heap.
+//
+// A list that is not yet full has no root to filter by. The warp then reads its entries twice. On the
+// first reading each lane keeps its least one. If r of those are at most some limit, then so are r
+// entries, and no entry above that limit is among the r least. Longer lists take several stretches.
 
 typedef unsigned long long u64;
 
 const unsigned WARP = 0xffffffffu;
+const int RANK = 16;  // the most entries that one stretch vouches for
 
 // SplitMix64 of the pair's code: see _core/order.py.
 __device__ __forceinline__ u64 pair_hash(u64 key, int a, int b) {
@@ -25,6 +30,7 @@ struct List {
     u64 key;
     T bar;       // the root, as every lane knows it
     int bar_id;
+    T limit;     // no entry of this tile above it can stay in the list
 
     __device__ bool after(T a, int i, T b, int j) const {
         return a > b || (a == b && i >= 0 && pair_hash(key, owner, i) > pair_hash(key, owner, j));
@@ -33,6 +39,20 @@ struct List {
     __device__ void read_root(int lane) {
         bar = __shfl_sync(WARP, lane == 0 ? values[0] : T(0), 0);
         bar_id = __shfl_sync(WARP, lane == 0 ? ids[0] : 0, 0);
+    }
+
+    __device__ int stretches() const { return (width + RANK - 1) / RANK; }
+
+    // Each lane gives its least entry of one stretch, and the limit rises to cover enough of those.
+    __device__ void cover(int lane, T least) {
+        int rank = 1;
+        for (int source = 0; source < 32; ++source) {
+            const T other = __shfl_sync(WARP, least, source);
+            rank += other < least || (other == least && source < lane);
+        }
+        const unsigned holder = __ballot_sync(WARP, rank == (width + stretches() - 1) / stretches());
+        const T found = __shfl_sync(WARP, least, __ffs(holder) - 1);
+        limit = found > limit ? found : limit;
     }
 
     __device__ void insert(T value, int id) {
@@ -55,7 +75,7 @@ struct List {
         int lane, T entry, long long at, long long partners, const int* their_ids,
         const int* their_groups) {
         const T value = entry > T(0) ? entry : T(0);
-        const bool near = at < partners && value <= bar && their_groups[at] != group;
+        const bool near = at < partners && value <= bar && value <= limit && their_groups[at] != group;
         const int id = near ? their_ids[at] : -1;
         unsigned hits = __ballot_sync(WARP, near && after(bar, bar_id, value, id));
         if (!hits) return;
@@ -78,6 +98,18 @@ __device__ void select_rows(
     if (row >= rows) return;
     List<T> list = {values + row * width, lists + row * width, width, ids[row], groups[row], key};
     list.read_root(lane);
+    list.limit = list.bar;
+    if (list.bar_id < 0 && columns >= 128) {
+        list.limit = T(0);
+        for (int stretch = 0; stretch < list.stretches(); ++stretch) {
+            T least = list.bar;
+            for (long long at = 32 * stretch + lane; at < columns; at += 32 * list.stretches()) {
+                const T entry = tile[row * columns + at];
+                if (entry < least && their_groups[at] != list.group) least = entry;
+            }
+            list.cover(lane, least);
+        }
+    }
     for (long long start = lane; start - lane < columns; start += 128) {
         T run[4];
 #pragma unroll
@@ -102,6 +134,23 @@ __device__ void select_columns(
     const long long own = owns ? side + warp : side;
     List<T> list = {values + own * width, lists + own * width, width, ids[own], groups[own], key};
     if (owns) list.read_root(lane);
+    list.limit = list.bar;
+    if (lists[side * width] < 0 && rows >= 128) {  // the whole block goes by its first list
+        const T infinite = values[side * width];
+        list.limit = T(0);
+        for (int stretch = 0; stretch < list.stretches(); ++stretch) {
+            T least = infinite;
+            const long long step = 32 * list.stretches(), column = side + lane;
+            for (long long at = 32 * stretch + warp; column < columns && at < rows; at += step) {
+                const T entry = tile[at * columns + column];
+                if (entry < least && their_groups[at] != groups[column]) least = entry;
+            }
+            turned[warp][lane] = least;
+            __syncthreads();
+            list.cover(lane, turned[lane][warp]);
+            __syncthreads();
+        }
+    }
     for (long long top = 0; top < rows; top += 128) {
 #pragma unroll
         for (int r = warp; r < 128; r += 32)

@@ -8,7 +8,7 @@ from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.labelling import Labelling, Shuffling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend, Side, Term
-from gpuwedge._core.arrays import Host, to_host
+from gpuwedge._core.arrays import Host, cast, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys
 
@@ -20,12 +20,15 @@ def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
     for term in Term:
         yield "distance tiles", to_host(backend.roots(backend.tile_sums(left, right, term)))
         yield "pair distances", backend.pair_sums(left, right, i, j, term)
-    whole = rng.integers(-3, 4, size=(56, 5))
+    tiny = put((rng.integers(-99, 99, size=(5, 3)) * 2.0**-149).astype(np.float32))
+    yield "distances of subnormal values", to_host(backend.tile_sums(tiny, tiny, Term.ABSOLUTE))
+    yield "casts of subnormal values", to_host(cast(tiny, "float64"))
+    whole = rng.integers(-3, 4, size=(156, 5))
     for dtype in (np.float32, np.float64):
         tile = backend.product(put(whole[:19].astype(dtype)), put(whole[19:].astype(dtype)))
         yield "matrix products", to_host(tile)
         sides = []
-        for ids in np.split(np.arange(56, dtype=np.int32), [19]):
+        for ids in np.split(np.arange(156, dtype=np.int32), [19]):
             empty = np.full((len(ids), 5), np.inf, dtype), np.full((len(ids), 5), -1, np.int32)
             sides.append(Side(put(ids), put(ids % 7), *backend.new_lists(*empty)))
         backend.select(tile, sides[0], sides[1], keys.ties)

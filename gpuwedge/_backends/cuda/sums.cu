@@ -4,10 +4,18 @@
 
 enum Term { SQUARE, ABSOLUTE, LARGEST, UNEQUAL, CAPPED, PRESENT };
 
+// CuPy compiles with -ftz=true, under which a cast turns float32 subnormals into 0. Their bits count
+// in units of 2**-149.
+__device__ __forceinline__ double widen(const void* data, long long at) {
+    const unsigned bits = ((const unsigned*)data)[at];
+    if (bits & 0x7f800000u) return ((const float*)data)[at];
+    return (double)(bits & 0x007fffffu) * (bits >> 31 ? -0x1p-149 : 0x1p-149);
+}
+
 __device__ __forceinline__ double load(const void* data, int dtype, long long at) {
     switch (dtype) {
         case 0: return ((const double*)data)[at];
-        case 1: return ((const float*)data)[at];
+        case 1: return widen(data, at);
         case 2: return ((const unsigned char*)data)[at];
         case 3: return ((const signed char*)data)[at];
         case 4: return ((const unsigned short*)data)[at];

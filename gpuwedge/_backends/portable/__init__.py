@@ -44,6 +44,10 @@ class PortableBackend:
     def host(self) -> "PortableBackend":
         return self._host or self
 
+    @property
+    def product_error(self) -> float:
+        return self._product.error
+
     @contextmanager
     def session(self) -> Iterator[None]:
         foreign = is_foreign(self._like)

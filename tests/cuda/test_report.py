@@ -1,0 +1,26 @@
+"""The one command for a GPU, from end to end."""
+
+import subprocess
+import sys
+
+from tests.test_process import ROOT
+
+
+def run(path, *flags):
+    command = [sys.executable, "-m", "bench.gpu_report", "--output", path, *flags]
+    return subprocess.run(command, cwd=ROOT, capture_output=True).returncode, path.read_text(
+        "utf-8"
+    )
+
+
+def test_on_the_stand_in_it_says_that_its_times_mean_nothing(tmp_path):
+    status, text = run(tmp_path / "report.md", "--stand-in", "--tests", "test_every_dtype")
+    assert status == 0, text
+    for part in ("times mean nothing", "Self-check: passed", "16 passed", "CPU threads / GPU"):
+        assert part in text
+
+
+def test_without_a_gpu_it_fails_and_says_why(tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    status, text = run(tmp_path / "report.md")
+    assert (status, "Self-check: not passed" in text, "|" in text) == (1, True, False)
