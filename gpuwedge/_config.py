@@ -9,6 +9,7 @@ from gpuwedge._core.limits import usable_cpus
 from gpuwedge._version import __version__
 
 _EXTRAS = {
+    "cells": ["anndata", "h5py"],
     "dask": ["distributed"],
     "io": ["imagecodecs", "nibabel", "openpyxl", "pillow", "pyarrow", "tifffile"],
     "mdp": ["rustworkx"],
@@ -24,7 +25,18 @@ def _installed(name: str) -> str:
 
 
 def show_config() -> None:
-    """Print which back ends work on this machine, why the others do not, and the versions."""
+    """Print which back ends work on this machine, why the others do not, and the versions.
+
+    ``gpuwedge info`` prints the same. Where there is a GPU, this runs its self-check.
+
+    Examples
+    --------
+    >>> import gpuwedge as gw
+    >>> gw.show_config()  # doctest: +ELLIPSIS
+    gpuwedge ...
+      numpy      works
+    ...
+    """
     gpu, cpu = cuda.problem(None), numba_problem()
     on_gpu = f"unavailable: {gpu.cause} {gpu.fix}" if gpu else f"works: {cuda.describe()}"
     lines = [

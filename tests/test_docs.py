@@ -79,9 +79,9 @@ def test_the_demo_finds_the_subtle_difference_only(capsys):
 
 PUBLIC = {
     f"{package.__name__}.{name}": getattr(package, name)
-    for package in (gw, gw.plot)
+    for package in (gw, gw.io, gw.plot)
     for name in package.__all__
-    if name not in ("__version__", "show_config")
+    if name != "__version__"
 }
 
 

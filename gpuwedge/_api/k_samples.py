@@ -12,7 +12,7 @@ from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference import run as driver
 from gpuwedge._inference.problems.k_samples import KSamples, check_group_statistic
 from gpuwedge._inference.run import check_settings
-from gpuwedge._inputs.columns import split_columns
+from gpuwedge._inputs.columns import refuse_turned, split_columns
 from gpuwedge._inputs.design import Design, as_design
 from gpuwedge._inputs.labels import as_factor, as_groups
 from gpuwedge._inputs.options import check_run, check_seed
@@ -132,6 +132,8 @@ def k_sample_test(
         pooled = pooled_data({"data": data}, metric, standardize, call.run, precomputed=True)
         source = pooled
         size, rows = pooled.n, pooled.names
+        given = {name: pooled.annotation(name, value) for name, value in given.items()}
+        refuse_turned(labels, pooled.rows.columns if pooled.rows else None, size)
     samples = as_groups(as_factor("labels", given["labels"], size, rows))
     design = as_design(samples, given["strata"], given["subjects"], rows)
     return run_k_samples(

@@ -51,6 +51,7 @@ def pooled_data(
 def design_of_two(data: Data, strata: Any, subjects: Any) -> Design:
     """Return the design where the data came as x and y."""
     samples = Samples(np.repeat(np.arange(2, dtype=np.uint8), data.sizes), ("x", "y"))
+    strata, subjects = data.annotation("strata", strata), data.annotation("subjects", subjects)
     return as_design(samples, strata, subjects, data.names)
 
 

@@ -13,6 +13,8 @@ from gpuwedge._version import __version__
 
 _EXAMPLES = """examples:
   gpuwedge test patients/ controls/ --multiscale --mask brain.nii.gz --plot report.png
+  gpuwedge test 'ds/sub-*/anat/*_T1w.nii.gz' --labels ds/participants.tsv --group diagnosis
+  gpuwedge test study.h5ad --key X_pca --group condition --subjects donor --equalize
   gpuwedge test a.npy b.npy --resamples 1e7 --seed 1 --json
   gpuwedge test cells.csv --group condition --drop cell_id
   gpuwedge test screen.parquet --group drug --pairs control
@@ -60,7 +62,7 @@ def parser() -> argparse.ArgumentParser:
         "inputs",
         nargs="*",
         metavar="INPUT",
-        help="a file or folder for each sample, or one with all",
+        help="a file, folder or quoted pattern for each sample, or one with all",
     )
     add("--group", metavar="COLUMN", help="the column that says which sample a row is in")
     add("--labels", metavar="FILE[:SHEET]", help="a file that says so")
@@ -71,7 +73,12 @@ def parser() -> argparse.ArgumentParser:
     add("--drop", action="extend", nargs="+", default=[], metavar="COLUMN", help="leave these out")
     add("--drop-incomplete", action="store_true", help="leave out rows with an empty cell")
     add("--keep-na", action="store_true", help="take NA as a group's name, not as missing")
-    add("--key", metavar="NAME", help="the sheet or array, where a file has several")
+    add(
+        "--key",
+        metavar="NAME",
+        help="the sheet, array or column of vectors; an AnnData's layer or obsm entry",
+    )
+    add("--transpose", action="store_true", help="the observations are in columns")
     add("--encoding", help="of a text table, if it is misread")
     add("--delimiter", type=_delimiter, metavar="CHAR", help="likewise; also 'tab' or 'space'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="likewise: . or ,")
@@ -81,7 +88,7 @@ def parser() -> argparse.ArgumentParser:
     add = test.add_argument_group("graph").add_argument
     add("--graph", choices=KINDS, help="default: mst")
     add("-k", "--k", type=_whole, help="trees, neighbours or matchings (default: 5)")
-    add("--metric", help="default: euclidean")
+    add("--metric", help="default: euclidean; gower for mixed columns with missing values")
     add("--standardize", action="store_true", help="scale each feature by the pooled sample")
     add("--weights", choices=WEIGHTS, metavar="RULE", help=f"of the edges: {', '.join(WEIGHTS)}")
     add("--approximate", action="store_true", help="build it in near-linear time, for many rows")

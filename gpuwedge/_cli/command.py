@@ -20,6 +20,7 @@ from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.options import check_run, check_seed
 from gpuwedge._results.edge_count import SweepResult
 from gpuwedge._results.report import relation
+from gpuwedge.io._patterns import expand
 
 _ALPHA = 0.05
 
@@ -28,6 +29,7 @@ def _check_outputs(options: Namespace) -> None:
     """Fail before the work, not after it."""
     listed = map(file_of, filter(None, [options.labels, options.strata, options.subjects]))
     given = [options.distances, options.mask, *listed]
+    given += [str(file) for path in options.inputs for file in expand(path) or ()]
     taken = {
         os.path.realpath(path) for path in [*options.inputs, *given, options.load_graph] if path
     }

@@ -3,6 +3,7 @@
 import os
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from gpuwedge.io import _arrays
@@ -10,6 +11,7 @@ from gpuwedge.io._dataset import existing, find, suffix
 from gpuwedge.io._grid import EXCEL_SUFFIXES
 from gpuwedge.io._labels import LabelFile
 from gpuwedge.io._options import Options
+from gpuwedge.io._patterns import PARTICIPANT
 from gpuwedge.io._read import is_table
 
 
@@ -64,10 +66,12 @@ def find_sources(flags: Namespace) -> dict[str, Source]:
         if _split(given):
             sources[name] = _from_file(given, None, reading)
         else:
-            listed = labels and (find(given, labels.titles) is not None or not _has_columns(flags))
+            own = _has_columns(flags) or given == PARTICIPANT
+            listed = labels and (find(given, labels.titles) is not None or not own)
             sources[name] = Source(labels if listed else None, given)
     return sources
 
 
 def _has_columns(flags: Namespace) -> bool:
-    return any(is_table(existing(path)) for path in flags.inputs)
+    paths = (Path(path).expanduser() for path in flags.inputs if isinstance(path, str))
+    return any(is_table(path) or suffix(path) == ".h5ad" for path in paths if path.exists())

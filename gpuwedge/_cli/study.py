@@ -4,25 +4,29 @@ import math
 from argparse import Namespace
 from collections import Counter
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from gpuwedge import io
 from gpuwedge._cli.sources import Source, find_sources
-from gpuwedge._core.arrays import Host, take_rows
+from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import counted, listing
+from gpuwedge._core.spill import copy_of_rows
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.containers import Observations, unpack
 from gpuwedge._inputs.labels import Factor, as_factor
 from gpuwedge._inputs.matrix import DistanceMatrix
 from gpuwedge._inputs.names import Names, fold, match_rows, pool
-from gpuwedge.io._dataset import ABSENT, absent_hint, find
-from gpuwedge.io._labels import NO_LABEL
+from gpuwedge.io._dataset import ABSENT, absent_hint, find, suffix
+from gpuwedge.io._labels import LabelFile
 from gpuwedge.io._options import Options
-from gpuwedge.io._read import read_all
+from gpuwedge.io._patterns import FOLDER, PARTICIPANT, several_scans
+from gpuwedge.io._pictures import IMAGES, SCANS
+from gpuwedge.io._read import describe, read_all
 
 _TEXT_FLAGS = "key", "encoding", "delimiter", "decimal", "max_unpacked"
-_TABLE_FLAGS = "drop", "id", "drop_incomplete", "keep_na", "header"
+_TABLE_FLAGS = "drop", "id", "drop_incomplete", "keep_na", "header", "transpose"
 
 
 @dataclass
@@ -50,7 +54,7 @@ class Study:
             else:
                 stop = start + sample.values.shape[0]
                 own = rows[(start <= rows) & (rows < stop)] - start
-                values, start = take_rows(sample.values, own), stop
+                values, start = copy_of_rows(sample.values, own), stop
             names = [column.take(own) for column in sample.rows]
             self.samples[path] = replace(sample, values=values, rows=names)
             if not len(own):
@@ -76,8 +80,16 @@ def _check_flags(options: Namespace) -> None:
             "Give two inputs, or one with --group, or --distances or --load-graph with --labels. "
             "Put inputs before --drop, which takes several names."
         )
-    if not inputs and (options.mask or options.drop):
-        raise ValueError("--mask and --drop need an input with features.")
+    if not inputs and (options.mask or options.drop or options.transpose):
+        raise ValueError("--mask, --drop and --transpose need an input with features.")
+
+
+def _gathered(flags: Namespace) -> Namespace:
+    """Take many scans beside a file of labels as one input, which the shell has expanded."""
+    kinds = {suffix(Path(path)) for path in flags.inputs}
+    scans = kinds & {*SCANS, *IMAGES} or (kinds == {".npy"} and len(flags.inputs) > 3)
+    expanded = flags.labels and len(flags.inputs) > 1 and scans
+    return Namespace(**vars(flags) | {"inputs": [flags.inputs]}) if expanded else flags
 
 
 def _describe(path: str, data: io.Dataset, distances: bool) -> list[str]:
@@ -122,23 +134,28 @@ def _choose_groups(study: Study, compare: list[str]) -> None:
         study.keep(rows)
 
 
-def _drop_unlabelled(study: Study, name: str, path: str, flags: Namespace) -> None:
+def _drop_unlabelled(study: Study, name: str, file: LabelFile, flags: Namespace) -> None:
     """Refuse, or leave out, the rows for which a label file has no value."""
-    factor = study.factors[name]
-    absent = {""} if flags.keep_na else NO_LABEL
+    factor, path = study.factors[name], file.path
+    absent = {""} if flags.keep_na else file.absent
     if name == "labels" and len(factor.values) > 2 and not (flags.keep_na or flags.compare):
         absent = ABSENT | {"n/a"}  # these would otherwise pass for one more group
     words = [value for value in factor.values if value in absent]
     gaps = np.array([value in absent for value in factor.values])[factor.codes]
-    if words and not flags.drop_incomplete:
+    if not words:
+        return
+    who, rows = "", pool([each.rows for each in study.samples.values()])
+    if rows and not rows[0].counting:
+        names = rows[0].take(np.flatnonzero(gaps)).text
+        who = f": {listing(name.rpartition('/')[2] for name in names)}"
+    left, hint = counted(int(gaps.sum()), "row"), absent_hint(words)
+    if not flags.drop_incomplete:
         raise ValueError(
-            f"{path} has no value for observation {gaps.argmax() + 1}.{absent_hint(words)} Fill it "
+            f"{path} has no value for observation {gaps.argmax() + 1} ({left}{who}).{hint} Fill it "
             "in, or leave out such rows with --drop-incomplete."
         )
-    if words:
-        left = counted(int(gaps.sum()), "row")
-        study.said.append(f"Left out {left} with no value in {path}.{absent_hint(words)}")
-        study.keep(np.flatnonzero(~gaps))
+    study.said.append(f"Left out {left} with no value in {path}{who}.{hint}")
+    study.keep(np.flatnonzero(~gaps))
 
 
 def _read_inputs(flags: Namespace, sources: dict[str, Source]) -> dict[str, io.Dataset]:
@@ -150,12 +167,15 @@ def _read_inputs(flags: Namespace, sources: dict[str, Source]) -> dict[str, io.D
     options = Options(
         keep=[str(source.column) for source in sources.values() if source.file is None],
         _listed=[names for file, _ in sources.values() if file for names in file.listed()],
+        mixed=flags.metric == "gower",
         **text,
         **{name: getattr(flags, name) for name in _TABLE_FLAGS},
     )
     seen: Counter[str] = Counter()
     found = {}
-    for path, data in zip(flags.inputs, read_all(flags.inputs, flags.mask, options), strict=True):
+    for path, data in zip(
+        map(describe, flags.inputs), read_all(flags.inputs, flags.mask, options), strict=True
+    ):
         found[path + " (again)" * seen[path]] = data
         seen[path] += 1
     return found
@@ -177,8 +197,37 @@ def _in_order_of_graph(study: Study, rows: list[Names], graph: Graph, path: str)
         study.samples = {}  # they are in another order than the nodes, so no plot can use them
 
 
+def _refuse_turned(file: LabelFile, sets: dict[str, io.Dataset], size: int) -> None:
+    """Raise if a plain list of values fits the input's columns, and not its rows."""
+    lengths = file.n_lines, file.n_lines - 1  # without and with a heading
+    for path, data in sets.items() if len(file.titles) == 1 and size not in lengths else ():
+        if data.values.ndim == 2 and data.values.shape[1] in lengths:
+            raise ValueError(
+                f"{file.path} has a value for each column of {path}, and not for each of its "
+                f"{size:,} rows. If each column is an observation, use --transpose."
+            )
+
+
+def _require_subjects(study: Study, sources: dict[str, Source]) -> None:
+    """Refuse several scans of one participant, unless the design allows for them."""
+    columns: dict[str | None, str | None] = {PARTICIPANT: PARTICIPANT}
+    for file in filter(None, (source.file for source in sources.values())):
+        columns |= {own: key for own, key in file.matched_by.items() if str(own).startswith(FOLDER)}
+    strata = study.factors["strata"].codes.tolist() if "strata" in study.factors else []
+    for names in pool([each.rows for each in study.samples.values()]):
+        if names.title in columns and "subjects" not in study.factors:
+            paired = strata and len(set(zip(strata, names.text, strict=True))) == len(set(strata))
+            if not paired and (fault := several_scans(names)):
+                column = columns[names.title] or "FILE"
+                raise ValueError(
+                    f"{fault} Add --subjects {column}; or, where each is in both groups, "
+                    f"--strata {column}."
+                )
+
+
 def load(flags: Namespace, graph: Graph | None) -> Study:
     """Read all input files. ``graph`` is a saved one."""
+    flags = _gathered(flags)
     _check_flags(flags)
     sources = find_sources(flags)
     sets = _read_inputs(flags, sources)
@@ -200,6 +249,7 @@ def load(flags: Namespace, graph: Graph | None) -> Study:
                 "column",
             )
         else:
+            _refuse_turned(file, sets, size)
             cells, how = file.join(size, rows, column, name)
         factor = as_factor(name, cells, size)._replace(matched=how)
         if name != "labels" or not (flags.compare and len(set(map(fold, flags.compare))) == 1):
@@ -207,9 +257,11 @@ def load(flags: Namespace, graph: Graph | None) -> Study:
         study.factors[name] = factor
     for name, (file, _) in sources.items():
         if file is not None:
-            _drop_unlabelled(study, name, str(file.path), flags)
+            _drop_unlabelled(study, name, file, flags)
     if flags.compare:
         _choose_groups(study, flags.compare)
+    if all(data.features is None for data in sets.values()):
+        _require_subjects(study, sources)
     if graph is not None:
         rows = pool([each.rows for each in study.samples.values()])
         _in_order_of_graph(study, rows, graph, flags.load_graph)

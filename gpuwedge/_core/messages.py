@@ -48,7 +48,7 @@ def listing(values: Iterable[object], most: int = 8) -> str:
 
 def counted(number: int, noun: str) -> str:
     """Write a number with its noun."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def printable(text: str) -> str:

@@ -26,8 +26,11 @@ from gpuwedge._distances.preprocess import (
 )
 from gpuwedge._distances.search import LocalSearch
 from gpuwedge._distances.sparse import points_of
+from gpuwedge._inputs.columns import from_annotations
+from gpuwedge._inputs.containers import Observations, unpack
 from gpuwedge._inputs.data import as_objects, as_rows
 from gpuwedge._inputs.matrix import DistanceMatrix
+from gpuwedge._inputs.mixed import as_mixed
 from gpuwedge._inputs.repeats import distinct_objects, distinct_rows
 from gpuwedge._inputs.rows import Rows
 
@@ -48,6 +51,8 @@ class Data:
         self.builtin = METRICS.get(self.name)
         self.rows: Rows | None = None
         self.d = 1
+        self._annotations: list[Mapping[Any, Any]] = []
+        self._notes: tuple[str, ...] = ()
         self._pooled: Rows | None = None  # where these are the distinct values of more rows
         if standardize and self.name in ("callable", "precomputed"):
             raise ValueError(f"standardize=True needs features, which a {self.name} metric hides.")
@@ -72,13 +77,23 @@ class Data:
             self._matrix = DistanceMatrix(*samples.values())
             self.sizes, self.names = [self._matrix.n], self._matrix.names
         else:
-            self.rows, self.names = as_rows(samples)
+            found, categorical = as_mixed(samples) if metric == "gower" else (_numeric(samples), [])
+            self._annotations = [sample.annotations for sample in found.values()]
+            self._notes = tuple(
+                dict.fromkeys(note for each in found.values() for note in each.notes)
+            )
+            self.rows, self.names = as_rows(found)
             self.sizes, self.d = np.diff(self.rows.starts).tolist(), self.rows.d
             self._categorical = np.zeros(self.d * (metric == "gower"), bool)
+            self._categorical[categorical] = True
             if self.builtin and not self.builtin.centred_rows and metric != "gower":
                 self.rows = drop_empty_features(self.rows, LANES)
         self.n = sum(self.sizes)
         self.like = None if self.rows is None else self.rows.foreign
+
+    def annotation(self, name: str, given: Any) -> Any:
+        """Look up an argument that names a column beside the features, as those of ``obs`` are."""
+        return from_annotations(name, given, self._annotations)
 
     def subset(self, rows: Host) -> "Data":
         """Return some of the observations as one sample, in the given order."""
@@ -155,6 +170,10 @@ class Data:
         return on_host(tiles, costly=True)
 
     def advice(self) -> tuple[str, ...]:
+        """Return what a result should say about this data."""
+        return self._notes + self._dominance()
+
+    def _dominance(self) -> tuple[str, ...]:
         """Say so if one feature makes up most of a typical distance."""
         rows = self.rows
         if rows is None or self.standardize or not (self.builtin and self.builtin.degree):
@@ -168,6 +187,14 @@ class Data:
             f"{share:.0%} of a typical squared distance. If the features have different "
             "units, use standardize=True (--standardize).",
         )
+
+
+def _numeric(samples: Mapping[str, Any]) -> dict[str, Observations]:
+    found = {name: unpack(name, value) for name, value in samples.items()}
+    for name, sample in found.items():
+        if sample.categories:
+            raise ValueError(f"{name} has categorical columns, which need metric='gower'.")
+    return found
 
 
 def _unchanged(lengths: Array) -> Array:

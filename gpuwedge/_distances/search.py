@@ -150,7 +150,7 @@ class LocalSearch:
         dense = isinstance(points, Points) and not isinstance(points, SparsePoints)
         if self._gaps is None and dense and self._tree is None:
             assert isinstance(points, Points)
-            self._gaps = Gaps(points, groups) if has_gaps(points, groups.max() + 1) else None
+            self._gaps = Gaps(points, groups) if has_gaps(points, int(groups.max()) + 1) else None
         return None if self._gaps is None else self._gaps.to_other_groups(groups)
 
     def between(

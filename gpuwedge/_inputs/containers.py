@@ -7,6 +7,13 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Array, is_sparse, take_rows
+from gpuwedge._inputs.annotated import (
+    cell_names,
+    choose_matrix,
+    is_annotated,
+    matrix_note,
+    read_matrix,
+)
 from gpuwedge._inputs.frames import (
     arrow_column,
     as_frame,
@@ -40,6 +47,12 @@ class Observations:
     """Each column that may name the rows."""
     axes: tuple[Axis, ...] = ()
     """Every axis, the first included. Empty where the container names none."""
+    annotations: Mapping[Any, Any] = field(default_factory=dict)
+    """Columns that are no features, such as an AnnData's ``obs``."""
+    categories: Mapping[Any, Sequence[Any]] = field(default_factory=dict)
+    """For each feature that holds codes, by its name or place: the categories of those codes."""
+    notes: tuple[str, ...] = ()
+    """What the result should say of how the values were read."""
 
     @property
     def features(self) -> Sequence[Any] | None:
@@ -60,6 +73,8 @@ def unpack(name: str, value: Any) -> Observations:
     if hasattr(value, "_observations"):  # a file that gpuwedge.io has read
         found = value._observations()
         return replace(found, values=as_real_array(name, found.values))
+    if is_annotated(value):
+        return of_annotated(name, value)
     if (frame := as_frame(value)) is not None:
         values, features = frame_values(name, frame)
         return Observations.of_table(values, frame.rows, features)
@@ -75,6 +90,15 @@ def unpack(name: str, value: Any) -> Observations:
     elif isinstance(value, list | tuple) and any(map(_has_names, value)):
         return _from_named_rows(name, value)
     return Observations(as_real_array(name, value))
+
+
+def of_annotated(name: str, data: Any, key: str | None = None) -> Observations:
+    """Return one matrix of an AnnData, by default X."""
+    which, others = choose_matrix(name, data, key)
+    values, features = read_matrix(data, which)
+    table = Observations.of_table(as_real_array(name, values), [cell_names(data)], features)
+    notes = (matrix_note(name, which, others),)
+    return replace(table, annotations=dict(data.obs.items()), notes=notes)
 
 
 def _from_xarray(name: str, array: Any) -> Observations:

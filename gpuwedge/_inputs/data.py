@@ -16,6 +16,7 @@ from gpuwedge._core.arrays import (
     on_device_of,
     to_host,
 )
+from gpuwedge._inputs.annotated import is_annotated
 from gpuwedge._inputs.containers import Observations, align, unpack
 from gpuwedge._inputs.frames import as_frame, library, pandas_names, refuse_repeats
 from gpuwedge._inputs.names import Names, pool, reordering
@@ -48,6 +49,7 @@ def as_objects(samples: Mapping[str, Any]) -> tuple[list[list[Any]], list[Names]
         for name, value in samples.items()
         if isinstance(value, Observations)
         or hasattr(value, "_observations")
+        or is_annotated(value)
         or (library(value) == "xarray" and value.dtype.kind in "biuf")
     }
     numeric = align(numeric)

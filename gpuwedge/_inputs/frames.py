@@ -18,11 +18,15 @@ class Frame(NamedTuple):
     titles: list[Any]
     columns: list[Host]
     rows: list[Names]
+    categorical: frozenset[Any] = frozenset()
+    """The columns that are declared to hold categories, whatever their values look like."""
 
     def without(self, titles: list[Any]) -> "Frame":
         """Leave some columns out."""
         kept = [at for at, title in enumerate(self.titles) if title not in titles]
-        return Frame([self.titles[at] for at in kept], [self.columns[at] for at in kept], self.rows)
+        return self._replace(
+            titles=[self.titles[at] for at in kept], columns=[self.columns[at] for at in kept]
+        )
 
 
 def library(value: object) -> str:
@@ -58,7 +62,8 @@ def arrow_column(column: Any) -> Host:
 def _from_arrow(table: Any) -> Frame:
     """Pandas stores its index among the columns, and says in the metadata which those are."""
     indexes = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    frame = Frame(table.schema.names, [arrow_column(column) for column in table.columns], [])
+    coded = frozenset(each.name for each in table.schema if hasattr(each.type, "index_type"))
+    frame = Frame(table.schema.names, [arrow_column(column) for column in table.columns], [], coded)
     for index in indexes:
         if isinstance(index, Mapping):
             numbers = np.arange(index["start"], index["stop"], index["step"])
@@ -77,7 +82,8 @@ def as_frame(value: Any) -> Frame | None:
     package, kind = library(value), type(value).__name__
     if package == "pandas" and value.ndim == 2:
         columns = [np.asarray(column) for _, column in value.items()]
-        return Frame(list(value.columns), columns, [pandas_names(value.index)])
+        coded = frozenset(title for title, kind in value.dtypes.items() if kind.name == "category")
+        return Frame(list(value.columns), columns, [pandas_names(value.index)], coded)
     if package == "polars" and kind in ("DataFrame", "LazyFrame"):
         table = value.lazy().collect()
         return Frame(table.columns, [column.to_numpy() for column in table.get_columns()], [])

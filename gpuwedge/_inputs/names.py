@@ -19,7 +19,7 @@ from gpuwedge._core.arrays import Host, Index
 from gpuwedge._core.messages import counted, listing, warn
 
 _EXTENSION = re.compile(
-    r"(\.(dscalar|dtseries|pscalar|pconn|func|shape))?"
+    r"(\.(dscalar|dtseries|ptseries|pscalar|dconn|pconn|func|shape|surf))?"
     r"\.(nii|gii|mgh|mgz|hdr|img|png|jpe?g|tiff?|npy)(\.gz)?$"
 )
 _WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0*)?")
@@ -33,6 +33,12 @@ _FOLDERS_COMPARED = 4
 def fold(name: str) -> str:
     """Return a name without regard to letter case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def without_extension(name: str) -> str:
+    """Return the name of a scan's or an image's file without its extensions."""
+    found = _EXTENSION.search(name.lower())
+    return name[: found.start()] if found else name
 
 
 def stem(name: str) -> str:

@@ -20,6 +20,7 @@ from gpuwedge._core.arrays import (
     take_rows,
     to_host,
 )
+from gpuwedge._core.spill import copy_of_rows
 from gpuwedge._inputs.values import refuse_masked
 
 ALL = slice(None)
@@ -99,7 +100,7 @@ class Rows:
         owners = [int(self.part_of(stretch[0])) for stretch in stretches]
         chosen = [(p, own - self.starts[p]) for p, own in zip(owners, stretches, strict=True)]
         with on_device_of(self.foreign):
-            parts = [take_rows(self.parts[p], own) for p, own in chosen]
+            parts = [copy_of_rows(self.parts[p], own) for p, own in chosen]
         numbers = [self.numbers(p)[own] for p, own in chosen]
         return Rows(parts, [self.names[p] for p, _ in chosen], self.columns, numbers)
 

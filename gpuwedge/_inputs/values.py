@@ -25,6 +25,7 @@ from gpuwedge._core.arrays import (
 EXACT_INTEGERS = 2**53
 """Float64 holds every whole number up to this."""
 
+_INSTEAD = "Encode it as numbers, use metric='gower' for categories, or pass a callable metric."
 _ROUNDING_SHARE = 1000  # rounding may be one part in this many of the usual gap between values
 
 
@@ -83,7 +84,7 @@ def _check_kind(name: str, dtype: np.dtype[Any]) -> None:
         )
     if dtype.kind not in "biuf":
         held = "text" if dtype.kind in "UST" else f"values of type {dtype}"
-        raise TypeError(f"{name} holds {held}. Encode it as numbers, or pass a callable metric.")
+        raise TypeError(f"{name} holds {held}. {_INSTEAD}")
 
 
 def _as_scipy(value: Any) -> Any:
@@ -178,8 +179,7 @@ def _from_objects(name: str, array: Host) -> Host:
     if item is None or type(item).__name__ == "NAType":
         raise ValueError(f"{name} has a missing value at {_locate(~real)}. Drop or fill it.")
     raise TypeError(
-        f"{name} holds {item!r:.40} at {_locate(~real)}, which is no real number. "
-        "Encode it as numbers, or pass a callable metric."
+        f"{name} holds {item!r:.40} at {_locate(~real)}, which is no real number. {_INSTEAD}"
     )
 
 

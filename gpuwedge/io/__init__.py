@@ -1,4 +1,4 @@
-"""Readers for the files that people have: arrays, tables, scans and images.
+"""Readers for the files that people have: arrays, tables, scans, images and single cells.
 
 They are the command line's own. Each says in ``notes`` what it read and what it left out, and
 stops with a ValueError where a file is ambiguous.

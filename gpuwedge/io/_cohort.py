@@ -1,27 +1,36 @@
 """Folders and stacks of pictures, checked against each other and masked as they are read."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import counted, listing
-from gpuwedge._core.run import require_memory
+from gpuwedge._core.spill import copy_into, roomy_empty
 from gpuwedge._inputs.matrix import name_value
 from gpuwedge._inputs.names import Names
 from gpuwedge.io._dataset import Dataset, RowNames, suffix
+from gpuwedge.io._patterns import PARTICIPANT, names_of
 from gpuwedge.io._picture import Picture
 from gpuwedge.io._pictures import IMAGES, SCANS, read_one
 
 _AFFINE_TOLERANCE = 1e-3  # millimetres; headers hold single precision
+# Where files of several kinds lie together, the first kind present is the observations.
+_KINDS = (".nii",), IMAGES, (".npy",), SCANS
 
 
-def _natural(path: Path) -> list[tuple[int, str]]:
+def _natural(name: str) -> list[tuple[int, str]]:
     """Sort "scan2" before "scan10"."""
-    parts = re.split(r"([0-9]+)", path.name)
+    parts = re.split(r"([0-9]+)", name)
     return [(int(part) if at % 2 else 0, part) for at, part in enumerate(parts)]
+
+
+def _as_header(path: Path) -> Path:
+    """Return the .hdr file of an .img file, and any other as it is."""
+    return path.with_name(re.sub(r"\.img(?=(\.gz)?$)", ".hdr", path.name))
 
 
 def _refuse_copies(files: list[Path]) -> None:
@@ -39,8 +48,16 @@ def _require_same_space(picture: Picture, other: Picture, shape: tuple[int, ...]
     if shape != other.values.shape:
         raise ValueError(
             f"{picture.source} has shape {picture.values.shape}, but {other.source} has "
-            f"{other.values.shape}. Bring them to one size first."
+            f"{other.values.shape}. Bring them to one size first"
+            f"{', on one template such as fsaverage' * (picture.geometry is not None)}."
         )
+    for what, own in (picture.geometry or {}).items():
+        theirs = (other.geometry or {}).get(what)
+        if own is not None and theirs is not None and own != theirs:
+            raise ValueError(
+                f"{picture.source} has another {what} than {other.source}, so their values belong "
+                "to different places. Give files of one geometry."
+            )
     if picture.affine is None or other.affine is None:
         return
     if not np.allclose(picture.affine, other.affine, rtol=1e-5, atol=_AFFINE_TOLERANCE):
@@ -91,37 +108,61 @@ class Cohort:
         return values if self.mask is None else values[self.mask.values]
 
     def stack(self, pictures: Iterable[tuple[int, Picture]]) -> Host:
-        """Collect pictures, each given with the number of all."""
+        """Collect pictures, each given with the number of all. Too many for memory go to a file."""
         out = np.empty(0)
         for row, (size, picture) in enumerate(pictures):
             values = self._checked(picture)
             if not row:
-                what = f"Reading {size:,} observations like {picture.source}"
-                require_memory(size * values.nbytes, what, "Use a mask, or one .npy file.")
-                out = np.empty((size, *values.shape), values.dtype.newbyteorder("="))
+                out = roomy_empty((size, *values.shape), values.dtype.newbyteorder("="))
             elif not np.can_cast(values.dtype, out.dtype):
-                out = out.astype(np.result_type(values.dtype, out.dtype))
+                wider = roomy_empty(out.shape, np.result_type(values.dtype, out.dtype))
+                copy_into(wider[:row], out)
+                out = wider
             out[row] = values
         return out
 
-    def folder(self, path: Path) -> Dataset:
-        """Read each scan, image or array in a folder as one observation."""
-        entries = sorted(path.iterdir(), key=_natural)
-        mask = self._mask_path and self._mask_path.resolve()
-        plain = [e for e in entries if not (e.is_dir() or e.name[0] == "." or e.resolve() == mask)]
-        kinds = ([e for e in plain if suffix(e) in kind] for kind in (SCANS, IMAGES, (".npy",)))
-        files = next(filter(None, kinds), None)
-        if files is None:
+    def pictures_among(self, entries: Sequence[Path]) -> list[Path]:
+        """Return the files that are observations. A .hdr and .img pair counts once."""
+        mask, present = self._mask_path and _as_header(self._mask_path).resolve(), set(entries)
+        plain = [
+            entry
+            for entry in entries
+            if not (entry.is_dir() or entry.name[0] == "." or _as_header(entry).resolve() == mask)
+            and (_as_header(entry) == entry or _as_header(entry) not in present)
+        ]
+        return next(filter(None, ([e for e in plain if suffix(e) in kind] for kind in _KINDS)), [])
+
+    def _read(self, source: object, entries: list[Path]) -> tuple[list[Path], Dataset]:
+        if not (files := self.pictures_among(entries)):
             raise ValueError(
-                f"{path} holds no NIfTI, PNG, JPEG, TIFF or .npy files. Subfolders are not read."
+                f"{source} holds no NIfTI, CIFTI, GIFTI, MGH, PNG, JPEG, TIFF or .npy files. "
+                "Subfolders are not read, but a quoted pattern such as 'ds/*/*.nii' reaches them."
             )
         _refuse_copies(files)
-        stray = [entry.name for entry in sorted(set(entries) - set(files))]
+        if lost := [file for file in files if not file.exists()]:
+            raise FileNotFoundError(f"{lost[0]} does not exist, or links to a file that does not.")
+        used = set(map(_as_header, files))
+        stray = [entry.name for entry in sorted(entries) if _as_header(entry) not in used]
         notes = (
             (f"Skipped {counted(len(stray), 'other file')}: {listing(stray, 4)}.",) if stray else ()
         )
-        values = self.stack((len(files), read_one(file)) for file in files)
+        return files, Dataset(
+            self.stack((len(files), read_one(file)) for file in files), notes=notes
+        )
+
+    def folder(self, path: Path) -> Dataset:
+        """Read each scan, image or array in a folder as one observation."""
+        files, data = self._read(path, sorted(path.iterdir(), key=lambda file: _natural(file.name)))
         paths = Names.of([file.absolute().as_posix() for file in files], paths=True)
-        return Dataset(
-            values, names=RowNames.of([paths], [file.name for file in files]), notes=notes
+        return replace(data, names=RowNames.of([paths], [file.name for file in files]))
+
+    def matches(self, source: str, entries: Sequence[Path], keep: Sequence[str]) -> Dataset:
+        """Read each of some files as one observation. ``keep`` may ask for their participants."""
+        files, data = self._read(source, sorted(set(entries), key=lambda f: _natural(f.as_posix())))
+        names = names_of(files)
+        offered = {own.title: own.text for own in names if own.title == PARTICIPANT}
+        if lacking := [title for title in keep if title not in offered]:
+            raise ValueError(f"{source} is no table, so it has no column {listing(lacking)}.")
+        return replace(
+            data, names=RowNames.of(names), kept={title: offered[title] for title in keep}
         )

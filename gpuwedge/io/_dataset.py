@@ -55,15 +55,28 @@ class Dataset:
     Attributes
     ----------
     values : ndarray or SciPy sparse array
-        One observation for each index of the first axis.
+        One observation for each index of the first axis. A large cohort is mapped to a file.
     features : tuple of str or None
-        A table's column names.
+        A table's column names, or the genes.
     names : tuple of str or None
         Each observation's file name or row name.
     kept : mapping
         The columns asked for with ``keep``, as lists of text.
     notes : tuple of str
         What was left out or assumed, in plain words.
+    categories : mapping
+        After ``mixed=True``, what the codes 0, 1, ... of each text column stand for.
+
+    See Also
+    --------
+    read, read_pair, read_distances : Return one.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuwedge as gw
+    >>> np.save("x.npy", np.zeros((5, 3)))
+    >>> len(gw.io.read("x.npy"))
+    5
     """
 
     values: Array
@@ -71,6 +84,8 @@ class Dataset:
     names: tuple[str, ...] | None = None
     kept: Mapping[str, list[str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    categories: Mapping[Any, tuple[str, ...]] = field(default_factory=dict)
+    _matrix_note: str | None = field(default=None, repr=False)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Host:
         if is_sparse(self.values):
@@ -81,7 +96,9 @@ class Dataset:
         return int(self.values.shape[0])
 
     def _observations(self) -> Observations:
-        return Observations.of_table(self.values, RowNames.columns_of(self.names), self.features)
+        table = Observations.of_table(self.values, RowNames.columns_of(self.names), self.features)
+        notes = (self._matrix_note,) if self._matrix_note else ()
+        return replace(table, annotations=self.kept, categories=self.categories, notes=notes)
 
 
 def existing(path: PathLike) -> Path:
@@ -139,6 +156,6 @@ def choose_part(path: Path, what: str, names: Sequence[str], key: str | None) ->
 
 def absent_hint(cells: Iterable[str]) -> str:
     """Say so if a cell that counts as missing may be a name, as NA is North America's."""
-    if word := next((cell for cell in cells if cell and cell in ABSENT), None):
+    if word := next((cell for cell in cells if cell and cell in ABSENT | {"n/a"}), None):
         return f" {word!r} was read as missing; --keep-na (keep_na=True) keeps it as a name."
     return ""

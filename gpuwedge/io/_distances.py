@@ -26,8 +26,29 @@ def read_distances(
 ) -> Dataset:
     """Read a distance matrix for ``metric="precomputed"``.
 
-    It may be a NumPy file, square or condensed, or a square table with or without row and column
-    names, of which one triangle may be empty. The options are those of `read`.
+    Parameters
+    ----------
+    path : path
+        A NumPy file, square or condensed. Or a square table with or without row and column names,
+        of which one triangle may be empty.
+    key, encoding, delimiter, decimal, max_unpacked
+        As in `read`.
+
+    Returns
+    -------
+    Dataset
+        Its columns are in the order of its rows, which ``names`` names.
+
+    See Also
+    --------
+    gpuwedge.build_graph : Takes the matrix.
+
+    Examples
+    --------
+    >>> import gpuwedge as gw, pathlib
+    >>> _ = pathlib.Path("d.csv").write_text(",a,b\\na,0,3\\nb,3,0\\n")
+    >>> tuple(gw.io.read_distances("d.csv").names)
+    ('a', 'b')
     """
     file = existing(path)
     text = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}

@@ -13,6 +13,7 @@ from gpuwedge.io._dataset import PathLike, RowNames, absent_hint, existing, find
 from gpuwedge.io._grid import read_grid
 from gpuwedge.io._layout import require_width, skip_comments, trim
 from gpuwedge.io._options import Options
+from gpuwedge.io._patterns import PARTICIPANT
 
 NO_LABEL = frozenset(["", "NA", "NaN"])
 
@@ -22,7 +23,10 @@ class LabelFile:
 
     def __init__(self, path: Path, options: Options) -> None:
         self.path, self._id = path, options.id
+        self._reported: list[str] = []
         self._headed: bool | None = None
+        self.matched_by: dict[str | None, str | None] = {}
+        """For each heading of observations' names that a join went by, that of its own column."""
         if suffix(path) in _arrays.SUFFIXES:
             values = np.asarray(_arrays.read_array(path, options)).ravel().tolist()
             cells = [value.decode() if isinstance(value, bytes) else str(value) for value in values]
@@ -37,6 +41,15 @@ class LabelFile:
     def titles(self) -> list[str]:
         """The first cell of each column."""
         return [cells[0] for cells in self._columns]
+
+    @property
+    def absent(self) -> frozenset[str]:
+        """What stands for no value. BIDS writes "n/a"."""
+        return NO_LABEL | {"n/a"} if PARTICIPANT in self.titles else NO_LABEL
+
+    @property
+    def n_lines(self) -> int:
+        return len(self._columns[0])
 
     def listed(self) -> list[Names]:
         """Return the columns that may name observations, before those have been read."""
@@ -108,6 +121,8 @@ class LabelFile:
         headed = self._has_heading(size, rows, column)
         keys = self._keys(headed, place)
         match = match_rows(str(self.path), list(keys.values()), rows, from_file=True)
+        if match.pair:
+            self.matched_by[match.pair.rows.title] = match.pair.keys.title
         key = next(
             (c for c, names in keys.items() if match.pair and names is match.pair.keys), None
         )
@@ -119,7 +134,9 @@ class LabelFile:
                 f"{self.path} has {counted(len(cells), 'value')} for {size:,} observations."
             )
         maybe_heading = None if headed or key is None else self.titles[key]
-        if spare := [name for name in match.spare() if name != maybe_heading]:
+        spare = [name for name in match.spare() if name != maybe_heading]
+        if spare and spare != self._reported:
+            self._reported = spare
             warn(
                 f"{self.path} has {counted(len(spare), 'row')} without an observation, which "
                 f"{'was' if len(spare) == 1 else 'were'} left out: {listing(spare)}."
@@ -175,11 +192,26 @@ def read_labels(
     -------
     list of str
         In the order of the observations.
+
+    See Also
+    --------
+    read : Gives the observations and their names.
+
+    Notes
+    -----
+    An observation that the file lacks is an error. A row without an observation gets a warning.
+
+    Examples
+    --------
+    >>> import gpuwedge as gw, pathlib
+    >>> _ = pathlib.Path("labels.csv").write_text("id,group\\ns2,control\\ns1,patient\\n")
+    >>> gw.io.read_labels("labels.csv", 2, names=["s1", "s2"])
+    ['patient', 'control']
     """
     text = {"encoding": encoding, "delimiter": delimiter, "max_unpacked": max_unpacked}
     file = LabelFile(existing(path), Options(id=id, key=key, **text))  # type: ignore[arg-type]
     cells, _ = file.join(size, RowNames.columns_of(names), column)
-    absent = {""} if keep_na else NO_LABEL
+    absent = {""} if keep_na else file.absent
     if gaps := [at for at, cell in enumerate(cells) if cell in absent]:
         raise ValueError(
             f"{file.path} has no value for observation {gaps[0] + 1}."

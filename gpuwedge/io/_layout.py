@@ -37,6 +37,8 @@ class Table:
     """The empty columns that were left out after the last."""
     proofs: dict[int, list[str]] = field(default_factory=dict)
     """Some cells of the columns that are numbers already. They show the decimal mark."""
+    categorical: frozenset[int] = frozenset()
+    """The columns that the file declares to hold categories."""
 
     @cached_property
     def titles(self) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gpuwedge._inputs.names import Names
-from gpuwedge._inputs.options import check_size
+from gpuwedge._inputs.options import check_flag, check_size
 
 
 @dataclass
@@ -22,6 +22,8 @@ class Options:
     decimal: str | None = None
     header: bool | None = None
     max_unpacked: int | None = None
+    transpose: bool = False
+    mixed: bool = False
     _listed: Sequence[Names] = ()
     """The columns of the label files, by which a table's column of IDs can be recognised."""
 
@@ -32,6 +34,10 @@ class Options:
             raise ValueError(f"delimiter must be one character; got {self.delimiter!r}.")
         if self.max_unpacked is not None:
             self.max_unpacked = check_size("max_unpacked", self.max_unpacked)
+        if check_flag("transpose", self.transpose) & check_flag("mixed", self.mixed):
+            raise ValueError(
+                "A table of mixed columns cannot be transposed. Save it the other way."
+            )
         self.drop = [self.drop] if isinstance(self.drop, str) else self.drop
         self.keep = [self.keep] if isinstance(self.keep, str) else self.keep
 

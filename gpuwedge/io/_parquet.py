@@ -4,6 +4,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import import_extra
 from gpuwedge._inputs.frames import as_frame
@@ -45,8 +47,12 @@ def read_parquet(path: Path, options: Options) -> Table:
         if has_vectors and title not in options.drop:
             with suppress(TypeError):  # lists of text are refused as text is
                 values = as_real_array(f"{path}: column {title!r}", values)
+        if options.mixed and values.dtype.kind in "mM":
+            values = (values - np.zeros((), values.dtype)) / np.timedelta64(1, "s")
         columns.append(_column(values))
-    return Table(path, frame.titles, columns, range(1, about.num_rows + 1), [], index=frame.rows)
+    table = Table(path, frame.titles, columns, range(1, about.num_rows + 1), [], index=frame.rows)
+    table.categorical = frozenset(map(frame.titles.index, frame.categorical & set(frame.titles)))
+    return table
 
 
 def read_cells(path: Path, options: Options) -> Grid:

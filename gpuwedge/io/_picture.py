@@ -1,8 +1,9 @@
 """One observation that is a scan or an image."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,8 @@ class Picture(NamedTuple):
     is_image: bool = False
     coding: str | None = None
     """What the dtype does not say about an image's scale, such as "12-bit" or "CMYK"."""
+    geometry: Mapping[str, Any] | None = None
+    """For a surface: what says where its values lie, such as its hemisphere. None is unknown."""
 
 
 def check_size(path: Path, shape: tuple[int, ...]) -> None:

@@ -1,6 +1,5 @@
 """Scans and images, one observation at a time. Sizes are checked before anything is decoded."""
 
-import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,35 +9,18 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import import_extra, warn
-from gpuwedge.io import _tiff
+from gpuwedge.io import _brains, _tiff
 from gpuwedge.io._arrays import read_array
 from gpuwedge.io._dataset import decoding, suffix
 from gpuwedge.io._options import Options
 from gpuwedge.io._picture import Picture, check_size, upright
 
-SCANS = (".nii",)
+SCANS = _brains.SUFFIXES
 TIFFS = _tiff.SUFFIXES
 IMAGES = (".png", ".jpg", ".jpeg", *TIFFS)
 
 _PNG_DEPTH = 24  # the header's byte with the bit depth; the colour type follows
 _ORIENTATION = 0x0112  # Exif's tag
-
-
-def _scan(path: Path) -> tuple[Any, int]:
-    """Open a NIfTI file, and count its volumes."""
-    nibabel = import_extra("nibabel", "io", "Reading NIfTI files")
-    with decoding(path, "NIfTI file"):
-        scan = nibabel.load(path, mmap=False, keep_file_open=True)
-    check_size(path, scan.shape[:3])
-    if math.prod(scan.shape[4:]) > 1:
-        raise ValueError(f"{path} has shape {scan.shape}; scans must have three or four axes.")
-    return scan, math.prod(scan.shape[3:])
-
-
-def _volume(path: Path, scan: Any, number: int, source: str) -> Picture:
-    with decoding(path, "NIfTI file"):
-        where = (..., number, *[0] * (len(scan.shape) - 4)) if len(scan.shape) > 3 else ...
-        return Picture(source, np.asarray(scan.dataobj[where]), scan.affine)
 
 
 def _image(path: Path, as_mask: bool) -> Host:
@@ -88,10 +70,10 @@ def read_one(path: Path, as_mask: bool = False) -> Picture:
     """Read a file that is one observation."""
     kind = suffix(path)
     if kind in SCANS:
-        scan, volumes = _scan(path)
+        volumes, picture = next(_brains.read_maps(path, as_mask))
         if volumes > 1:
             raise ValueError(f"{path} holds {volumes} volumes, where one is expected.")
-        return _volume(path, scan, 0, str(path))
+        return picture
     if kind in TIFFS:
         pages = read_stack(path, as_mask)
         first = next(pages)
@@ -107,9 +89,4 @@ def read_one(path: Path, as_mask: bool = False) -> Picture:
 
 def read_stack(path: Path, as_mask: bool = False) -> Iterator[tuple[int, Picture]]:
     """Yield each volume of a 4-D scan or page of a TIFF file, with the number of all."""
-    if suffix(path) in SCANS:
-        scan, volumes = _scan(path)
-        for number in range(volumes):
-            yield volumes, _volume(path, scan, number, f"{path} (volume {number})")
-        return
-    yield from _tiff.read_pages(path, as_mask)
+    return (_brains.read_maps if suffix(path) in SCANS else _tiff.read_pages)(path, as_mask)

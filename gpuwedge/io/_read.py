@@ -3,24 +3,30 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from gpuwedge._core.arrays import is_sparse
-from gpuwedge._core.messages import listing
+from gpuwedge._core.messages import listing, warn
+from gpuwedge._inputs.annotated import is_annotated
 from gpuwedge._inputs.containers import take_along
-from gpuwedge._inputs.names import reordering
-from gpuwedge.io import _arrays, _tables
+from gpuwedge._inputs.names import pool, reordering
+from gpuwedge.io import _arrays, _cells, _tables
 from gpuwedge.io._cohort import Cohort
-from gpuwedge.io._dataset import Dataset, PathLike, existing, suffix
+from gpuwedge.io._dataset import Dataset, PathLike, RowNames, existing, suffix
 from gpuwedge.io._options import Options
+from gpuwedge.io._patterns import PARTICIPANT, expand, several_scans
 from gpuwedge.io._picture import Picture
 from gpuwedge.io._pictures import IMAGES, SCANS, TIFFS, read_stack
+from gpuwedge.io._transposed import read_transposed
+
+Source: TypeAlias = Any
+"""A path, a pattern, a list of files, or an AnnData."""
 
 
 def read(
-    path: PathLike,
+    path: Source,
     *,
     mask: PathLike | None = None,
     drop: Sequence[str] = (),
@@ -34,20 +40,26 @@ def read(
     decimal: str | None = None,
     header: bool | None = None,
     max_unpacked: int | str | None = None,
+    transpose: bool = False,
+    mixed: bool = False,
 ) -> Dataset:
-    """Read observations from a file or a folder.
+    """Read observations from a file, a folder, or the files that match a pattern.
 
     Parameters
     ----------
-    path : path
-        A .npy (memory-mapped) or .npz file; a CSV, TSV, Parquet or Excel table; a 4-D NIfTI file
-        or a multi-page TIFF; or a folder of NIfTI, PNG, JPEG, TIFF or .npy files.
+    path : path, list of paths, or AnnData
+        One file with all the observations: .npy (memory-mapped) or .npz; a CSV, TSV, Parquet or
+        Excel table; a 4-D scan or a multi-page TIFF; .h5ad, or a matrix of 10x Genomics. Or one
+        file for each observation, as a folder, a list, or a pattern such as
+        ``"ds/sub-*/anat/*_T1w.nii.gz"``: NIfTI, CIFTI, GIFTI, MGH, .hdr and .img, PNG, JPEG, TIFF
+        or .npy.
     mask : path, optional
         A scan, image or .npy file. Only the places where it is not zero are kept.
     drop : sequence of str
         Columns to leave out.
     keep : sequence of str
         Columns that are no features, to be returned in ``kept``: groups, strata or subjects.
+        An AnnData has those of ``obs``, and a BIDS pattern has "participant_id".
     id : str, optional
         The column that names the observations. It is no feature.
     drop_incomplete : bool
@@ -55,16 +67,41 @@ def read(
     keep_na : bool
         Take "NA" and the like as names in the columns of ``keep``, rather than as missing.
     key : str, optional
-        The sheet or array, where a file has several.
+        The sheet, the array or the column of vectors, where a file has several. Of an AnnData, a
+        layer, an entry of ``obsm``, or "raw", in place of X.
     encoding, delimiter, decimal, header : optional
         What a text table is found to have, unless given here.
     max_unpacked : int or str, optional
         The most that a compressed file may unpack to, in bytes or as text such as "20GB". By
         default 2 GB, or 20 times the file's own size where that is more.
+    transpose : bool
+        The observations are in columns, as in a table of genes by samples.
+    mixed : bool
+        Take text columns as categories, and empty cells as missing, for ``metric="gower"``.
 
     Returns
     -------
     Dataset
+        It can be passed wherever an array can. Its ``names`` let labels be matched by name, and
+        its ``notes`` say what was left out or assumed.
+
+    See Also
+    --------
+    read_pair : Two samples, with their features lined up.
+    read_labels : The labels, from another file.
+
+    Notes
+    -----
+    Where a file can be read in two ways, the ValueError names the keyword that settles it. Scans
+    that would fill a quarter of the memory go to a temporary file, from which the tests stream.
+
+    Examples
+    --------
+    >>> import gpuwedge as gw, pathlib
+    >>> _ = pathlib.Path("t.csv").write_text("group;length\\na;1,5\\nb;2,25\\n")
+    >>> data = gw.io.read("t.csv", keep=["group"])
+    >>> data.values.tolist(), data.kept
+    ([[1.5], [2.25]], {'group': ['a', 'b']})
     """
     options = Options(
         drop=drop,
@@ -78,39 +115,108 @@ def read(
         decimal=decimal,
         header=header,
         max_unpacked=max_unpacked,  # type: ignore[arg-type]
+        transpose=transpose,
+        mixed=mixed,
     )
-    return read_all([path], mask, options)[0]
+    return _warned(read_all([path], mask, options), options)[0]
 
 
 def read_pair(
-    first: PathLike, second: PathLike, *, mask: PathLike | None = None, **options: Any
+    first: Source, second: Source, *, mask: PathLike | None = None, **options: Any
 ) -> tuple[Dataset, Dataset]:
-    """Read two samples with the options of `read`, and make sure that their features line up.
+    """Read two samples, and make sure that their features line up.
 
-    Scans and images must agree in shape and affine. Tables' columns are matched by name.
+    Parameters
+    ----------
+    first, second : path, list of paths, or AnnData
+        Anything that `read` takes.
+    mask, **options
+        As in `read`. They hold for both.
+
+    Returns
+    -------
+    Dataset, Dataset
+        The second has its features in the order of the first.
+
+    See Also
+    --------
+    read : One input.
+
+    Notes
+    -----
+    Scans and images must agree in shape and geometry. Tables must have the same columns. Counts of
+    cells keep the genes that both have, with a warning that counts the others.
+
+    Examples
+    --------
+    >>> import gpuwedge as gw, pathlib
+    >>> _ = pathlib.Path("x.csv").write_text("a,b\\n1,2\\n")
+    >>> _ = pathlib.Path("y.csv").write_text("b,a\\n4,3\\n")
+    >>> gw.io.read_pair("x.csv", "y.csv")[1].values.tolist()
+    [[3.0, 4.0]]
     """
-    x, y = read_all([first, second], mask, Options(**options))
+    chosen = Options(**options)
+    x, y = _warned(read_all([first, second], mask, chosen), chosen)
     return x, y
 
 
-def read_all(paths: Sequence[PathLike], mask: PathLike | None, options: Options) -> list[Dataset]:
+def _warned(samples: list[Dataset], options: Options) -> list[Dataset]:
+    for names in pool([RowNames.columns_of(sample.names) for sample in samples]):
+        from_pattern = names.title == PARTICIPANT and samples[0].features is None
+        if from_pattern and PARTICIPANT not in options.keep and (fault := several_scans(names)):
+            warn(f"{fault} Read with keep=['{PARTICIPANT}'], and pass that column as subjects=.")
+    return samples
+
+
+def describe(source: Source) -> str:
+    """Name an input in a message."""
+    if isinstance(source, list | tuple):
+        return f"{source[0]} and {len(source) - 1:,} more" if source else "The list of files"
+    return "the AnnData" if is_annotated(source) else str(source)
+
+
+def _located(source: Source) -> Any:
+    """Return the path of an input, or the files of a pattern or a list, or an AnnData."""
+    if is_annotated(source):
+        return source
+    if isinstance(source, list | tuple):
+        return [Path(file).expanduser() for file in source]
+    return expand(source) or existing(source)
+
+
+def read_all(sources: Sequence[Source], mask: PathLike | None, options: Options) -> list[Dataset]:
     """Read samples, with the features of each in the order of the first."""
-    files, cohort = list(map(existing, paths)), Cohort(None if mask is None else existing(mask))
-    first, *others = (_read(file, cohort, options) for file in files)
-    for at, (path, other) in enumerate(zip(files[1:], others, strict=True)):
+    found, cohort = list(map(_located, sources)), Cohort(None if mask is None else existing(mask))
+    names = [
+        describe(own if isinstance(own, Path) else given)
+        for own, given in zip(found, sources, strict=True)
+    ]
+    samples = [_read(own, name, cohort, options) for own, name in zip(found, names, strict=True)]
+    if all(_holds_cells(own, cohort) for own in found):
+        samples = _cells.on_shared_genes(names, samples)
+    first, *others = samples
+    for at, (path, other) in enumerate(zip(found[1:], others, strict=True)):
         if first.features and other.features:
-            what = f"{files[0]} and {path} must have the same columns"
+            what = f"{names[0]} and {names[at + 1]} must have the same columns"
             if places := reordering(what, other.features, first.features):
                 values = take_along(other.values, places, 1)
                 others[at] = replace(other, values=values, features=first.features)
-        elif options.header is None and all(map(is_table, (files[0], path))):
-            _refuse_shared_header(files[0], path, first, other)
+        elif options.header is None and all(map(is_table, (found[0], path))):
+            _refuse_shared_header(found[0], path, first, other)
     return [first, *others]
 
 
-def is_table(path: Path) -> bool:
+def is_table(path: object) -> bool:
     """Tell whether a path is read as a table, with named columns."""
-    return not path.is_dir() and suffix(path) in _tables.SUFFIXES
+    return isinstance(path, Path) and not path.is_dir() and suffix(path) in _tables.SUFFIXES
+
+
+def _holds_cells(path: Any, cohort: Cohort) -> bool:
+    if not isinstance(path, Path):
+        return is_annotated(path)
+    if path.is_dir():
+        return bool(_cells.matrices_in(path)) and not cohort.pictures_among(list(path.iterdir()))
+    return suffix(path) in _cells.SUFFIXES
 
 
 def _refuse_shared_header(first: Path, second: Path, x: Dataset, y: Dataset) -> None:
@@ -127,29 +233,58 @@ def _refuse_shared_header(first: Path, second: Path, x: Dataset, y: Dataset) -> 
         )
 
 
-def _read(path: Path, cohort: Cohort, options: Options) -> Dataset:
-    kind = suffix(path)
+def _read(path: Any, name: str, cohort: Cohort, options: Options) -> Dataset:
     if is_table(path):
         if cohort.mask is not None:
-            raise ValueError(f"{path} is a table, which takes no mask. Use --drop.")
-        return _tables.read_table(path, options)
-    if columns := [*options.keep, *options.drop]:
-        raise ValueError(f"{path} is no table, so it has no column {listing(columns)}.")
+            raise ValueError(f"{name} is a table, which takes no mask. Use --drop.")
+        return (read_transposed if options.transpose else _tables.read_table)(path, options)
+    cells, is_array = (
+        _holds_cells(path, cohort),
+        isinstance(path, Path) and suffix(path) in _arrays.SUFFIXES,
+    )
+    if options.transpose and not is_array:
+        raise ValueError(
+            f"{name} says itself what its observations are, so --transpose has no use."
+        )
+    if columns := [*options.drop, *(() if cells or isinstance(path, list) else options.keep)]:
+        raise ValueError(f"{name} is no table, so it has no column {listing(columns)}.")
+    if cells and cohort.mask is not None:
+        raise ValueError(f"{name} holds single cells, which take no mask.")
+    if cells:
+        return (
+            _cells.read_cells(path, options)
+            if isinstance(path, Path)
+            else _cells.from_annotated(name, path, options)
+        )
+    if isinstance(path, list):
+        return cohort.matches(name, path, options.keep)
     if path.is_dir():
         return cohort.folder(path)
-    if kind in _arrays.SUFFIXES:
-        values = _arrays.read_array(path, options)
-        if cohort.mask is None:
-            return Dataset(values)
-        if is_sparse(values):
-            raise ValueError(f"{path} is a sparse matrix, which takes no mask.")
-        rows = ((len(values), Picture(f"{path} (row {at})", row)) for at, row in enumerate(values))
-        return Dataset(cohort.stack(rows))
-    if kind in (*SCANS, *TIFFS) and len(values := cohort.stack(read_stack(path))) > 1:
+    if is_array:
+        return Dataset(_array(path, cohort, options))
+    if suffix(path) in (*SCANS, *TIFFS) and len(values := cohort.stack(read_stack(path))) > 1:
         return Dataset(values)
-    if kind in (*SCANS, *IMAGES):
-        raise ValueError(f"{path} is a single picture. Give a folder of them, or a stack.")
+    if suffix(path) in (*SCANS, *IMAGES):
+        raise ValueError(
+            f"{path} is a single picture. Give a folder of them, a stack, or for each sample a "
+            "pattern in quotation marks, such as 'patients/*.nii.gz'."
+        )
     raise ValueError(
         f"{path} is of no kind that can be read: .npy, .npz, .csv, .tsv, .txt, .parquet, .xlsx, "
-        ".nii, .nii.gz, .tif, or a folder. Save it as one of those."
+        ".h5ad, .h5, .mtx, .nii, .mgz, .gii, .hdr, .tif, or a folder. Save it as one of those."
+    )
+
+
+def _array(path: Path, cohort: Cohort, options: Options) -> Any:
+    values = _arrays.read_array(path, options)
+    if options.transpose and values.ndim != 2:
+        raise ValueError(f"{path} has shape {values.shape}, and --transpose needs two axes.")
+    if options.transpose:
+        values = values.T.tocsr() if is_sparse(values) else values.T
+    if cohort.mask is None:
+        return values
+    if is_sparse(values):
+        raise ValueError(f"{path} is a sparse matrix, which takes no mask.")
+    return cohort.stack(
+        (len(values), Picture(f"{path} (row {at})", row)) for at, row in enumerate(values)
     )

@@ -1,6 +1,7 @@
 """Tables of features, one observation a row."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,13 +12,14 @@ import numpy as np
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import counted, listing, warn
 from gpuwedge._inputs.frames import refuse_repeats
-from gpuwedge._inputs.names import Names
+from gpuwedge._inputs.mixed import encode
+from gpuwedge._inputs.names import Names, is_id_title, stem
 from gpuwedge._inputs.values import EXACT_INTEGERS, require_float64
 from gpuwedge.io import _ids, _long, _parquet
-from gpuwedge.io._dataset import ABSENT, Dataset, RowNames, absent_hint, find, suffix
+from gpuwedge.io._dataset import ABSENT, Dataset, RowNames, absent_hint, choose_part, find, suffix
 from gpuwedge.io._grid import EXCEL_SUFFIXES, TEXT_SUFFIXES, read_grid
 from gpuwedge.io._layout import Table, find_table, text_of
-from gpuwedge.io._numbers import decimal_mark, is_number, parse_all
+from gpuwedge.io._numbers import decimal_mark, is_number, parse, parse_all
 from gpuwedge.io._options import Options
 
 SUFFIXES = (*TEXT_SUFFIXES, *EXCEL_SUFFIXES, *_parquet.SUFFIXES)
@@ -41,7 +43,8 @@ def _index_columns(table: Table) -> list[int]:
     return [c for c, title in enumerate(table.header or ()) if _ids.is_index(title, c)]
 
 
-def _open(path: Path, options: Options) -> Table:
+def open_table(path: Path, options: Options) -> Table:
+    """Find the header and the columns of a file."""
     if suffix(path) in _parquet.SUFFIXES:
         return _parquet.read_parquet(path, options)
     grid = read_grid(path, options, ends_only=True)
@@ -110,7 +113,8 @@ def _refuse_text(table: Table, texts: dict[int, int]) -> None:
     names = " ".join(repr(table.titles[c]) for c in list(texts)[:50])
     raise ValueError(
         f"{table.path}: {', '.join(examples)}{more}. Leave out what is no feature with --drop "
-        f"{names}, or name a column of IDs with --id."
+        f"{names}, or name a column of IDs with --id. For categories, use --metric gower "
+        "(mixed=True in gw.io.read)."
     )
 
 
@@ -131,13 +135,68 @@ def _numbers(table: Table, free: list[int], decimal: str | None) -> list[Host]:
     return columns
 
 
+def _categories(
+    table: Table, free: list[int], options: Options
+) -> dict[int, tuple[Host, tuple[str, ...]]]:
+    """Encode the columns of text. One that is mostly numbers is left to be refused for its text."""
+    absent, found = frozenset([""]) if options.keep_na else ABSENT | {"n/a", "?"}, {}
+    for c in free:
+        if isinstance(table.columns[c], list):
+            cells = [None if cell in absent else cell for cell in table.columns[c]]
+            distinct = Counter(filter(None, cells))
+            words = [cell for cell in distinct if parse(cell, ".") is None and not is_number(cell)]
+            numbers = sum(times for cell, times in distinct.items() if is_number(cell))
+            if c in table.categorical or (words and 2 * numbers <= distinct.total()):
+                found[c] = encode(cells)
+    return found
+
+
+def _refuse_turned(table: Table, names: list[Names], options: Options) -> None:
+    """Raise if a file of labels lists the table's columns, and not its rows."""
+    titles = set(map(stem, table.header or ()))
+    for keys in options._listed if len(titles) > 3 else ():
+        listed = set(map(stem, keys.text))
+        if 2 * len(titles & listed) > len(titles) and not any(
+            stem(own.text[0]) in listed for own in names
+        ):
+            raise ValueError(
+                f"{table.path} has the labels' names, such as {listing(keys.text[1:], 2)}, above "
+                "its columns and not beside its rows. If each column is an observation, use "
+                "--transpose."
+            )
+
+
+def _vectors_alone(
+    table: Table, free: list[int], names: list[Names], options: Options
+) -> list[int]:
+    """Return the features. Beside a column of embedding vectors, the others only describe rows."""
+    vectors = {table.titles[c]: c for c in free if getattr(table.columns[c], "ndim", 1) > 1}
+    if not vectors or options.mixed:
+        return free
+    title = choose_part(table.path, "columns of vectors", list(vectors), options.key)
+    others = [c for c in free if c != vectors[title]]
+    ids = (
+        Names.of(table.columns[c], table.titles[c]) for c in others if is_id_title(table.titles[c])
+    )
+    names += filter(_ids.is_unique, ids)
+    if others:
+        left_out = listing(table.titles[c] for c in others)
+        table.notes.append(
+            f"Took the vectors in {title!r} as the features, and left out {left_out}."
+        )
+    return [vectors[title]]
+
+
 def _complete_rows(
     table: Table, features: dict[str, Host], kept: dict[str, list[str]], options: Options
 ) -> Host:
     """Return the rows that lack nothing. Refuse the others, unless asked to leave them out."""
     absent = frozenset([""]) if options.keep_na else ABSENT
+    gaps_allowed = options.mixed and not options.drop_incomplete
     gaps = {
-        name: ~np.isfinite(column).reshape(len(column), -1).all(axis=1)
+        name: (np.isinf(column) if gaps_allowed else ~np.isfinite(column))
+        .reshape(len(column), -1)
+        .any(axis=1)
         for name, column in features.items()
     }
     for name, cells in kept.items():
@@ -171,6 +230,8 @@ def _feature_names(columns: dict[str, Host]) -> tuple[str, ...]:
 
 def _stack(columns: Sequence[Host]) -> Host:
     """Do column_stack a stretch of rows at a time, which keeps its writes in the cache."""
+    if len(columns) == 1 and columns[0].ndim == 2:
+        return columns[0]  # vectors keep their dtype
     values = np.empty((len(columns[0]), sum(column[0].size for column in columns)))
     step = max(1024, 2**16 // values.shape[1])
     for start in range(0, len(values), step):
@@ -184,7 +245,12 @@ def _is_empty(column: Any) -> bool:
 
 def read_table(path: Path, options: Options) -> Dataset:
     """Read the features of a table, and the columns in ``keep`` as text."""
-    table = _open(path, options)
+    return features_of(open_table(path, options), options)
+
+
+def features_of(table: Table, options: Options) -> Dataset:
+    """Sort a table's columns into features, names and those to keep."""
+    path = table.path
     index_titles = [names.title for names in table.index if names.title]
     kept = {
         name: table.index[at].text
@@ -205,18 +271,27 @@ def read_table(path: Path, options: Options) -> Dataset:
     if options.drop:
         dropped = (table.titles[_place(table, name)] for name in options.drop)
         table.notes.append(f"Left out {listing(dropped)}.")
+    _refuse_turned(table, names, options)
+    free = _vectors_alone(table, free, names, options)
     if not free:
         raise ValueError(f"{path} has no feature columns left.")
     titles = [table.titles[c] for c in free]
     refuse_repeats(str(path), titles)
-    features = dict(zip(titles, _numbers(table, free, options.decimal), strict=True))
+    coded = _categories(table, free, options) if options.mixed else {}
+    numeric = [c for c in free if c not in coded]
+    columns = dict(zip(numeric, _numbers(table, numeric, options.decimal), strict=True))
+    features = {table.titles[c]: coded[c][0] if c in coded else columns[c] for c in free}
+    categories = {
+        table.titles[c] if table.header else free.index(c): own for c, (_, own) in coded.items()
+    }
     rows = _complete_rows(table, features, kept, options)
     if len(rows) < len(table.lines):
         features = {name: column[rows] for name, column in features.items()}
         kept = {name: [cells[row] for row in rows] for name, cells in kept.items()}
         names = [each.take(rows) for each in names]
     for name, column in features.items():
-        if column.ndim == 1 and _is_running(column.astype(np.float64, copy=False)):
+        measured = column.ndim == 1 and name not in [table.titles[c] for c in coded]
+        if measured and _is_running(column.astype(np.float64, copy=False)):
             warn(
                 f"{path}: column {name!r} looks like a running number. As a feature it would "
                 f"leak the groups and give a false result: leave it out with --drop {name!r}."
@@ -227,4 +302,5 @@ def read_table(path: Path, options: Options) -> Dataset:
         names=RowNames.of(names),
         kept=kept,
         notes=tuple(table.notes),
+        categories=categories,
     )

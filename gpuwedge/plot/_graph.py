@@ -74,7 +74,7 @@ def graph(result: Result, data: Any = None, *, color: str = "sample", ax: Any = 
     drawn = rng.choice(size, min(size, _MOST_EDGES), replace=False)
     edges = whole.edges[drawn]
     nodes = np.union1d(rng.choice(n, min(n, _MOST_NODES), replace=False), edges)
-    if data is None:
+    if data is None or whole.metric == "gower":  # categories have no principal components
         places, axis = _projection.from_graph(whole, nodes)
     else:
         places, axis = _projection.from_data(data, row_of[nodes], result._design)

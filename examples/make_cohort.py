@@ -1,0 +1,29 @@
+"""Write a small SIMULATED BIDS cohort from two sites into the current folder."""
+
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+rng = np.random.default_rng(0)
+grid = np.indices((24, 28, 24)).T - [12, 14, 12]
+brain = (np.linalg.norm(grid / [10, 12, 10], axis=-1) < 1).T
+lesion = np.exp(-np.sum((grid - [4, -3, 2]) ** 2, axis=-1) / 18).T
+affine = np.diag([2.0, 2.0, 2.0, 1.0])
+nib.save(nib.Nifti1Image(brain.astype(np.uint8), affine), "brain.nii.gz")
+
+table = ["participant_id\tdiagnosis\tsite\tage"]
+for number in range(1, 82):
+    name, ill = f"sub-{number:02}", number <= 30
+    site = "north" if rng.random() < (0.75 if ill else 0.25) else "south"
+    age = "n/a" if number % 9 == 0 else rng.integers(20, 70)
+    table.append(f"{name}\t{'patient' if ill else 'control'}\t{site}\t{age}")
+    if number == 81:
+        continue  # this one never came for a scan
+    scan = gaussian_filter(rng.normal(size=brain.shape), 2) - 0.1 * ill * lesion
+    scan = np.where(brain, scan + 0.02 * (site == "north"), np.nan).astype(np.float32)
+    folder = Path("ds", name, "anat")
+    folder.mkdir(parents=True, exist_ok=True)
+    nib.save(nib.Nifti1Image(scan, affine), folder / f"{name}_T1w.nii.gz")
+Path("ds/participants.tsv").write_text("\n".join(table) + "\n")

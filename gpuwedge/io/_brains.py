@@ -1,0 +1,109 @@
+"""Scans and brain surfaces, through nibabel: NIfTI, Analyze pairs, MGH, CIFTI and GIFTI.
+
+A file holds one or more *maps*: volumes, or values on a surface. Each map can be an observation.
+"""
+
+import hashlib
+import math
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._core.messages import import_extra
+from gpuwedge.io._dataset import decoding, suffix
+from gpuwedge.io._picture import Picture, check_size
+
+_KINDS = {
+    ".nii": "NIfTI file",
+    ".mgz": "MGH file",
+    ".mgh": "MGH file",
+    ".gii": "GIFTI file",
+    ".hdr": ".hdr and .img pair",
+    ".img": ".hdr and .img pair",
+}
+SUFFIXES = tuple(_KINDS)
+_HEMISPHERE = re.compile(r"(?:^|[._-])(?:([lr])h[._]|hemi-([lr])[._]|([lr])\.)", re.IGNORECASE)
+
+Maps = tuple[int, Callable[[int], Picture]]
+"""The number of a file's maps, and a function that reads one."""
+
+
+def _hemisphere(path: Path) -> str | None:
+    """Both hemispheres of a template have equally many vertices, so only the name may tell."""
+    found = _HEMISPHERE.search(path.name)
+    return found and {"l": "CortexLeft", "r": "CortexRight"}["".join(found.groups("")).lower()]
+
+
+def _refuse_labels(path: Path) -> None:
+    raise ValueError(
+        f"{path} holds the numbers of regions, which are no measurements. It can be a mask."
+    )
+
+
+def _volumes(path: Path, scan: Any) -> Maps:
+    shape = tuple(map(int, scan.shape))
+    check_size(path, shape[:3])
+    if math.prod(shape[4:]) > 1:
+        raise ValueError(f"{path} has shape {shape}; scans must have three or four axes.")
+    # FreeSurfer keeps a surface's values as a column of voxels, with the subject's own affine.
+    on_surface = suffix(path) in (".mgz", ".mgh") and shape[1:3] == (1, 1)
+
+    def read(number: int) -> Picture:
+        where = (..., number, *[0] * (len(shape) - 4)) if len(shape) > 3 else ...
+        values = np.asarray(scan.dataobj[where])
+        if on_surface:
+            return Picture("", values.ravel(), geometry={"hemisphere": _hemisphere(path)})
+        return Picture("", values, scan.affine)
+
+    return math.prod(shape[3:]), read
+
+
+def _cifti(path: Path, scan: Any, as_mask: bool) -> Maps:
+    maps, places = map(scan.header.get_axis, (0, -1 % len(scan.shape)))
+    if type(maps).__name__ == "LabelAxis" and not as_mask:
+        _refuse_labels(path)
+    if type(maps).__name__ in ("BrainModelAxis", "ParcelsAxis"):  # a connectome is one observation
+        check_size(path, scan.shape)
+        geometry = {"set of brain locations": places, "set of rows": maps}
+        return 1, lambda _: Picture("", np.asarray(scan.dataobj), geometry=geometry)
+    check_size(path, scan.shape[1:])
+    geometry = {"set of brain locations": places}
+    return scan.shape[0], lambda at: Picture("", np.asarray(scan.dataobj[at]), geometry=geometry)
+
+
+def _gifti(path: Path, scan: Any, as_mask: bool) -> Maps:
+    if scan.get_arrays_from_intent("label") and not as_mask:
+        _refuse_labels(path)
+    triangles = scan.get_arrays_from_intent("triangle")
+    arrays = [array for array in scan.darrays if array not in triangles]
+    if not arrays:
+        raise ValueError(f"{path} holds no values.")
+    stated = (holder.meta.get("AnatomicalStructurePrimary") for holder in (scan, *arrays))
+    mesh = (
+        hashlib.sha256(triangles[0].data.astype(np.int64).tobytes()).digest() if triangles else None
+    )
+    geometry = {"hemisphere": next(filter(None, stated), _hemisphere(path)), "mesh": mesh}
+    return len(arrays), lambda at: Picture("", np.squeeze(arrays[at].data), geometry=geometry)
+
+
+def read_maps(path: Path, as_mask: bool = False) -> Iterator[tuple[int, Picture]]:
+    """Yield each map of a file, with the number of all."""
+    kind = _KINDS[suffix(path)]
+    nibabel = import_extra("nibabel", "io", f"Reading a {kind}")
+    with decoding(path, kind):
+        if suffix(path) == ".gii":
+            size, read = _gifti(path, nibabel.load(path), as_mask)
+        elif isinstance(
+            scan := nibabel.load(path, mmap=False, keep_file_open=True), nibabel.Cifti2Image
+        ):
+            size, read = _cifti(path, scan, as_mask)
+        else:
+            size, read = _volumes(path, scan)
+        if not size:
+            raise ValueError(f"{path} holds no values.")
+        for number in range(size):
+            source = f"{path} (volume {number})" if size > 1 else str(path)
+            yield size, read(number)._replace(source=source)
