@@ -36,6 +36,7 @@ experiments: .venv/has-demo
 	$(BIN)/python -m bench.levels
 	$(BIN)/python -m bench.tails
 	$(BIN)/python -m bench.subjects
+	$(BIN)/python -m bench.approximate
 	$(BIN)/python -m bench.power
 
 .venv/has-pip:

@@ -1,9 +1,15 @@
-"""Approximate graphs: what they lose against the exact one, and what they gain in time."""
+"""Approximate graphs: what they lose against the exact one, and what they gain in time.
+
+Run on its own, this simulates the level on rows whose order could leak the labels.
+"""
+
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 
 import gpuwedge as gw
-from bench.common import Row, gaussian, in_new_process, installed, medians, mst, ratio
+from bench.common import Row, gaussian, in_new_process, installed, medians, mst, ratio, table
 
 _LABELLINGS = 20
 
@@ -16,13 +22,20 @@ def surface(n):
     return np.sin(places @ waves + rng.uniform(0, 7, 100).astype(np.float32)), places
 
 
-def _mean_z(graph, places):
-    """Return the mean z-score over labellings whose odds rise along random directions."""
+def _trend(along):
+    return 1 / (1 + np.exp(-0.6 * along))
+
+
+def _ripple(along):
+    return 0.5 + 0.4 * np.sin(3 * along)
+
+
+def _mean_z(graph, places, chance):
+    """Return the mean z-score over labellings whose chances vary along random directions."""
     rng, scores = np.random.default_rng(1), []
     for _ in range(_LABELLINGS):
         direction = rng.normal(size=places.shape[1])
-        odds = np.exp(0.6 * places @ direction / np.linalg.norm(direction))
-        labels = rng.random(len(places)) < odds / (1 + odds)
+        labels = rng.random(len(places)) < chance(places @ direction / np.linalg.norm(direction))
         scores.append(gw.edge_count_test(graph, labels, n_resamples=0).statistic)
     return np.mean(scores)
 
@@ -35,8 +48,14 @@ def approximate(quick):
         ("Gaussian", (plain, plain), 0.8),
     ]:
         job, build = f"approximate 5-MST, {n:,} x 100 {name}", mst(data, approximate=True)
-        kept = _mean_z(build(), places) / _mean_z(mst(data)(), places)
-        yield Row(job, "z / the exact graph's", kept, f">= {least}")
+        graphs = build(), mst(data)()
+        found = np.isin(*(graph.edges @ [n, 1] for graph in graphs)).mean()
+        yield Row(job, "share of the exact edges", found)
+        # In a hundred dimensions even the exact graph hardly sees the ripple.
+        for chance in (_trend, _ripple) if name == "surface" else (_trend,):
+            ours, exact = (_mean_z(graph, places, chance) for graph in graphs)
+            measure = f"z / the exact graph's, for a {chance.__name__[1:]}"
+            yield Row(job, measure, ours / exact, f">= {least}")
         if installed("pynndescent"):
             from pynndescent import NNDescent
 
@@ -75,3 +94,34 @@ def huge(quick):
     )
     yield Row(f"approximate, whole test, {n:,} x 32", "seconds", time)
     yield Row(f"approximate, whole test, {n:,} x 32", "peak GB", peak / 1e9)
+
+
+def _sorted(rows):
+    return rows[np.lexsort(rows.T)]
+
+
+NULLS = {  # one sample of so many rows
+    "each sample sorted": lambda rng, n: _sorted(rng.normal(size=(n, 3))),
+    "tied: 6 binary features, sorted": lambda rng, n: _sorted(rng.integers(2, size=(n, 6))),
+    "all rows equal": lambda rng, n: np.zeros((n, 2)),
+    "Cauchy, sorted": lambda rng, n: _sorted(rng.standard_cauchy((n, 10))),
+}
+
+
+def _null(trial, name):
+    rng, options = np.random.default_rng(trial), {"n_resamples": 199, "workers": 1}
+    x, y = NULLS[name](rng, 2000), NULLS[name](rng, 4000)
+    tests = gw.two_sample_test(x, y, approximate=True, rng=trial, **options).tests
+    return tests["weighted"].pvalue, tests["maxtype"].pvalue
+
+
+def main(trials=400):
+    with ProcessPoolExecutor() as pool:
+        found = (list(pool.map(partial(_null, name=name), range(trials))) for name in NULLS)
+        rates = ((np.array(pvalues) <= 0.05).mean(axis=0).round(3) for pvalues in found)
+        rows = ([name, *own] for name, own in zip(NULLS, rates, strict=True))
+        table([f"no difference, {trials} trials", "weighted", "max-type"], rows)
+
+
+if __name__ == "__main__":
+    main()

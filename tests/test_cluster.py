@@ -300,7 +300,7 @@ def test_zarr_data_larger_than_a_workers_memory(tmp_path):
         store[start : start + 20] = np.repeat(seeds[start : start + 20], 12_500, axis=1)
     data = da.from_zarr(store)
     assert data.nbytes > limit
-    options = {"k": 1, "metric": "cityblock", "rng": 0}
+    options = {"kind": "knn", "k": 1, "metric": "cityblock", "rng": 0}
     with cluster(memory_limit=limit, local_directory=str(tmp_path)) as client:
         graph = gw.build_graph(data, client=client, **options)
     expected = gw.build_graph(seeds, **options)

@@ -28,6 +28,7 @@ from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import checkpoint, serial_blas
 
+_FEW_ROWS = 16  # whose exact sums cost less than laying the other rows out for float32
 _STRIP = 128  # rows of a block that meet the later ones at a time
 
 
@@ -114,6 +115,8 @@ class CpuBackend:
         sparse.add_product(left, right, out)
 
     def absolute_bounds(self, left: Host, right: Host, term: Term, exact: bool) -> Host:
+        if min(len(left), len(right)) < _FEW_ROWS:
+            return self.tile_sums(left, right, term) * (1.0 if exact else 1 - 2.0**-20)
         return absolute.absolute_bounds(_operand(left), _operand(right), term, exact)
 
     def improve(
