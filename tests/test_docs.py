@@ -43,6 +43,7 @@ def words(text):
 
 
 @pytest.mark.xdist_group("cluster")
+@pytest.mark.filterwarnings("ignore:.*participants.tsv has 1 row")  # as imaging.md explains
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, capsys):
     text, names = page.read_text("utf-8"), {"__name__": "__main__"}

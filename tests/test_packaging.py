@@ -1,24 +1,55 @@
 """The wheel holds the whole package, and works away from the checkout."""
 
+import os
+import re
+import shlex
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
+
+import pytest
 
 from tests.conftest import need
 
 ROOT = Path(__file__).parents[1]
 
 
-def test_the_wheel_is_whole_and_runs_elsewhere(tmp_path, monkeypatch):
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    """The folder into which a new wheel is unpacked."""
     monkeypatch.chdir(ROOT)
     with zipfile.ZipFile(tmp_path / need("hatchling.build").build_wheel(str(tmp_path))) as wheel:
         wheel.extractall(tmp_path / "site")
-        names = set(wheel.namelist())
+    return tmp_path / "site"
+
+
+def python(site, *arguments):
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    command = [sys.executable, *arguments]
+    return subprocess.check_output(command, cwd=site.parent, env=environment, text=True)
+
+
+def test_the_wheel_is_whole_and_runs_elsewhere(site):
     kinds = "*.py", "*.cu", "py.typed"
     sources = {p.as_posix() for kind in kinds for p in Path("gpuwedge").rglob(kind)}
-    assert {"gpuwedge/py.typed", "gpuwedge/_backends/cuda/counts.cu"} < sources <= names
+    assert {"gpuwedge/py.typed", "gpuwedge/_backends/cuda/counts.cu"} < sources
+    assert [source for source in sources if not (site / source).exists()] == []
     test = "gw.two_sample_test([0, 1, 2], [3, 4, 5])"
-    code = f"import gpuwedge as gw; print(gw.__file__); print({test}.pvalue)"
-    out = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path / "site", text=True)
-    assert out.splitlines() == [str(tmp_path / "site" / "gpuwedge" / "__init__.py"), "0.1"]
+    out = python(site, "-c", f"import gpuwedge as gw; print(gw.__file__); print({test}.pvalue)")
+    assert out.splitlines() == [str(site / "gpuwedge" / "__init__.py"), "0.1"]
+
+
+@pytest.mark.parametrize("page", ["imaging.md", "single-cell.md"])
+def test_the_wheel_reaches_a_walk_throughs_conclusion(site, page):
+    text = (ROOT / "docs" / page).read_text("utf-8")
+    script = re.search(r"^python (examples/\S+)$", text, re.M)[1]
+    command, shown = re.search(
+        r"^gpuwedge (.*--plot.*)\n```\s+```text\n([^`]*)", text, re.M
+    ).groups()
+    python(site, ROOT / script)
+    # The NumPy back end spares the test a fresh compilation of every kernel.
+    printed = python(site, "-m", "gpuwedge", *shlex.split(command), "--backend", "numpy")
+    for part in shown.split("...\n"):
+        assert " ".join(part.split()) in " ".join(printed.split())
+    assert (site.parent / "report.png").read_bytes().startswith(b"\x89PNG")

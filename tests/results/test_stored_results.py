@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpuwedge as gw
+from tests.conftest import need
 
 # Each pickle holds `results()`, with their `to_dict()` and null distributions at that time. From
 # version 2 on, their local scores and their text follow.
@@ -33,10 +34,30 @@ def results():
     }
 
 
+def newer_results():
+    """The kinds of result that version 3 added. Its pickle holds these, with their local scores."""
+    node = np.arange(30)
+    data, names = np.column_stack([node**2 % 31, node**3 % 37]), [f"row{i}" for i in node]
+    rows, groups = need("pandas").DataFrame(data, names), node % 3
+    x, y, options = data[:12], data[12:], {"n_resamples": 19, "rng": 1, "backend": "numpy"}
+    subjects = np.repeat(range(12), [2] * 6 + [3] * 6)
+    graph = gw.build_graph(rows, "knn", k=3, weights="rank", approximate=True, rng=0)
+    return {
+        "weights": gw.two_sample_test(x, y, weights="degree_max", **options),
+        "equalized": gw.two_sample_test(x, y, subjects=subjects, equalize=True, **options),
+        "discrete": gw.discrete_test(x % 3, y % 3, k=1, **options),
+        "multiscale": gw.multiscale_test(x + 20, y, **options),
+        "groups": gw.k_sample_test(graph, groups, compare="all", **options | {"n_resamples": 99}),
+        "sweep": gw.sweep_k(graph, groups == 0, **options),
+    }
+
+
 def nearly(value):
     """Tails come from the system's and SciPy's functions, whose last digits may differ."""
     if isinstance(value, dict):
         return {key: nearly(part) for key, part in value.items()}
+    if isinstance(value, list):
+        return list(map(nearly, value))
     return pytest.approx(value, rel=1e-9, abs=0) if isinstance(value, float) else value
 
 
@@ -66,6 +87,24 @@ def test_old_pickles_open_whole(version):
             if more:
                 assert str(result) == more[1]
                 assert case == "sweep" or result.local_scores.tolist() == more[0]
+
+
+def test_pickles_of_version_3_open_whole():
+    cases, fresh = stored_cases(3), newer_results()
+    assert cases.keys() == fresh.keys()
+    for case, (stored, plain, scores) in cases.items():
+        assert type(stored) is type(fresh[case])
+        assert known_keys(stored.to_dict(), plain) == nearly(plain)
+        assert known_keys(fresh[case].to_dict(), plain) == nearly(plain)
+        assert scores is None or stored.local_scores.tolist() == nearly(scores)
+
+
+def test_a_graph_file_of_format_2_opens_whole():
+    stored, fresh = gw.Graph.load(DATA / "graph-v2.npz"), newer_results()["groups"].graph
+    assert stored == fresh
+    assert stored.approximate
+    assert list(stored.row_names) == [f"row{i}" for i in range(30)]
+    assert np.array_equal(stored.up_to(2).weights, fresh.up_to(2).weights)
 
 
 def test_parts_of_a_result_open_on_their_own():
