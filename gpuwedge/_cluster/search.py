@@ -40,9 +40,10 @@ class _Held(NamedTuple):
 def _shards(rows: Rows, session: Session) -> Iterator[_Held]:
     """Cut the rows as coarsely as memory and the number of threads allow."""
     room = min(_SHARD_BYTES, (session.least_memory() or 2**62) // _SHARDS_PER_WORKER)
-    # S shards make S / 2 tasks' worth for each of S threads, and each shard adds to the merging.
+    # S shards make S² / 2 tasks' worth of work. A few tasks for each thread even out the loads,
+    # whichever starts first. More would only add to the merging.
     threads = session.threads()
-    wanted = min(threads, math.ceil(math.sqrt(2 * _TASKS_PER_THREAD * threads)))
+    wanted = 1 if threads == 1 else math.ceil(math.sqrt(2 * _TASKS_PER_THREAD * threads))
     for at, part in enumerate(rows.parts):
         size, start, numbers = part.shape[0], int(rows.starts[at]), rows.numbers(at)
         row_bytes = bytes_of(part) / size
