@@ -1,3 +1,4 @@
+import gc
 import importlib
 import importlib.util
 import os
@@ -44,6 +45,10 @@ def pytest_collection_modifyitems(items):
         return named + ["gpu" for _ in item.iter_markers("gpu")]
 
     items[:] = [item for item in items if absent.isdisjoint(needs(item))]
+
+
+def pytest_runtest_teardown():
+    gc.freeze()  # imported libraries and compiled kernels would slow each later collection
 
 
 def pytest_terminal_summary(terminalreporter):

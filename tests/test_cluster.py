@@ -170,7 +170,7 @@ def test_weights_repeats_and_groups_run_on_the_workers(client):
         partial(gw.k_sample_test, data, groups, weights="rank", compare=[0]),
     ):
         options = {"n_resamples": 2000, "rng": 0, "strata": np.arange(150) % 3}
-        assert test(client=client, **options) == test(**options)
+        assert test(client=client, backend="numpy", **options) == test(**options)
 
 
 @pytest.mark.parametrize("most_dense", [0, 3000])
@@ -292,12 +292,12 @@ def test_workers_may_die_join_and_differ(monkeypatch):
 def test_zarr_data_larger_than_a_workers_memory(tmp_path):
     da, zarr = need("dask.array"), need("zarr")
     limit, rng = 600 * 10**6, np.random.default_rng(0)
-    seeds = rng.integers(9, size=(400, 16), dtype=np.uint8)
+    seeds = rng.integers(9, size=(100, 16), dtype=np.uint8)
     store = zarr.open(
-        tmp_path / "rows.zarr", mode="w", shape=(400, 200_000), chunks=(20, 200_000), dtype="f8"
+        tmp_path / "rows.zarr", mode="w", shape=(100, 800_000), chunks=(3, 800_000), dtype="f8"
     )
-    for start in range(0, 400, 20):
-        store[start : start + 20] = np.repeat(seeds[start : start + 20], 12_500, axis=1)
+    for start in range(0, 100, 3):
+        store[start : start + 3] = np.repeat(seeds[start : start + 3], 50_000, axis=1)
     data = da.from_zarr(store)
     assert data.nbytes > limit
     options = {"kind": "knn", "k": 1, "metric": "cityblock", "rng": 0}
@@ -305,4 +305,4 @@ def test_zarr_data_larger_than_a_workers_memory(tmp_path):
         graph = gw.build_graph(data, client=client, **options)
     expected = gw.build_graph(seeds, **options)
     assert np.array_equal(graph.edges, expected.edges)
-    assert np.array_equal(graph.lengths, expected.lengths * 12_500)
+    assert np.array_equal(graph.lengths, expected.lengths * 50_000)

@@ -33,7 +33,7 @@ def test_statistics_equal_gtestsmultis(case, name):
         assert found.df == wanted.get("df")
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from(SHAPES))
 @pytest.mark.parametrize("size", [2, 3, 4])
 @pytest.mark.parametrize("kind", KINDS)

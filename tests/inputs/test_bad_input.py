@@ -55,7 +55,9 @@ def test_identical_rows_reject_no_more_than_the_level():
 
 @pytest.mark.parametrize("backend", ["auto", "numpy"])
 def test_a_long_path_where_n_squared_passes_32_bits(backend):
-    graph = gw.build_graph(np.arange(50_000.0), k=1, backend=backend)
+    # A path that winds to and fro has small whole coordinates, which take one pass in float32.
+    lap = [[1, 0]] * 298 + [[0, 1]] * 2 + [[-1, 0]] * 298 + [[0, 1]] * 2
+    graph = gw.build_graph(np.cumsum((lap * 84)[:50_000], axis=0), k=1, backend=backend)
     assert np.array_equal(graph.edges, np.arange(49_999)[:, None] + [0, 1])
     result = gw.edge_count_test(graph, np.arange(50_000) < 25_000, n_resamples=9, backend=backend)
     assert (result.counts["R"].value, result.counts["R"].mean, result.pvalue) == (1, 25_000, 0.1)
