@@ -364,7 +364,10 @@ cupy = _module(
             CUDARuntimeError=CUDARuntimeError,
             getDevice=lambda: machine.current,
             getDeviceCount=_device_count,
-            getDeviceProperties=lambda device: {"name": b"Stand-in"},
+            getDeviceProperties=lambda device: {
+                "name": b"Stand-in",
+                "totalGlobalMem": machine.total,
+            },
             driverGetVersion=lambda: 12_000,
         ),
     ),

@@ -68,6 +68,19 @@ def lists(backend, rng):
             yield to_host(neighbours)[:, 0]
 
 
+def excluded(backend, rng):
+    """The least entries of each column are in its own group, so they must not set its limit."""
+    tile, ids = 1 + rng.random((128, 32), np.float32), np.arange(160, dtype=np.int32)
+    tile[:32] = 0
+    groups = np.where((ids < 32) | (ids >= 128), 0, ids)
+    empty = np.full((32, 6), np.inf, "f4"), np.full((32, 6), -1, "i4")
+    scratch = np.full((128, 1), np.inf, "f4"), np.full((128, 1), -1, "i4")
+    rows = Side(backend.put(ids[:128]), backend.put(groups[:128]), *backend.new_lists(*scratch))
+    columns = Side(backend.put(ids[128:]), backend.put(groups[128:]), *backend.new_lists(*empty))
+    backend.select(backend.put(tile), rows, columns, KEYS.ties)
+    yield np.sort(to_host(columns.neighbours), axis=1)
+
+
 def permutations(backend, rng):
     for sizes, targets, size in [([4], [2], 1), ([33, 2, 1, 32, 300], [3, 1, 1, 30, 131], 4500)]:
         plan = Labelling.plan(np.array(sizes), np.array(targets), KEYS)
@@ -87,7 +100,7 @@ def groups(backend, rng):
         yield to_host(backend.table_counter(job).drawn(2**40, 2**40 + 33))[:, :33]
 
 
-OPERATIONS = [sums, lists, permutations, groups]
+OPERATIONS = [sums, lists, excluded, permutations, groups]
 
 
 def compare(operation, **settings):
@@ -170,7 +183,10 @@ def test_few_entries_of_the_first_tile_reach_the_inserting_lane():
         compare(first_tile, edit=lambda source: ration(source).replace(">= 128", ">= 9999"))
 
 
-@pytest.mark.parametrize(("operation", "which"), [(sums, 0), (sums, 1), (lists, 2), (lists, 3)])
+@pytest.mark.parametrize(
+    ("operation", "which"),
+    [(sums, 0), (sums, 1), (excluded, 0), (excluded, 1), (lists, 2), (lists, 3)],
+)
 def test_a_dropped_barrier_is_caught(operation, which):
     with pytest.raises(AssertionError, match="not equal"):
         compare(operation, edit=editing("__syncthreads();", "", which))

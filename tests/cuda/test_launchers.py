@@ -161,8 +161,9 @@ def test_a_full_device_is_a_passing_trouble(expected, checked):
         assert gw.two_sample_test(x, y, **OPTIONS).backend == "cupy"
 
 
-def test_the_room_in_rmms_pool_counts_as_free():
-    with standin.installed(total=10**8, cached=10**8 - 1000, rmm=True):
+@pytest.mark.parametrize("outside", [1000, 0])
+def test_the_room_in_rmms_pool_counts_as_free(outside):
+    with standin.installed(total=10**8, cached=10**8 - outside, rmm=True):
         assert cuda.problem(None) is None
         assert cuda.open_backend(Run(), None, PortableBackend(Run())).memory > 10**7
 
@@ -197,6 +198,9 @@ def test_a_dask_array_of_cupy_chunks(expected, on_cluster):
         )
         x._meta = y._meta = standin.asarray(X[:0, :0])
         assert gw.two_sample_test(x, y, client=client, **OPTIONS) == expected
+        undeclared = da.from_array(X, X.shape).map_blocks(standin.asarray, meta=X[:0, :0])
+        found = gw.pairwise_distances(undeclared, client=client)
+        assert np.array_equal(found, gw.pairwise_distances(X))
 
 
 def test_the_inputs_device_and_the_callers_stream_are_used(expected):

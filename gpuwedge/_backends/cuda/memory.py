@@ -9,14 +9,14 @@ import numpy as np
 from gpuwedge._core.run import is_out_of_memory
 
 
-def _unused(cupy: Any) -> tuple[int, int]:
-    """Return the bytes that nothing holds, and all bytes. A full device cannot even tell."""
+def _unused(cupy: Any) -> int:
+    """Return the bytes that nothing holds. A full device cannot even tell."""
     try:
-        return cupy.cuda.Device().mem_info
+        return cupy.cuda.Device().mem_info[0]
     except cupy.cuda.runtime.CUDARuntimeError as error:
         if not is_out_of_memory(error):
             raise
-        return 0, 0
+        return 0
 
 
 def _release_pytorchs_cache(device: int, unused: int) -> None:
@@ -41,9 +41,10 @@ def _largest_block(cupy: Any, most: int, least: int) -> int:
 def available(cupy: Any, device: int) -> int:
     """Return the bytes that CuPy could allocate on a device."""
     with cupy.cuda.Device(device):
-        _release_pytorchs_cache(device, _unused(cupy)[0])
-        (unused, total), pool = _unused(cupy), cupy.get_default_memory_pool()
+        _release_pytorchs_cache(device, _unused(cupy))
+        unused, pool = _unused(cupy), cupy.get_default_memory_pool()
         if cupy.cuda.get_allocator() != pool.malloc:
+            total = cupy.cuda.runtime.getDeviceProperties(device)["totalGlobalMem"]
             return _largest_block(cupy, total // 2, unused)
         room = unused + pool.free_bytes()
         return min(room, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else room
