@@ -1,5 +1,6 @@
 """A real Dask cluster, with separate processes on 127.0.0.1."""
 
+import inspect
 import json
 import os
 import pickle
@@ -199,7 +200,8 @@ def test_the_least_memory_limit_is_found_among_many_workers(monkeypatch):
     with cluster(7, processes=False, memory_limit=10**12) as client:
         last = list(client.cluster.scheduler.workers.values())[-1]
         last.memory_limit, describe = 10**8, client.scheduler_info
-        monkeypatch.setattr(client, "scheduler_info", lambda n_workers=5: describe(n_workers))
+        if "n_workers" in inspect.signature(describe).parameters:  # older versions list them all
+            monkeypatch.setattr(client, "scheduler_info", lambda n_workers=5: describe(n_workers))
         assert session.Session(client).least_memory() == 10**8
 
 

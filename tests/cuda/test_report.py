@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+from tests.conftest import need
 from tests.test_process import ROOT
 
 
@@ -14,6 +15,7 @@ def run(path, *flags):
 
 
 def test_on_the_stand_in_it_says_that_its_times_mean_nothing(tmp_path):
+    need("numba")  # the CPU path that the report compares with
     status, text = run(tmp_path / "report.md", "--stand-in", "--tests", "test_every_dtype")
     assert status == 0, text
     for part in ("times mean nothing", "Self-check: passed", "16 passed", "CPU threads / GPU"):

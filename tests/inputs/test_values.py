@@ -16,7 +16,7 @@ DATA = np.random.default_rng(0).integers(-8, 8, size=(30, 4)) / 4  # exact in bf
 
 def containers():
     pd, pl, pa = need("pandas"), need("polars"), need("pyarrow")
-    da, pydata, short = need("dask.array"), need("sparse"), need("ml_dtypes")
+    da, short = need("dask.array"), need("ml_dtypes")
     columns = dict(zip(["select", "column_names", "shape", "values"], DATA.T, strict=True))
     return {
         "pandas vectors": pd.DataFrame({"v": list(DATA)}),
@@ -33,9 +33,7 @@ def containers():
         "Arrow with awkward names": pa.table(columns),
         "bfloat16": DATA.astype(short.bfloat16),
         "Dask bfloat16": da.from_array(DATA.astype(short.bfloat16), 7),
-        "pydata sparse": pydata.COO.from_numpy(DATA),
         "Dask of SciPy chunks": da.from_array(DATA, (7, 4)).map_blocks(sparse.csr_matrix),
-        "Dask of pydata chunks": da.from_array(DATA, 3).map_blocks(pydata.COO.from_numpy),
     }
 
 
@@ -44,6 +42,14 @@ def test_each_container_gives_the_arrays_graph():
     assert [
         name for name, each in containers().items() if gw.build_graph(each, rng=0) != right
     ] == []
+
+
+def test_pydata_sparse_arrays_whole_and_in_chunks():
+    need("numba")  # sparse imports it
+    convert, right = need("sparse").COO.from_numpy, gw.build_graph(DATA, rng=0)
+    assert gw.build_graph(convert(DATA), rng=0) == right
+    chunks = need("dask.array").from_array(DATA, 3).map_blocks(convert)
+    assert gw.build_graph(chunks, rng=0) == right
 
 
 @pytest.mark.needs("torch")
