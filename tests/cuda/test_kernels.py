@@ -36,12 +36,14 @@ def sums(backend, rng):
             yield backend.pair_sums(left, right, i, j, term)
 
 
+def empty_lists(backend, size, width, dtype="f4"):
+    shape = size, width
+    return backend.new_lists(np.full(shape, np.inf, dtype), np.full(shape, -1, np.int32))
+
+
 def lists(backend, rng):
     for rows, columns, width, dtype in [(1, 1, 1, "f4"), (261, 33, 6, "f4"), (131, 130, 40, "f8")]:
-        sides = []
-        for size in (rows, columns):
-            empty = np.full((size, width), np.inf, dtype), np.full((size, width), -1, np.int32)
-            sides.append(backend.new_lists(*empty))
+        sides = [empty_lists(backend, size, width, dtype) for size in (rows, columns)]
         for start in (0, 1000):  # the second tile meets lists that are full
             ids = np.arange(start, start + rows + columns, dtype=np.int32)
             own, other = np.split(ids, [rows])
@@ -56,9 +58,7 @@ def lists(backend, rng):
                 first[1],
                 KEYS.ties,
             )
-            scratch = backend.new_lists(
-                np.full((rows, 1), np.inf, dtype), np.full((rows, 1), -1, np.int32)
-            )
+            scratch = empty_lists(backend, rows, 1, dtype)
             backend.select(
                 tile, Side(*second[0][:2], *scratch), Side(*second[1][:2], *sides[1]), KEYS.ties
             )
@@ -73,10 +73,8 @@ def excluded(backend, rng):
     tile, ids = 1 + rng.random((128, 32), np.float32), np.arange(160, dtype=np.int32)
     tile[:32] = 0
     groups = np.where((ids < 32) | (ids >= 128), 0, ids)
-    empty = np.full((32, 6), np.inf, "f4"), np.full((32, 6), -1, "i4")
-    scratch = np.full((128, 1), np.inf, "f4"), np.full((128, 1), -1, "i4")
-    rows = Side(backend.put(ids[:128]), backend.put(groups[:128]), *backend.new_lists(*scratch))
-    columns = Side(backend.put(ids[128:]), backend.put(groups[128:]), *backend.new_lists(*empty))
+    rows = Side(backend.put(ids[:128]), backend.put(groups[:128]), *empty_lists(backend, 128, 1))
+    columns = Side(backend.put(ids[128:]), backend.put(groups[128:]), *empty_lists(backend, 32, 6))
     backend.select(backend.put(tile), rows, columns, KEYS.ties)
     yield np.sort(to_host(columns.neighbours), axis=1)
 
@@ -158,11 +156,8 @@ def first_tile(backend, rng):
     tile, ids = rng.random((3, 4000), np.float32), np.arange(4003, dtype=np.int32)
     for turned in (False, True):
         few, many = (
-            Side(backend.put(own), backend.put(own), *backend.new_lists(*empty))
+            Side(backend.put(own), backend.put(own), *empty_lists(backend, len(own), width))
             for own, width in [(ids[:3], 16), (ids[3:], 1)]
-            for empty in [
-                (np.full((len(own), width), np.inf, "f4"), np.full((len(own), width), -1, "i4"))
-            ]
         )
         if turned:
             backend.select(backend.put(tile.T), many, few, KEYS.ties)
