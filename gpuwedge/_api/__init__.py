@@ -1,4 +1,4 @@
-"""The public functions. Each checks its arguments, chooses where to run, and calls down.
+"""The public functions. Each makes a `Study` of its arguments, and calls its analysis.
 
-`steps` has what they share. The command line enters at the functions that take checked data.
+The analyses are the functions named ``run_*``. The command line calls the same ones.
 """

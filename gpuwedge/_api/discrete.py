@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._api.steps import Call, MetricLike, Seed, design_of_two, equalized, pooled_data
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.docstrings import documented
 from gpuwedge._distances.data import Data
@@ -13,11 +12,11 @@ from gpuwedge._graphs.build import Recipe
 from gpuwedge._graphs.graph import Graph, Origin
 from gpuwedge._inference import run as driver
 from gpuwedge._inference.problems.discrete import Discrete
-from gpuwedge._inference.problems.two_samples import Choice, check_statistic
+from gpuwedge._inference.problems.two_samples import check_statistic
 from gpuwedge._inference.repeats import METHODS
-from gpuwedge._inference.run import Settings, check_settings
-from gpuwedge._inputs.options import check_choice, check_count, check_run, check_seed
+from gpuwedge._inputs.options import check_choice, check_count
 from gpuwedge._results.edge_count import EdgeCountResult
+from gpuwedge._study import Call, MetricLike, Seed, Study
 
 _SAME_DIRECTION = 1e-28  # the most that rounding leaves of a cosine distance of zero
 
@@ -98,13 +97,10 @@ def discrete_test(
     >>> result.graph.edges.tolist(), result.pvalue
     ([[0, 1], [1, 2]], 0.001)
     """
-    call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
-    data = pooled_data({"x": x, "y": y}, metric, standardize, call.run)
-    data, design = equalized(data, design_of_two(data, strata, subjects), equalize, call.seed)
-    settings = check_settings(design, n_resamples, call.seed)
-    return run_discrete(
-        data, method, k, settings, check_statistic(settings, statistic, kappa), call
-    )
+    call = Call.of(rng, backend, workers, working_memory, progress, client)
+    given = {"strata": strata, "subjects": subjects}
+    study = Study.of_samples({"x": x, "y": y}, given, metric, standardize, call).equalized(equalize)
+    return run_discrete(study, method, k, statistic, kappa, n_resamples)
 
 
 def _graph_of_values(data: Data, recipe: Recipe, call: Call) -> tuple[Graph, Host]:
@@ -132,9 +128,11 @@ def _graph_of_values(data: Data, recipe: Recipe, call: Call) -> tuple[Graph, Hos
 
 
 def run_discrete(
-    data: Data, method: object, k: object, settings: Settings, choice: Choice, call: Call
+    study: Study, method: object, k: object, statistic: object, kappa: object, n_resamples: object
 ) -> EdgeCountResult:
-    """Do `discrete_test` on checked data."""
+    """Do `discrete_test`."""
+    settings, data, call = study.settings(n_resamples), study.data, study.call
+    choice = check_statistic(settings, statistic, kappa)
     name, recipe = check_choice("method", method, METHODS), Recipe("nnl", check_count("k", k, 1))
     graph, value_of = _graph_of_values(data, recipe, call)
     work = permutation_work(data.n, data.n + 200 * graph.n_nodes, settings.n_resamples)

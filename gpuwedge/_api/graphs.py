@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from gpuwedge._api.steps import Call, MetricLike, Seed, pooled_data
 from gpuwedge._core.arrays import Array, is_foreign
 from gpuwedge._core.docstrings import documented
 from gpuwedge._engine import engine_for, matrix_work
 from gpuwedge._graphs.build import GraphOptions, check_recipe
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inputs.options import check_run, check_seed
+from gpuwedge._inputs.options import check_run
+from gpuwedge._study import Call, MetricLike, Seed, pooled_data
 
 
 @documented
@@ -76,7 +76,7 @@ def build_graph(
     >>> gw.build_graph([0, 1, 3, 7], k=1).lengths.tolist()
     [1.0, 2.0, 4.0]
     """
-    call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
+    call = Call.of(rng, backend, workers, working_memory, progress, client)
     pooled = pooled_data({"data": data}, metric, standardize, call.run, precomputed=True)
     options = GraphOptions(kind, k, weights, algorithm, "kind", approximate)
     return call.build(pooled, check_recipe(options, pooled.n))

@@ -1,22 +1,15 @@
 """The test of several samples."""
 
-from dataclasses import replace
 from typing import Any
 
 from gpuwedge._api.pairs import check_compare, with_pairs
-from gpuwedge._api.steps import Call, MetricLike, Seed, equalized, node_names, pooled_data
 from gpuwedge._core.docstrings import documented
-from gpuwedge._distances.data import Data
 from gpuwedge._graphs.build import GraphOptions, check_recipe
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference import run as driver
 from gpuwedge._inference.problems.k_samples import KSamples, check_group_statistic
-from gpuwedge._inference.run import check_settings
-from gpuwedge._inputs.columns import refuse_turned, split_columns
-from gpuwedge._inputs.design import Design, as_design
-from gpuwedge._inputs.labels import as_factor, as_groups
-from gpuwedge._inputs.options import check_run, check_seed
 from gpuwedge._results.k_sample import KSampleResult
+from gpuwedge._study import Call, MetricLike, Seed, Study
 
 _COST = 20  # of a labelling on the NumPy back end, against one of two samples
 
@@ -116,10 +109,9 @@ def k_sample_test(
     >>> result.pvalue, result.pairs["drug", "control"].pvalue_adjusted
     (0.001, 0.002)
     """
-    call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
+    call = Call.of(rng, backend, workers, working_memory, progress, client)
     options = GraphOptions(graph, k, weights, approximate=approximate)
-    data, given = split_columns(data, {"labels": labels, "strata": strata, "subjects": subjects})
-    source: Data | Graph
+    given = {"labels": labels, "strata": strata, "subjects": subjects}
     if isinstance(data, Graph):
         if options != GraphOptions() or metric != "euclidean" or standardize or equalize:
             raise ValueError(
@@ -127,44 +119,31 @@ def k_sample_test(
                 "and equalize cannot change it. Pass the observations, or for a smaller k "
                 "graph.up_to(k)."
             )
-        source, size, rows = data, data.n_nodes, node_names(data)
+        study = Study.of_graph(data, given, call, many=True)
     else:
-        pooled = pooled_data({"data": data}, metric, standardize, call.run, precomputed=True)
-        source = pooled
-        size, rows = pooled.n, pooled.names
-        given = {name: pooled.annotation(name, value) for name, value in given.items()}
-        refuse_turned(labels, pooled.rows.columns if pooled.rows else None, size)
-    samples = as_groups(as_factor("labels", given["labels"], size, rows))
-    design = as_design(samples, given["strata"], given["subjects"], rows)
-    return run_k_samples(
-        source, design, options, statistic, compare, n_resamples, equalize, call, labels
-    )
+        study = Study.of_samples({"data": data}, given, metric, standardize, call, many=True)
+    return run_k_samples(study, options, statistic, compare, n_resamples, equalize)
 
 
 def run_k_samples(
-    source: Data | Graph,
-    design: Design,
+    study: Study,
     options: GraphOptions,
     statistic: object,
     compare: object,
     n_resamples: object,
     equalize: object,
-    call: Call,
-    labels: Any = None,
 ) -> KSampleResult:
-    """Do `k_sample_test` on checked data, or on a graph."""
-    pairs, used = check_compare(compare, design.samples.names), design
-    if isinstance(source, Data):
-        data, used = equalized(source, design, equalize, call.seed)
-    settings = check_settings(used, n_resamples, call.seed)
+    """Do `k_sample_test`. Each pair is thinned by itself, so the study comes with all its rows."""
+    pairs, call = check_compare(compare, study.design.samples.names), study.call
+    used = study.equalized(equalize)
+    settings, source = used.settings(n_resamples), used.source
     name = check_group_statistic(settings, statistic)
     if isinstance(source, Graph):
-        result = call.analyse(KSamples(source, settings, name), source, labels, _COST)
+        result = used.analyse(KSamples(call.kept(source), settings, name), source, _COST)
     else:
-        recipe = check_recipe(options, data.n)
-        engine = call.engine(data, recipe, settings.n_resamples, _COST)
-        result = driver.run(KSamples(call.build(data, recipe, engine), settings, name), engine)
+        recipe = check_recipe(options, source.n)
+        engine = call.engine(source, recipe, settings.n_resamples, _COST)
+        result = driver.run(KSamples(call.build(source, recipe, engine), settings, name), engine)
     if not pairs:
         return result
-    settings = replace(settings, design=design)
-    return with_pairs(result, pairs, source, options, settings, bool(equalize), call)
+    return with_pairs(result, pairs, study, options, settings.n_resamples, bool(equalize))

@@ -2,22 +2,16 @@
 
 from typing import Any
 
-from gpuwedge._api.steps import Call, MetricLike, Seed, design_of_two, equalized, pooled_data
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.docstrings import documented
-from gpuwedge._core.splitmix import Keys
-from gpuwedge._distances.data import Data
 from gpuwedge._distances.search import Search, matrix_search
 from gpuwedge._graphs.build import GraphOptions, build, check_recipe
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference import run as driver
 from gpuwedge._inference import wide
 from gpuwedge._inference.problems.multiscale import Multiscale
-from gpuwedge._inference.run import Settings, check_settings
-from gpuwedge._inputs.design import as_design
-from gpuwedge._inputs.labels import as_factor, as_samples
-from gpuwedge._inputs.options import check_run, check_seed
 from gpuwedge._results.multiscale import MultiscaleResult
+from gpuwedge._study import Call, MetricLike, Seed, Study
 
 _NEIGHBOURS = 10
 _COST = 8  # of a labelling on the NumPy back end, against one of an unweighted graph
@@ -103,27 +97,23 @@ def multiscale_test(
     >>> result.pvalue, result.best
     (0.001, 'wide_location')
     """
-    call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
+    call = Call.of(rng, backend, workers, working_memory, progress, client)
+    samples, given = {"x": x, "y": y}, {"strata": strata, "subjects": subjects}
     if isinstance(metric, str) and metric == "precomputed":
-        data = pooled_data({"x": x}, metric, standardize, call.run, precomputed=True)
-        samples = as_samples(as_factor("labels", y, data.n, data.names))
-        design = as_design(samples, strata, subjects, data.names)
-    else:
-        data = pooled_data({"x": x, "y": y}, metric, standardize, call.run)
-        design = design_of_two(data, strata, subjects)
-    data, design = equalized(data, design, equalize, call.seed)
-    settings = check_settings(design, n_resamples, call.seed, least=1)
-    return run_multiscale(data, k, approximate, settings, call)
+        given["labels"] = samples.pop("y")
+    study = Study.of_samples(samples, given, metric, standardize, call).equalized(equalize)
+    return run_multiscale(study, k, approximate, n_resamples)
 
 
 def run_multiscale(
-    data: Data, k: object, approximate: object, settings: Settings, call: Call
+    study: Study, k: object, approximate: object, n_resamples: object
 ) -> MultiscaleResult:
-    """Do `multiscale_test` on checked data."""
+    """Do `multiscale_test`."""
+    settings, data, call = study.settings(n_resamples, least=1), study.data, study.call
     k = min(_NEIGHBOURS, max(1, data.n // 4)) if k is None else k
     recipe = check_recipe(GraphOptions("knn", k, "rank", approximate=approximate), data.n)
     engine = call.engine(data, recipe, settings.n_resamples, _COST)
-    origin, keys = call.origin(data, recipe), Keys.from_seed(call.seed)
+    origin, keys = call.origin(data, recipe), call.keys
 
     def both_scales(search: Search, backend: Backend) -> tuple[Graph, wide.WideScale]:
         if data.n > wide.MOST_DENSE:
@@ -136,4 +126,4 @@ def run_multiscale(
         return build(search, recipe, origin, backend, call.run), scale
 
     graph, scale = engine.searching(data, keys.ties, both_scales)
-    return driver.run(Multiscale(graph, scale, settings), engine)
+    return driver.run(Multiscale(call.kept(graph), scale, settings), engine)

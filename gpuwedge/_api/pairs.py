@@ -7,19 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._api.steps import Call, equalized
 from gpuwedge._api.two_samples import run_two_samples
 from gpuwedge._core.arrays import Host, groups_of
 from gpuwedge._core.messages import counted, holding_warnings, listing, warn
 from gpuwedge._core.progress import progress_bar
-from gpuwedge._distances.data import Data
 from gpuwedge._graphs.build import GraphOptions
-from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.problems.two_samples import Choice, TwoSamples
-from gpuwedge._inference.run import Settings, check_settings
-from gpuwedge._inputs.design import Design, arrange
-from gpuwedge._inputs.labels import Samples, as_factor
 from gpuwedge._results.k_sample import KSampleResult
+from gpuwedge._study import Study
 
 _ALPHA = 0.05
 
@@ -52,57 +46,27 @@ def holm(pvalues: Host) -> Host:
     return np.minimum(adjusted, 1.0)
 
 
-def _design_of_pair(design: Design, first: Host, second: Host) -> Design:
-    """Return the design that `two_sample_test` would make of these rows."""
-    samples = Samples(
-        np.repeat(np.arange(2, dtype=np.uint8), [len(first), len(second)]), ("a", "b")
-    )
-    units = design.unit_of[np.append(first, second)]
-    strata, subjects = (
-        as_factor("", codes, len(units)).codes for codes in (design.stratum_of[units], units)
-    )
-    return replace(arrange(samples, strata, subjects), matched=design.matched)
-
-
-def _sub_graph(graph: Graph, rows: Host) -> Graph:
-    number = np.full(graph.n_nodes, -1)
-    number[rows] = np.arange(len(rows))
-    inside = (number[graph.edges] >= 0).all(axis=1)
-    weights = None if graph.weights is None else graph.weights[inside]
-    return Graph(number[graph.edges[inside]], len(rows), weights)
-
-
 def with_pairs(
     result: KSampleResult,
     pairs: list[tuple[int, int]],
-    source: Data | Graph,
+    study: Study,
     options: GraphOptions,
-    settings: Settings,
+    resamples: int,
     equalize: bool,
-    call: Call,
 ) -> KSampleResult:
     """Test each pair of groups, and add those to the result."""
-    members, quiet = dict(groups_of(settings.design.samples.codes)), call.quiet()
-    names, choice = result.names, Choice("weighted", 1.0)
+    members, names = dict(groups_of(study.design.samples.codes)), result.names
 
     def test(a: int, b: int) -> tuple[float, float, float]:
-        design = _design_of_pair(settings.design, members[a], members[b])
-        design = replace(design, samples=replace(design.samples, names=(names[a], names[b])))
-        rows = np.append(members[a], members[b])
-        if not design.movable:
+        pair = study.of_rows(np.append(members[a], members[b]))
+        if not pair.design.movable:
             warn("No stratum holds both groups, so they cannot be compared. It is given p = 1.")
             return 0.0, 1.0, 0.0
-        if isinstance(source, Graph):
-            graph, own = _sub_graph(source, rows), check_settings(design, resamples, call.seed)
-            found = quiet.analyse(TwoSamples(graph, own, choice), graph)
-        else:
-            data, design = equalized(source.subset(rows), design, equalize, call.seed)
-            own = check_settings(design, resamples, call.seed)
-            found = run_two_samples(data, options, own, choice, quiet)
+        found = run_two_samples(pair.equalized(equalize), options, "weighted", 1.0, resamples)
         return found.statistic, found.pvalue, found.effect_size
 
-    resamples, found, warned = settings.n_resamples, {}, {}
-    with progress_bar(call.run.progress, "pairs", len(pairs)) as advance:
+    found, warned = {}, {}
+    with progress_bar(study.call.run.progress, "pairs", len(pairs)) as advance:
         for a, b in pairs:
             with holding_warnings() as held:
                 try:

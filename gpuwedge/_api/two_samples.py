@@ -2,26 +2,13 @@
 
 from typing import Any
 
-from gpuwedge._api.steps import (
-    Call,
-    MetricLike,
-    Seed,
-    design_of_two,
-    equalized,
-    node_names,
-    pooled_data,
-)
 from gpuwedge._core.docstrings import documented
-from gpuwedge._distances.data import Data
 from gpuwedge._graphs.build import GraphOptions, check_recipe
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference import run as driver
-from gpuwedge._inference.problems.two_samples import Choice, Sweep, TwoSamples, check_statistic
-from gpuwedge._inference.run import Settings, check_settings
-from gpuwedge._inputs.design import Design, as_design
-from gpuwedge._inputs.labels import as_factor, as_samples
-from gpuwedge._inputs.options import check_run, check_seed
+from gpuwedge._inference.problems.two_samples import Sweep, TwoSamples, check_statistic
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
+from gpuwedge._study import Call, MetricLike, Seed, Study
 
 
 @documented
@@ -103,28 +90,37 @@ def two_sample_test(
     >>> gw.two_sample_test(x, y, n_resamples=999, rng=1).pvalue
     0.001
     """
-    call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
-    data = pooled_data({"x": x, "y": y}, metric, standardize, call.run)
-    data, design = equalized(data, design_of_two(data, strata, subjects), equalize, call.seed)
-    settings = check_settings(design, n_resamples, call.seed)
-    choice = check_statistic(settings, statistic, kappa)
+    call = Call.of(rng, backend, workers, working_memory, progress, client)
+    given = {"strata": strata, "subjects": subjects}
+    study = Study.of_samples({"x": x, "y": y}, given, metric, standardize, call).equalized(equalize)
     options = GraphOptions(graph, k, weights, approximate=approximate)
-    return run_two_samples(data, options, settings, choice, call)
+    return run_two_samples(study, options, statistic, kappa, n_resamples)
 
 
 def run_two_samples(
-    data: Data, options: GraphOptions, settings: Settings, choice: Choice, call: Call
+    study: Study, options: GraphOptions, statistic: object, kappa: object, n_resamples: object
 ) -> EdgeCountResult:
-    """Do `two_sample_test` on checked data."""
-    recipe = check_recipe(options, data.n)
-    engine = call.engine(data, recipe, settings.n_resamples, 4 if recipe.weights else 1)
-    return driver.run(TwoSamples(call.build(data, recipe, engine), settings, choice), engine)
+    """Do the edge-count test. ``options`` are for the graph, where the study has none yet."""
+    settings, source, call = study.settings(n_resamples), study.source, study.call
+    choice = check_statistic(settings, statistic, kappa)
+    if isinstance(source, Graph):
+        return study.analyse(TwoSamples(call.kept(source), settings, choice), source)
+    recipe = check_recipe(options, source.n)
+    engine = call.engine(source, recipe, settings.n_resamples, 4 if recipe.weights else 1)
+    return driver.run(TwoSamples(call.build(source, recipe, engine), settings, choice), engine)
 
 
-def _design(graph: Graph, labels: Any, strata: Any, subjects: Any) -> Design:
-    rows = node_names(graph)
-    samples = as_samples(as_factor("labels", labels, graph.n_nodes, rows))
-    return as_design(samples, strata, subjects, rows)
+def run_sweep(
+    study: Study, options: GraphOptions, statistic: object, kappa: object, n_resamples: object
+) -> SweepResult:
+    """Do the same test for each k."""
+    settings, source, call = study.settings(n_resamples, least=1), study.source, study.call
+    choice = check_statistic(settings, statistic, kappa)
+    if isinstance(source, Graph):
+        graph = call.kept(source)
+    else:
+        graph = call.build(source, check_recipe(options, source.n))
+    return study.analyse(Sweep(graph, settings, choice), graph)
 
 
 @documented
@@ -190,10 +186,9 @@ def edge_count_test(
     >>> result.pvalue, result.exact
     (0.1, True)
     """
-    call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
-    settings = check_settings(_design(graph, labels, strata, subjects), n_resamples, call.seed)
-    choice = check_statistic(settings, statistic, kappa)
-    return call.analyse(TwoSamples(graph, settings, choice), graph, labels)
+    call = Call.of(rng, backend, workers, working_memory, progress, client)
+    study = Study.of_graph(graph, {"labels": labels, "strata": strata, "subjects": subjects}, call)
+    return run_two_samples(study, GraphOptions(), statistic, kappa, n_resamples)
 
 
 @documented
@@ -257,8 +252,6 @@ def sweep_k(
     >>> sweep.ks, round(sweep.pvalue * 924)
     ((1, 2, 3), 2)
     """
-    call = Call(check_run(backend, workers, working_memory, progress, client), check_seed(rng))
-    design = _design(graph, labels, strata, subjects)
-    settings = check_settings(design, n_resamples, call.seed, least=1)
-    choice = check_statistic(settings, statistic, kappa)
-    return call.analyse(Sweep(graph, settings, choice), graph, labels)
+    call = Call.of(rng, backend, workers, working_memory, progress, client)
+    study = Study.of_graph(graph, {"labels": labels, "strata": strata, "subjects": subjects}, call)
+    return run_sweep(study, GraphOptions(), statistic, kappa, n_resamples)

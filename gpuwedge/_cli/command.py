@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from gpuwedge import plot
-from gpuwedge._api.steps import Call
-from gpuwedge._cli.analysis import Analysis, check_combination
+from gpuwedge._cli.analysis import check_combination, for_plot, run_test
+from gpuwedge._cli.reading import Reading, load
 from gpuwedge._cli.sources import file_of
-from gpuwedge._cli.study import Study, load
 from gpuwedge._core.files import check_target, replacing
 from gpuwedge._core.messages import import_extra, printable
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.options import check_run, check_seed
 from gpuwedge._results.edge_count import SweepResult
 from gpuwedge._results.report import relation
+from gpuwedge._study import Call
 from gpuwedge.io._patterns import expand
 
 _ALPHA = 0.05
@@ -69,9 +69,9 @@ def _meaning(pvalue: float) -> str:
     )
 
 
-def _draw(path: str, study: Study, result: Any, sweep: SweepResult | None) -> None:
-    has_features = study.samples and result.graph.metric != "precomputed"
-    figure = plot.report(result, tuple(study.samples.values()) if has_features else None, sweep)
+def _draw(path: str, reading: Reading, result: Any, sweep: SweepResult | None) -> None:
+    has_features = reading.samples and result.graph.metric != "precomputed"
+    figure = plot.report(result, tuple(reading.samples.values()) if has_features else None, sweep)
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
 
@@ -91,8 +91,8 @@ def run(options: Namespace) -> None:
     check_combination(options)
     _check_outputs(options)
     graph = _loaded_graph(options)
-    study = load(options, graph)
-    for line in study.said:
+    reading = load(options, graph)
+    for line in reading.said:
         say(line)
 
     def keep(built: Graph) -> None:
@@ -101,14 +101,13 @@ def run(options: Namespace) -> None:
             say(f"Saved the graph to {options.save_graph}.")
 
     with _client(options.scheduler) as client:
-        call = Call(check_run(**running, client=client), check_seed(options.seed))
-        analysis = Analysis(options, study, graph, call)
-        result = analysis.run(keep)
+        call = Call(check_run(**running, client=client), check_seed(options.seed), keep)
+        study, result = run_test(options, reading, graph, call)
         if options.json:
             print(json.dumps(result.to_dict(), indent=2), flush=True)
         else:
             print(f"\n{result}\n")
             say(_meaning(result.pvalue))
         if options.plot:
-            _draw(options.plot, study, *analysis.for_plot(result))
+            _draw(options.plot, reading, *for_plot(options, study, result))
             say(f"Wrote {options.plot}.")

@@ -3,28 +3,37 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import listing
-from gpuwedge._inputs.frames import as_frame, refuse_repeats
+from gpuwedge._inputs.frames import Frame, as_frame, refuse_repeats
 from gpuwedge._inputs.labels import as_factor
 
 
-def split_columns(data: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """Look up each argument that names a column. Return the data without those, and the values."""
-    named = {name: title for name, title in given.items() if isinstance(title, str | int)}
-    if not named or (frame := as_frame(data)) is None:
-        return data, given
-    refuse_repeats("data", frame.titles)
+def _column(what: str, name: str, frame: Frame, title: Any) -> Host:
+    refuse_repeats(name, frame.titles)
     columns = dict(zip(frame.titles, frame.columns, strict=True))
     indexes = {names.title: names.values for names in frame.rows if names.title}
+    column = columns.get(title, indexes.get(str(title)))
+    if column is None:
+        raise ValueError(f"{what}: {name} has no column {title!r}; it has {listing(columns, 20)}.")
+    return column
+
+
+def split_columns(
+    samples: Mapping[str, Any], given: Mapping[str, Any]
+) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
+    """Look up each argument that names a column. Return the samples without those, and values."""
+    named = {what: title for what, title in given.items() if isinstance(title, str | int)}
+    frames = {name: frame for name in samples if named and (frame := as_frame(samples[name]))}
+    if len(frames) < len(samples):
+        return samples, given
     found = {}
-    for name, title in named.items():
-        column = columns.get(title, indexes.get(str(title)))
-        if column is None:
-            raise ValueError(
-                f"{name}: data has no column {title!r}; it has {listing(columns, 20)}."
-            )
-        found[name] = as_factor(name, column, len(column))._replace(matched="column")
-    return frame.without(list(named.values())), given | found
+    for what, title in named.items():
+        parts = [_column(what, name, frame, title) for name, frame in frames.items()]
+        column = parts[0] if len(parts) == 1 else [cell for part in parts for cell in part]
+        found[what] = as_factor(what, column, len(column))._replace(matched="column")
+    titles = list(named.values())
+    return {name: frame.without(titles) for name, frame in frames.items()}, {**given, **found}
 
 
 def from_annotations(name: str, given: Any, annotations: Sequence[Mapping[Any, Any]]) -> Any:

@@ -101,6 +101,20 @@ def arrange(samples: Samples, stratum: Host, unit: Host | None) -> Design:
     return Design(samples, unit_of, counts, has_subjects=len(leader) < size)
 
 
+def design_of_rows(design: Design, rows: Host) -> Design:
+    """Return the design that some rows would have if they were given alone, in this order."""
+    units = design.unit_of[rows]
+    labels, strata, subjects = (
+        as_factor("", codes, len(rows))
+        for codes in (design.samples.codes[rows], design.stratum_of[units], units)
+    )
+    names = tuple(design.samples.names[code] for code in labels.values)
+    samples = Samples(labels.codes.astype(design.samples.codes.dtype), names)
+    n_strata = len(strata.values) if design.n_strata and len(strata.values) > 1 else None
+    part = arrange(samples, strata.codes, subjects.codes)
+    return replace(part, matched=design.matched, n_strata=n_strata)
+
+
 def _check_subjects(subjects: Factor, samples: Samples, stratum: Host) -> None:
     unit = subjects.codes
     leader = np.unique(unit, return_index=True)[1][unit]

@@ -235,6 +235,6 @@ def test_one_worker_is_one_thread_and_a_small_budget_the_same_answer(backend, rn
 
 
 def test_a_job_that_cannot_fit_is_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr("gpuwedge._api.steps.engine_for", lambda *_: pytest.fail("work began"))
+    monkeypatch.setattr("gpuwedge._study.engine_for", lambda *_: pytest.fail("work began"))
     with pytest.raises(ValueError, match=r"needs 8\.0 TB.*boruvka"):
         gw.build_graph(np.zeros((10**6, 2)), algorithm="prim")

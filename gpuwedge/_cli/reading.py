@@ -30,7 +30,7 @@ _TABLE_FLAGS = "drop", "id", "drop_incomplete", "keep_na", "header", "transpose"
 
 
 @dataclass
-class Study:
+class Reading:
     """What was read. ``samples`` is empty where only a graph and labels were given."""
 
     samples: dict[str, Observations]
@@ -123,20 +123,20 @@ def describe_groups(labels: Factor) -> str:
     return ", ".join(f"{name!r} ({size:,})" for name, size in sizes) + more
 
 
-def _choose_groups(study: Study, compare: list[str]) -> None:
-    groups, found = study.labels.values, describe_groups(study.labels)
+def _choose_groups(reading: Reading, compare: list[str]) -> None:
+    groups, found = reading.labels.values, describe_groups(reading.labels)
     places = [find(name, groups) for name in compare]
     if None in places or places[0] == places[1]:
         raise ValueError(f"--compare needs two different ones of the groups {found}.")
-    rows = np.flatnonzero(np.isin(study.labels.codes, np.array(places)))
-    if others := len(study.labels.codes) - len(rows):
-        study.said.append(f"Left out {counted(others, 'row')} of other groups.")
-        study.keep(rows)
+    rows = np.flatnonzero(np.isin(reading.labels.codes, np.array(places)))
+    if others := len(reading.labels.codes) - len(rows):
+        reading.said.append(f"Left out {counted(others, 'row')} of other groups.")
+        reading.keep(rows)
 
 
-def _drop_unlabelled(study: Study, name: str, file: LabelFile, flags: Namespace) -> None:
+def _drop_unlabelled(reading: Reading, name: str, file: LabelFile, flags: Namespace) -> None:
     """Refuse, or leave out, the rows for which a label file has no value."""
-    factor, path = study.factors[name], file.path
+    factor, path = reading.factors[name], file.path
     absent = {""} if flags.keep_na else file.absent
     if name == "labels" and len(factor.values) > 2 and not (flags.keep_na or flags.compare):
         absent = ABSENT | {"n/a"}  # these would otherwise pass for one more group
@@ -144,7 +144,7 @@ def _drop_unlabelled(study: Study, name: str, file: LabelFile, flags: Namespace)
     gaps = np.array([value in absent for value in factor.values])[factor.codes]
     if not words:
         return
-    who, rows = "", pool([each.rows for each in study.samples.values()])
+    who, rows = "", pool([each.rows for each in reading.samples.values()])
     if rows and not rows[0].counting:
         names = rows[0].take(np.flatnonzero(gaps)).text
         who = f": {listing(name.rpartition('/')[2] for name in names)}"
@@ -154,8 +154,8 @@ def _drop_unlabelled(study: Study, name: str, file: LabelFile, flags: Namespace)
             f"{path} has no value for observation {gaps.argmax() + 1} ({left}{who}).{hint} Fill it "
             "in, or leave out such rows with --drop-incomplete."
         )
-    study.said.append(f"Left out {left} with no value in {path}{who}.{hint}")
-    study.keep(np.flatnonzero(~gaps))
+    reading.said.append(f"Left out {left} with no value in {path}{who}.{hint}")
+    reading.keep(np.flatnonzero(~gaps))
 
 
 def _read_inputs(flags: Namespace, sources: dict[str, Source]) -> dict[str, io.Dataset]:
@@ -181,20 +181,20 @@ def _read_inputs(flags: Namespace, sources: dict[str, Source]) -> dict[str, io.D
     return found
 
 
-def _in_order_of_graph(study: Study, rows: list[Names], graph: Graph, path: str) -> None:
+def _in_order_of_graph(reading: Reading, rows: list[Names], graph: Graph, path: str) -> None:
     """Put the labels in the order of a saved graph's nodes, if both have names."""
-    size, nodes = len(study.labels.codes), graph._origin.names
+    size, nodes = len(reading.labels.codes), graph._origin.names
     if graph.n_nodes != size:
         raise ValueError(f"{path} has {graph.n_nodes:,} nodes, not {size:,}.")
-    if nodes is None or not study.samples:
+    if nodes is None or not reading.samples:
         return
     # The files may have moved since, and a folder may stand for a group.
     keys = [Names.of([n.rpartition("/")[2] for n in c.text]) if c.paths else c for c in rows]
     order = match_rows(f"The input, against {path},", keys, [nodes]).arrange(np.arange(size))
     if (order != np.arange(size)).any():
-        study.said.append(f"Matched the rows to the nodes of {path} by name.")
-        study.factors = {name: factor.take(order) for name, factor in study.factors.items()}
-        study.samples = {}  # they are in another order than the nodes, so no plot can use them
+        reading.said.append(f"Matched the rows to the nodes of {path} by name.")
+        reading.factors = {name: factor.take(order) for name, factor in reading.factors.items()}
+        reading.samples = {}  # they are in another order than the nodes, so no plot can use them
 
 
 def _refuse_turned(file: LabelFile, sets: dict[str, io.Dataset], size: int) -> None:
@@ -208,14 +208,14 @@ def _refuse_turned(file: LabelFile, sets: dict[str, io.Dataset], size: int) -> N
             )
 
 
-def _require_subjects(study: Study, sources: dict[str, Source]) -> None:
+def _require_subjects(reading: Reading, sources: dict[str, Source]) -> None:
     """Refuse several scans of one participant, unless the design allows for them."""
     columns: dict[str | None, str | None] = {PARTICIPANT: PARTICIPANT}
     for file in filter(None, (source.file for source in sources.values())):
         columns |= {own: key for own, key in file.matched_by.items() if str(own).startswith(FOLDER)}
-    strata = study.factors["strata"].codes.tolist() if "strata" in study.factors else []
-    for names in pool([each.rows for each in study.samples.values()]):
-        if names.title in columns and "subjects" not in study.factors:
+    strata = reading.factors["strata"].codes.tolist() if "strata" in reading.factors else []
+    for names in pool([each.rows for each in reading.samples.values()]):
+        if names.title in columns and "subjects" not in reading.factors:
             paired = strata and len(set(zip(strata, names.text, strict=True))) == len(set(strata))
             if not paired and (fault := several_scans(names)):
                 column = columns[names.title] or "FILE"
@@ -225,7 +225,7 @@ def _require_subjects(study: Study, sources: dict[str, Source]) -> None:
                 )
 
 
-def load(flags: Namespace, graph: Graph | None) -> Study:
+def load(flags: Namespace, graph: Graph | None) -> Reading:
     """Read all input files. ``graph`` is a saved one."""
     flags = _gathered(flags)
     _check_flags(flags)
@@ -233,15 +233,20 @@ def load(flags: Namespace, graph: Graph | None) -> Study:
     sets = _read_inputs(flags, sources)
     distances = bool(flags.distances)
     said = [line for path, data in sets.items() for line in _describe(path, data, distances)]
-    study = Study({path: unpack(path, data) for path, data in sets.items()}, {}, said, distances)
-    size, rows = sum(map(len, sets.values())), pool([each.rows for each in study.samples.values()])
+    reading = Reading(
+        {path: unpack(path, data) for path, data in sets.items()}, {}, said, distances
+    )
+    size, rows = (
+        sum(map(len, sets.values())),
+        pool([each.rows for each in reading.samples.values()]),
+    )
     if distances and sets[flags.distances].values.ndim == 1:
         size = DistanceMatrix(sets[flags.distances]).n
     elif graph is not None and not sets:
         size, rows = graph.n_nodes, [*filter(None, [graph._origin.names])]
     if "labels" not in sources:
         codes = np.repeat(np.arange(len(sets)), list(map(len, sets.values())))
-        study.factors["labels"] = Factor(codes, list(sets))
+        reading.factors["labels"] = Factor(codes, list(sets))
     for name, (file, column) in sources.items():
         if file is None:
             cells, how = (
@@ -254,15 +259,15 @@ def load(flags: Namespace, graph: Graph | None) -> Study:
         factor = as_factor(name, cells, size)._replace(matched=how)
         if name != "labels" or not (flags.compare and len(set(map(fold, flags.compare))) == 1):
             factor = _merge_spellings(factor, "group" if name == "labels" else name, said)
-        study.factors[name] = factor
+        reading.factors[name] = factor
     for name, (file, _) in sources.items():
         if file is not None:
-            _drop_unlabelled(study, name, file, flags)
+            _drop_unlabelled(reading, name, file, flags)
     if flags.compare:
-        _choose_groups(study, flags.compare)
+        _choose_groups(reading, flags.compare)
     if all(data.features is None for data in sets.values()):
-        _require_subjects(study, sources)
+        _require_subjects(reading, sources)
     if graph is not None:
-        rows = pool([each.rows for each in study.samples.values()])
-        _in_order_of_graph(study, rows, graph, flags.load_graph)
-    return study
+        rows = pool([each.rows for each in reading.samples.values()])
+        _in_order_of_graph(reading, rows, graph, flags.load_graph)
+    return reading
