@@ -17,6 +17,7 @@ from gpuwedge._api.k_samples import k_sample_test
 from gpuwedge._api.multiscale import multiscale_test
 from gpuwedge._api.two_samples import edge_count_test, sweep_k, two_sample_test
 from gpuwedge._config import show_config
+from gpuwedge._core.messages import DesignWarning, InputWarning, PerformanceWarning
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._results.k_sample import KSampleResult
@@ -24,10 +25,13 @@ from gpuwedge._results.multiscale import MultiscaleResult
 from gpuwedge._version import __version__
 
 __all__ = [
+    "DesignWarning",
     "EdgeCountResult",
     "Graph",
+    "InputWarning",
     "KSampleResult",
     "MultiscaleResult",
+    "PerformanceWarning",
     "SweepResult",
     "__version__",
     "build_graph",

@@ -20,6 +20,7 @@ from gpuwedge._core.arrays import Host, device_kind, is_foreign
 from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys
 from gpuwedge._distances.data import Data
+from gpuwedge._distances.doubts import check_presence, check_second_sample
 from gpuwedge._distances.metrics import METRICS, check_metric
 from gpuwedge._engine import Engine, engine_for, graph_work, permutation_work
 from gpuwedge._graphs.build import Recipe, build
@@ -66,8 +67,17 @@ class Call:
     def origin(self, data: Data, recipe: Recipe) -> Origin:
         """Return what a graph remembers of how it was built."""
         names = next(iter(data.names), None)
-        built = recipe.kind, recipe.k, data.name, self.seed
-        return Origin(*built, data.advice(), names, recipe.weights, recipe.approximate)
+        return Origin(
+            kind=recipe.kind,
+            k=recipe.k,
+            metric=data.name,
+            seed=self.seed,
+            notes=data.advice(),
+            names=names,
+            weights=recipe.weights,
+            approximate=recipe.approximate,
+            standardized=data.standardize,
+        )
 
     def build(self, data: Data, recipe: Recipe, engine: Engine | None = None) -> Graph:
         """Build a graph."""
@@ -109,6 +119,17 @@ def pooled_data(
     return Data(samples, metric, standardize)
 
 
+def features_of(
+    samples: Mapping[str, Any], given: Mapping[str, Any], metric: Any, standardize: Any, run: Run
+) -> tuple[Data, Mapping[str, Any]]:
+    """Pool the samples without their keys and the columns that ``given`` names. Look those up."""
+    has_features = isinstance(metric, str) and metric != "precomputed"
+    samples, given, notes = split_columns(samples, given, has_features)
+    data = pooled_data(samples, metric, standardize, run, len(samples) == 1)
+    data.notes += notes
+    return data, given
+
+
 def _node_names(graph: object) -> list[Names]:
     if not isinstance(graph, Graph):
         raise TypeError(
@@ -121,7 +142,8 @@ def _node_names(graph: object) -> list[Names]:
 def _design(given: Mapping[str, Any], size: int, rows: list[Names], many: bool) -> Design:
     labels = as_factor("labels", given["labels"], size, rows)
     samples = as_groups(labels) if many else as_samples(labels)
-    return as_design(samples, given.get("strata"), given.get("subjects"), rows)
+    design = as_design(samples, given.get("strata"), given.get("subjects"), rows)
+    return replace(design, notes=labels.notes + design.notes)
 
 
 @dataclass(frozen=True)
@@ -158,15 +180,19 @@ class Study:
         many: bool = False,
     ) -> "Study":
         """Pool some samples. Without labels, each sample is a group."""
-        samples, given = split_columns(samples, given)
-        data = pooled_data(samples, metric, standardize, call.run, len(samples) == 1)
+        data, given = features_of(samples, given, metric, standardize, call.run)
         given = {name: data.annotation(name, value) for name, value in given.items()}
         if "labels" in given:
             refuse_turned(given["labels"], data.rows.columns if data.rows else None, data.n)
         else:
             codes = np.repeat(np.arange(len(samples)), data.sizes)
             given["labels"] = Factor(codes, list(samples))
-        return cls(data, _design(given, data.n, data.names, many), call)
+            if data.rows is not None:
+                check_second_sample(data.rows)
+        design = _design(given, data.n, data.names, many)
+        if data.rows is not None and data.name == "gower":
+            check_presence(data.rows, design.samples)
+        return cls(data, design, call)
 
     @property
     def data(self) -> Data:

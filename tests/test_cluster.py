@@ -150,8 +150,8 @@ def test_errors_name_their_place_and_free_the_cluster(client):
     x[140, 3] = np.nan
     with pytest.raises(ValueError, match="NaN in row 140 of y, column 3") as caught:
         gw.two_sample_test(DATA["gaussian"], x, client=client)
-    assert_emptied(client)  # although the traceback still holds the futures
-    assert caught.traceback
+    assert any("_cluster" in str(entry.path) for entry in caught.traceback)
+    assert_emptied(client)  # although those frames still hold the futures
     with pytest.raises(TypeError, match=r"dask\.distributed\.Client"):
         gw.build_graph(x, client="tcp://127.0.0.1:1")
 

@@ -106,4 +106,7 @@ def test_every_public_name_and_flag_is_in_the_manual():
     test = parser()._subparsers._group_actions[0].choices["test"]
     flags = re.findall(r"--(?!no-)\w[\w-]+", test.format_help())
     names = [*gw.__all__, *gw.io.__all__, *gw.plot.__all__, *members, *flags]
-    assert [name for name in names if not re.search(rf"[`. ]{name}\b", manual)] == []
+    code = " ".join(
+        re.findall(r"`([^`\n]+)`", re.sub(r"^```.*?^```", "", manual, flags=re.M | re.S))
+    )
+    assert set(names) - set(re.findall(r"--[\w-]+|\w+", code)) == set()

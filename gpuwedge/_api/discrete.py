@@ -79,9 +79,10 @@ def discrete_test(
     Notes
     -----
     The graph is the k-NNL. In each of its layers, every connected piece takes all the shortest
-    pairs that leave it, until one piece is left. Values at distance 0 count as one. The test is the
-    edge-count test with weights: under "average", two of a value's c copies weigh 2 / c, and copies
-    of neighbouring values weigh 1 over the product of their numbers. Under "union", all weigh 1.
+    pairs that leave it, until one piece is left. Values that are all at distance 0 count as one.
+    The test is the edge-count test with weights. Under "average", two of a value's c copies weigh
+    2 / c, and copies of neighbouring values weigh 1 over the product of their numbers. Under
+    "union", all weigh 1.
 
     Time and memory grow with the rows, the distinct values and their edges, never with N².
 
@@ -120,9 +121,16 @@ def _graph_of_values(data: Data, recipe: Recipe, call: Call) -> tuple[Graph, Hos
         if not len(same):
             break
         links = coo_array((np.ones(len(same)), tuple(same.T)), shape=(size, size))
-        value_of = connected_components(links, directed=False)[1][value_of]
+        merged = connected_components(links, directed=False)[1]
+        members = np.bincount(merged)
+        # With missing values, a row can be at distance 0 from two that differ. Those stay apart.
+        if not zero and (members * (members - 1) // 2).sum() > len(same):
+            break
+        value_of = merged[value_of]
     rank = np.lexsort(edges.T[::-1])
-    origin = Origin("nnl", recipe.k, data.name, call.seed, data.advice())
+    origin = Origin(
+        "nnl", recipe.k, data.name, call.seed, data.advice(), standardized=data.standardize
+    )
     graph = Graph._from_parts(edges[rank], size, graph.lengths[rank], graph.levels[rank], origin)
     return graph, value_of.astype(np.int64)
 

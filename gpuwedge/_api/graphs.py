@@ -8,7 +8,7 @@ from gpuwedge._engine import engine_for, matrix_work
 from gpuwedge._graphs.build import GraphOptions, check_recipe
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.options import check_run
-from gpuwedge._study import Call, MetricLike, Seed, pooled_data
+from gpuwedge._study import Call, MetricLike, Seed, features_of, pooled_data
 
 
 @documented
@@ -77,7 +77,7 @@ def build_graph(
     [1.0, 2.0, 4.0]
     """
     call = Call.of(rng, backend, workers, working_memory, progress, client)
-    pooled = pooled_data({"data": data}, metric, standardize, call.run, precomputed=True)
+    pooled, _ = features_of({"data": data}, {}, metric, standardize, call.run)
     options = GraphOptions(kind, k, weights, algorithm, "kind", approximate)
     return call.build(pooled, check_recipe(options, pooled.n))
 

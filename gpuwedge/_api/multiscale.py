@@ -1,5 +1,6 @@
 """The test of two samples at a near and a wide scale."""
 
+from dataclasses import replace
 from typing import Any
 
 from gpuwedge._backends.protocol import Backend
@@ -9,6 +10,8 @@ from gpuwedge._graphs.build import GraphOptions, build, check_recipe
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference import run as driver
 from gpuwedge._inference import wide
+from gpuwedge._inference.cautions import far_note
+from gpuwedge._inference.dispersion import dispersions
 from gpuwedge._inference.problems.multiscale import Multiscale
 from gpuwedge._results.multiscale import MultiscaleResult
 from gpuwedge._study import Call, MetricLike, Seed, Study
@@ -115,15 +118,17 @@ def run_multiscale(
     engine = call.engine(data, recipe, settings.n_resamples, _COST)
     origin, keys = call.origin(data, recipe), call.keys
 
-    def both_scales(search: Search, backend: Backend) -> tuple[Graph, wide.WideScale]:
-        if data.n > wide.MOST_DENSE:
-            scale = wide.landmark_scale(search, settings.design, keys.landmarks)
-        else:
-            lengths = search.matrix()
-            scale = wide.dense_scale(lengths, settings.design)
-            if search.costly:
-                search = matrix_search(lengths, search.key, backend)
-        return build(search, recipe, origin, backend, call.run), scale
+    def both_scales(search: Search, backend: Backend) -> tuple[Graph, wide.WideScale, Any]:
+        lengths = search.matrix() if data.n <= wide.MOST_DENSE else None
+        near = search
+        if lengths is not None and search.costly:
+            near = matrix_search(lengths, search.key, backend)
+        graph = build(near, recipe, origin, backend, call.run)
+        within = dispersions(search, lengths, settings.design.samples.codes, keys.pilot)
+        if lengths is None:
+            return graph, wide.landmark_scale(search, settings.design, keys.landmarks), within
+        return graph, wide.dense_scale(lengths, settings.design), within
 
-    graph, scale = engine.searching(data, keys.ties, both_scales)
-    return driver.run(Multiscale(call.kept(graph), scale, settings), engine)
+    graph, scale, within = engine.searching(data, keys.ties, both_scales)
+    settings = replace(settings, notes=settings.notes + far_note(data, scale.far))
+    return driver.run(Multiscale(call.kept(graph), scale, within, settings), engine)

@@ -9,9 +9,10 @@ import numpy as np
 
 from gpuwedge._api.two_samples import run_two_samples
 from gpuwedge._core.arrays import Host, groups_of
-from gpuwedge._core.messages import counted, holding_warnings, listing, warn
+from gpuwedge._core.messages import DesignWarning, counted, holding_warnings, listing, warn
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._graphs.build import GraphOptions
+from gpuwedge._graphs.graph import Graph
 from gpuwedge._results.k_sample import KSampleResult
 from gpuwedge._study import Study
 
@@ -60,7 +61,10 @@ def with_pairs(
     def test(a: int, b: int) -> tuple[float, float, float]:
         pair = study.of_rows(np.append(members[a], members[b]))
         if not pair.design.movable:
-            warn("No stratum holds both groups, so they cannot be compared. It is given p = 1.")
+            warn(
+                "No stratum holds both groups, so they cannot be compared. It is given p = 1.",
+                DesignWarning,
+            )
             return 0.0, 1.0, 0.0
         found = run_two_samples(pair.equalized(equalize), options, "weighted", 1.0, resamples)
         return found.statistic, found.pvalue, found.effect_size
@@ -91,7 +95,13 @@ def with_pairs(
             f"can hardly reach {_ALPHA}. Use at least n_resamples={100 * len(pairs)}."
         )
     for note in notes:
-        warn(note)
+        warn(note, DesignWarning)
+    if isinstance(study.source, Graph):
+        notes.append(
+            "Each pair was tested on the part of the given graph that joins its two groups. That "
+            "has fewer edges than a graph of their own, and so less power. Pass the data to avoid "
+            "it."
+        )
     adjusted = holm(np.array([pvalue for _, pvalue, _ in found.values()])).tolist()
     table: dict[Any, Any] = {
         pair: (*own, p) for (pair, own), p in zip(found.items(), adjusted, strict=True)

@@ -10,7 +10,7 @@ from gpuwedge._backends import cuda
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, device_kind, has_float64
-from gpuwedge._core.messages import warn
+from gpuwedge._core.messages import PerformanceWarning, warn
 from gpuwedge._core.run import Run, is_out_of_memory
 from gpuwedge._core.threads import import_whole
 
@@ -50,10 +50,15 @@ def _gpu_works(like: Array | None) -> bool:
     """Warn about a GPU that is broken, and once about one that holds the input but lacks CuPy."""
     problem = cuda.problem(like)
     if problem and not problem.absent:
-        warn(f"The GPU is not used: {problem.cause} Running on the CPU instead.")
+        warn(
+            f"The GPU is not used: {problem.cause} Running on the CPU instead.", PerformanceWarning
+        )
     elif problem and device_kind(like) == "cuda" and not _told_to_install.is_set():
         _told_to_install.set()
-        warn(f"The input is on a GPU, but is copied to the CPU: {problem.cause} {problem.fix}")
+        warn(
+            f"The input is on a GPU, but is copied to the CPU: {problem.cause} {problem.fix}",
+            PerformanceWarning,
+        )
     return problem is None
 
 

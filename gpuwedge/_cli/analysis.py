@@ -110,7 +110,8 @@ def run_test(
     statistic, resamples = flags.statistic or "weighted", flags.resamples
     if many:
         pairs = chosen_pairs(flags.pairs, reading.labels)
-        return study, run_k_samples(study, options, statistic, pairs, resamples, flags.equalize)
+        result = run_k_samples(study, options, statistic, pairs, resamples, flags.equalize)
+        return replace(study, design=result._design), result
     study = study.equalized(flags.equalize)
     kappa = 1.0 if flags.kappa is None else flags.kappa
     if flags.multiscale:

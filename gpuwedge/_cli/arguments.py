@@ -72,6 +72,9 @@ def parser() -> argparse.ArgumentParser:
     add("--mask", metavar="FILE", help="keep only the voxels or pixels where this is not zero")
     add("--drop", action="extend", nargs="+", default=[], metavar="COLUMN", help="leave these out")
     add("--drop-incomplete", action="store_true", help="leave out rows with an empty cell")
+    add("--drop-unlabelled", action="store_true", help="leave out rows that lack a label")
+    add("--by-order", action="store_true", help="labels are in the rows' order, whatever their IDs")
+    add("--keep-case", action="store_true", help="keep groups apart that differ in letter case")
     add("--keep-na", action="store_true", help="take NA as a group's name, not as missing")
     add(
         "--key",

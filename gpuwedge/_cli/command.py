@@ -57,7 +57,12 @@ def _client(address: str | None) -> AbstractContextManager[Any]:
     return distributed.Client(address, timeout=10, set_as_default=False)
 
 
-def _meaning(pvalue: float) -> str:
+def _meaning(pvalue: float, least: float) -> str:
+    if least > _ALPHA and pvalue > _ALPHA:
+        return (
+            f"This test cannot tell (p {relation(pvalue)}): however much the samples differed, its "
+            f"p-value could not be below {least:.3g}."
+        )
     if pvalue <= _ALPHA:
         return (
             f"The samples differ at the 5% level (p {relation(pvalue)}): if they came from one "
@@ -107,7 +112,7 @@ def run(options: Namespace) -> None:
             print(json.dumps(result.to_dict(), indent=2), flush=True)
         else:
             print(f"\n{result}\n")
-            say(_meaning(result.pvalue))
+            say(_meaning(result.pvalue, study.design.least_pvalue(options.resamples)))
         if options.plot:
             _draw(options.plot, reading, *for_plot(options, study, result))
             say(f"Wrote {options.plot}.")

@@ -11,22 +11,24 @@ import numpy as np
 from gpuwedge import io
 from gpuwedge._cli.sources import Source, find_sources
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import counted, listing
+from gpuwedge._core.messages import DesignWarning, counted, listing, warn
 from gpuwedge._core.spill import copy_of_rows
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.containers import Observations, unpack
-from gpuwedge._inputs.labels import Factor, as_factor
+from gpuwedge._inputs.join import match_rows
+from gpuwedge._inputs.labels import ABSENT, Factor, factor_of
 from gpuwedge._inputs.matrix import DistanceMatrix
-from gpuwedge._inputs.names import Names, fold, match_rows, pool
-from gpuwedge.io._dataset import ABSENT, absent_hint, find, suffix
+from gpuwedge._inputs.names import Names, fold, pool
+from gpuwedge.io._dataset import absent_hint, find, suffix
 from gpuwedge.io._labels import LabelFile
 from gpuwedge.io._options import Options
+from gpuwedge.io._parquet import SUFFIXES as PARQUET
 from gpuwedge.io._patterns import FOLDER, PARTICIPANT, several_scans
 from gpuwedge.io._pictures import IMAGES, SCANS
 from gpuwedge.io._read import describe, read_all
 
 _TEXT_FLAGS = "key", "encoding", "delimiter", "decimal", "max_unpacked"
-_TABLE_FLAGS = "drop", "id", "drop_incomplete", "keep_na", "header", "transpose"
+_TABLE_FLAGS = "drop", "id", "drop_incomplete", "drop_unlabelled", "keep_na", "header", "transpose"
 
 
 @dataclass
@@ -85,10 +87,11 @@ def _check_flags(options: Namespace) -> None:
 
 
 def _gathered(flags: Namespace) -> Namespace:
-    """Take many scans beside a file of labels as one input, which the shell has expanded."""
+    """Take many scans or Parquet parts as one input, which the shell has expanded."""
     kinds = {suffix(Path(path)) for path in flags.inputs}
     scans = kinds & {*SCANS, *IMAGES} or (kinds == {".npy"} and len(flags.inputs) > 3)
-    expanded = flags.labels and len(flags.inputs) > 1 and scans
+    parts = kinds <= set(PARQUET) and (flags.labels or flags.group)
+    expanded = len(flags.inputs) > 1 and ((flags.labels and scans) or parts)
     return Namespace(**vars(flags) | {"inputs": [flags.inputs]}) if expanded else flags
 
 
@@ -110,10 +113,11 @@ def _merge_spellings(factor: Factor, what: str, said: list[str]) -> Factor:
         return factor
     changed = [value for value in factor.values if usual[fold(value)] != value]
     said.append(
-        f"Took the {what} {listing(changed)} as {listing(usual[fold(v)] for v in changed)}."
+        f"Took the {what} {listing(changed)} as {listing(usual[fold(v)] for v in changed)}. "
+        "--keep-case keeps them apart."
     )
-    merged = as_factor(what, [usual[fold(value)] for value in factor.values], len(factor.values))
-    return Factor(merged.codes[factor.codes], merged.values, factor.matched)
+    merged = factor_of([usual[fold(value)] for value in factor.values])
+    return factor._replace(codes=merged.codes[factor.codes], values=merged.values)
 
 
 def describe_groups(labels: Factor) -> str:
@@ -149,10 +153,10 @@ def _drop_unlabelled(reading: Reading, name: str, file: LabelFile, flags: Namesp
         names = rows[0].take(np.flatnonzero(gaps)).text
         who = f": {listing(name.rpartition('/')[2] for name in names)}"
     left, hint = counted(int(gaps.sum()), "row"), absent_hint(words)
-    if not flags.drop_incomplete:
+    if not (flags.drop_incomplete or flags.drop_unlabelled):
         raise ValueError(
             f"{path} has no value for observation {gaps.argmax() + 1} ({left}{who}).{hint} Fill it "
-            "in, or leave out such rows with --drop-incomplete."
+            "in, or leave out such rows with --drop-unlabelled."
         )
     reading.said.append(f"Left out {left} with no value in {path}{who}.{hint}")
     reading.keep(np.flatnonzero(~gaps))
@@ -166,7 +170,7 @@ def _read_inputs(flags: Namespace, sources: dict[str, Source]) -> dict[str, io.D
         return {}
     options = Options(
         keep=[str(source.column) for source in sources.values() if source.file is None],
-        _listed=[names for file, _ in sources.values() if file for names in file.listed()],
+        _listed=[file.listed(column) for file, column in sources.values() if file],
         mixed=flags.metric == "gower",
         **text,
         **{name: getattr(flags, name) for name in _TABLE_FLAGS},
@@ -190,7 +194,7 @@ def _in_order_of_graph(reading: Reading, rows: list[Names], graph: Graph, path: 
         return
     # The files may have moved since, and a folder may stand for a group.
     keys = [Names.of([n.rpartition("/")[2] for n in c.text]) if c.paths else c for c in rows]
-    order = match_rows(f"The input, against {path},", keys, [nodes]).arrange(np.arange(size))
+    order = match_rows(f"The input, against {path},", keys, [nodes], size).arrange(np.arange(size))
     if (order != np.arange(size)).any():
         reading.said.append(f"Matched the rows to the nodes of {path} by name.")
         reading.factors = {name: factor.take(order) for name, factor in reading.factors.items()}
@@ -208,21 +212,27 @@ def _refuse_turned(file: LabelFile, sets: dict[str, io.Dataset], size: int) -> N
             )
 
 
-def _require_subjects(reading: Reading, sources: dict[str, Source]) -> None:
+def _require_subjects(reading: Reading, sources: dict[str, Source], flags: Namespace) -> None:
     """Refuse several scans of one participant, unless the design allows for them."""
+    if "subjects" in reading.factors:
+        return
     columns: dict[str | None, str | None] = {PARTICIPANT: PARTICIPANT}
     for file in filter(None, (source.file for source in sources.values())):
         columns |= {own: key for own, key in file.matched_by.items() if str(own).startswith(FOLDER)}
     strata = reading.factors["strata"].codes.tolist() if "strata" in reading.factors else []
+    labels = reading.labels.codes.tolist()
+    has_folders = any(isinstance(path, str) and Path(path).is_dir() for path in flags.inputs)
     for names in pool([each.rows for each in reading.samples.values()]):
-        if names.title in columns and "subjects" not in reading.factors:
-            paired = strata and len(set(zip(strata, names.text, strict=True))) == len(set(strata))
-            if not paired and (fault := several_scans(names)):
-                column = columns[names.title] or "FILE"
-                raise ValueError(
-                    f"{fault} Add --subjects {column}; or, where each is in both groups, "
-                    f"--strata {column}."
-                )
+        paired = strata and len(set(zip(strata, names.text, strict=True))) == len(set(strata))
+        if names.title not in columns or paired or not (fault := several_scans(names)):
+            continue
+        column = columns[names.title] or "FILE"
+        fault += f" Add --subjects {column}; or, where each is in both groups, --strata {column}."
+        # Each folder may number its own participants from 1, or all may be of one person.
+        repeats = len(set(zip(labels, names.text, strict=True))) < len(names)
+        if not has_folders or (repeats and names.n_distinct > 1):
+            raise ValueError(fault)
+        warn(fault, DesignWarning)
 
 
 def load(flags: Namespace, graph: Graph | None) -> Reading:
@@ -249,15 +259,13 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
         reading.factors["labels"] = Factor(codes, list(sets))
     for name, (file, column) in sources.items():
         if file is None:
-            cells, how = (
-                [cell for data in sets.values() for cell in data.kept[str(column)]],
-                "column",
-            )
+            cells = [cell for data in sets.values() for cell in data.kept[str(column)]]
+            factor = factor_of(cells, "column")
         else:
             _refuse_turned(file, sets, size)
-            cells, how = file.join(size, rows, column, name)
-        factor = as_factor(name, cells, size)._replace(matched=how)
-        if name != "labels" or not (flags.compare and len(set(map(fold, flags.compare))) == 1):
+            factor = file.join(size, rows, column, name, flags.by_order, flags.drop_unlabelled)
+        chosen_by_case = name == "labels" and len(set(map(fold, flags.compare or ()))) == 1
+        if not (flags.keep_case or chosen_by_case):
             factor = _merge_spellings(factor, "group" if name == "labels" else name, said)
         reading.factors[name] = factor
     for name, (file, _) in sources.items():
@@ -266,7 +274,7 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
     if flags.compare:
         _choose_groups(reading, flags.compare)
     if all(data.features is None for data in sets.values()):
-        _require_subjects(reading, sources)
+        _require_subjects(reading, sources, flags)
     if graph is not None:
         rows = pool([each.rows for each in reading.samples.values()])
         _in_order_of_graph(reading, rows, graph, flags.load_graph)

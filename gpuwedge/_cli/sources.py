@@ -3,7 +3,6 @@
 import os
 from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 from gpuwedge.io import _arrays
@@ -12,7 +11,7 @@ from gpuwedge.io._grid import EXCEL_SUFFIXES
 from gpuwedge.io._labels import LabelFile
 from gpuwedge.io._options import Options
 from gpuwedge.io._patterns import PARTICIPANT
-from gpuwedge.io._read import is_table
+from gpuwedge.io._read import has_columns
 
 
 class Source(NamedTuple):
@@ -73,5 +72,4 @@ def find_sources(flags: Namespace) -> dict[str, Source]:
 
 
 def _has_columns(flags: Namespace) -> bool:
-    paths = (Path(path).expanduser() for path in flags.inputs if isinstance(path, str))
-    return any(is_table(path) or suffix(path) == ".h5ad" for path in paths if path.exists())
+    return any(map(has_columns, flags.inputs))

@@ -75,7 +75,7 @@ class ClusterSearch:
         assert data.builtin is not None
         self.n, self.key = data.n, key
         self._session, self._worker, self._progress = session, worker, progress
-        self._columns = data.rows.columns
+        self._columns = data.rows.columns, data.rows.places
         self._shards = list(_shards(data.rows, session))
         scaling = data.scaling(self._fold)
         self._report = data.reporter(scaling)

@@ -66,9 +66,9 @@ class Geometry:
     key: np.uint64
 
 
-def _rows(*shards: Shard, columns: Any = None) -> Rows:
+def _rows(*shards: Shard, columns: Any = (None, None)) -> Rows:
     values, _, names, numbers = zip(*shards, strict=True)
-    return Rows(values, names, columns, numbers)
+    return Rows(values, names, columns[0], numbers, columns[1])
 
 
 def _pair(

@@ -13,6 +13,42 @@ from typing import Any
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
+class InputWarning(UserWarning):
+    """The data may be misread: a column taken for a feature, or labels put on the wrong rows.
+
+    Examples
+    --------
+    >>> import warnings, gpuwedge as gw
+    >>> with warnings.catch_warnings(action="error", category=gw.InputWarning):
+    ...     result = gw.two_sample_test(range(20), range(10, 40))
+    """
+
+
+class DesignWarning(UserWarning):
+    """The p-value may not mean what it seems to, as where too few labels can move.
+
+    Examples
+    --------
+    >>> import warnings, gpuwedge as gw
+    >>> with warnings.catch_warnings(action="error", category=gw.DesignWarning):
+    ...     result = gw.two_sample_test(range(20), range(10, 40))
+    """
+
+
+class PerformanceWarning(UserWarning):
+    """The run is slower than it could be. Its result is the same.
+
+    Examples
+    --------
+    >>> import warnings, gpuwedge as gw
+    >>> with warnings.catch_warnings(action="ignore", category=gw.PerformanceWarning):
+    ...     result = gw.two_sample_test(range(20), range(10, 40))
+    """
+
+
+for _public in (InputWarning, DesignWarning, PerformanceWarning):
+    _public.__module__ = "gpuwedge"
+
 _held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
 
@@ -27,8 +63,8 @@ def holding_warnings() -> Iterator[list[str]]:
         _held.reset(token)
 
 
-def warn(message: str) -> None:
-    """Issue a UserWarning from the first frame outside the package."""
+def warn(message: str, category: type[UserWarning]) -> None:
+    """Issue a warning from the first frame outside the package."""
     if (held := _held.get()) is not None:
         held.append(message)
         return
@@ -36,7 +72,7 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(printable(message), UserWarning, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:
@@ -54,6 +90,20 @@ def counted(number: int, noun: str) -> str:
 def printable(text: str) -> str:
     """Spell out control characters, which a terminal would obey and an SVG file cannot hold."""
     return "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in text)
+
+
+def short_names(names: Iterable[object], width: int) -> list[str]:
+    """Cut long names for a table or a legend, so that different ones stay different."""
+    texts = [printable(str(name)) for name in names]
+    for head in (0, width // 2, width - 1):
+        tail = width - 1 - head
+        cut = [a if len(a) <= width else f"{a[:head]}…{a[len(a) - tail :]}" for a in texts]
+        if len(set(cut)) == len(set(texts)):
+            return cut
+    return [
+        a if a == whole else f"{a} ({at})"
+        for at, (a, whole) in enumerate(zip(cut, texts, strict=True), 1)
+    ]
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:

@@ -10,8 +10,10 @@ import numpy as np
 
 from gpuwedge._backends.protocol import LANES, Backend, Term
 from gpuwedge._core.arrays import Array, Host, on_device_of
+from gpuwedge._core.messages import InputWarning, warn
 from gpuwedge._core.run import Run
 from gpuwedge._distances.absolute_bounds import AbsoluteBounds, has_absolute_bounds
+from gpuwedge._distances.doubts import check_embeddings
 from gpuwedge._distances.host import HostTiles, callable_tile, scipy_tile
 from gpuwedge._distances.metrics import METRICS, SET_METRICS
 from gpuwedge._distances.points import Points, report
@@ -52,7 +54,7 @@ class Data:
         self.rows: Rows | None = None
         self.d = 1
         self._annotations: list[Mapping[Any, Any]] = []
-        self._notes: tuple[str, ...] = ()
+        self.notes: tuple[str, ...] = ()
         self._pooled: Rows | None = None  # where these are the distinct values of more rows
         if standardize and self.name in ("callable", "precomputed"):
             raise ValueError(f"standardize=True needs features, which a {self.name} metric hides.")
@@ -78,8 +80,9 @@ class Data:
             self.sizes, self.names = [self._matrix.n], self._matrix.names
         else:
             found, categorical = as_mixed(samples) if metric == "gower" else (_numeric(samples), [])
+            check_embeddings(found)
             self._annotations = [sample.annotations for sample in found.values()]
-            self._notes = tuple(
+            self.notes = tuple(
                 dict.fromkeys(note for each in found.values() for note in each.notes)
             )
             self.rows, self.names = as_rows(found)
@@ -94,6 +97,12 @@ class Data:
     def annotation(self, name: str, given: Any) -> Any:
         """Look up an argument that names a column beside the features, as those of ``obs`` are."""
         return from_annotations(name, given, self._annotations)
+
+    def describe_row(self, row: int) -> str:
+        """Name an observation for a note."""
+        if self.names and not self.names[0].counting:
+            return repr(self.names[0].shown[row])
+        return f"row {row}" if self.rows is None else self.rows.describe_row(row)
 
     def subset(self, rows: Host) -> "Data":
         """Return some of the observations as one sample, in the given order."""
@@ -159,6 +168,13 @@ class Data:
         if self.builtin:
             points = points_of(self.rows, self.builtin, scaling, backend)
             return on_host(points, report=self.reporter(scaling), backend=points.backend)
+        if self.name == "braycurtis" and scaling.least < 0:
+            warn(
+                "metric='braycurtis' is for counts and shares, but some values are negative"
+                f"{' after standardizing' if self.standardize else ''}. Its distances can then "
+                "pass 1, and mean little. Use 'cityblock', or values from 0 up.",
+                InputWarning,
+            )
         holder = host if self.like is None else backend  # another library's array keeps its thread
         points = everyone = Points(self.rows, METRICS["cityblock"], scaling, holder)
         if self._pooled is not None:
@@ -171,7 +187,7 @@ class Data:
 
     def advice(self) -> tuple[str, ...]:
         """Return what a result should say about this data."""
-        return self._notes + self._dominance()
+        return self.notes + self._dominance()
 
     def _dominance(self) -> tuple[str, ...]:
         """Say so if one feature makes up most of a typical distance."""
@@ -183,7 +199,7 @@ class Data:
         if share < _DOMINANT_SHARE:
             return ()
         return (
-            f"One feature, {rows.describe_column(column)}, makes up "
+            f"One feature, {rows.name_column(column)}, makes up "
             f"{share:.0%} of a typical squared distance. If the features have different "
             "units, use standardize=True (--standardize).",
         )

@@ -6,7 +6,7 @@ Cholesky factor of K among the landmarks then gives every observation coordinate
 Euclidean distances approximate D (Nyström's method). Directions in which K is negative are dropped.
 
 The factor is found by elementwise steps, and products are of whole numbers that float64 holds. So
-the coordinates have the same bits on all hardware.
+the coordinates have the same bits on all hardware, unless `_positive_part` has to step in.
 """
 
 from dataclasses import dataclass, replace
@@ -44,6 +44,20 @@ def _cholesky(inner: Host) -> tuple[Host, Host]:
         left -= row[own, None] * row
 
 
+def _positive_part(inner: Host) -> tuple[Host, Host] | None:
+    """Do what `_cholesky` does for a K that has negative directions. Otherwise return None.
+
+    Pivoting on such a K magnifies noise. Eigenvalues no larger than the most negative one are that
+    noise, and are left out.
+    """
+    values, vectors = np.linalg.eigh(inner)
+    if -values[0] <= _EXPLAINED * values[-1]:
+        return None
+    kept = values >= min(-values[0], values[-1])
+    values, vectors = values[kept][::-1], vectors[:, kept][:, ::-1]
+    return vectors / np.sqrt(values), values * np.square(vectors).max(axis=0)
+
+
 @dataclass(frozen=True)
 class Embedding:
     """Turns the lengths from some rows to the landmarks into the rows' coordinates."""
@@ -61,13 +75,14 @@ class Embedding:
     """No landmark lies further out along each coordinate."""
 
     @classmethod
-    def fit(cls, lengths: Host, squared: bool) -> "Embedding":
-        """Take the lengths among the landmarks."""
+    def fit(cls, lengths: Host, squared: bool, faithful: bool = False) -> "Embedding":
+        """Take the lengths among the landmarks. ``faithful``: more than their order matters."""
         unit = float(lengths.max()) or 1.0
         distances = np.square(lengths / unit) if squared else lengths / unit
         anchor = int(np.median(distances, axis=1).argmin())
         own = distances[anchor]
-        weights, pivots = _cholesky((own[:, None] + own - distances) / 2)
+        inner = (own[:, None] + own - distances) / 2
+        weights, pivots = (faithful and _positive_part(inner)) or _cholesky(inner)
         inner_steps = (8 * np.maximum(own, np.median(own)) + 2.0**-500) / _INNER_STEPS
         weights = weights * inner_steps[:, None]
         factor_steps = np.abs(weights).max(axis=0) / _FACTOR_STEPS

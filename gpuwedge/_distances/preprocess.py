@@ -245,5 +245,4 @@ def drop_empty_features(rows: Rows, lanes: int) -> Rows:
         part.sort_indices()
     origin = np.zeros(width, np.int64)
     origin[place] = used
-    features = [at if rows.columns is None else rows.columns[at] for at in origin.tolist()]
-    return Rows(parts, rows.names, features)
+    return Rows(parts, rows.names, rows.columns, places=origin)

@@ -13,6 +13,7 @@ from gpuwedge._graphs.weights import degree_weights, rank_weights
 from gpuwedge._inputs.edges import adjacency_edges, as_edges
 from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.options import check_count, check_flag
+from gpuwedge._version import __version__
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,9 @@ class Origin:
     weights: str | None = None
     """The rule that weighs the edges, or "given"."""
     approximate: bool = False
+    standardized: bool = False
+    release: str | None = field(default=__version__, compare=False)
+    """The version of gpuwedge that made it. Those before 0.2.0 did not record theirs."""
 
 
 class _Arrays(NamedTuple):

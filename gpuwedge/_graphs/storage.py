@@ -10,6 +10,8 @@ Version 2
     is null or says what kind of names those are. A weighted graph has ``weights``, E float64. A
     k-NN graph with rank weights has ``reverse_levels``, E int64. ``row_names`` is N int64, or the
     UTF-8 bytes of a JSON list of N texts.
+Version 3
+    ``header`` also has standardized, and release: the version of gpuwedge that built the graph.
 """
 
 import json
@@ -25,8 +27,19 @@ from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.options import check_count
 
 _FORMAT = "gpuwedge graph"
-_VERSION = 2
-_ABOUT = "n_nodes", "kind", "k", "metric", "seed", "notes", "weights", "approximate"
+_VERSION = 3
+_ABOUT = (
+    "n_nodes",
+    "kind",
+    "k",
+    "metric",
+    "seed",
+    "notes",
+    "weights",
+    "approximate",
+    "standardized",
+    "release",
+)
 _ARRAYS = "edges", "levels", "lengths", "weights", "reverse_levels"
 _OF_NAMES = "title", "counting", "tentative", "paths"
 
@@ -57,7 +70,11 @@ def parts_of(state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     header = state["header"]
     _refuse_newer("This graph", header)
     about = {name: header[name] for name in _ABOUT if name in header}
-    about |= {"notes": tuple(header["notes"]), "names": _names(state)}
+    about |= {
+        "notes": tuple(header["notes"]),
+        "names": _names(state),
+        "release": header.get("release"),
+    }
     return about, {name: state.get(name) for name in _ARRAYS}
 
 
@@ -100,9 +117,13 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _checked_arrays(header: dict[str, Any], archive: Any) -> dict[str, Host]:
     n_nodes, k = (check_count(name, header[name], 1) for name in ("n_nodes", "k"))
-    names = ["edges", "levels", *["lengths"] * (header["kind"] != "given")]
-    names += ["weights"] * (header.get("weights") is not None)
-    names += ["reverse_levels"] * ((header["kind"], header.get("weights")) == ("knn", "rank"))
+    names = ["edges", "levels"]
+    if header["kind"] != "given":
+        names.append("lengths")
+    if header.get("weights") is not None:
+        names.append("weights")
+    if header["kind"] == "knn" and header.get("weights") == "rank":
+        names.append("reverse_levels")
     arrays = {name: archive[name] for name in names}
     edges, _ = as_edges(arrays["edges"], n_nodes)
     if not np.array_equal(edges, arrays["edges"]):

@@ -1,9 +1,12 @@
 """Warnings about results that do not mean what they seem to."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import warn
+from gpuwedge._core.messages import DesignWarning, listing, warn
+from gpuwedge._distances.data import Data
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.subjects import size_imbalance
@@ -15,7 +18,7 @@ MOST_HUB_SHARE = 0.2
 _FEW_EDGES = 5  # expected between two groups, as for any χ² test of a table
 _MANY_REPEATS = 0.1  # the share of rows that have a twin
 _MANY_ROWS = 1000
-_FEWEST_LABELLINGS = 20  # that allow a p-value of 0.05
+ALPHA = 0.05
 
 
 def hub_share(strengths: Host) -> float:
@@ -24,16 +27,40 @@ def hub_share(strengths: Host) -> float:
     return float(squares.max() / squares.sum()) if squares.any() else 0.0
 
 
-def size_notes(design: Design) -> tuple[str, ...]:
-    """Warn if the subjects' sizes tell the groups apart, and return the warning as a note."""
-    if (imbalance := size_imbalance(design)) is None:
-        return ()
-    note = (
-        f"{imbalance} Use equalize=True (--equalize). It thins the rows before the graph is built, "
-        "so a given graph must be rebuilt: pass the data itself, with subjects= and equalize=True."
+def floor_note(design: Design, n_resamples: int) -> str | None:
+    """Say so if no data could give a p-value of 0.05."""
+    least = design.least_pvalue(n_resamples)
+    if least <= ALPHA:
+        return None
+    if least > design.least_pvalue(0):
+        return f"With {n_resamples} resamples no p-value can reach {ALPHA}. Use more."
+    return (
+        f"This design has only {design.n_labellings(10**12):,} labellings, so no p-value can be "
+        f"below {least:.3g}, and none can reach {ALPHA}. It needs more "
+        f"{'subjects, or larger strata' if design.restricted else 'observations'}."
     )
-    warn(note)
-    return (note,)
+
+
+def design_notes(design: Design, n_resamples: int) -> tuple[str, ...]:
+    """Warn about a design whose p-value misleads, and return the warnings as notes."""
+    notes = []
+    if (imbalance := size_imbalance(design)) is not None:
+        notes.append(
+            f"{imbalance} Use equalize=True (--equalize). It thins the rows before the graph is "
+            "built, so a given graph must be rebuilt: pass the data itself, with subjects= and "
+            "equalize=True."
+        )
+    if design.movable and (stuck := design.stuck_groups()):
+        notes.append(
+            f"No stratum holds {listing(stuck)} together with another group. Those labels can "
+            "never move, so the p-value says nothing about them."
+        )
+    floor = floor_note(design, n_resamples)
+    # The size of a plain sample is there for all to see. Strata and subjects hide it.
+    hidden = floor and design.restricted and design.least_pvalue(0) > ALPHA
+    for note in [*notes, floor] if hidden else notes:
+        warn(str(note), DesignWarning)
+    return (*notes, floor) if floor else tuple(notes)
 
 
 def graph_notes(graph: Graph) -> tuple[str, ...]:
@@ -64,24 +91,22 @@ def caution(design: Design, name: str, informative: bool, strengths: Host | None
         warn(
             f"The graph says nothing about the samples: the {name} statistic is the same under "
             "every labelling, as on a complete or an empty graph. It is reported as 0 with p = 1. "
-            "Use a smaller k, or another graph."
-        )
-    elif design.restricted and (ways := design.n_labellings(_FEWEST_LABELLINGS - 1)):
-        warn(
-            f"This design has only {ways} labellings, so no p-value can be below 1/{ways}, and "
-            "none can reach 0.05. More subjects, or larger strata, are needed."
+            "Use a smaller k, or another graph.",
+            DesignWarning,
         )
     elif strengths is not None and (movable := _least_movable(design)) < LEAST_SAMPLE:
         warn(
             f"The asymptotic p-value is unreliable where the smaller sample has only {movable} "
             f"observations that can change label (fewer than {LEAST_SAMPLE}). "
-            "Use permutations: n_resamples=9999."
+            "Use permutations: n_resamples=9999.",
+            DesignWarning,
         )
     elif strengths is not None and hub_share(strengths) > MOST_HUB_SHARE:
         warn(
             f"The asymptotic p-value is unreliable on a graph dominated by hubs: one node has "
             f"{2 * strengths.max() / strengths.sum():.0%} of the edges. "
-            "Use permutations: n_resamples=9999."
+            "Use permutations: n_resamples=9999.",
+            DesignWarning,
         )
 
 
@@ -90,5 +115,17 @@ def sparse_table_caution(expected_edges: Host) -> None:
     if (fewest := expected_edges[expected_edges > 0].min(initial=_FEW_EDGES)) < _FEW_EDGES:
         warn(
             f"The asymptotic p-value is unreliable where a pair of groups expects only "
-            f"{fewest:.2g} edges (fewer than {_FEW_EDGES}). Use permutations: n_resamples=9999."
+            f"{fewest:.2g} edges (fewer than {_FEW_EDGES}). Use permutations: n_resamples=9999.",
+            DesignWarning,
         )
+
+
+def far_note(data: Data, far: Sequence[int]) -> tuple[str, ...]:
+    """Name the rows that lie very far from all others."""
+    if not len(far):
+        return ()
+    more = f" and {len(far) - 4:,} more" if len(far) > 4 else ""
+    return (
+        f"Far from all other rows: {', '.join(map(data.describe_row, far[:4]))}{more}. The wide "
+        "scale limits their weight. Check them for a code that stands for a missing value.",
+    )

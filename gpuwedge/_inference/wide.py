@@ -8,6 +8,20 @@ the mean of its rows.
 Up to `MOST_DENSE` rows, the weights are held as a matrix. Beyond, they are the inner products of
 coordinates from `_distances.landmarks`. Either way they are rounded to small integers. That costs
 no validity, because any weights will do that are blind to the labels.
+
+The formulas
+------------
+Let X_u be 1 where unit u is in sample 1, and W the centred weights. In a stratum s of n_s units:
+
+share      p_s = P(X_u = 1)
+variance   v_s = P(X_u = 1, X_w = 0) for two of its units
+split      q_s = P(two given units are in sample 1, and two others are not)
+
+Each row of W sums to 0 within every stratum. So the location sum, over the pairs u < w, has
+
+    Var sum W_uw X_u X_w = 1/2 sum over strata s, t of c_st S_st.
+
+S_st is the sum of W² between the two strata, and c_st is q_s where s = t, and else v_s v_t.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,6 +33,7 @@ import numpy as np
 from gpuwedge._backends.multiscale import LARGEST_ENTRY, WideSums
 from gpuwedge._core.arrays import Host, groups_of, spans
 from gpuwedge._core.splitmix import shuffled
+from gpuwedge._distances.far import cap, far_rows, from_centre
 from gpuwedge._distances.landmarks import MOST_LANDMARKS, Embedding
 from gpuwedge._distances.search import Search
 from gpuwedge._inference.moments.restricted import float_coefficients
@@ -29,6 +44,11 @@ _FEWEST_LANDMARKS = 256
 _LANDMARK_ENTRIES = 2**23  # rows times landmarks, where that allows more than the fewest
 _DISTANCE_STEPS = 2.0**38  # the sum of all distances then fits in int64, whatever their order
 _ROWS_AT_ONCE = 2048
+_MATRIX_ROWS = 64  # of the whole matrix at a time
+_FAR, _OFF_SCALE = 100, 1e6  # times the typical distance from the centre
+
+# The columns that follow the coordinates: two digits of the slopes, and then the spread.
+_SLOPES, _SPREAD, _EXTRA = slice(-3, -1), slice(-1, None), 3
 
 
 @dataclass(frozen=True)
@@ -44,6 +64,8 @@ class WideScale:
     landmarks: int | None
     local_scores: Callable[[], Host]
     """For each unit, how much closer it is to its own sample than to the other, as a z-score."""
+    far: tuple[int, ...] = ()
+    """The rows that lie very far from all others."""
 
 
 class _Strata:
@@ -102,11 +124,8 @@ def _scale(
     location: tuple[float, float],
     local_scores: Callable[[], Host],
 ) -> WideScale:
-    """Put the sums together. ``location`` is the mean and variance, bar the mean of the slopes.
-
-    ``columns`` has the coordinates, then two free columns for the slopes, then the spread.
-    """
-    columns[:, -3:-1], factors = _two_digits(slopes)
+    """Put the sums together. ``location`` is the mean and variance, bar the mean of the slopes."""
+    columns[:, _SLOPES], factors = _two_digits(slopes)
     linear = np.concatenate([np.zeros(len(squared)), factors, [0.0]])
     means = np.zeros(columns.shape[1])
     for units in spans(len(columns), _ROWS_AT_ONCE):
@@ -115,7 +134,7 @@ def _scale(
     scatter = strata.sums(spread * spread) - strata.sums(spread) ** 2.0 / strata.sizes
     spread_variance = (strata.of["variance"] * scatter)[scatter > 0.25].sum()
     return WideScale(
-        WideSums(pairs, columns, means, np.append(squared, np.zeros(3)), linear),
+        WideSums(pairs, columns, means, np.append(squared, np.zeros(_EXTRA)), linear),
         (location[0] + float((linear * means).sum()), float(means[-1])),
         (float(np.sqrt(location[1])), float(np.sqrt(spread_variance))),
         None,
@@ -123,51 +142,94 @@ def _scale(
     )
 
 
-def _centred(distances: Host, strata: _Strata) -> Host:
-    """Take out each unit's effect on its distances into each stratum.
+class _UnitDistances:
+    """The distances between units as integers, which are made a few rows at a time."""
+
+    def __init__(self, lengths: Host, design: Design) -> None:
+        self._lengths, self._largest = lengths, lengths.max() or 1
+        self._order = np.argsort(design.unit_of, kind="stable")
+        rows = list(spans(len(lengths), _MATRIX_ROWS))
+        self.remoteness = np.concatenate([self._steps(span).sum(axis=1) for span in rows])
+        """Each row's summed distances."""
+        self._of_subjects: Host | None = None
+        if design.has_subjects:
+            means = np.empty((design.n_units, design.n_units), np.int64)
+            sizes = np.bincount(design.unit_of)
+            starts = np.cumsum(sizes) - sizes
+            for unit, members in groups_of(design.unit_of):
+                total = sum(
+                    self._steps(members[s]).sum(0) for s in spans(len(members), _MATRIX_ROWS)
+                )
+                to_rows = np.rint(total / len(members)).astype(np.int64)
+                means[unit] = np.rint(np.add.reduceat(to_rows[self._order], starts) / sizes)
+            np.fill_diagonal(means, 0)
+            self._of_subjects = np.maximum(means, means.T)
+
+    def _steps(self, rows: Host | slice) -> Host:
+        return np.rint(self._lengths[rows] / self._largest * _DISTANCE_STEPS).astype(np.int64)
+
+    def __getitem__(self, units: slice) -> Host:
+        if self._of_subjects is not None:
+            return self._of_subjects[units]
+        return self._steps(self._order[units])[:, self._order]
+
+
+def _centred(distances: _UnitDistances, strata: _Strata) -> Callable[[slice], Host]:
+    """Take out each unit's effect on its distances into each stratum. Return W by its rows.
 
     Within a stratum this is the U-centring of Székely and Rizzo (2014), which leaves out the
     diagonal. Three units or fewer then have nothing left.
     """
     sizes, stratum = strata.sizes.astype(np.float64), strata.stratum
-    reach = strata.sums(distances, axis=1)
+    blocks = spans(len(stratum), _MATRIX_ROWS)
+    totals = np.concatenate([strata.sums(distances[units], axis=1) for units in blocks])
     same = np.eye(len(sizes))
     others = np.maximum(sizes - 2 * same, 1)
-    overall = strata.sums(reach) / (others * np.maximum(sizes[:, None] - same, 1))
-    effects = np.repeat(reach / others[stratum] - overall[stratum] / 2, strata.sizes, axis=1)
-    centred = effects + effects.T
-    centred -= distances
-    if (sizes <= 3).any():
-        centred[(stratum[:, None] == stratum) & (sizes[stratum] <= 3)] = 0
-    np.fill_diagonal(centred, 0)
-    return centred
+    overall = strata.sums(totals) / (others * np.maximum(sizes[:, None] - same, 1))
+    effects = totals / others[stratum] - overall[stratum] / 2
+
+    def rows_of(units: slice) -> Host:
+        centred = effects[units][:, stratum] + effects[:, stratum[units]].T - distances[units]
+        centred[(stratum[units, None] == stratum) & (sizes[stratum] <= 3)] = 0
+        np.fill_diagonal(centred[:, units], 0)
+        return centred
+
+    return rows_of
 
 
 def dense_scale(lengths: Host, design: Design) -> WideScale:
-    """Return the wide scale of a whole matrix of lengths."""
-    strata = _Strata(design)
-    distances = np.rint(lengths / (lengths.max() or 1) * _DISTANCE_STEPS).astype(np.int64)
-    columns = np.zeros((design.n_units, 3), np.int16)
-    columns[:, -1:] = _spread_column(distances.sum(axis=1), design)
-    np.fill_diagonal(distances := _unit_means(_unit_means(distances, design).T, design), 0)
-    weights = _centred(np.maximum(distances, distances.T), strata)
-    largest = np.abs(weights).max()
-    weights *= LARGEST_ENTRY / largest if largest > 4 else 0  # rounding alone can leave 4
-    np.rint(weights, out=weights)
+    """Return the wide scale of a whole matrix of lengths, which it may change."""
+    remoteness = from_centre(lengths)
+    far = far_rows(remoteness, _FAR)
+    if len(far) > 1 or len(far_rows(remoteness, _OFF_SCALE)):  # centring deals with a lone one
+        cap(lengths, far)
+    strata, distances, size = _Strata(design), _UnitDistances(lengths, design), design.n_units
+    columns = np.zeros((size, _EXTRA), np.int16)
+    columns[:, _SPREAD] = _spread_column(distances.remoteness, design)
+    centred, blocks = _centred(distances, strata), list(spans(size, _MATRIX_ROWS))
+    largest = max(np.abs(centred(units)).max() for units in blocks)
+    factor = LARGEST_ENTRY / largest if largest > 4 else 0  # rounding alone can leave 4
+
+    pairs, into_first = np.empty((size, size), np.int16), np.empty(size)
+    sums, squares = np.empty((2, size, len(strata.sizes)))  # of W and W², into each stratum
+    for units in blocks:
+        weights = np.rint(centred(units) * factor)
+        sums[units], squares[units] = strata.sums(weights, 1), strata.sums(weights * weights, 1)
+        into_first[units] = weights.sum(axis=1, where=strata.labels)
+        pairs[units] = np.tril(weights, units.start)
 
     # Rounding leaves the weights not quite centred. The slopes make up for that.
-    pull = (strata.sums(weights, axis=1) * strata.of["share"]).sum(axis=1)
-    squares = strata.sums(weights * weights, axis=1)
-    of_strata, variance = strata.sums(squares), strata.of["variance"]
-    factors = np.where(np.eye(len(variance)), strata.of["split"], np.outer(variance, variance))
-    mean = (strata.share * pull).sum() - (
-        variance / np.maximum(strata.sizes, 1) * strata.sums(strata.sums(weights), 1).diagonal()
-    ).sum()
-    excess = weights.sum(axis=1, where=strata.labels) - pull
-    scores = partial(strata.scores, excess, (squares * variance).sum(axis=1))
-    location = float(mean / 2), float((factors * of_strata).sum() / 2)
-    pairs = np.tril(weights.astype(np.int16))
-    return _scale(strata, pairs, columns, np.zeros(0), -pull, location, scores)
+    v, q = strata.of["variance"], strata.of["split"]
+    pull = (sums * strata.of["share"]).sum(axis=1)
+    independent = (strata.share * pull).sum()
+    within = (v / np.maximum(strata.sizes, 1) * strata.sums(sums).diagonal()).sum()
+    mean = (independent - within) / 2
+    c = np.where(np.eye(len(v)), q, np.outer(v, v))
+    variance = (c * strata.sums(squares)).sum() / 2
+    scores = partial(strata.scores, into_first - pull, (squares * v).sum(axis=1))
+    location = float(mean), float(variance)
+    scale = _scale(strata, pairs, columns, np.zeros(0), -pull, location, scores)
+    return replace(scale, far=tuple(far.tolist()))
 
 
 class _Coordinates:
@@ -229,33 +291,56 @@ class _Rounding:
         return 4 * self.embedding.reach / LARGEST_ENTRY
 
     def __call__(self, lengths: Host) -> tuple[Host, Host]:
+        # Far enough out, the differences of a row's lengths are only rounding.
+        lengths = np.minimum(lengths, _OFF_SCALE**2 * self.embedding.unit)
         steps = np.rint(self.embedding(lengths) / self.step_sizes)
-        columns = np.zeros((len(steps), steps.shape[1] + 3), np.int16)
-        columns[:, :-3] = steps.clip(-LARGEST_ENTRY, LARGEST_ENTRY)
+        columns = np.zeros((len(steps), steps.shape[1] + _EXTRA), np.int16)
+        columns[:, :-_EXTRA] = steps.clip(-LARGEST_ENTRY, LARGEST_ENTRY)
         return columns, (lengths / self.embedding.unit).sum(axis=1)
+
+
+def _variance(points: _Coordinates, strata: _Strata) -> float:
+    """Return the location sum's variance, from G, the inner products of the centred coordinates.
+
+    Between strata W is 2 G. Within one it is 2 G after U-centring, whose squares sum to 4 times
+
+        sum G² - sum G_uu² - 2 (sum G_uu² - trace² / n) / (n - 2) - trace² / (n (n - 1)).
+    """
+    n, v, q = strata.sizes.astype(np.float64), strata.of["variance"], strata.of["split"]
+    trace, diagonal = strata.sums(points.squares), strata.sums(points.squares**2)
+    within = points.within_strata()
+    u_centred = within - diagonal - 2 * (diagonal - trace**2 / n) / np.maximum(n - 2, 1)
+    u_centred -= trace**2 / np.maximum(n * (n - 1), 1)
+    as_if_apart = np.square(points.gram).sum()  # takes c_st as v_s v_t where s = t too
+    variance = 2 * (as_if_apart + (q * u_centred - v**2 * within).sum())
+    return float(variance) if variance > 1e-10 * as_if_apart else 0.0
+
+
+def choose_landmarks(search: Search, key: np.uint64, factor: float) -> tuple[Host, Embedding]:
+    """Pick random rows, less any that are ``factor`` times as remote as the others."""
+    number = min(max(_FEWEST_LANDMARKS, _LANDMARK_ENTRIES // search.n), MOST_LANDMARKS)
+    landmarks = shuffled(key, search.n)[:number]
+    lengths = search.among(landmarks)
+    kept = np.delete(np.arange(len(landmarks)), far_rows(from_centre(lengths), factor))
+    return landmarks[kept], Embedding.fit(lengths[kept][:, kept], squared=False, faithful=True)
 
 
 def landmark_scale(search: Search, design: Design, key: np.uint64) -> WideScale:
     """Return the wide scale from each row's distances to some random rows."""
-    number = min(max(_FEWEST_LANDMARKS, _LANDMARK_ENTRIES // search.n), MOST_LANDMARKS)
-    landmarks = shuffled(key, search.n)[:number]
-    rounding = _Rounding(Embedding.fit(search.among(landmarks), squared=False))
+    landmarks, embedding = choose_landmarks(search, key, _FAR)
+    rounding = _Rounding(embedding)
     columns, remoteness = search.to_landmarks(landmarks, rounding)
     columns, strata = _unit_means(columns, design), _Strata(design)
-    columns[:, -1:] = _spread_column(remoteness, design)
+    columns[:, _SPREAD] = _spread_column(remoteness, design)
+    points = _Coordinates(columns[:, :-_EXTRA], rounding.step_sizes, strata)
 
     # The squared length of the sum over sample 1 also pairs each unit with itself. The slopes take
     # that out, and what remains has the variance of U-centred weights.
-    points = _Coordinates(columns[:, :-3], rounding.step_sizes, strata)
-    sizes, of = strata.sizes.astype(np.float64), strata.of
-    itself = np.where(sizes > 2, sizes * (1 - 2 * of["share"]) / np.maximum(sizes - 2, 1), 0)
-    traces, diagonals = strata.sums(points.squares), strata.sums(points.squares**2)
-    within, everything = points.within_strata(), np.square(points.gram).sum()
-    rest = within - diagonals - 2 * (diagonals - traces**2 / sizes) / np.maximum(sizes - 2, 1)
-    rest -= traces**2 / np.maximum(sizes * (sizes - 1), 1)
-    variance = 2 * (everything + (of["split"] * rest - of["variance"] ** 2 * within).sum())
-    location = float((of["variance"] * traces).sum()), variance * (variance > 1e-10 * everything)
+    n, share = strata.sizes.astype(np.float64), strata.of["share"]
+    itself = np.where(n > 2, n * (1 - 2 * share) / np.maximum(n - 2, 1), 0)
     slopes = -itself[strata.stratum] * points.squares
-    squared = rounding.step_sizes**2
+    mean = float((strata.of["variance"] * strata.sums(points.squares)).sum())
+    location, squared = (mean, _variance(points, strata)), rounding.step_sizes**2
     scale = _scale(strata, None, columns, squared, slopes, location, points.local_scores)
-    return replace(scale, landmarks=len(landmarks))
+    far = tuple(far_rows(remoteness, _FAR).tolist())
+    return replace(scale, landmarks=len(landmarks), far=far)

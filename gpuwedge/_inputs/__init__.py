@@ -5,6 +5,6 @@ A *container* is whatever holds the observations: an array, a data frame, a list
 makes sure that each value is a real number that float64 can stand for. `data` lines up the
 features of several samples, and stacks them as `rows.Rows`.
 
-Labels, strata and subjects give one value for each row. `names.match_rows` decides which value
+Labels, strata and subjects give one value for each row. `join.match_rows` decides which value
 belongs to which row, by name or by order. `design` then describes how labels may be permuted.
 """

@@ -1,5 +1,6 @@
 """AnnData objects: in memory, backed by a file, or as views. The package itself is not imported."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -78,3 +79,17 @@ def matrix_note(name: str, which: str, others: list[str]) -> str:
     """Say which matrix was used."""
     choice = f" --key (key= of gw.io.read) picks another: {listing(others, 6)}." if others else ""
     return f"Used the matrix {which!r} of {name}.{choice}"
+
+
+def annotations_of(data: Any) -> dict[Any, Any]:
+    """Return the columns of ``obs``. A lazy AnnData has them on disk."""
+    return dict((data.obs.to_memory() if hasattr(data.obs, "to_memory") else data.obs).items())
+
+
+def basis_of(data: Any, which: str) -> tuple[str, bytes | None] | None:
+    """Tell the axes of an embedding apart from those of another. Other matrices give None."""
+    if not which.startswith("obsm/"):
+        return None
+    if "PCs" not in data.varm or "pca" not in which.lower():
+        return which, None
+    return which, hashlib.sha256(np.asarray(data.varm["PCs"], np.float32).tobytes()).digest()

@@ -8,6 +8,8 @@ import numpy as np
 
 from gpuwedge._core.arrays import Array, is_sparse, take_rows
 from gpuwedge._inputs.annotated import (
+    annotations_of,
+    basis_of,
     cell_names,
     choose_matrix,
     is_annotated,
@@ -53,6 +55,10 @@ class Observations:
     """For each feature that holds codes, by its name or place: the categories of those codes."""
     notes: tuple[str, ...] = ()
     """What the result should say of how the values were read."""
+    basis: tuple[str, bytes | None] | None = None
+    """For an embedding, such as principal components: its name, and a digest of its loadings."""
+    titles: Sequence[str] | None = None
+    """Where a table has no header: each feature's column in the file, as "column 3"."""
 
     @property
     def features(self) -> Sequence[Any] | None:
@@ -82,7 +88,7 @@ def unpack(name: str, value: Any) -> Observations:
     if package == "xarray":
         return _from_xarray(name, value)
     if package == "pandas" and hasattr(value, "index"):
-        return Observations(as_real_array(name, np.asarray(value)), [pandas_names(value.index)])
+        return Observations(as_real_array(name, np.asarray(value)), pandas_names(value.index))
     if package == "pyarrow":
         value = arrow_column(value)
     elif package == "polars":
@@ -98,7 +104,9 @@ def of_annotated(name: str, data: Any, key: str | None = None) -> Observations:
     values, features = read_matrix(data, which)
     table = Observations.of_table(as_real_array(name, values), [cell_names(data)], features)
     notes = (matrix_note(name, which, others),)
-    return replace(table, annotations=dict(data.obs.items()), notes=notes)
+    return replace(
+        table, annotations=annotations_of(data), notes=notes, basis=basis_of(data, which)
+    )
 
 
 def _from_xarray(name: str, array: Any) -> Observations:

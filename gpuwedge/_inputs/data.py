@@ -20,7 +20,7 @@ from gpuwedge._inputs.annotated import is_annotated
 from gpuwedge._inputs.containers import Observations, align, unpack
 from gpuwedge._inputs.frames import as_frame, library, pandas_names, refuse_repeats
 from gpuwedge._inputs.names import Names, pool, reordering
-from gpuwedge._inputs.rows import Rows
+from gpuwedge._inputs.rows import Numbered, Rows
 from gpuwedge._inputs.values import require_float64
 
 _MAX_ROWS = 2**31 - 1  # node numbers are 32-bit
@@ -36,6 +36,8 @@ def as_rows(samples: Mapping[str, Any]) -> tuple[Rows, list[Names]]:
         parts = [to_host(part) if is_foreign(part) else part for part in parts]
     require_float64(" and ".join(arrays), parts)
     features = next((each.features for each in found.values() if each.features), None)
+    titles = next(iter(found.values())).titles
+    features = features or (titles and list(map(Numbered, titles)))
     rows = Rows(parts, list(arrays), features)
     if rows.n > _MAX_ROWS:
         raise ValueError(f"At most {_MAX_ROWS:,} observations are supported; got {rows.n:,}.")
@@ -69,7 +71,7 @@ def as_objects(samples: Mapping[str, Any]) -> tuple[list[list[Any]], list[Names]
                 columns = [column.astype(object) for column in columns]
             value, rows = np.column_stack(columns), frame.rows
         elif library(value) == "pandas" and hasattr(value, "index"):
-            rows = [pandas_names(value.index)]
+            rows = pandas_names(value.index)
         found.append(_items(name, value))
         names.append(rows)
     return found, pool(names)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import listing, warn
+from gpuwedge._core.messages import DesignWarning, listing, warn
 from gpuwedge._inputs.labels import Factor, Samples, as_factor
 from gpuwedge._inputs.names import Names
 
@@ -33,6 +33,8 @@ class Design:
     rows: Host | None = None
     """After equalizing, the rows that were kept out of ``n_given``."""
     n_given: int | None = None
+    notes: tuple[str, ...] = ()
+    """What was assumed in joining."""
 
     @cached_property
     def sizes(self) -> Host:
@@ -82,6 +84,23 @@ class Design:
         total = math.prod(map(multinomial, mixed.tolist()))
         return total if total <= most else None
 
+    def least_pvalue(self, n_resamples: int) -> float:
+        """Return the smallest p-value that any data could give, where that is above 1e-9.
+
+        Groups of one size in every stratum can swap all their labels, which no statistic notices.
+        """
+        twins = np.unique(self.counts, axis=1, return_counts=True)[1].tolist()
+        alike = math.prod(map(math.factorial, twins))
+        ways = self.n_labellings(10**9 * alike) if alike < 10**9 else None
+        of_design = alike / ways if ways else 0.0
+        sampled = n_resamples and self.n_labellings(n_resamples) is None
+        return max(of_design, 1 / (n_resamples + 1)) if sampled else of_design
+
+    def stuck_groups(self) -> list[Any]:
+        """Return the groups that share no stratum with another group."""
+        shared = (self.counts > 0) & (self.counts < self.sizes[:, None])
+        return [self.samples.names[group] for group in np.flatnonzero(~shared.any(axis=0))]
+
 
 def multinomial(counts: Sequence[int]) -> int:
     """Return the number of ways to give so many units each label."""
@@ -123,8 +142,9 @@ def _check_subjects(subjects: Factor, samples: Samples, stratum: Host) -> None:
             f"Subject {subjects.values[unit[split.argmax()]]!r} has rows in "
             f"{'both' if len(samples.names) == 2 else 'several'} samples. "
             "subjects= is for subjects that each belong to one sample. Where each is measured "
-            "under both conditions, pass them as strata= instead; where different subjects share "
-            "a name, rename them."
+            "under both conditions, pass them as strata= instead; and if a measurement has many "
+            "rows, as a library of cells does, pass the measurements as subjects= too (--strata "
+            "donor --subjects library). Where different subjects share a name, rename them."
         )
     if (split := stratum != stratum[leader]).any():
         raise ValueError(
@@ -138,7 +158,8 @@ def _warn_of_lone_rows(strata: Factor) -> None:
     if lone := [strata.values[code] for code in np.flatnonzero(np.bincount(strata.codes) == 1)]:
         warn(
             f"strata has only one row in {listing(lone)}, so that row's label can never move. If "
-            "this is a misspelling, or a heading that was read as a value, mend it."
+            "this is a misspelling, or a heading that was read as a value, mend it.",
+            DesignWarning,
         )
 
 
@@ -176,4 +197,5 @@ def as_design(
         design,
         n_strata=len(design.sizes) if len(design.sizes) > 1 else None,
         matched={name: how for name, how in matched.items() if how},
+        notes=tuple(note for factor in factors.values() for note in factor.notes),
     )

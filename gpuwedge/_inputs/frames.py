@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,11 +37,17 @@ def library(value: object) -> str:
     return next((package for package in packages if package in known), packages[0])
 
 
-def pandas_names(index: Any) -> Names:
-    """Return the names in a pandas index."""
-    titles = [str(title) for title in index.names if title is not None]
+def pandas_names(index: Any) -> list[Names]:
+    """Return the names in a pandas index, and then those in each of its levels."""
+    title = ", ".join(str(title) for title in index.names if title is not None) or None
     values = index.to_numpy()
-    return Names.of_index(values if values.dtype.kind in "iu" else list(index), *titles[:1])
+    found = [Names.of_index(values if values.dtype.kind in "iu" else list(index), title)]
+    if index.nlevels > 1:
+        found = [replace(found[0], tentative=True)]
+        for at, own in enumerate(index.names):
+            cells = index.get_level_values(at).to_numpy()
+            found.append(Names.of(cells, None if own is None else str(own)))
+    return found
 
 
 def arrow_column(column: Any) -> Host:
@@ -75,6 +82,14 @@ def _from_arrow(table: Any) -> Frame:
     return frame.without(indexes)
 
 
+def _polars_fields(column: Any) -> list[tuple[str, Host]]:
+    """Take a column of structs apart, so that its fields go by their names."""
+    if not hasattr(column.dtype, "fields"):
+        return [(column.name, column.to_numpy())]
+    parts = (part.alias(f"{column.name}.{part.name}") for part in column.struct.unnest())
+    return [pair for part in parts for pair in _polars_fields(part)]
+
+
 def as_frame(value: Any) -> Frame | None:
     """Take a data frame apart. Return None for anything else."""
     if isinstance(value, Frame):
@@ -83,10 +98,12 @@ def as_frame(value: Any) -> Frame | None:
     if package == "pandas" and value.ndim == 2:
         columns = [np.asarray(column) for _, column in value.items()]
         coded = frozenset(title for title, kind in value.dtypes.items() if kind.name == "category")
-        return Frame(list(value.columns), columns, [pandas_names(value.index)], coded)
+        return Frame(list(value.columns), columns, pandas_names(value.index), coded)
     if package == "polars" and kind in ("DataFrame", "LazyFrame"):
-        table = value.lazy().collect()
-        return Frame(table.columns, [column.to_numpy() for column in table.get_columns()], [])
+        fields = [pair for column in value.lazy().collect() for pair in _polars_fields(column)]
+        return Frame([title for title, _ in fields], [column for _, column in fields], [])
+    if package == "polars" and kind == "Series" and hasattr(value.dtype, "fields"):
+        return as_frame(value.struct.unnest())
     if package == "pyarrow" and hasattr(value, "schema"):
         return _from_arrow(value)
     if package == "xarray" and kind == "Dataset" and len(value.sizes) == 1:

@@ -1,17 +1,22 @@
 """Labels, strata and subjects of any kind, joined to the rows and turned into codes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host, is_foreign, is_lazy, to_host
-from gpuwedge._core.messages import listing
+from gpuwedge._core.messages import InputWarning, holding_warnings, listing, warn
 from gpuwedge._inputs.frames import arrow_column, as_frame, library, pandas_names
-from gpuwedge._inputs.names import Names, match_rows
+from gpuwedge._inputs.join import match_rows
+from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.values import is_missing
+
+ABSENT = frozenset(["", "NA", "NaN", "nan", "N/A", "#N/A", "<NA>", "NULL"])
+"""Text that stands for no group. "none" may well be one."""
 
 
 class Factor(NamedTuple):
@@ -22,11 +27,18 @@ class Factor(NamedTuple):
     """The value that each code stands for."""
     matched: str | None = None
     """How the values found their rows: by "name", by "order", or as a "column" beside them."""
+    notes: tuple[str, ...] = ()
 
     def take(self, rows: Host) -> "Factor":
         """Return the values of some rows."""
         kept = _encode("", self.codes[rows])
-        return Factor(kept.codes, [self.values[code] for code in kept.values], self.matched)
+        return self._replace(codes=kept.codes, values=[self.values[code] for code in kept.values])
+
+
+def factor_of(cells: Sequence[Any] | Host, matched: str | None = None) -> Factor:
+    """Return the factor of values that are checked, and in the rows' order."""
+    array = cells if isinstance(cells, np.ndarray) else _objects(cells)
+    return _encode("", array)._replace(matched=matched)
 
 
 def _scalar(item: Any) -> Any:
@@ -44,32 +56,60 @@ def _objects(items: Any) -> Host:
     return np.fromiter(items, object, len(items))  # keeps 1 and "1" apart
 
 
+def _named_entries(values: Any) -> tuple[Host, list[Names]] | None:
+    """Return the values in a container that may name them, and each column of its names."""
+    if isinstance(values, Mapping):
+        return _objects(values.values()), [Names.of(list(values))]
+    frame = None if isinstance(values, np.ndarray | Factor | str) else as_frame(values)
+    if frame is not None and frame.columns:  # names, then values
+        *titled, (_, last) = zip(frame.titles, frame.columns, strict=True)
+        if any(column.ndim > 1 for column in frame.columns):
+            return None
+        columns = [entry_names(column, str(title)) for title, column in titled]
+        return last, [
+            *columns,
+            *(a for a in frame.rows if not (columns and a.title is None and not a.is_text)),
+        ]
+    package = library(values)
+    if package == "xarray" and values.ndim == 1 and values.dims[0] in values.indexes:
+        return values.to_numpy(), pandas_names(values.indexes[values.dims[0]])
+    if package == "pandas" and hasattr(values, "index"):
+        return np.asarray(values), pandas_names(values.index)
+    return None
+
+
+def entry_names(cells: Any, title: str | None) -> Names:
+    """Return a column beside some labels as names. Distinct ones are sure, unless measured."""
+    names = Names.of_column(cells, title)
+    distinct = names.is_unique and not names.has_fractions
+    return replace(names, tentative=False) if names.tentative and distinct else names
+
+
+def names_in(values: Any) -> list[Names]:
+    """Return each column of names that a container of labels has."""
+    found = _named_entries(values)
+    return [] if found is None else [names for names in found[1] if not names.counting]
+
+
 def _entries(name: str, values: Any, rows: Sequence[Names]) -> tuple[Host, list[Names]]:
     """Return the values in a container, and the names that it gives them."""
-    if isinstance(values, Mapping) and rows:
-        return _objects(values.values()), [Names.of(list(values))]
-    if isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__getitem__"):
+    if isinstance(values, Mapping) and not rows:
+        raise TypeError(f"{name} is a mapping, but the observations have no names to look up.")
+    if isinstance(values, str | bytes | set) or not hasattr(values, "__getitem__"):
         raise TypeError(
             f"{name} must be a sequence of one value an observation; got {values!r:.60}."
         )
     if isinstance(values, list | tuple):
         return _objects(values), []
-    frame = None if isinstance(values, np.ndarray) else as_frame(values)
-    if frame is not None and len(frame.columns) == 1:
-        return frame.columns[0], frame.rows
-    if frame is not None and len(frame.columns) == 2 and rows:  # names, then values
-        return frame.columns[1], [Names.of(frame.columns[0], str(frame.titles[0]))]
-    package = library(values)
-    if package == "xarray" and values.ndim == 1 and values.dims[0] in values.indexes:
-        return values.to_numpy(), [pandas_names(values.indexes[values.dims[0]])]
-    if package == "pandas" and frame is None and hasattr(values, "index"):
-        return np.asarray(values), [pandas_names(values.index)]
-    if package == "pyarrow" and frame is None:
+    if (named := _named_entries(values)) is not None:
+        return named
+    if library(values) == "pyarrow":
         return arrow_column(values), []
     values = values.compute() if is_lazy(values) else values
+    values = to_host(values) if is_foreign(values) else np.asanyarray(values)
     if np.ma.is_masked(values):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data), []
-    return to_host(values) if is_foreign(values) else np.asarray(values), []
+    return np.asarray(values), []
 
 
 def _encode(name: str, array: Host) -> Factor:
@@ -92,13 +132,16 @@ def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> 
     array, keys = _entries(name, values, rows)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
-    match = match_rows(name, keys, rows)
+    with holding_warnings() if isinstance(values, Mapping) else nullcontext():
+        match = match_rows(name, keys, rows, size)
+    if isinstance(values, Mapping) and match.how == "order":
+        raise TypeError(f"{name} is a mapping, but the observations have no names to look up.")
     if array.ndim != 1 or (match.how == "order" and len(array) != size):
         raise ValueError(
             f"{name} needs one value for each of the {size} observations; got shape {array.shape}."
         )
-    if isinstance(values, Mapping) and match.how == "order":
-        raise TypeError(f"{name} is a mapping, but the observations have no names to look up.")
+    if len(keys) > 1 and match.how == "order" and np.shape(values)[1:] > (2,):
+        raise ValueError(f"{name} has several columns. Pass the one with the values.")
     entries = _encode(name, array)
     factor = _encode(name, match.arrange(entries.codes))
     distinct = [entries.values[code] for code in factor.values]
@@ -108,7 +151,13 @@ def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> 
             f"{name} has a missing value at position {missing.argmax()}. "
             "Fill it in, or drop that observation."
         )
-    return Factor(factor.codes, distinct, match.how)
+    if len(distinct) > 2 and (words := [a for a in distinct if isinstance(a, str) and a in ABSENT]):
+        warn(
+            f"{name} has the text {listing(words)}, which was taken as a value like any other. If "
+            "it stands for a missing one, drop those observations.",
+            InputWarning,
+        )
+    return Factor(factor.codes, distinct, match.how, match.notes)
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ import numpy as np
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import listing
 from gpuwedge._inputs.containers import Observations, align, unpack
+from gpuwedge._inputs.dates import as_seconds, dates_in
 from gpuwedge._inputs.frames import Frame, as_frame, frame_values
 from gpuwedge._inputs.names import as_text, fold
-from gpuwedge._inputs.values import is_missing
+from gpuwedge._inputs.values import is_missing, unwrapped
 
 
 def encode(cells: Sequence[Any]) -> tuple[Host, tuple[Any, ...]]:
@@ -29,8 +30,7 @@ def encode(cells: Sequence[Any]) -> tuple[Host, tuple[Any, ...]]:
 def _column(name: str, column: Host, categorical: bool) -> tuple[Host, tuple[Any, ...] | None]:
     """Return a column's numbers; or its codes, with their categories."""
     if column.dtype.kind in "mM" and not categorical:
-        seconds = (column - np.zeros((), column.dtype)) / np.timedelta64(1, "s")
-        return seconds, None
+        return as_seconds(column), None
     if column.ndim > 1 or (column.dtype.kind in "biufc" and not categorical):
         return column, None
     cells = column.tolist()
@@ -39,6 +39,8 @@ def _column(name: str, column: Host, categorical: bool) -> tuple[Host, tuple[Any
     cells = [
         None if is_missing(cell) or (isinstance(cell, str) and not cell) else cell for cell in cells
     ]
+    if not categorical and (seconds := dates_in(name, cells)) is not None:
+        return seconds, None
     numbers = [isinstance(cell, Real | Decimal | np.bool_) for cell in cells if cell is not None]
     if all(numbers) and not categorical:
         return np.array([np.nan if cell is None else cell for cell in cells], object), None
@@ -75,6 +77,7 @@ def _as_table(value: Any) -> Frame | None:
 
 
 def _unpack(name: str, value: Any) -> Observations:
+    value = unwrapped(value)
     if np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
         value = np.ma.filled(value.astype(np.float64), np.nan)
     if (frame := _as_table(value)) is None:

@@ -26,6 +26,10 @@ from gpuwedge._inputs.values import refuse_masked
 ALL = slice(None)
 
 
+class Numbered(str):
+    """The name that a table without a header gives a column, such as "column 3"."""
+
+
 class Rows:
     """Samples stacked one under another.
 
@@ -39,7 +43,10 @@ class Rows:
         names: Sequence[str],
         columns: Sequence[Any] | None = None,
         numbers: Sequence[Host] | None = None,
+        places: Host | None = None,
     ) -> None:
+        self.places = places
+        """Where features were left out: the place of each column among the owner's features."""
         self._numbers = numbers  # where the parts are cut from larger samples: their rows there
         self.parts = tuple(parts)
         self.names = tuple(names)
@@ -102,11 +109,22 @@ class Rows:
         with on_device_of(self.foreign):
             parts = [copy_of_rows(self.parts[p], own) for p, own in chosen]
         numbers = [self.numbers(p)[own] for p, own in chosen]
-        return Rows(parts, [self.names[p] for p, _ in chosen], self.columns, numbers)
+        return Rows(parts, [self.names[p] for p, _ in chosen], self.columns, numbers, self.places)
 
     def describe_column(self, column: int) -> str:
-        """Name a feature as its owner knows it."""
-        return f"column {column if self.columns is None else self.columns[column]!r}"
+        """Name a feature for an error: by its name, or by its index."""
+        place = column if self.places is None else int(self.places[column])
+        if self.columns is None:
+            return f"column {place}"
+        name = self.columns[place]
+        return name if isinstance(name, Numbered) else f"column {name!r}"
+
+    def name_column(self, column: int) -> str:
+        """Name a feature for advice. Numbers count from 1, as --drop does."""
+        if self.columns is not None:
+            return self.describe_column(column)
+        place = column if self.places is None else int(self.places[column])
+        return f"column {place + 1} (counting from 1)"
 
     def take(self, index: Index, columns: slice = ALL) -> Array:
         """Return the chosen rows and columns as a dense block in the parts' own namespace."""

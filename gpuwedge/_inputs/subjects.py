@@ -19,13 +19,13 @@ _MEAN_LIMIT, _SPREAD_LIMIT = 1.8, 2.4
 _NEGLIGIBLE = 0.2  # the relative gap between the groups' sizes, times the root of all rows
 
 
-def _bin_starts(sizes: Host, subjects: Host) -> list[int]:
+def _bin_starts(sizes: Host, subjects: Host, every_group: bool) -> list[int]:
     """Cut rising sizes into the bins that keep the most information, by dynamic programming.
 
     ``subjects[i, g]`` counts the subjects of size ``sizes[i]`` in group g. A bin of t subjects is
     worth its pairs of subjects from different groups over t, as in a comparison of means. Fixing
     its group sizes costs one subject's share of that. More rows help too, but far less than more
-    subjects do, so they enter by their square root.
+    subjects do, so they enter by their square root. ``every_group``: each bin must hold all groups.
     """
     below = np.vstack([np.zeros(subjects.shape[1]), subjects.cumsum(axis=0)])
     best, start = np.zeros(len(sizes) + 1), np.zeros(len(sizes) + 1, np.int64)
@@ -34,12 +34,24 @@ def _bin_starts(sizes: Host, subjects: Host) -> list[int]:
         total = members.sum(axis=1)
         mixed_pairs = (total**2 - (members**2).sum(axis=1)) / 2
         worth = best[:stop] + mixed_pairs * (total - 1) / total**2 * np.sqrt(sizes[:stop])
+        if every_group:
+            worth[((members > 0) != (below[-1] > 0)).any(axis=1)] = -np.inf
         start[stop] = stop - 1 - worth[::-1].argmax()  # among equals, thin the least
         best[stop] = worth[start[stop]]
     starts = [int(start[-1])]
     while starts[-1]:
         starts.append(int(start[starts[-1]]))
     return starts[::-1]
+
+
+def _bins(sizes: Host, subjects: Host) -> Host:
+    """Return the start of each bin. Of several groups, the best bins may leave one to itself."""
+    starts = np.array(_bin_starts(sizes, subjects, every_group=False))
+    members, totals = np.add.reduceat(subjects, starts), subjects.sum(axis=0)
+    in_company = members[np.count_nonzero(members, axis=1) > 1].sum(axis=0)
+    if np.count_nonzero(totals) > 2 and (2 * in_company < totals).any():
+        return np.array(_bin_starts(sizes, subjects, every_group=True))
+    return starts
 
 
 def _thinned_sizes(design: Design) -> Host:
@@ -51,7 +63,7 @@ def _thinned_sizes(design: Design) -> Host:
         if len(distinct) > 1:
             subjects = np.zeros((len(distinct), int(group.max()) + 1))
             np.add.at(subjects, (place, group[members]), 1)
-            starts = np.array(_bin_starts(distinct, subjects))
+            starts = _bins(distinct, subjects)
             kept[members] = distinct[starts[np.searchsorted(starts, place, side="right") - 1]]
     return kept
 
@@ -70,6 +82,7 @@ def equalize(design: Design, key: np.uint64) -> Design:
         thinned,
         matched=design.matched,
         n_strata=design.n_strata,
+        notes=design.notes,
         rows=rows,
         n_given=len(design.unit_of),
     )

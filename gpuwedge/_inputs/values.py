@@ -1,7 +1,8 @@
 """Values of any array library, as real numbers that the distances can use unchanged."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Real
@@ -25,15 +26,20 @@ from gpuwedge._core.arrays import (
 EXACT_INTEGERS = 2**53
 """Float64 holds every whole number up to this."""
 
+WRITTEN_VECTORS = (
+    "holds vectors that are written as text or as Spark's structs. Save them as a Parquet column "
+    "of plain lists (in Spark, with vector_to_array), or with one column for each entry."
+)
+_WRITTEN_VECTOR = re.compile(r"(array\(|\(\d+,)?[\[({]\s*[-+]?[\d.]+(e[-+]?\d+)?[ ,;]|\{'type': \d")
 _INSTEAD = "Encode it as numbers, use metric='gower' for categories, or pass a callable metric."
 _ROUNDING_SHARE = 1000  # rounding may be one part in this many of the usual gap between values
 
 
 def as_real_array(name: str, value: Any) -> Array:
     """Return a dense or SciPy sparse array of real numbers, with its shape unchanged."""
-    value = _as_scipy(value)
+    value = _as_scipy(unwrapped(value))
     if isinstance(value, list | tuple):
-        value = _stack_list(name, [_as_scipy(item) for item in value])
+        value = _stack_list(name, [_as_scipy(unwrapped(item)) for item in value])
     if is_lazy(value):
         return _check_lazy(name, value)
     if is_sparse(value):
@@ -51,6 +57,18 @@ def as_real_array(name: str, value: Any) -> Array:
         return array.astype(np.float32)
     _check_kind(name, array.dtype)
     return array.view(np.uint8) if array.dtype == bool else array
+
+
+def unwrapped(value: Any) -> Any:
+    """Read a netCDF variable. NumPy would drop its mask, and keep the fill values."""
+    return value[...] if type(value).__module__.startswith("netCDF4") else value
+
+
+def is_written_vector(cell: object) -> bool:
+    """Tell a vector that was saved as text, or as one of Spark's structs."""
+    if isinstance(cell, Mapping):
+        return "values" in cell and "indices" in cell
+    return isinstance(cell, str) and bool(_WRITTEN_VECTOR.match(cell))
 
 
 def host_copy(array: Array) -> Array:
@@ -178,6 +196,8 @@ def _from_objects(name: str, array: Host) -> Host:
     item = array[~real][0]
     if item is None or type(item).__name__ == "NAType":
         raise ValueError(f"{name} has a missing value at {_locate(~real)}. Drop or fill it.")
+    if is_written_vector(item):
+        raise TypeError(f"{name} {WRITTEN_VECTORS}")
     raise TypeError(
         f"{name} holds {item!r:.40} at {_locate(~real)}, which is no real number. {_INSTEAD}"
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.docstrings import documented
-from gpuwedge._core.messages import printable
+from gpuwedge._core.messages import short_names
 from gpuwedge._inference.statistics import normal_tail
 from gpuwedge._results.base import NullCurve, Result, plain
 from gpuwedge._results.outcome import GroupOutcome
@@ -18,6 +18,7 @@ from gpuwedge._results.report import Report, Table, format_p, relation
 from gpuwedge._results.stored import Stored
 
 _MOST_PRINTED_GROUPS, _MOST_PRINTED_ROWS = 8, 15
+_NAME_WIDTH = 18
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,6 @@ class _Pairs(Mapping[tuple[Any, Any], Pair]):
 
     def __repr__(self) -> str:
         return repr(self._pairs)
-
-
-def _short(name: object) -> str:
-    text = printable(str(name))
-    return text if len(text) <= 18 else f"…{text[-17:]}"
 
 
 @documented
@@ -175,7 +171,7 @@ class KSampleResult(Result):
         return found
 
     def _z_report(self) -> Report:
-        names, z = list(map(_short, self.names)), self.z
+        names, z = short_names(self.names, _NAME_WIDTH), self.z
         if len(names) <= _MOST_PRINTED_GROUPS:
             rows = [
                 [name, *(f"{value:.2f}" for value in row)]
@@ -191,11 +187,12 @@ class KSampleResult(Result):
         if not self._pairs:
             return []
         ranked = sorted(self.pairs.items(), key=lambda item: (item[1].pvalue, -item[1].statistic))
+        short = dict(zip(self.names, short_names(self.names, _NAME_WIDTH), strict=True))
         table: Table = [["pair", "statistic", "effect size", "p", "adjusted p"]]
         for (a, b), pair in ranked[:_MOST_PRINTED_ROWS]:
             pvalues = map(format_p, (pair.pvalue, pair.pvalue_adjusted))
             numbers = f"{pair.statistic:.4f}", f"{pair.effect_size:.3f}", *pvalues
-            table.append([f"{_short(a)} : {_short(b)}", *numbers])
+            table.append([f"{short[a]} : {short[b]}", *numbers])
         found = sum(pair.pvalue_adjusted <= 0.05 for _, pair in ranked)
         shown = f" The first {_MOST_PRINTED_ROWS} follow." * (len(ranked) > _MOST_PRINTED_ROWS)
         return [

@@ -11,14 +11,14 @@ from gpuwedge._core.docstrings import documented
 from gpuwedge._inference.local import local_scores
 from gpuwedge._inference.weights import weighted_edges
 from gpuwedge._results.base import NullCurve, Result
-from gpuwedge._results.report import Report, format_p, relation
+from gpuwedge._results.report import Report, format_p, relation, tightness
 from gpuwedge._results.stored import Stored
 
 MEANINGS = {
-    "near_location": "a local change in where the rows lie",
-    "near_spread": "a local change in spread",
-    "wide_location": "a shift of the whole sample",
-    "wide_spread": "a change in the spread of the whole sample",
+    "near_location": "a difference among near neighbours",
+    "near_spread": "one sample being the more frequent neighbour",
+    "wide_location": "a difference at the scale of the whole sample",
+    "wide_spread": "one sample lying further from the centre",
 }
 PARTS = tuple(MEANINGS)
 _ALPHA = 0.05
@@ -50,7 +50,7 @@ class MultiscaleResult(Result):
     parts : mapping
         For "near_location", "near_spread", "wide_location" and "wide_spread": the z-score
         ``statistic``, its ``pvalue``, and ``pvalue_adjusted``, which allows for all four. A
-        spread's z-score is positive where the first sample is the tighter one.
+        spread's z-score is positive where the first sample is the more central one.
     effect_size : float
         Of the near scale: near 0 for one distribution, and near 1 for two that do not overlap.
     local_scores : ndarray
@@ -81,6 +81,7 @@ class MultiscaleResult(Result):
     """The parts' z-scores under the first resamples."""
     _wide_scores: Host | None = field(compare=False)
     """The local score of each unit, where the best part is a wide one."""
+    _dispersions: tuple[tuple[float, float], ...] = field(default=(), compare=False)
 
     @property
     def parts(self) -> Mapping[str, Part]:
@@ -110,7 +111,7 @@ class MultiscaleResult(Result):
     def _nulls(self) -> dict[str, NullCurve]:
         assert self._kept is not None
         curves = {
-            name: NullCurve(part.statistic, part.pvalue, null)
+            name: NullCurve(part.statistic, part.pvalue_adjusted, null)
             for (name, part), null in zip(self.parts.items(), self._kept, strict=True)
         }
         return {self.best: curves[self.best]} | curves
@@ -120,17 +121,14 @@ class MultiscaleResult(Result):
         if self.pvalue > _ALPHA:
             return "No kind of difference stands out at the 5% level."
 
-        def words(name: str) -> str:
-            tighter = self.names[self.parts[name].statistic < 0]
-            return MEANINGS[name] + f" ({str(tighter)!r} is tighter)" * name.endswith("spread")
-
         others = [
-            words(name)
+            MEANINGS[name]
             for name, part in self.parts.items()
             if name != self.best and part.pvalue_adjusted <= _ALPHA
         ]
-        also = f" There is also evidence for {', and for '.join(others)}." * bool(others)
-        return f"The strongest evidence is for {words(self.best)}.{also}"
+        also = f" There is also evidence for {', and for '.join(others)}." if others else ""
+        spread = tightness(self.names, self._dispersions)
+        return f"The strongest evidence is for {MEANINGS[self.best]}.{also}{spread}"
 
     def _report(self) -> Report:
         rows = [

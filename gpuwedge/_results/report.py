@@ -1,7 +1,9 @@
 """Results as people read them. A report is a list of paragraphs and tables."""
 
 import html
+import math
 import textwrap
+from collections.abc import Sequence
 
 from gpuwedge._core.messages import printable
 
@@ -21,6 +23,21 @@ def format_p(pvalue: float | None) -> str:
 def relation(pvalue: float) -> str:
     """Write a p-value after its sign, "=" or "<"."""
     return format_p(pvalue) if pvalue < _SMALLEST else f"= {format_p(pvalue)}"
+
+
+def tightness(names: Sequence[object], dispersions: Sequence[tuple[float, float]]) -> str:
+    """Name the tightest group, if its dispersion is clearly below the widest one's."""
+    if not dispersions:
+        return ""
+    order = sorted(range(len(names)), key=dispersions.__getitem__)
+    (low, low_error), (high, high_error) = dispersions[order[0]], dispersions[order[-1]]
+    if high - low <= (2 + math.log2(len(names))) * math.hypot(low_error, high_error):
+        return ""
+    tight, wide = (repr(str(names[order[end]])) for end in (0, -1))
+    return (
+        f" {tight} is tighter than {wide}: the mean distance within it is {low:.4g}, "
+        f"against {high:.4g}."
+    )
 
 
 def as_text(report: Report) -> str:

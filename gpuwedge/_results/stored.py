@@ -12,7 +12,7 @@ from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.labels import Samples
 
-VERSION = 3
+VERSION = 4
 
 _KINDS: dict[str, type["Stored"]] = {}
 

@@ -15,6 +15,7 @@ import numpy as np
 from gpuwedge._core.messages import import_extra
 from gpuwedge.io._dataset import decoding, suffix
 from gpuwedge.io._picture import Picture, check_size
+from gpuwedge.io._unpacking import check_unpacked
 
 _KINDS = {
     ".nii": "NIfTI file",
@@ -26,6 +27,8 @@ _KINDS = {
 }
 SUFFIXES = tuple(_KINDS)
 _HEMISPHERE = re.compile(r"(?:^|[._-])(?:([lr])h[._]|hemi-([lr])[._]|([lr])\.)", re.IGNORECASE)
+
+_FOLDED_SURFACE = 27307, 1, 6  # fsaverage, whose 163,842 vertices fit no axis of NIfTI-1
 
 Maps = tuple[int, Callable[[int], Picture]]
 """The number of a file's maps, and a function that reads one."""
@@ -49,13 +52,15 @@ def _volumes(path: Path, scan: Any) -> Maps:
     if math.prod(shape[4:]) > 1:
         raise ValueError(f"{path} has shape {shape}; scans must have three or four axes.")
     # FreeSurfer keeps a surface's values as a column of voxels, with the subject's own affine.
-    on_surface = suffix(path) in (".mgz", ".mgh") and shape[1:3] == (1, 1)
+    on_surface = shape[1:3] == (1, 1) or shape[:3] == _FOLDED_SURFACE
+    is_mgh = suffix(path) in (".mgz", ".mgh")
 
     def read(number: int) -> Picture:
         where = (..., number, *[0] * (len(shape) - 4)) if len(shape) > 3 else ...
         values = np.asarray(scan.dataobj[where])
         if on_surface:
-            return Picture("", values.ravel(), geometry={"hemisphere": _hemisphere(path)})
+            values = values.ravel() if is_mgh and shape[1:3] == (1, 1) else values
+            return Picture("", values, geometry={"hemisphere": _hemisphere(path)})
         return Picture("", values, scan.affine)
 
     return math.prod(shape[3:]), read
@@ -78,7 +83,8 @@ def _gifti(path: Path, scan: Any, as_mask: bool) -> Maps:
     if scan.get_arrays_from_intent("label") and not as_mask:
         _refuse_labels(path)
     triangles = scan.get_arrays_from_intent("triangle")
-    arrays = [array for array in scan.darrays if array not in triangles]
+    nodes = scan.get_arrays_from_intent("node index")  # which vertices the values belong to
+    arrays = [array for array in scan.darrays if array not in [*triangles, *nodes]]
     if not arrays:
         raise ValueError(f"{path} holds no values.")
     stated = (holder.meta.get("AnatomicalStructurePrimary") for holder in (scan, *arrays))
@@ -86,10 +92,13 @@ def _gifti(path: Path, scan: Any, as_mask: bool) -> Maps:
         hashlib.sha256(triangles[0].data.astype(np.int64).tobytes()).digest() if triangles else None
     )
     geometry = {"hemisphere": next(filter(None, stated), _hemisphere(path)), "mesh": mesh}
+    geometry["set of vertices"] = nodes[0].data.astype(np.int64).tobytes() if nodes else None
     return len(arrays), lambda at: Picture("", np.squeeze(arrays[at].data), geometry=geometry)
 
 
-def read_maps(path: Path, as_mask: bool = False) -> Iterator[tuple[int, Picture]]:
+def read_maps(
+    path: Path, max_unpacked: int | None, as_mask: bool = False
+) -> Iterator[tuple[int, Picture]]:
     """Yield each map of a file, with the number of all."""
     kind = _KINDS[suffix(path)]
     nibabel = import_extra("nibabel", "io", f"Reading a {kind}")
@@ -102,6 +111,9 @@ def read_maps(path: Path, as_mask: bool = False) -> Iterator[tuple[int, Picture]
             size, read = _cifti(path, scan, as_mask)
         else:
             size, read = _volumes(path, scan)
+            if path.name.lower().endswith("gz"):
+                unpacked = math.prod(map(int, scan.shape)) * scan.get_data_dtype().itemsize
+                check_unpacked(path, unpacked, max_unpacked)
         if not size:
             raise ValueError(f"{path} holds no values.")
         for number in range(size):

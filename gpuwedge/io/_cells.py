@@ -8,17 +8,22 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import take_rows
-from gpuwedge._core.messages import counted, import_extra, listing, warn
+from gpuwedge._core.messages import InputWarning, counted, import_extra, listing, warn
 from gpuwedge._inputs.containers import of_annotated, take_along
+from gpuwedge._inputs.labels import ABSENT
 from gpuwedge._inputs.names import Names, as_text
 from gpuwedge._inputs.values import is_missing
-from gpuwedge.io._dataset import Dataset, RowNames, choose_part, decoding, find, suffix
+from gpuwedge.io._dataset import Dataset, RowNames, absent_hint, choose_part, decoding, find, suffix
 from gpuwedge.io._options import Options
 from gpuwedge.io._text import read_utf8
 from gpuwedge.io._unpacking import check_gzip, check_unpacked, is_gzip
 
 SUFFIXES = (".h5ad", ".h5", ".mtx")
 _GENES = "Gene Expression"
+_FEATURE_TYPES = frozenset(
+    [_GENES, "Peaks", "Custom"]
+    + [f"{kind} Capture" for kind in ("Antibody", "Antigen", "CRISPR Guide", "Multiplexing")]
+)
 
 
 def _obs_column(name: str, annotations: Any, wanted: str) -> list[str]:
@@ -33,28 +38,38 @@ def from_annotated(name: str, data: Any, options: Options) -> Dataset:
     found = of_annotated(name, data, options.key)
     values, names, notes = found.values, found.rows, found.notes
     kept = {title: _obs_column(name, found.annotations, title) for title in options.keep}
-    if options.id is not None:
-        names = [Names.of(_obs_column(name, found.annotations, options.id), options.id)]
+    if options.ids:
+        names = [Names.of(_obs_column(name, found.annotations, a), a) for a in options.ids]
+    absent = [""] if options.keep_na else list(ABSENT)
     incomplete = np.zeros(values.shape[0], bool)
     for title, cells in kept.items():
-        incomplete |= (gaps := np.array(cells) == "")
-        if gaps.any() and not options.drop_incomplete:
+        incomplete |= (gaps := np.isin(cells, absent))
+        if gaps.any() and not (options.drop_incomplete or options.drop_unlabelled):
             raise ValueError(
                 f"{name}: column {title!r} of obs has no value for {counted(gaps.sum(), 'cell')}, "
-                f"such as {names[0].text[gaps.argmax()]!r}. Leave those out with --drop-incomplete."
+                f"such as {names[0].text[gaps.argmax()]!r}.{absent_hint([cells[gaps.argmax()]])} "
+                "Leave those out with --drop-unlabelled."
             )
     if incomplete.any():
         rows = np.flatnonzero(~incomplete)
-        values, names = take_rows(values, rows), [names[0].take(rows)]
+        values, names = take_rows(values, rows), [own.take(rows) for own in names]
         kept = {title: [cells[row] for row in rows] for title, cells in kept.items()}
-        notes += (f"Left out {counted(incomplete.sum(), 'incomplete row')}.",)
+        kind = "incomplete row" if options.drop_incomplete else "unlabelled row"
+        notes += (f"Left out {counted(incomplete.sum(), kind)}.",)
     features = None if found.features is None else tuple(found.features)
-    return Dataset(values, features, RowNames.of(names), kept, notes, _matrix_note=found.notes[0])
+    data = Dataset(values, features, RowNames.of(names), kept, notes)
+    return replace(data, _matrix_note=found.notes[0], _basis=found.basis)
 
 
-def _open_hdf5(path: Path, options: Options) -> Any:
+def _open_hdf5(path: Path, options: Options, unread: tuple[str, ...] = ()) -> Any:
+    """Open a file, unless it would unpack too far. ``unread`` groups stay on disk."""
     file, sizes = import_extra("h5py", "cells", "Reading HDF5 files").File(path, "r"), []
-    file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
+
+    def measure(name: str, item: Any) -> None:
+        if not f"{name}/".startswith(unread):
+            sizes.append(getattr(item, "nbytes", 0))
+
+    file.visititems(measure)
     try:
         check_unpacked(path, sum(sizes), options.max_unpacked)
     except ValueError:
@@ -66,7 +81,9 @@ def _open_hdf5(path: Path, options: Options) -> Any:
 def _read_h5ad(path: Path, options: Options) -> Dataset:
     anndata = import_extra("anndata", "cells", "Reading .h5ad files")
     with decoding(path, "AnnData file"):
-        _open_hdf5(path, options).close()
+        on_disk = {"X": "X/", "raw": "raw/X/"}
+        unread = tuple(group for key, group in on_disk.items() if key != (options.key or "X"))
+        _open_hdf5(path, options, unread).close()
         data = anndata.read_h5ad(path, backed="r")
         try:
             return from_annotated(str(path), data, options)
@@ -148,6 +165,15 @@ def _beside(matrix: Path, options: Options, *names: str) -> list[list[str]]:
     raise FileNotFoundError(f"{matrix} needs {start}{names[0]}.tsv beside it, which names them.")
 
 
+def _first_names(path: Path, rows: list[list[str]]) -> list[str]:
+    """Return the first column of a list that does more than number its lines."""
+    for column in zip(*rows, strict=False):
+        if len(column) < 2 or not Names.of_unnamed([cell.strip('"') for cell in column]).counting:
+            return list(column)
+    warn(f"A list beside {path} has only row numbers, which were taken as names.", InputWarning)
+    return [row[0] for row in rows]
+
+
 def _read_market(path: Path, options: Options) -> Dataset:
     from scipy.io import mminfo, mmread
 
@@ -160,8 +186,10 @@ def _read_market(path: Path, options: Options) -> Dataset:
             check_gzip(path, options.max_unpacked)
         check_unpacked(path, 12 * mminfo(path)[2], options.max_unpacked)
         matrix = mmread(path)
+    genes, cells = _first_names(path, features), _first_names(path, barcodes)
     kinds = [row[2] if len(row) > 2 else _GENES for row in features]
-    cells, genes = ([row[0] for row in rows] for rows in (barcodes, features))
+    if _FEATURE_TYPES.isdisjoint(kinds) and options.key not in kinds:  # such as chromosomes
+        kinds = [_GENES] * len(features)
     return _counts(path, matrix, cells, genes, kinds, options.key)
 
 
@@ -202,7 +230,8 @@ def on_shared_genes(names: list[str], samples: list[Dataset]) -> list[Dataset]:
         if lone := [gene for gene in genes if gene not in shared]:
             warn(
                 f"Left out {counted(len(lone), 'gene')} of {name} that another sample lacks: "
-                f"{listing(lone, 4)}."
+                f"{listing(lone, 4)}.",
+                InputWarning,
             )
             places = [at for at, gene in enumerate(genes) if gene in shared]
             values = take_along(sample.values, places, 1)

@@ -13,7 +13,7 @@ from gpuwedge._core.spill import copy_into, roomy_empty
 from gpuwedge._inputs.matrix import name_value
 from gpuwedge._inputs.names import Names
 from gpuwedge.io._dataset import Dataset, RowNames, suffix
-from gpuwedge.io._patterns import PARTICIPANT, names_of
+from gpuwedge.io._patterns import PARTICIPANT, bids_names, names_of
 from gpuwedge.io._picture import Picture
 from gpuwedge.io._pictures import IMAGES, SCANS, read_one
 
@@ -70,12 +70,12 @@ def _require_same_space(picture: Picture, other: Picture, shape: tuple[int, ...]
 class Cohort:
     """Holds the mask and the first picture, which all later ones must match."""
 
-    def __init__(self, mask: Path | None) -> None:
-        self._mask_path = mask
+    def __init__(self, mask: Path | None, max_unpacked: int | None = None) -> None:
+        self._mask_path, self.max_unpacked = mask, max_unpacked
         self._first: Picture | None = None
         self.mask: Picture | None = None
         if mask is not None:
-            picture = read_one(mask, as_mask=True)
+            picture = read_one(mask, max_unpacked, as_mask=True)
             inside = np.nan_to_num(picture.values) != 0
             if picture.is_image and inside.ndim == 3 and inside.shape[2] == 3:
                 inside = inside.any(axis=2)
@@ -147,22 +147,28 @@ class Cohort:
             (f"Skipped {counted(len(stray), 'other file')}: {listing(stray, 4)}.",) if stray else ()
         )
         return files, Dataset(
-            self.stack((len(files), read_one(file)) for file in files), notes=notes
+            self.stack((len(files), read_one(file, self.max_unpacked)) for file in files),
+            notes=notes,
         )
 
-    def folder(self, path: Path) -> Dataset:
+    def folder(self, path: Path, keep: Sequence[str]) -> Dataset:
         """Read each scan, image or array in a folder as one observation."""
         files, data = self._read(path, sorted(path.iterdir(), key=lambda file: _natural(file.name)))
+        shown = [file.name for file in files]
         paths = Names.of([file.absolute().as_posix() for file in files], paths=True)
-        return replace(data, names=RowNames.of([paths], [file.name for file in files]))
+        names = [paths, *bids_names(shown)]
+        return replace(data, names=RowNames.of(names, shown), kept=_kept(path, names, keep))
 
     def matches(self, source: str, entries: Sequence[Path], keep: Sequence[str]) -> Dataset:
-        """Read each of some files as one observation. ``keep`` may ask for their participants."""
+        """Read each of some files as one observation."""
         files, data = self._read(source, sorted(set(entries), key=lambda f: _natural(f.as_posix())))
         names = names_of(files)
-        offered = {own.title: own.text for own in names if own.title == PARTICIPANT}
-        if lacking := [title for title in keep if title not in offered]:
-            raise ValueError(f"{source} is no table, so it has no column {listing(lacking)}.")
-        return replace(
-            data, names=RowNames.of(names), kept={title: offered[title] for title in keep}
-        )
+        return replace(data, names=RowNames.of(names), kept=_kept(source, names, keep))
+
+
+def _kept(source: object, names: list[Names], keep: Sequence[str]) -> dict[str, list[str]]:
+    """Return the columns that were asked for. Files have only their participants."""
+    offered = {own.title: own.text for own in names if own.title == PARTICIPANT}
+    if lacking := [title for title in keep if title not in offered]:
+        raise ValueError(f"{source} is no table, so it has no column {listing(lacking)}.")
+    return {title: offered[title] for title in keep}

@@ -12,12 +12,10 @@ import numpy as np
 from gpuwedge._core.arrays import Array, Host, is_sparse
 from gpuwedge._core.messages import listing
 from gpuwedge._inputs.containers import Observations
+from gpuwedge._inputs.labels import ABSENT
 from gpuwedge._inputs.names import Names, fold
 
 PathLike: TypeAlias = str | os.PathLike[str]
-
-ABSENT = frozenset(["", "NA", "NaN", "nan", "N/A", "#N/A", "<NA>", "NULL"])
-"""What stands for no group. "none" may well be one."""
 
 
 class RowNames(tuple[str, ...]):
@@ -41,11 +39,7 @@ class RowNames(tuple[str, ...]):
             return list(names.columns)
         if names is None or not len(names):
             return []
-        plain = Names.of(list(names))
-        counting = any(
-            plain.text == [str(at + start) for at in range(len(plain))] for start in (0, 1)
-        )
-        return [replace(plain, counting=counting)]
+        return [Names.of_unnamed(list(names))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +80,8 @@ class Dataset:
     notes: tuple[str, ...] = ()
     categories: Mapping[Any, tuple[str, ...]] = field(default_factory=dict)
     _matrix_note: str | None = field(default=None, repr=False)
+    _basis: tuple[str, bytes | None] | None = field(default=None, repr=False)
+    _titles: tuple[str, ...] | None = field(default=None, repr=False)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Host:
         if is_sparse(self.values):
@@ -98,6 +94,7 @@ class Dataset:
     def _observations(self) -> Observations:
         table = Observations.of_table(self.values, RowNames.columns_of(self.names), self.features)
         notes = (self._matrix_note,) if self._matrix_note else ()
+        table = replace(table, basis=self._basis, titles=self._titles)
         return replace(table, annotations=self.kept, categories=self.categories, notes=notes)
 
 

@@ -6,13 +6,14 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import listing
-from gpuwedge._inputs.names import reordering, stem
-from gpuwedge.io import _arrays, _ids, _parquet
+from gpuwedge._inputs.names import Names, reordering, stem
+from gpuwedge.io import _arrays, _parquet
 from gpuwedge.io._dataset import Dataset, PathLike, RowNames, existing, suffix
 from gpuwedge.io._grid import Grid, read_grid
 from gpuwedge.io._layout import require_width, trim
 from gpuwedge.io._numbers import decimal_mark, is_number, parse, parse_all
 from gpuwedge.io._options import Options
+from gpuwedge.io._unread import refuse_unread
 
 
 def read_distances(
@@ -51,6 +52,7 @@ def read_distances(
     ('a', 'b')
     """
     file = existing(path)
+    refuse_unread(file)
     text = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
     options = Options(key=key, max_unpacked=max_unpacked, **text)  # type: ignore[arg-type]
     if suffix(file) in _arrays.SUFFIXES:
@@ -76,12 +78,11 @@ def read_distances(
     across = grid.rows[0][left:] if top else None
     down = [row[0] for row in grid.rows[top:]] if left else None
     if across and not down and all(map(is_number, across)):
-        _require_counting(grid, across)
-        across = None
+        _require_names(grid, across)
     values = _numbers(grid, top, left, decimal)
     if across and down:
         values = values[:, _columns_in_order(grid, across, down)]
-    names = [_ids.index_names(named)] if (named := down or across) else []
+    names = [Names.of_unnamed(named)] if (named := down or across) else []
     return Dataset(values, names=RowNames.of(names), notes=tuple(grid.notes))
 
 
@@ -101,7 +102,7 @@ def _columns_in_order(grid: Grid, across: list[str], down: list[str]) -> list[in
             across, down = list(map(spell, across)), list(map(spell, down))
             break
     if set(across).isdisjoint(down) or (
-        any(_ids.index_names(side).counting for side in (across, down)) and set(across) != set(down)
+        any(Names.of_unnamed(side).counting for side in (across, down)) and set(across) != set(down)
     ):
         grid.notes.append("Its columns are not named as its rows; took them in the rows' order.")
         return slice(None)
@@ -109,8 +110,10 @@ def _columns_in_order(grid: Grid, across: list[str], down: list[str]) -> list[in
     return reordering(what, across, down) or slice(None)
 
 
-def _require_counting(grid: Grid, header: list[str]) -> None:
-    if not all(cell.isdigit() for cell in header):
+def _require_names(grid: Grid, header: list[str]) -> None:
+    """A first line of numbers is names, unless it has the zero that a row of distances has."""
+    has_zero = any(parse(cell.replace(",", "."), ".") == 0 for cell in header)
+    if has_zero and not all(cell.isdigit() for cell in header):
         raise ValueError(
             f"{grid.path} has one row too many for a square matrix, and its first does not look "
             f"like names: {listing(header, 4)}."

@@ -1,19 +1,22 @@
 """Files with one value for each observation: labels, strata or subjects."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from gpuwedge._core.messages import counted, listing, warn
-from gpuwedge._inputs.names import Names, fold, is_id_title, match_rows, stem
-from gpuwedge.io import _arrays, _ids, _parquet
+from gpuwedge._core.messages import InputWarning, counted, listing, warn
+from gpuwedge._inputs.join import match_rows
+from gpuwedge._inputs.labels import Factor, entry_names, factor_of
+from gpuwedge._inputs.names import Names, fold, is_id_title, is_index_title, stem
+from gpuwedge.io import _arrays, _parquet
 from gpuwedge.io._dataset import PathLike, RowNames, absent_hint, existing, find, suffix
 from gpuwedge.io._grid import read_grid
 from gpuwedge.io._layout import require_width, skip_comments, trim
 from gpuwedge.io._options import Options
 from gpuwedge.io._patterns import PARTICIPANT
+from gpuwedge.io._qiime import read_qiime
+from gpuwedge.io._unread import refuse_unread
 
 NO_LABEL = frozenset(["", "NA", "NaN"])
 
@@ -22,7 +25,8 @@ class LabelFile:
     """The columns of such a file, as text. The first cell of each may be its heading."""
 
     def __init__(self, path: Path, options: Options) -> None:
-        self.path, self._id = path, options.id
+        refuse_unread(path)
+        self.path, self._ids = path, options.ids
         self._reported: list[str] = []
         self._headed: bool | None = None
         self.matched_by: dict[str | None, str | None] = {}
@@ -51,13 +55,11 @@ class LabelFile:
     def n_lines(self) -> int:
         return len(self._columns[0])
 
-    def listed(self) -> list[Names]:
+    def listed(self, column: str | None) -> list[Names]:
         """Return the columns that may name observations, before those have been read."""
-        named = [cells for c, cells in enumerate(self._columns) if not _ids.is_index(cells[0], c)]
-        return [
-            Names.of(cells, cells[0], tentative=at > 0 and not is_id_title(cells[0]))
-            for at, cells in enumerate(named if len(named) > 1 else [])
-        ]
+        headed = self._has_heading(0, [], column)
+        keys = self._keys(headed, None if column is None else find(column, self.titles))
+        return [names for names in keys.values() if not names.counting]
 
     def _has_heading(self, size: int, rows: Sequence[Names], column: str | None) -> bool:
         """A heading is a first line that is one too many, or that no observation can have."""
@@ -78,29 +80,30 @@ class LabelFile:
         """Return the columns that may name the observations. ``values`` has what is asked for."""
         if len(self._columns) == 1:
             return {}
-        chosen = find(self._id, self.titles) if self._id and headed else None
+        chosen = [find(name, self.titles) for name in self._ids] if headed else []
         keys = {}
         for c, cells in enumerate(self._columns):
             title, body = cells[0] if headed else None, cells[headed:]
-            if c == chosen:
-                return {c: Names.of(body, title)}
-            if headed and _ids.is_index(cells[0], c):
-                keys[c] = _ids.index_names(body)
-            elif (names := _ids.column_names(body, title)) is not None:
-                unique = _ids.is_unique(names)
-                if c != values or unique or not names.tentative:
-                    keys[c] = replace(
-                        names, tentative=c == values or (names.tentative and not unique)
-                    )
-        return keys
+            if c in chosen:
+                keys[c] = Names.of(body, title)
+            elif headed and is_index_title(cells[0], c):
+                keys[c] = Names.of_unnamed(body)
+            elif c != values:
+                keys[c] = entry_names(body, title)
+            elif (own := Names.of(body, title, tentative=True)).is_text or is_id_title(title):
+                keys[c] = own  # such as "pre" and "post", which also tell the sessions apart
+        sure = {c: keys[c] for c in keys if c in chosen and keys[c].is_unique}
+        return sure or keys
 
-    def _only_values(self, headed: bool, key: int | None, usual: str) -> int:
+    def _only_values(self, headed: bool, keys: list[int], usual: str) -> int:
         """Return the column of values where the user has not named it."""
-        others = [c for c in range(len(self._columns)) if c != key]
+        others = [c for c in range(len(self._columns)) if c not in keys] or keys[-1:]
         if len(others) > 1:
-            others = [c for c in others if not (headed and _ids.is_index(self.titles[c], c))]
-        if len(others) > 1 and key is None:
-            others = others[1:]  # a first column of names that the observations lack
+            others = [c for c in others if not (headed and is_index_title(self.titles[c], c))]
+        if len(others) == 2 and not keys:  # names that the observations lack, and values
+            first, second = (len(set(self._columns[c])) for c in others)
+            names_last = usual == "labels" and first < second == self.n_lines
+            others = others[:1] if names_last else others[1:]
         if len(others) == 1:
             return others[0]
         fix = "--group COLUMN" if usual == "labels" else f"--{usual} {self.path}:COLUMN"
@@ -110,41 +113,48 @@ class LabelFile:
         )
 
     def join(
-        self, size: int, rows: Sequence[Names], column: str | None, what: str = "labels"
-    ) -> tuple[list[str], str]:
-        """Return the value of each observation, and whether it went by "name" or by "order"."""
+        self,
+        size: int,
+        rows: Sequence[Names],
+        column: str | None,
+        what: str = "labels",
+        by_order: bool = False,
+        partly: bool = False,
+    ) -> Factor:
+        """Return the value of each observation. ``partly``: one without an entry gets ""."""
         place = None if column is None else find(column, self.titles)
         if column is not None and place is None:
             raise ValueError(
                 f"{self.path} has no column {column!r}; it has {listing(self.titles, 20)}."
             )
-        headed = self._has_heading(size, rows, column)
-        keys = self._keys(headed, place)
-        match = match_rows(str(self.path), list(keys.values()), rows, from_file=True)
-        if match.pair:
-            self.matched_by[match.pair.rows.title] = match.pair.keys.title
-        key = next(
-            (c for c, names in keys.items() if match.pair and names is match.pair.keys), None
-        )
+        headed = self._has_heading(size, [] if by_order else rows, column)
+        keys = {} if by_order else self._keys(headed, place)
+        match = match_rows(str(self.path), list(keys.values()), rows, size, from_file=True)
+        self.matched_by |= {own.title: theirs.title for own, theirs in match.links}
+        used = [c for _, theirs in match.links for c, names in keys.items() if names is theirs]
         if place is None:
-            place = self._only_values(headed, key, what)
-        cells = match.arrange(np.array(self._columns[place][headed:], object)).tolist()
+            place = self._only_values(headed, used, what)
+        values = np.array(self._columns[place][headed:], object)
+        cells = match.arrange(values, "" if partly else None)
         if len(cells) != size:
             raise ValueError(
                 f"{self.path} has {counted(len(cells), 'value')} for {size:,} observations."
             )
-        maybe_heading = None if headed or key is None else self.titles[key]
+        maybe_heading = None if headed else ", ".join(self.titles[c] for c in used)
         spare = [name for name in match.spare() if name != maybe_heading]
         if spare and spare != self._reported:
             self._reported = spare
             warn(
                 f"{self.path} has {counted(len(spare), 'row')} without an observation, which "
-                f"{'was' if len(spare) == 1 else 'were'} left out: {listing(spare)}."
+                f"{'was' if len(spare) == 1 else 'were'} left out: {listing(spare)}.",
+                InputWarning,
             )
-        return cells, match.how
+        return factor_of(cells, match.how)._replace(notes=match.notes)
 
 
 def _read_columns(path: Path, options: Options) -> list[list[str]]:
+    if (rows := read_qiime(path, options)) is not None:
+        return [list(cells) for cells in zip(*rows, strict=True)]
     grid = read_grid(path, options, spaces=False)
     if max(map(len, grid.rows)) == 1 and len(set(map(tuple, grid.rows))) == len(grid.rows):
         # Labels such as "high dose" repeat. Lines that do not are such as "s01 control".
@@ -165,7 +175,8 @@ def read_labels(
     *,
     names: Sequence[str] | None = None,
     column: str | None = None,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
+    by_order: bool = False,
     key: str | None = None,
     keep_na: bool = False,
     encoding: str | None = None,
@@ -182,9 +193,11 @@ def read_labels(
         The number of observations.
     names : sequence of str, optional
         The observations' names, such as a `Dataset`'s. Where the file has a column of names, rows
-        are matched by it, and otherwise they are taken in order.
+        are matched by it. Without ``names`` they are taken in order, with a warning if it has one.
     column : str, optional
         The column of values, where there are several.
+    by_order : bool
+        The values are in the observations' order, whatever names the file gives them.
     id, key, keep_na, encoding, delimiter, max_unpacked
         As in `read`.
 
@@ -210,7 +223,8 @@ def read_labels(
     """
     text = {"encoding": encoding, "delimiter": delimiter, "max_unpacked": max_unpacked}
     file = LabelFile(existing(path), Options(id=id, key=key, **text))  # type: ignore[arg-type]
-    cells, _ = file.join(size, RowNames.columns_of(names), column)
+    found = file.join(size, RowNames.columns_of(names), column, by_order=by_order)
+    cells = [found.values[code] for code in found.codes.tolist()]
     absent = {""} if keep_na else file.absent
     if gaps := [at for at, cell in enumerate(cells) if cell in absent]:
         raise ValueError(

@@ -13,8 +13,9 @@ class Options:
 
     drop: Sequence[str] = ()
     keep: Sequence[str] = ()
-    id: str | None = None
+    id: str | Sequence[str] | None = None
     drop_incomplete: bool = False
+    drop_unlabelled: bool = False
     keep_na: bool = False
     key: str | None = None
     encoding: str | None = None
@@ -24,7 +25,7 @@ class Options:
     max_unpacked: int | None = None
     transpose: bool = False
     mixed: bool = False
-    _listed: Sequence[Names] = ()
+    _listed: Sequence[Sequence[Names]] = ()
     """The columns of the label files, by which a table's column of IDs can be recognised."""
 
     def __post_init__(self) -> None:
@@ -42,6 +43,11 @@ class Options:
         self.keep = [self.keep] if isinstance(self.keep, str) else self.keep
 
     @property
+    def ids(self) -> list[str]:
+        """The columns that the user has named as the key."""
+        return [self.id] if isinstance(self.id, str) else list(self.id or ())
+
+    @property
     def columns(self) -> list[str]:
         """The columns that the user has named."""
-        return [*self.keep, *self.drop, *filter(None, [self.id])]
+        return [*self.keep, *self.drop, *self.ids]

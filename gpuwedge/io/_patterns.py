@@ -15,6 +15,9 @@ PARTICIPANT, FOLDER = "participant_id", "folder level"
 """The headings of a pattern's files' BIDS labels and, with a number, of their folders' names."""
 
 _BIDS_LABEL = re.compile(r"(?<![^/_])sub-[A-Za-z0-9+]+(?![^/_.])")
+_BIDS_FOLDER = re.compile(r"(?<=/)sub-[^/]+(?=/)")
+_UNTIL_AN_ENTITY = re.compile(r"(?<![^/_])sub-[A-Za-z0-9+]+(_\d+)+(?![^/_.])")  # as "sub-SD_10"
+_ENTITIES = {"ses": "session_id", "run": "run", "task": "task", "acq": "acq"}
 
 
 def expand(pattern: PathLike) -> list[Path] | None:
@@ -31,6 +34,31 @@ def _varying(rows: list[tuple[str, ...]]) -> list[list[str]]:
     """Leave out of each row the pieces that all rows have."""
     shared = set(rows[0]).intersection(*rows)
     return [[piece for piece in row if piece not in shared] for row in rows]
+
+
+def _participant(path: str) -> str | None:
+    """Return the label in a path. Its folder says best where a label with underscores ends."""
+    labels = _BIDS_LABEL.findall(path)
+    folders = [name for name in _BIDS_FOLDER.findall(path) if "_" in name and name.count("-") == 1]
+    if folders and labels and folders[-1].startswith(f"{labels[-1]}_"):
+        return folders[-1]
+    return labels[-1] if labels else None
+
+
+def bids_names(paths: Sequence[str]) -> list[Names]:
+    """Return each file's participant, and its session and the like, if all the files have one."""
+    labels = list(map(_participant, paths))
+    if not all(labels):
+        return []
+    numbered = [_UNTIL_AN_ENTITY.search(path) for path in paths]
+    if all(numbered) and not any(re.search(r"\d", str(label)) for label in labels):
+        labels = [found[0] for found in numbered if found]
+    found = [Names.of(labels, PARTICIPANT)]
+    for entity, title in _ENTITIES.items():
+        values = [re.findall(rf"(?<![^/_]){entity}-[A-Za-z0-9+]+", path) for path in paths]
+        if all(values) and len({own[-1] for own in values}) > 1:
+            found.append(Names.of([own[-1] for own in values], title, tentative=True))
+    return found
 
 
 def names_of(files: Sequence[Path]) -> list[Names]:
@@ -52,9 +80,8 @@ def names_of(files: Sequence[Path]) -> list[Names]:
         Names.of(short, "scan"),
         Names.of([path.as_posix() for path in paths], "path", paths=True),
     ]
-    labels = [_BIDS_LABEL.findall(path.as_posix()) for path in paths]
-    if all(labels):
-        found.append(Names.of([own[-1] for own in labels], PARTICIPANT))
+    if bids := bids_names([path.as_posix() for path in paths]):
+        found += bids
     elif depth := min(map(len, folders)):
         levels = ([own[level] for own in folders] for level in range(depth))
         found += [Names.of(own, f"{FOLDER} {at}") for at, own in enumerate(levels) if own != short]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import import_extra, warn
+from gpuwedge._core.messages import InputWarning, import_extra, warn
 from gpuwedge.io import _brains, _tiff
 from gpuwedge.io._arrays import read_array
 from gpuwedge.io._dataset import decoding, suffix
@@ -61,21 +61,24 @@ def _palette_mask(path: Path, image: Any) -> Host:
     indices = np.asarray(image)
     shown = np.asarray(np.asarray(image.convert("RGB")).any(axis=2))
     if (indices == 0).any() and shown[indices == 0].all() and not shown.all():
-        warn(f"The mask {path} has black at another palette index than 0. Took black as outside.")
+        warn(
+            f"The mask {path} has black at another palette index than 0. Took black as outside.",
+            InputWarning,
+        )
         return shown
     return indices if (indices == 0).any() else shown
 
 
-def read_one(path: Path, as_mask: bool = False) -> Picture:
+def read_one(path: Path, max_unpacked: int | None, as_mask: bool = False) -> Picture:
     """Read a file that is one observation."""
     kind = suffix(path)
     if kind in SCANS:
-        volumes, picture = next(_brains.read_maps(path, as_mask))
+        volumes, picture = next(_brains.read_maps(path, max_unpacked, as_mask))
         if volumes > 1:
             raise ValueError(f"{path} holds {volumes} volumes, where one is expected.")
         return picture
     if kind in TIFFS:
-        pages = read_stack(path, as_mask)
+        pages = read_stack(path, max_unpacked, as_mask)
         first = next(pages)
         check_size(path, (first[0], *first[1].values.shape))
         values = [first[1].values, *(picture.values for _, picture in pages)]
@@ -87,6 +90,10 @@ def read_one(path: Path, as_mask: bool = False) -> Picture:
     return Picture(str(path), np.asarray(read_array(path, Options())))
 
 
-def read_stack(path: Path, as_mask: bool = False) -> Iterator[tuple[int, Picture]]:
+def read_stack(
+    path: Path, max_unpacked: int | None, as_mask: bool = False
+) -> Iterator[tuple[int, Picture]]:
     """Yield each volume of a 4-D scan or page of a TIFF file, with the number of all."""
-    return (_brains.read_maps if suffix(path) in SCANS else _tiff.read_pages)(path, as_mask)
+    if suffix(path) in SCANS:
+        return _brains.read_maps(path, max_unpacked, as_mask)
+    return _tiff.read_pages(path, as_mask)

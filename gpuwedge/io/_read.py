@@ -8,18 +8,20 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpuwedge._core.arrays import is_sparse
-from gpuwedge._core.messages import listing, warn
+from gpuwedge._core.messages import DesignWarning, InputWarning, listing, warn
 from gpuwedge._inputs.annotated import is_annotated
 from gpuwedge._inputs.containers import take_along
 from gpuwedge._inputs.names import pool, reordering
-from gpuwedge.io import _arrays, _cells, _tables
+from gpuwedge.io import _arrays, _cells, _parquet, _tables
 from gpuwedge.io._cohort import Cohort
 from gpuwedge.io._dataset import Dataset, PathLike, RowNames, existing, suffix
+from gpuwedge.io._grid import EXCEL_SUFFIXES, TEXT_SUFFIXES
 from gpuwedge.io._options import Options
 from gpuwedge.io._patterns import PARTICIPANT, expand, several_scans
 from gpuwedge.io._picture import Picture
 from gpuwedge.io._pictures import IMAGES, SCANS, TIFFS, read_stack
 from gpuwedge.io._transposed import read_transposed
+from gpuwedge.io._unread import refuse_unread
 
 Source: TypeAlias = Any
 """A path, a pattern, a list of files, or an AnnData."""
@@ -31,8 +33,9 @@ def read(
     mask: PathLike | None = None,
     drop: Sequence[str] = (),
     keep: Sequence[str] = (),
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     drop_incomplete: bool = False,
+    drop_unlabelled: bool = False,
     keep_na: bool = False,
     key: str | None = None,
     encoding: str | None = None,
@@ -60,10 +63,12 @@ def read(
     keep : sequence of str
         Columns that are no features, to be returned in ``kept``: groups, strata or subjects.
         An AnnData has those of ``obs``, and a BIDS pattern has "participant_id".
-    id : str, optional
-        The column that names the observations. It is no feature.
+    id : str or sequence of str, optional
+        The column that names the observations, or the columns that do together. It is no feature.
     drop_incomplete : bool
         Leave out rows with an empty cell, rather than refuse them.
+    drop_unlabelled : bool
+        Leave out only the rows with an empty cell in a column of ``keep``.
     keep_na : bool
         Take "NA" and the like as names in the columns of ``keep``, rather than as missing.
     key : str, optional
@@ -108,6 +113,7 @@ def read(
         keep=keep,
         id=id,
         drop_incomplete=drop_incomplete,
+        drop_unlabelled=drop_unlabelled,
         keep_na=keep_na,
         key=key,
         encoding=encoding,
@@ -164,7 +170,10 @@ def _warned(samples: list[Dataset], options: Options) -> list[Dataset]:
     for names in pool([RowNames.columns_of(sample.names) for sample in samples]):
         from_pattern = names.title == PARTICIPANT and samples[0].features is None
         if from_pattern and PARTICIPANT not in options.keep and (fault := several_scans(names)):
-            warn(f"{fault} Read with keep=['{PARTICIPANT}'], and pass that column as subjects=.")
+            warn(
+                f"{fault} Read with keep=['{PARTICIPANT}'], and pass that column as subjects=.",
+                DesignWarning,
+            )
     return samples
 
 
@@ -180,13 +189,28 @@ def _located(source: Source) -> Any:
     if is_annotated(source):
         return source
     if isinstance(source, list | tuple):
-        return [Path(file).expanduser() for file in source]
-    return expand(source) or existing(source)
+        found: Any = [Path(file).expanduser() for file in source]
+    else:
+        found = expand(source) or existing(source)
+    refuse_unread(found)
+    return _parquet.parts_of(found) or found
+
+
+def has_columns(source: Source) -> bool:
+    """Tell whether an input has named columns beside its features."""
+    try:
+        found = _located(source)
+    except FileNotFoundError:
+        return False
+    return is_table(found) or (isinstance(found, Path) and suffix(found) == ".h5ad")
 
 
 def read_all(sources: Sequence[Source], mask: PathLike | None, options: Options) -> list[Dataset]:
     """Read samples, with the features of each in the order of the first."""
-    found, cohort = list(map(_located, sources)), Cohort(None if mask is None else existing(mask))
+    found, cohort = (
+        list(map(_located, sources)),
+        Cohort(None if mask is None else existing(mask), options.max_unpacked),
+    )
     names = [
         describe(own if isinstance(own, Path) else given)
         for own, given in zip(found, sources, strict=True)
@@ -208,6 +232,8 @@ def read_all(sources: Sequence[Source], mask: PathLike | None, options: Options)
 
 def is_table(path: object) -> bool:
     """Tell whether a path is read as a table, with named columns."""
+    if isinstance(path, _parquet.Parts):
+        return True
     return isinstance(path, Path) and not path.is_dir() and suffix(path) in _tables.SUFFIXES
 
 
@@ -215,7 +241,11 @@ def _holds_cells(path: Any, cohort: Cohort) -> bool:
     if not isinstance(path, Path):
         return is_annotated(path)
     if path.is_dir():
-        return bool(_cells.matrices_in(path)) and not cohort.pictures_among(list(path.iterdir()))
+        entries = list(path.iterdir())
+        has_barcodes = any("barcodes" in entry.name for entry in entries)
+        return bool(_cells.matrices_in(path)) and (
+            has_barcodes or not cohort.pictures_among(entries)
+        )
     return suffix(path) in _cells.SUFFIXES
 
 
@@ -233,7 +263,26 @@ def _refuse_shared_header(first: Path, second: Path, x: Dataset, y: Dataset) -> 
         )
 
 
+def _warn_of_unused(path: Any, name: str, cohort: Cohort, options: Options) -> None:
+    """Warn about an option that this kind of input has no use for."""
+    kind = suffix(path) if isinstance(path, Path) and not path.is_dir() else None
+    cells, is_text = _holds_cells(path, cohort), kind in TEXT_SUFFIXES
+    has_parts = cells or kind in (".npz", *EXCEL_SUFFIXES) or (is_table(path) and not is_text)
+    has_ids = is_table(path) or kind == ".h5ad" or is_annotated(path)
+    of_labels = bool(options._listed) and kind not in _arrays.SUFFIXES
+    unused = {
+        "key": options.key is not None and not has_parts,
+        "id": bool(options.ids) and not (has_ids or of_labels),
+        "delimiter": options.delimiter is not None and not is_text,
+        "decimal": options.decimal is not None and not is_table(path),
+        "header": options.header is not None and not is_table(path),
+    }
+    for option in (option for option, ignored in unused.items() if ignored):
+        warn(f"--{option} ({option}=) has no use for {name}, and was ignored.", InputWarning)
+
+
 def _read(path: Any, name: str, cohort: Cohort, options: Options) -> Dataset:
+    _warn_of_unused(path, name, cohort, options)
     if is_table(path):
         if cohort.mask is not None:
             raise ValueError(f"{name} is a table, which takes no mask. Use --drop.")
@@ -246,7 +295,8 @@ def _read(path: Any, name: str, cohort: Cohort, options: Options) -> Dataset:
         raise ValueError(
             f"{name} says itself what its observations are, so --transpose has no use."
         )
-    if columns := [*options.drop, *(() if cells or isinstance(path, list) else options.keep)]:
+    has_files = isinstance(path, list) or (isinstance(path, Path) and path.is_dir())
+    if columns := [*options.drop, *(() if cells or has_files else options.keep)]:
         raise ValueError(f"{name} is no table, so it has no column {listing(columns)}.")
     if cells and cohort.mask is not None:
         raise ValueError(f"{name} holds single cells, which take no mask.")
@@ -259,10 +309,13 @@ def _read(path: Any, name: str, cohort: Cohort, options: Options) -> Dataset:
     if isinstance(path, list):
         return cohort.matches(name, path, options.keep)
     if path.is_dir():
-        return cohort.folder(path)
+        return cohort.folder(path, options.keep)
     if is_array:
         return Dataset(_array(path, cohort, options))
-    if suffix(path) in (*SCANS, *TIFFS) and len(values := cohort.stack(read_stack(path))) > 1:
+    if (
+        suffix(path) in (*SCANS, *TIFFS)
+        and len(values := cohort.stack(read_stack(path, options.max_unpacked))) > 1
+    ):
         return Dataset(values)
     if suffix(path) in (*SCANS, *IMAGES):
         raise ValueError(

@@ -10,19 +10,28 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import counted, listing, warn
+from gpuwedge._core.messages import InputWarning, counted, listing, warn
+from gpuwedge._inputs.dates import dates_in
 from gpuwedge._inputs.frames import refuse_repeats
+from gpuwedge._inputs.join import key_columns, may_be_key
+from gpuwedge._inputs.labels import ABSENT
 from gpuwedge._inputs.mixed import encode
-from gpuwedge._inputs.names import Names, is_id_title, stem
-from gpuwedge._inputs.values import EXACT_INTEGERS, require_float64
-from gpuwedge.io import _ids, _long, _parquet
-from gpuwedge.io._dataset import ABSENT, Dataset, RowNames, absent_hint, choose_part, find, suffix
+from gpuwedge._inputs.names import Names, id_likeness, is_id_title, is_index_title, stem
+from gpuwedge._inputs.values import (
+    EXACT_INTEGERS,
+    WRITTEN_VECTORS,
+    is_written_vector,
+    require_float64,
+)
+from gpuwedge.io import _long, _parquet
+from gpuwedge.io._dataset import Dataset, RowNames, absent_hint, choose_part, find, suffix
 from gpuwedge.io._grid import EXCEL_SUFFIXES, TEXT_SUFFIXES, read_grid
 from gpuwedge.io._layout import Table, find_table, text_of
 from gpuwedge.io._numbers import decimal_mark, is_number, parse, parse_all
 from gpuwedge.io._options import Options
 
 SUFFIXES = (*TEXT_SUFFIXES, *EXCEL_SUFFIXES, *_parquet.SUFFIXES)
+_CODE = re.compile(r"[A-Z]{1,2}|(?=.*\d)(?=.*[A-Za-z])[\w ./-]+")  # as "X", "V57" or "PC 17599"
 
 
 def _place(table: Table, name: str) -> int:
@@ -40,12 +49,12 @@ def _place(table: Table, name: str) -> int:
 
 
 def _index_columns(table: Table) -> list[int]:
-    return [c for c, title in enumerate(table.header or ()) if _ids.is_index(title, c)]
+    return [c for c, title in enumerate(table.header or ()) if is_index_title(title, c)]
 
 
-def open_table(path: Path, options: Options) -> Table:
+def open_table(path: Path | _parquet.Parts, options: Options) -> Table:
     """Find the header and the columns of a file."""
-    if suffix(path) in _parquet.SUFFIXES:
+    if isinstance(path, _parquet.Parts) or suffix(path) in _parquet.SUFFIXES:
         return _parquet.read_parquet(path, options)
     grid = read_grid(path, options, ends_only=True)
     if grid.middle is not None:
@@ -56,49 +65,54 @@ def open_table(path: Path, options: Options) -> Table:
             surrounded = False
         if surrounded and not table.indented:
             named = [_place(table, name) for name in options.columns]
+            named += _likely_keys(table, options)
             return _long.complete(table, grid, {*named, *_index_columns(table)}, options.decimal)
         grid = read_grid(path, options)
     return find_table(grid, options)
 
 
-def _is_running(values: Host) -> bool:
-    """Tell whether whole numbers count up or down, perhaps shuffled or starting over."""
-    if len(values) < 6 or any((part != np.round(part)).any() for part in (values[:99], values)):
-        return False
-    steps = np.diff(values)
-    if (steps > 0).all() or (steps < 0).all() or np.mean(steps == 1) > 0.8:
-        return True
-    return bool(np.ptp(values) == len(values) - 1 and (np.diff(np.sort(values)) == 1).all())
+def _headings(table: Table) -> Sequence[str | None]:
+    return table.header or [None] * len(table.columns)
+
+
+def _likely_keys(table: Table, options: Options) -> list[int]:
+    """Return the columns whose text must be kept: as a number, "1.10" would turn into "1.1"."""
+    return [
+        c
+        for c, (title, cells) in enumerate(zip(_headings(table), table.columns, strict=True))
+        if 4 * len(set(cells)) > len(cells)
+        and any(may_be_key(cells, title, entries) for entries in options._listed)
+    ]
 
 
 def _row_names(table: Table, options: Options, free: list[int]) -> tuple[list[Names], list[int]]:
     """Return each column that may name the rows, the likeliest first, and the features left."""
-    titles: Sequence[str | None] = table.header or [None] * len(table.columns)
+    titles, columns = _headings(table), table.columns
     index = [c for c in _index_columns(table) if c in free]
-    found = [*table.index, *(_ids.index_names(text_of(table.columns[c])) for c in index)]
+    found = [*table.index, *(Names.of_unnamed(text_of(columns[c])) for c in index)]
     if index or any(names.title is None for names in table.index):
         table.notes.append("Left out the unnamed index column.")
     free = [c for c in free if c not in index]
-    if options.id is not None:
-        c = _place(table, options.id)
-        return [Names.of(table.columns[c], titles[c])], free
+    if options.ids:
+        found = [Names.of(columns[c], titles[c]) for c in (_place(table, a) for a in options.ids)]
     for name in [*options.drop, *options.keep]:
         c = _place(table, name)
-        if _ids.is_index(titles[c] or "", c) and table.header:
-            found.append(_ids.index_names(text_of(table.columns[c])))
-        elif (names := _ids.column_names(table.columns[c], titles[c])) is not None:
-            unique = _ids.is_unique(names)
-            if unique or not names.tentative or (options._listed and name in options.drop):
-                found.append(names if unique else replace(names, tentative=True))
-    for c in free[:] if options._listed else ():
-        cells = table.columns[c]
-        is_text = isinstance(cells, list) and not any(map(is_number, cells[:30]))
-        names = _ids.column_names(cells, titles[c])
-        if names is not None and _ids.is_listed(names, is_text, options._listed):
+        if getattr(columns[c], "ndim", 1) > 1 or (options.ids and found[0].is_unique):
+            continue
+        if is_index_title(titles[c] or "", c) and table.header:
+            found.append(Names.of_unnamed(text_of(columns[c])))
+        else:
+            names = Names.of_column(columns[c], titles[c])
+            is_id = not names.tentative or (names.is_unique and not names.has_fractions)
+            if is_id or options._listed:
+                found.append(names if names.is_unique else replace(names, tentative=True))
+    if not (options.ids and found[0].is_unique):
+        plain = {c: (titles[c], columns[c]) for c in free if getattr(columns[c], "ndim", 1) == 1}
+        for c, names in key_columns(plain, found, options._listed).items():
             table.notes.append(f"Took {table.titles[c]!r} as the observations' names.")
             found.append(names)
             free.remove(c)
-    found.sort(key=lambda names: 2 if names.counting else names.tentative)
+    found.sort(key=lambda names: (names.counting, names.tentative, not names.is_unique))
     return found, free
 
 
@@ -111,6 +125,9 @@ def _refuse_text(table: Table, texts: dict[int, int]) -> None:
     ]
     more = f", and {len(texts) - 3:,} more do" if len(texts) > 3 else ""
     names = " ".join(repr(table.titles[c]) for c in list(texts)[:50])
+    for c, row in texts.items():
+        if is_written_vector(table.columns[c][row]):
+            raise ValueError(f"{table.path}: column {table.titles[c]!r} {WRITTEN_VECTORS}")
     raise ValueError(
         f"{table.path}: {', '.join(examples)}{more}. Leave out what is no feature with --drop "
         f"{names}, or name a column of IDs with --id. For categories, use --metric gower "
@@ -138,23 +155,37 @@ def _numbers(table: Table, free: list[int], decimal: str | None) -> list[Host]:
 def _categories(
     table: Table, free: list[int], options: Options
 ) -> dict[int, tuple[Host, tuple[str, ...]]]:
-    """Encode the columns of text. One that is mostly numbers is left to be refused for its text."""
+    """Encode the columns of text, and turn dates into numbers.
+
+    A column of measurements with some text among them is left to be refused for that text.
+    """
     absent, found = frozenset([""]) if options.keep_na else ABSENT | {"n/a", "?"}, {}
     for c in free:
-        if isinstance(table.columns[c], list):
-            cells = [None if cell in absent else cell for cell in table.columns[c]]
-            distinct = Counter(filter(None, cells))
-            words = [cell for cell in distinct if parse(cell, ".") is None and not is_number(cell)]
-            numbers = sum(times for cell, times in distinct.items() if is_number(cell))
-            if c in table.categorical or (words and 2 * numbers <= distinct.total()):
-                found[c] = encode(cells)
+        if not isinstance(table.columns[c], list):
+            continue
+        cells = [None if cell in absent else cell for cell in table.columns[c]]
+        name = f"{table.path}: column {table.titles[c]!r}"
+        if c not in table.categorical and (seconds := dates_in(name, cells)) is not None:
+            table.columns[c] = seconds
+            continue
+        distinct = Counter(filter(None, cells))
+        words = [cell for cell in distinct if parse(cell, ".") is None and not is_number(cell)]
+        numbers = [cell for cell in distinct if is_number(cell)]
+        mostly_text = 2 * sum(map(distinct.__getitem__, numbers)) <= distinct.total()
+        codes = all(map(str.isdigit, numbers)) and any(map(_CODE.fullmatch, words))
+        if words and is_written_vector(words[0]):
+            raise ValueError(f"{name} {WRITTEN_VECTORS}")
+        if c in table.categorical or (words and (mostly_text or codes)):
+            found[c] = encode(cells)
     return found
 
 
 def _refuse_turned(table: Table, names: list[Names], options: Options) -> None:
     """Raise if a file of labels lists the table's columns, and not its rows."""
     titles = set(map(stem, table.header or ()))
-    for keys in options._listed if len(titles) > 3 else ():
+    if len(titles) <= 3:
+        return
+    for keys in (keys for entries in options._listed for keys in entries if keys.is_unique):
         listed = set(map(stem, keys.text))
         if 2 * len(titles & listed) > len(titles) and not any(
             stem(own.text[0]) in listed for own in names
@@ -172,13 +203,15 @@ def _vectors_alone(
     """Return the features. Beside a column of embedding vectors, the others only describe rows."""
     vectors = {table.titles[c]: c for c in free if getattr(table.columns[c], "ndim", 1) > 1}
     if not vectors or options.mixed:
+        if options.key is not None and suffix(table.path) in _parquet.SUFFIXES:
+            warn(f"{table.path} has no vectors to choose from, so --key was ignored.", InputWarning)
         return free
     title = choose_part(table.path, "columns of vectors", list(vectors), options.key)
     others = [c for c in free if c != vectors[title]]
     ids = (
         Names.of(table.columns[c], table.titles[c]) for c in others if is_id_title(table.titles[c])
     )
-    names += filter(_ids.is_unique, ids)
+    names += [own for own in ids if own.is_unique]
     if others:
         left_out = listing(table.titles[c] for c in others)
         table.notes.append(
@@ -202,20 +235,27 @@ def _complete_rows(
     for name, cells in kept.items():
         gaps[name] = np.fromiter((cell in absent for cell in cells), bool, len(cells))
     gaps = {name: flags for name, flags in gaps.items() if flags.any()}
-    if gaps and not options.drop_incomplete:
-        row, name = min((int(flags.argmax()), name) for name, flags in gaps.items())
-        other = f", or the column with --drop {name!r}" if name in features else ""
-        raise ValueError(
-            f"{table.path}: column {name!r} is empty or not finite in line {table.lines[row]}."
-            f"{absent_hint([kept[name][row]] if name in kept else [])} Leave out such rows with "
-            f"--drop-incomplete{other}."
+    allowed = [name for name in gaps if name in kept and options.drop_unlabelled]
+    if not options.drop_incomplete and (refused := [a for a in gaps if a not in allowed]):
+        unlabelled = np.logical_or.reduce(
+            [np.zeros(len(table.lines), bool), *(gaps[a] for a in allowed)]
         )
+        for name in sorted(refused, key=lambda name: gaps[name].argmax()):
+            if (rows := np.flatnonzero(gaps[name] & ~unlabelled)).size:
+                fix = f"--drop-incomplete, or the column with --drop {name!r}"
+                raise ValueError(
+                    f"{table.path}: column {name!r} is empty or not finite in line "
+                    f"{table.lines[rows[0]]}."
+                    f"{absent_hint([kept[name][rows[0]]] if name in kept else [])} Leave out such "
+                    f"rows with {'--drop-unlabelled' if name in kept else fix}."
+                )
     incomplete = np.logical_or.reduce([np.zeros(len(table.lines), bool), *gaps.values()])
     if incomplete.all():
         raise ValueError(f"{table.path} has no complete row.")
     if gaps:
         hint = absent_hint([cell for name in gaps if name in kept for cell in kept[name]])
-        table.notes.append(f"Left out {counted(int(incomplete.sum()), 'incomplete row')}.{hint}")
+        kind = "incomplete row" if options.drop_incomplete else "unlabelled row"
+        table.notes.append(f"Left out {counted(int(incomplete.sum()), kind)}.{hint}")
     return np.flatnonzero(~incomplete)
 
 
@@ -261,7 +301,7 @@ def features_of(table: Table, options: Options) -> Dataset:
         options,
         keep=[name for name in options.keep if name not in kept],
         drop=[name for name in options.drop if find(name, index_titles) is None],
-        id=None if options.id and find(options.id, index_titles) is not None else options.id,
+        id=[name for name in options.ids if find(name, index_titles) is None],
     )
     named = {_place(table, name) for name in options.columns}
     kept |= {name: text_of(table.columns[_place(table, name)]) for name in options.keep}
@@ -291,10 +331,11 @@ def features_of(table: Table, options: Options) -> Dataset:
         names = [each.take(rows) for each in names]
     for name, column in features.items():
         measured = column.ndim == 1 and name not in [table.titles[c] for c in coded]
-        if measured and _is_running(column.astype(np.float64, copy=False)):
+        if measured and (fault := id_likeness(name, column, name == table.titles[0])):
             warn(
-                f"{path}: column {name!r} looks like a running number. As a feature it would "
-                f"leak the groups and give a false result: leave it out with --drop {name!r}."
+                f"{path}: column {name!r} {fault}. As a feature it would "
+                f"leak the groups and give a false result: leave it out with --drop {name!r}.",
+                InputWarning,
             )
     return Dataset(
         _stack(list(features.values())),
@@ -303,4 +344,5 @@ def features_of(table: Table, options: Options) -> Dataset:
         kept=kept,
         notes=tuple(table.notes),
         categories=categories,
+        _titles=None if table.header else _feature_names(features),
     )

@@ -36,7 +36,7 @@ def read_transposed(path: Path, options: Options) -> Dataset:
             f"{path} is ambiguous: its first line may name the observations by numbers, or be a "
             "feature. Say which with --header or --no-header."
         )
-    if options.id is None and corner and (titled or not any(map(is_number, cells))):
+    if not options.ids and corner and (titled or not any(map(is_number, cells))):
         options = replace(options, id=table.titles[0])
     data = features_of(table, options)
     names = RowNames.columns_of(data.names)

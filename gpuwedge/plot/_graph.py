@@ -41,8 +41,8 @@ def graph(result: Result, data: Any = None, *, color: str = "sample", ax: Any = 
     ----------
     result : EdgeCountResult, KSampleResult or MultiscaleResult
     data : array_like or tuple, optional
-        The pooled observations, or ``(x, y)``. Two features are drawn as they are, and more by
-        their principal components. Without data the layout comes from the graph.
+        The pooled observations, or ``(x, y)``. They are placed by the distances that were tested,
+        along their principal axes. Without data the layout comes from the graph.
     color : {"sample", "local_scores"}
         What the colours of the nodes show. Only two samples have local scores.
     ax : matplotlib.axes.Axes, optional
@@ -74,10 +74,10 @@ def graph(result: Result, data: Any = None, *, color: str = "sample", ax: Any = 
     drawn = rng.choice(size, min(size, _MOST_EDGES), replace=False)
     edges = whole.edges[drawn]
     nodes = np.union1d(rng.choice(n, min(n, _MOST_NODES), replace=False), edges)
-    if data is None or whole.metric == "gower":  # categories have no principal components
+    if data is None or whole.metric == "callable":
         places, axis = _projection.from_graph(whole, nodes)
     else:
-        places, axis = _projection.from_data(data, row_of[nodes], result._design)
+        places, axis = _projection.from_data(data, row_of[nodes], result._design, whole._origin)
 
     def of_nodes(values: Host) -> Host:
         return np.bincount(node_of, values) / np.bincount(node_of)
@@ -96,7 +96,7 @@ def graph(result: Result, data: Any = None, *, color: str = "sample", ax: Any = 
         ax.scatter(*places[order].T, c=colours[nodes[order]], rasterized=True, **style)
         if len(palette) <= _MOST_NAMES:
             handles += [line([], [], color=c, marker="o", linestyle="") for c in palette]
-            labels += map(short, result.names)
+            labels += short(result.names)
     else:
         scores = of_nodes(getattr(result, color))[nodes[order]]
         dots = ax.scatter(*places[order].T, c=scores, rasterized=True, **style)

@@ -43,7 +43,7 @@ def z_table(result: KSampleResult, *, ax: Any = None) -> Any:
     image = ax.imshow(z, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label="z-score", shrink=0.8)
     ticks = range(0, size, -(-size // _MOST_NAMED))
-    names = [short(result.names[at]) for at in ticks]
+    names = short(result.names)[:: ticks.step]
     ax.set_xticks(ticks, names, rotation=45, ha="right", fontsize=8, **PLAIN_TEXT)
     ax.set_yticks(ticks, names, fontsize=8, **PLAIN_TEXT)
     if size <= _MOST_NUMBERED:

@@ -1,17 +1,22 @@
 """Places in the plane for a graph's nodes."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host, spans, to_host
-from gpuwedge._graphs.graph import Graph
-from gpuwedge._inputs.data import as_rows
+from gpuwedge._core.messages import holding_warnings
+from gpuwedge._distances.data import Data
+from gpuwedge._distances.search import Search
+from gpuwedge._engine import engine_for, matrix_work
+from gpuwedge._graphs.graph import Graph, Origin
 from gpuwedge._inputs.design import Design
+from gpuwedge._inputs.options import check_run
 
 _FITTED_ROWS = 400
 _MOST_FEATURES = 20_000  # evenly spaced ones stand in for more
-_PIVOTS = 40
+_PIVOTS, _LANDMARKS = 40, 200
 
 
 def _plane(fitted: Host) -> tuple[Host, Host]:
@@ -26,15 +31,43 @@ def _evenly(size: int, most: int) -> Host:
     return np.linspace(0, size - 1, min(size, most)).astype(np.int64)
 
 
-def from_data(data: Any, nodes: Host, design: Design) -> tuple[Host, str]:
+def by_landmarks(lengths: Host, among: Host) -> Host:
+    """Place rows by their lengths to some landmarks, given the lengths among those."""
+    unit = among.max() or 1.0
+    squares = np.square(among / unit)
+    means = squares.mean(axis=0)
+    values, vectors = np.linalg.eigh((means[:, None] + means - means.mean() - squares) / 2)
+    axes = vectors[:, :-3:-1] / np.sqrt(np.maximum(values[:-3:-1], 1e-9))
+    return (means - np.square(np.minimum(lengths / unit, 1e3))) @ axes * (unit / 2)
+
+
+def _by_distances(data: Data, nodes: Host) -> Host:
+    def job(search: Search, _: object) -> Host:
+        landmarks = _evenly(search.n, _LANDMARKS)
+        place = partial(by_landmarks, among=search.among(landmarks))
+        return search.to_landmarks(landmarks, lambda lengths: (place(lengths),))[0]
+
+    part, run = data.representatives(nodes), check_run("auto", None, None, False)
+    with holding_warnings():  # the test has given them
+        engine = engine_for(run, part.like, matrix_work(part.n * _LANDMARKS, part.d))
+        return engine.searching(part, np.uint64(0), job)
+
+
+def from_data(data: Any, nodes: Host, design: Design, origin: Origin) -> tuple[Host, str]:
     """Return the places of some rows, and the axes' name. A tuple holds the samples in turn."""
-    samples = data if isinstance(data, tuple) else (data,)
-    rows, _ = as_rows({f"data[{at}]": sample for at, sample in enumerate(samples)})
-    n = len(design.unit_of)
+    samples = {f"data[{at}]": a for at, a in enumerate(data if isinstance(data, tuple) else [data])}
+    metric = "euclidean" if origin.metric in (None, "precomputed") else str(origin.metric)
+    with holding_warnings():
+        pooled = Data(samples, metric, origin.standardized)
+    rows, n = pooled.rows, len(design.unit_of)
+    assert rows is not None
     if design.rows is not None and rows.n == design.n_given:
         nodes = design.rows[nodes]
     elif rows.n != n:
         raise ValueError(f"data has {rows.n:,} observations, but the graph has {n:,} nodes.")
+    if origin.standardized or metric not in ("euclidean", "sqeuclidean"):
+        space = f"{'standardized ' if origin.standardized else ''}{metric}"
+        return _by_distances(pooled, nodes), f"{space} axis"
     stride = -(-rows.d // _MOST_FEATURES)
 
     def block(index: Host) -> Host:

@@ -50,7 +50,7 @@ def report(result: Result, data: Any = None, sweep: SweepResult | None = None) -
         title = f"{len(result.names):,} samples of {sum(result.sizes):,} rows in all"
     else:
         two: Any = result
-        first, second = (f"{short(a)} ({b:,})" for a, b in zip(two.names, two.sizes, strict=True))
+        first, second = (f"{a} ({b:,})" for a, b in zip(short(two.names), two.sizes, strict=True))
         if isinstance(result, MultiscaleResult):
             parts(result, ax=axes[2])
             title = f"{first} against {second}: p {relation(result.pvalue)}"

@@ -1,8 +1,9 @@
 """What the plots share."""
 
+from collections.abc import Iterable
 from typing import Any
 
-from gpuwedge._core.messages import import_extra, printable
+from gpuwedge._core.messages import import_extra, short_names
 from gpuwedge._results.base import Result
 
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#B2182B", "#9A9A9A"
@@ -32,6 +33,5 @@ def legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
         text.set(text=label, **PLAIN_TEXT)
 
 
-def short(name: object) -> str:
-    text = printable(str(name))
-    return text if len(text) <= 24 else f"…{text[-23:]}"
+def short(names: Iterable[object]) -> list[str]:
+    return short_names(names, 24)

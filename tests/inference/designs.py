@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import contextmanager
+from itertools import product
 
 import numpy as np
 
@@ -36,3 +37,30 @@ def assert_level(pvalues, exact=True):
     rates, error = np.mean(np.less_equal(pvalues, 0.1), axis=0), 0.3 / len(pvalues) ** 0.5
     assert np.all(rates <= 0.1 + 4 * error), rates
     assert np.all(rates >= (0.1 - 4 * error if exact else 0.01)), rates
+
+
+def all_labellings(labels, design):
+    """Yield the rows' labels under every labelling that the design allows."""
+    rows = np.arange(len(labels))
+    unit = rows if design["subjects"] is None else design["subjects"]
+    leaders = np.unique(unit, return_index=True)[1]
+    strata = 0 * leaders if design["strata"] is None else design["strata"][leaders]
+    blocks = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
+    for choice in product(*(_arrangements(labels[leaders[own]].tolist()) for own in blocks)):
+        of_units = np.empty(len(leaders), int)
+        of_units[np.concatenate(blocks)] = np.concatenate(choice)
+        yield of_units[unit]
+
+
+def _arrangements(labels):
+    if not labels:
+        return [()]
+    rests = {a: labels[: labels.index(a)] + labels[labels.index(a) + 1 :] for a in set(labels)}
+    return [(first, *more) for first, rest in rests.items() for more in _arrangements(rest)]
+
+
+def assert_valid(pvalues):
+    """Given the p-value of every labelling, check P(p <= level) <= level at every level."""
+    ordered = np.sort(pvalues)
+    shares = np.searchsorted(ordered, ordered, side="right") / len(ordered)
+    assert np.all(shares <= ordered + 1e-12), (shares - ordered).max()

@@ -133,3 +133,12 @@ def test_the_plain_test_names_this_one_where_rows_repeat(rng):
 def test_bad_input_is_refused(x, options, message):
     with pytest.raises(ValueError, match=message):
         gw.discrete_test(x, [1, 2, 2, 3], **options)
+
+
+def test_standardizing_weighs_each_value_by_its_copies():
+    values = np.array([[0, 0], [1, 0], [0, 1], [3, 1]])
+    data = np.repeat(values, [40, 1, 40, 1], axis=0)
+    graph = gw.discrete_test(data[::2], data[1::2], k=1, standardize=True, rng=0).graph
+    scaled = np.unique(data, axis=0) / data.std(axis=0, ddof=1)
+    ends = scaled[graph.edges]
+    np.testing.assert_allclose(graph.lengths, np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1), 1e-6)

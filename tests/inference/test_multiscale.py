@@ -1,5 +1,6 @@
 import json
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -11,7 +12,14 @@ import gpuwedge as gw
 from gpuwedge._cli import main
 from gpuwedge._distances.landmarks import Embedding
 from gpuwedge._inference import wide
-from tests.inference.designs import KINDS, assert_level, small_design, tiny_designs
+from tests.inference.designs import (
+    KINDS,
+    all_labellings,
+    assert_level,
+    assert_valid,
+    small_design,
+    tiny_designs,
+)
 
 
 @pytest.fixture(params=["dense", "landmarks"])
@@ -138,8 +146,8 @@ def test_the_level_holds(case, form, rng):
 @pytest.mark.parametrize(
     ("change", "best", "words"),
     [
-        (lambda x: x + 0.12, "wide_location", "a shift of the whole sample"),
-        (lambda x: x * 0.9, "wide_spread", "spread of the whole sample ('x' is tighter)"),
+        (lambda x: x + 0.12, "wide_location", "a difference at the scale of the whole sample"),
+        (lambda x: x * 0.9, "wide_spread", "one sample lying further from the centre"),
     ],
 )
 def test_a_large_sample_says_what_differs(change, best, words, rng):
@@ -190,3 +198,116 @@ def test_the_result_prints_pickles_and_draws(tmp_path, capsys, rng):
     assert main([*command, "--json", "--plot", paths[2]]) == 0
     assert json.loads(capsys.readouterr().out)["parts"] == result.to_dict()["parts"]
     assert main([*command, "--sweep"]) == main([*command, "--resamples", "0"]) == 2
+
+
+@pytest.mark.parametrize("kind", ["plain", "strata", "subjects"])
+def test_the_level_is_exact_over_all_labellings(kind, form, rng):
+    labels, design = small_design(kind, 2, rng)
+    data = rng.standard_cauchy((len(labels), 2))
+    with tiny_designs():
+        pvalues = [
+            on_distances(data, a, **design, rng=1).pvalue for a in all_labellings(labels, design)
+        ]
+    assert_valid(pvalues)
+    assert min(pvalues) <= 2 / len(pvalues)
+
+
+def test_landmarks_know_nothing_of_the_rows_order(monkeypatch, rng):
+    monkeypatch.setattr(wide, "MOST_DENSE", 0)
+    monkeypatch.setattr(wide, "MOST_LANDMARKS", 60)
+    samples = rng.normal(size=(8, 2, 100, 300))
+    z = [
+        gw.multiscale_test(x, y, n_resamples=1, rng=0).parts["wide_location"].statistic
+        for x, y in samples
+    ]
+    assert abs(np.mean(z)) < 4 / 8**0.5
+
+
+@pytest.mark.parametrize("factor", [0.8, 1.25])
+def test_either_sample_may_be_the_wider(factor, rng):
+    x, y = rng.normal(size=(2, 100, 30))
+    result = gw.multiscale_test(factor * x, y, n_resamples=199, rng=0)
+    assert result.parts["wide_spread"].pvalue == result.parts["near_spread"].pvalue == 0.005
+    assert ("'x' is tighter than 'y'" in " ".join(str(result).split())) == (factor < 1)
+
+
+def test_the_pilot_gives_a_skewed_part_no_more_than_its_share(rng):
+    """In one dimension the energy statistic is nearly a χ² variable, with z above 3 at p = 0.02."""
+    x, y = rng.normal(size=(2, 150))
+    parts = gw.multiscale_test(x + 0.42, y, n_resamples=19999, rng=0).parts["wide_location"]
+    assert 0.001 < parts.pvalue < 0.05
+    assert parts.pvalue_adjusted > 2.5 * parts.pvalue
+
+
+def test_wide_local_scores_are_positive_in_both_samples(form, rng):
+    x, y = rng.normal(size=(2, 300, 40))
+    result = gw.multiscale_test(x + 0.15, y, n_resamples=99, rng=0)
+    assert result.best == "wide_location"
+    assert min(result.local_scores[:300].mean(), result.local_scores[300:].mean()) > 0.25
+
+
+def test_a_subject_stands_for_the_mean_of_its_rows(form, rng):
+    data, copies = rng.normal(size=(12, 3)), np.array([1, 2, 3] * 4)
+    rows = np.repeat(np.arange(12), copies)[:24]  # every row is a landmark
+    with tiny_designs():
+        repeated = on_distances(data[rows], rows < 6, subjects=rows, rng=0)
+    alone = on_distances(data, np.arange(12) < 6, rng=0)
+    z = [each.parts["wide_location"].statistic for each in (repeated, alone)]
+    assert z[0] == pytest.approx(z[1], abs=0.02)
+
+
+def test_large_strata_have_their_own_variances(monkeypatch, rng):
+    monkeypatch.setattr(wide, "MOST_DENSE", 0)
+    monkeypatch.setattr(wide, "MOST_LANDMARKS", 4)
+    strata = np.repeat([0, 1], 7)
+    data = rng.normal(size=(14, 2)) * (1 + 5 * strata[:, None])
+    result = on_distances(data, np.arange(14) % 7 < 3, strata=strata, rng=0)
+    np.testing.assert_allclose(result._kept[2].std(), 1, atol=2e-3)
+
+
+def test_gower_with_gaps_keeps_its_power_on_landmarks(rng):
+    x, y = rng.normal(size=(2, 1501, 20))
+    x, y = (np.where(rng.random(a.shape) < 0.02, np.nan, a) for a in (x + 0.06, y))
+    dense, sampled = (
+        gw.multiscale_test(x[at:], y[at:], metric="gower", n_resamples=1, rng=0) for at in (1, 0)
+    )
+    assert (dense.landmarks, sampled.landmarks) == (None, 512)
+    assert (
+        sampled.parts["wide_location"].statistic > 0.7 * dense.parts["wide_location"].statistic > 3
+    )
+
+
+@pytest.mark.parametrize("codes", [[9999, 9999], [1e36], [1e36, 1e36, -1e30]])
+@pytest.mark.parametrize("landmarks", [None, 300, 100])
+def test_a_few_far_rows_cost_no_power_and_are_named(codes, landmarks, monkeypatch, rng):
+    if landmarks:
+        monkeypatch.setattr(wide, "MOST_DENSE", 0)
+        monkeypatch.setattr(wide, "MOST_LANDMARKS", landmarks)
+    x, y = rng.normal(size=(2, 150, 50))
+    x += 0.17
+    clean = gw.multiscale_test(x, y, n_resamples=1, rng=0).parts["wide_location"].statistic
+    y[5 : 5 + len(codes), 0] = codes
+    result = gw.multiscale_test(x, y, n_resamples=1, rng=0)
+    assert result.parts["wide_location"].statistic > 0.75 * clean > 4
+    assert "Far from all other rows: row 5 of y" in " ".join(result.notes)
+
+
+def test_words_claim_only_what_was_measured(rng):
+    x, y = rng.normal(1.5, 0.5, 50), rng.normal(size=250)
+    assert "'x' is tighter than 'y'" in " ".join(str(gw.multiscale_test(x, y, rng=0)).split())
+    assert "shift" not in str(gw.multiscale_test(2 * y[:125], y[125:], rng=0))
+    shifted = gw.multiscale_test(y[:100] + 4, y[100:], rng=0)
+    assert shifted.best == "wide_location"
+    assert "tighter" not in str(shifted)
+    weak = gw.multiscale_test(y[:100] + 0.2, y[100:], rng=0)
+    assert gw.plot.null_distribution(weak).get_title().endswith(f"p = {weak.pvalue:.4g}")
+
+
+def test_the_dense_form_holds_one_matrix(rng):
+    x, y = rng.normal(size=(2, 1500, 5))
+    gw.multiscale_test(x[:20], y[:20], backend="numpy")
+    tracemalloc.start()
+    gw.multiscale_test(x, y, n_resamples=9, working_memory="16MB", backend="numpy")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < (8 + 2) * 3000**2 + 16e6  # the lengths, their 16-bit weights, and the budget

@@ -82,3 +82,31 @@ def test_the_flag_equalizes(rng, tmp_path, monkeypatch, capsys):
     assert "used 64 of 80 rows" in " ".join(capsys.readouterr().out.split())
     assert main(["test", "x.npy", "y.npy", "--equalize"]) == 2
     assert "needs subjects=" in capsys.readouterr().err
+
+
+def test_thinning_keeps_random_rows(rng):
+    x, y, subjects = study(rng, [40] * 8, [10] * 8)
+    rows = gw.two_sample_test(x, y, subjects=subjects, equalize=True, rng=1, n_resamples=19).rows
+    places = rows[rows < 320] % 40
+    assert abs(places.mean() - 19.5) < 4 * 11.5 / len(places) ** 0.5
+
+
+def test_equalizing_keeps_labels_within_their_strata(rng):
+    x, y, subjects = study(rng, [6] * 8, [4] * 8)
+    options = {"subjects": subjects, "strata": subjects % 2, "equalize": True, "rng": 1}
+    result = gw.two_sample_test(x, y, **options)
+    assert len(set(zip(result.strata, subjects[result.rows] % 2, strict=True))) == 2
+    assert len(set(result.strata)) == 2
+
+
+def test_each_pair_of_groups_is_equalized(rng):
+    x, y, subjects = study(rng, [6] * 8, [4] * 16)
+    options = {"equalize": True, "rng": 1, "n_resamples": 199}
+    groups = gw.k_sample_test(
+        np.vstack([x, y]), subjects // 8, subjects=subjects, compare="all", **options
+    )
+    pair = gw.two_sample_test(x, y[:32], subjects=subjects[:80], **options)
+    assert (groups.pairs[0, 1].statistic, groups.pairs[0, 1].pvalue) == (
+        pair.statistic,
+        pair.pvalue,
+    )

@@ -173,7 +173,7 @@ def test_two_tables_are_matched_by_name(write):
         ("a,b,c\n0,1.5,2\n1.5,0,3\n2,3,0\n", ("a", "b", "c")),
         ("a,0,1.5,2\nb,1.5,0,3\nc,2,3,0\n", ("a", "b", "c")),
         (",a,b,c\na,0,,\nb,1.5,0,\nc,2,3,0\n", ("a", "b", "c")),
-        ("0,1,2\n0,1.5,2\n1.5,0,3\n2,3,0\n", None),
+        ("0,1,2\n0,1.5,2\n1.5,0,3\n2,3,0\n", ("0", "1", "2")),
     ],
 )
 def test_distance_files(write, text, names):

@@ -46,7 +46,7 @@ class _Scorer:
     def values(self, sums: Array) -> Array:
         near = [form.values(sums[0, :], sums[1, :]) for form in self.near]
         wide = [
-            (sums[2 + at, :] - mean) * (sd and 1 / sd) + 0.0
+            (sums[2 + at, :] - mean) * (1 / sd if sd else 0.0) + 0.0  # adding 0 turns -0 into 0
             for at, (mean, sd) in enumerate(zip(self.wide_means, self.wide_sds, strict=True))
         ]
         return namespace(sums).stack([*near, *wide])
@@ -124,7 +124,8 @@ class _Observed(NamedTuple):
 class Multiscale:
     """``graph`` is the near scale."""
 
-    def __init__(self, graph: Graph, wide: WideScale, settings: Settings) -> None:
+    def __init__(self, graph: Graph, wide: WideScale, dispersions: Any, settings: Settings) -> None:
+        self._dispersions = dispersions
         self.settings, self._graph, self._wide = settings, graph, wide
         self._edges = weighted_edges(graph)
         self._near: Any = None
@@ -169,6 +170,10 @@ class Multiscale:
             for at, name in enumerate(PARTS)
         }
         best = PARTS[min(range(len(PARTS)), key=statistics.log_pvalue)]
+        # Beyond all relabellings, the fitted tails are guesses. The z-scores decide there.
+        least = self.settings.design.least_pvalue(self.settings.n_resamples)
+        if at_floor := [name for name in PARTS if parts[name][2] == parts[best][2] <= least]:
+            best = max(at_floor, key=lambda name: abs(parts[name][0]))
         with serial_blas():
             wide_scores = self._wide.local_scores() if best.startswith("wide") else None
         return MultiscaleResult(
@@ -181,5 +186,6 @@ class Multiscale:
             _parts=parts,
             _kept=resampled.kept,
             _wide_scores=wide_scores,
+            _dispersions=self._dispersions,
             **about,
         )
