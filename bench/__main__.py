@@ -8,7 +8,7 @@ from bench.approximate import approximate, huge
 from bench.auto import auto
 from bench.common import HEADER
 from bench.elsewhere import cluster, gpu
-from bench.graphs import graphs
+from bench.graphs import exact, graphs
 from bench.groups import groups
 from bench.metrics import metrics
 from bench.multiscale import multiscale
@@ -20,7 +20,7 @@ from bench.today import today
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(graphs, metrics, approximate, huge, permutations, groups, multiscale),
+        *(exact, graphs, metrics, approximate, huge, permutations, groups, multiscale),
         *(processes, tables, auto, today, cluster, gpu),
     )
 }

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gpuwedge._backends.choose import Outcome, choose, for_distances, run_on
+from gpuwedge._backends.choose import Outcome, choose, for_distances, run_on, with_fallback
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array
 from gpuwedge._core.run import Run
@@ -39,28 +39,36 @@ class LocalEngine:
     """The `Engine` of this process."""
 
     def __init__(self, run: Run, like: Array | None, work: float) -> None:
-        self._run = run
-        self._backend = choose(run, like, work)
-        self._measuring = for_distances(self._backend, run, like)
+        self._run, self._like, self._work = run, like, work
+        self._choose()
+
+    def _choose(self) -> None:
+        self._backend = choose(self._run, self._like, self._work)
+        self._measuring = for_distances(self._backend, self._run, self._like)
         self.name = self._backend.name
 
+    def on_backend(self, job: Callable[[Backend], Outcome], float64: bool = True) -> Outcome:
+        def attempt() -> Outcome:
+            backend = self._measuring if float64 else self._backend
+            return run_on(backend, lambda: job(backend))
+
+        return with_fallback(attempt, self._choose)
+
     def distances(self, data: Data, like: Array | None) -> Array:
-        backend = self._measuring
-        return run_on(backend, lambda: distance_matrix(data, like, backend, self._run))
+        return self.on_backend(lambda backend: distance_matrix(data, like, backend, self._run))
 
     def searching(
         self, data: Data, key: np.uint64, job: Callable[[Search, Backend], Outcome]
     ) -> Outcome:
-        backend = self._measuring
-        return run_on(backend, lambda: job(data.search(key, backend, self._run), backend))
+        return self.on_backend(lambda backend: job(data.search(key, backend, self._run), backend))
 
     def tally(self, plan: Plan) -> Tally:
-        backend = self._measuring if hasattr(plan.job, "needs_float64") else self._backend
         whole = slice(0, plan.null.size)
-        return run_on(
-            backend,
-            lambda: gather(Resampler(plan, backend).run(whole), plan, whole, self._run.progress),
-        )
+
+        def job(backend: Backend) -> Tally:
+            return gather(Resampler(plan, backend).run(whole), plan, whole, self._run.progress)
+
+        return self.on_backend(job, hasattr(plan.job, "needs_float64"))
 
 
 def engine_for(run: Run, like: Array | None, work: float) -> Engine:

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from gpuwedge._backends import cuda
 from gpuwedge._backends.portable import PortableBackend
-from gpuwedge._backends.protocol import Backend
+from gpuwedge._backends.protocol import Backend, KernelError, failed_kernels
 from gpuwedge._core.arrays import Array, device_kind, has_float64
 from gpuwedge._core.messages import PerformanceWarning, warn
 from gpuwedge._core.run import Run, is_out_of_memory
@@ -28,12 +28,27 @@ _small_jobs = threading.local()
 _told_to_install = threading.Event()
 
 
+def _give_up(error: KernelError) -> None:
+    file, cause = error.args
+    failed_kernels[file] = cause
+    warn(
+        f"A CPU kernel does not compile with this Numba ({cause}). Slower code gives the same "
+        "result instead. An earlier Numba, or a later gpuwedge, may mend it.",
+        PerformanceWarning,
+    )
+
+
 def numba_problem() -> str | None:
     """Return why the tuned CPU back end cannot run, if it cannot."""
     try:
         import_whole(_CPU)
     except (ImportError, OSError) as error:
         return f"Numba did not import ({error}). Install it with: pip install numba"
+    except (AttributeError, TypeError) as error:
+        if "import" not in failed_kernels:
+            _give_up(KernelError("import", str(error)))
+    if causes := [cause for file, cause in failed_kernels.items() if file != "screen"]:
+        return f"The kernels do not compile with this Numba ({causes[0]})."
     if sys.modules["numba"].config.DISABLE_JIT:
         return "Numba's compiler is switched off. Unset NUMBA_DISABLE_JIT."
     return None
@@ -104,6 +119,18 @@ def for_distances(backend: Backend, run: Run, like: Array | None) -> Backend:
     """Return a back end with float64, which exact distances need and Apple's GPUs lack."""
     lacking = backend.name == "array_api" and like is not None and not has_float64(like)
     return PortableBackend(run, backend.name) if lacking else backend
+
+
+def with_fallback(job: Callable[[], Outcome], choose_again: Callable[[], object]) -> Outcome:
+    """Run a job, and once more without each kernel that fails to compile."""
+    while True:
+        try:
+            return job()
+        except KernelError as error:
+            if error.args[0] in failed_kernels:
+                raise
+            _give_up(error)
+            choose_again()
 
 
 def run_on(backend: Backend, job: Callable[[], Outcome]) -> Outcome:

@@ -23,6 +23,14 @@ ABSOLUTE_CHUNK = 256
 """`Shortcuts.absolute_bounds` sums this many features in float32 at a time."""
 
 
+class KernelError(Exception):
+    """A tuned kernel did not compile. Its arguments are the kernel's file and the cause."""
+
+
+failed_kernels: dict[str, str] = {}
+"""The cause for each such file. Slower code takes its place for the rest of the process."""
+
+
 class Term(IntEnum):
     """What one feature's difference adds to a distance."""
 
@@ -95,6 +103,52 @@ class SparseRows(NamedTuple):
     d: int
 
 
+TILE = 96
+"""The screen takes rows in tiles of this many."""
+
+
+class Rounded(NamedTuple):
+    """Some rows in int16, in the order in which the screen visits them. See `cpu.screen`."""
+
+    size: int
+    pairs: Host
+    panels: Host
+    halves: Host
+    """Half each squared length, rounded down."""
+    centres: Host
+    """Each tile's mean, as pairs."""
+    places: Host
+    """Each row's place among the float32 rows."""
+    shrunk: Host
+    ids: Host
+    groups: Host
+    tile_groups: Host
+    """The group of all rows of a tile, or -1."""
+
+
+class Least(NamedTuple):
+    """The screen's lists, each in falling order of its keys, and the bars of their last entries."""
+
+    keys: Host
+    ids: Host
+    bars: Host
+
+
+class Rule(NamedTuple):
+    """How the screen turns its integers into lengths."""
+
+    scale: float
+    """The integer units in a length of 1."""
+    unit: float
+    """1 over the square of that."""
+    error: float
+    """The most by which rounding changes a length, in integer units."""
+    trusted: float
+    """From this half of a squared length on, that error is too small to matter."""
+    kept: float
+    """The share of a float32 sum that rounding cannot explain."""
+
+
 class Shortcuts(Protocol):
     """Faster ways to results that the other operations give too. They take host arrays."""
 
@@ -110,19 +164,9 @@ class Shortcuts(Protocol):
         ``exact``: float32 rounds nothing of these rows, so the bounds need no margin.
         """
 
-    def improve(
-        self,
-        operands: tuple[Host, Host, float],
-        points: Host,
-        side: Side,
-        term: Term,
-        rooted: bool,
-        key: np.uint64,
-    ) -> None:
-        """Offer all pairs of some points to their lists of exact lengths, unless they hold them.
-
-        ``operands`` is (left, right, unit): ``left @ right.T / unit`` bounds the sums from below.
-        """
+    @property
+    def screen(self) -> Any:
+        """The module `cpu.screen`, or None on a CPU where a float32 product is faster."""
 
 
 class Backend(Protocol):

@@ -98,7 +98,9 @@ class ClusterSearch:
             picks = [submit(tasks.pick, future, own) for future, own in parts if own.size]
             yield _Held(submit(tasks.stack, *picks), ids)
 
-    def nearest(self, rows: Host | None, width: int, groups: Host, tier: int) -> Candidates:
+    def nearest(
+        self, rows: Host | None, width: int, groups: Host, tier: int, limits: Host | None = None
+    ) -> Candidates:
         session, others, both = self._session, self._shards, rows is None
         own = others if rows is None else list(self._picked(rows))
         pairs = [(a, b) for a in range(len(own)) for b in range(a if both else 0, len(others))]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpuwedge._backends.choose import choose, run_on
+from gpuwedge._backends.choose import choose, run_on, with_fallback
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, Host, count, is_foreign, to_host
 from gpuwedge._core.run import Run
@@ -50,9 +50,13 @@ class Worker:
         worker = get_worker()
         task = worker.state.tasks[worker.get_current_task()]
         stop_when(lambda: task.state == "cancelled")
-        try:
+
+        def attempt() -> Outcome:
             backend = choose(self.run, None, self.work)
             return run_on(backend, lambda: job(backend))
+
+        try:
+            return with_fallback(attempt, lambda: None)
         finally:
             stop_when(None)
 

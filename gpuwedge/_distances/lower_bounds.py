@@ -15,7 +15,7 @@ their product is taken in float64.
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import array_api_compat
 import numpy as np
@@ -100,7 +100,7 @@ class LowerBounds:
             operands = xp.empty((n, d + 2), dtype=getattr(xp, self._precision), device=place)
 
             def convert(span: slice) -> None:
-                operands[span, :] = self._operand(span, self._chunks[0])
+                operands[span, :] = self._operand(span)
 
             step = tile_edge(self, backend) * max(1, 400 // d)
             for _ in run_tasks(convert, spans(n, step), self.threads):
@@ -131,13 +131,10 @@ class LowerBounds:
             parts.append(namespace(block).sort(block, axis=0)[len(chosen) // 2, :] + 0.0)
         return namespace(parts[0]).concat(parts)
 
-    def _operand(self, index: Index, chunk: slice) -> Array:
-        if self._operands is not None:
-            return take_rows(self._operands, index)
-        return self._right(self._points.block(index, chunk), chunk)
-
-    def _right(self, block: Array, chunk: slice) -> Array:
-        xp, centre = namespace(block), self._centre[chunk]
+    def _centred(self, index: Index, chunk: slice) -> tuple[Array, Array]:
+        """Return a chunk of some rows, and their squared norms less the margin."""
+        block, centre = self._points.block(index, chunk), self._centre[chunk]
+        xp = namespace(block)
         short = block.dtype in (xp.float32, xp.uint8, xp.int8, xp.int16)
         if short and self._scale == 1 and self._points.uniform:
             x = cast(block, self._precision) - cast(centre, self._precision)
@@ -146,40 +143,50 @@ class LowerBounds:
             x = cast(x if self._scale == 1 else x * self._scale, self._precision)
         # Elsewhere vecdot may be a matrix product, at less than full precision.
         squares = np.vecdot(x, x) if xp is np else xp.sum(x * x, axis=1)
-        norms = squares[:, None] * self._kept - self._floor
-        return xp.concat([x, xp.ones_like(norms), norms], axis=1)
+        return x, squares[:, None] * self._kept - self._floor
 
-    def _left(self, right: Array) -> Array:
-        pieces = [right[:, :-2] * -2.0, right[:, -1:], right[:, -2:-1]]
-        return namespace(right).concat(pieces, axis=1)
+    def _operand(self, index: Index) -> Array:
+        """Return [x, 1, a] of rows that are one chunk."""
+        if self._operands is not None:
+            return take_rows(self._operands, index)
+        x, norms = self._centred(index, self._chunks[0])
+        return namespace(x).concat([x, namespace(x).ones_like(norms), norms], axis=1)
 
-    def operands(self, block: Array) -> tuple[Array, Array, float]:
-        """Return both operands of some short rows' coordinates, and the unit of their product."""
-        right = self._right(block, self._chunks[0])
-        return self._left(right), right, self._scale**2
+    def _long_tile(self, rows: Index, columns: Index) -> Array:
+        """Sum the chunks' products and norms apart, in float64, which spares copying them."""
+        same = np.array_equal(positions(rows), positions(columns))
+        sums: list[Array] = []
+        for chunk in self._chunks:
+            checkpoint()
+            left, own = self._centred(rows, chunk)
+            right, theirs = (left, own) if same else self._centred(columns, chunk)
+            terms = self._points.backend.product(left, right), own, theirs
+            if sums:
+                for at, term in enumerate(terms):
+                    sums[at] += term
+            else:
+                sums = [namespace(a).astype(a, namespace(a).float64, copy=True) for a in terms]
+        products, own, theirs = sums
+        return products * -2.0 + own + theirs.T
+
+    def _short_strip(self, rows: Index) -> Strip:
+        right = self._operand(rows)
+        left = namespace(right).concat(
+            [right[:, :-2] * -2.0, right[:, -1:], right[:, -2:-1]], axis=1
+        )
+        return lambda columns: self._points.backend.product(left, self._operand(columns))
 
     def strip(self, rows: Index) -> Strip:
         if self._matrix is not None:
             held = take_rows(self._matrix, rows)
             return lambda columns: take_columns(held, columns)
-        product, norms = self._points.backend.product, self._points.norms
-        first, *rest = self._chunks
-        left = self._left(self._operand(rows, first))
-
-        def tile(columns: Index) -> Array:
-            total = product(left, self._operand(columns, first))
-            if rest or norms is not None:
-                total = namespace(total).astype(total, namespace(total).float64, copy=True)
-            same = rest and np.array_equal(positions(rows), positions(columns))
-            for chunk in rest:
-                checkpoint()
-                own = self._operand(rows, chunk)
-                total += product(self._left(own), own if same else self._operand(columns, chunk))
-            if norms is not None:
-                return self._points.normalized(total, positions(rows)[:, None], positions(columns))
-            return total
-
-        return tile
+        sums = partial(self._long_tile, rows) if len(self._chunks) > 1 else self._short_strip(rows)
+        if self._points.norms is None:
+            return sums
+        first = positions(rows)[:, None]
+        return lambda columns: self._points.normalized(
+            cast(sums(columns), "float64"), first, positions(columns)
+        )
 
     def lengths(self, entries: Host) -> Host:
         sums = entries.astype(np.float64) / self._scale**2

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from gpuwedge._backends.portable.select import merge_entries
-from gpuwedge._backends.protocol import Backend, Side, Term, TreeQuery
+from gpuwedge._backends.protocol import Backend, Term, TreeQuery
 from gpuwedge._core.arrays import Array, Host, positions, to_host
 from gpuwedge._core.order import not_after
 from gpuwedge._core.threads import run_tasks
@@ -17,6 +17,7 @@ from gpuwedge._distances.gaps import Gaps, has_gaps
 from gpuwedge._distances.host import HostTiles
 from gpuwedge._distances.lower_bounds import LowerBounds, has_lower_bounds
 from gpuwedge._distances.points import Points
+from gpuwedge._distances.screen import Screen, improve, screen_of
 from gpuwedge._distances.sparse import SparseBounds, SparsePoints
 from gpuwedge._distances.tiles import Converter, Tiles, converted, host_matrix, unconverted
 from gpuwedge._distances.top_k import Nodes, top_k
@@ -34,10 +35,13 @@ class Search(Protocol):
     costly: bool
     """Each distance is so slow that none should be computed twice."""
 
-    def nearest(self, rows: Host | None, width: int, groups: Host, tier: int) -> Candidates:
+    def nearest(
+        self, rows: Host | None, width: int, groups: Host, tier: int, limits: Host | None = None
+    ) -> Candidates:
         """List the nearest in other groups, of some rows or of all, in any order of rows.
 
         A higher tier is slower, and its bounds are tighter. At tier 2 they are the lists' ends.
+        ``limits`` has a length for every row. Its list and its bound may stop just beyond that.
         """
 
     def gaps(self, groups: Host) -> Host | None:
@@ -97,6 +101,7 @@ class LocalSearch:
         self._report, self.backend, self._progress = report, backend, progress
         self._given_bounds = bounds
         self._gaps: Gaps | None = None
+        self._screens: list[Screen | None] = []  # the first search makes the one that all use
 
     @cached_property
     def _bounds(self) -> Sequence[Tiles]:
@@ -131,25 +136,28 @@ class LocalSearch:
 
         return self.backend.tree(coordinates, points.metric.term, points.metric.rooted, self.key)
 
-    def nearest(self, rows: Host | None, width: int, groups: Host, tier: int) -> Candidates:
+    def nearest(
+        self, rows: Host | None, width: int, groups: Host, tier: int, limits: Host | None = None
+    ) -> Candidates:
         everyone = np.arange(self.n, dtype=np.int32)
         if self._tree is not None:
             rows = everyone if rows is None else rows
             return exact_lists(*self._tree(rows, width, groups, self._progress), self.key)
         columns = Nodes(slice(0, self.n), everyone, groups)
-        if (rows is None or len(rows) >= self.n // 16) and (np.diff(groups) < 0).any():
+        many = rows is None or len(rows) >= self.n // 16
+        if many and self._screen(width, tier) is None and (np.diff(groups) < 0).any():
             order = np.argsort(groups, kind="stable").astype(np.int32)  # whole tiles then drop out
             columns = Nodes(order, order, groups[order])
         if rows is None:
-            return self.between(columns, columns, width, tier, reused=True)
+            return self.between(columns, columns, width, tier, reused=True, limits=limits)
         rows = rows[np.argsort(groups[rows], kind="stable")].astype(np.int32)
-        return self.between(Nodes(rows, rows, groups[rows]), columns, width, tier, reused=True)
+        return self.between(
+            Nodes(rows, rows, groups[rows]), columns, width, tier, reused=True, limits=limits
+        )
 
     def gaps(self, groups: Host) -> Host | None:
-        points = self.exact
-        dense = isinstance(points, Points) and not isinstance(points, SparsePoints)
-        if self._gaps is None and dense and self._tree is None:
-            assert isinstance(points, Points)
+        points = self._dense_points
+        if self._gaps is None and points is not None and self._tree is None:
             self._gaps = Gaps(points, groups) if has_gaps(points, int(groups.max()) + 1) else None
         return None if self._gaps is None else self._gaps.to_other_groups(groups)
 
@@ -161,10 +169,30 @@ class LocalSearch:
         tier: int,
         both: bool = False,
         reused: bool = False,
+        limits: Host | None = None,
     ) -> Candidates:
         """List for ``rows`` their nearest ``columns``; with ``both``, the reverse as well."""
+        if (screen := self._screen(width, tier)) is not None:
+            owners, ids, *bounds = screen.least(
+                rows, columns, width, both, limits, self.key, self._progress
+            )
+            return Candidates(owners, self._lengths(owners, ids, rows, columns), ids, *bounds)
         tiles = self._tiles(tier, len(rows.ids), reused)
         return self._candidates(tiles, rows, columns, width, both, self._progress)
+
+    @property
+    def _dense_points(self) -> Points | None:
+        points = self.exact
+        return (
+            points if isinstance(points, Points) and not isinstance(points, SparsePoints) else None
+        )
+
+    def _screen(self, width: int, tier: int) -> Screen | None:
+        """Return the screen, where it can stand for the first tier."""
+        if tier or (points := self._dense_points) is None:
+            return None
+        self._screens = self._screens or [screen_of(points, width)]
+        return self._screens[0]
 
     def _candidates(
         self,
@@ -183,6 +211,10 @@ class LocalSearch:
         found = exact_lists(owners, tiles.lengths(values[:, :1]), ids, self.key)
         # Only at zero does the order of the bounds' ties say anything about the lengths'.
         found.bound_hash[found.bound > 0] = LAST_HASH
+        return found._replace(lengths=self._lengths(owners, ids, rows, columns))
+
+    def _lengths(self, owners: Host, ids: Host, rows: Nodes, columns: Nodes) -> Host:
+        """Return the exact length of each entry of some lists."""
         place = np.empty(max(int(rows.ids.max()), int(columns.ids.max())) + 1, np.int32)
         for side in (rows, columns):
             place[side.ids] = positions(side.index)
@@ -190,7 +222,7 @@ class LocalSearch:
         first = np.repeat(place[owners], listed.sum(axis=1))
         lengths = np.full(ids.shape, np.inf)
         lengths[listed] = self._pair_lengths(first, place[ids[listed]])
-        return found._replace(lengths=lengths)
+        return lengths
 
     def improve(self, lists: Lists, blocks: Sequence[Host], in_order: bool = False) -> None:
         """``in_order``: the lists belong to this search's rows in turn, whatever their numbers."""
@@ -205,18 +237,12 @@ class LocalSearch:
 
     def _meet(self, lists: Lists, index: Host) -> None:
         """Offer all pairs of some rows to their lists."""
-        points, kernels, first = self.exact, self.backend.shortcuts, next(iter(self._bounds), None)
-        fits = 2 * len(index) * points.row_bytes <= self.backend.memory // points.threads
-        if kernels and fits and isinstance(first, LowerBounds) and first.dtype == "float32":
-            assert isinstance(points, Points)
-            block, metric = points.block(index), points.metric
-            kernels.improve(
-                first.operands(block), block, Side(*lists), metric.term, metric.rooted, self.key
-            )
+        points = self._dense_points
+        if points is not None and improve(points, index, lists, self.key):
             return
         everyone = rows = Nodes(index, lists.rows, lists.groups)
         waiting, width = np.arange(len(index)), lists.ids.shape[1] + SPARE
-        for tiles in [*self._bounds, points]:
+        for tiles in [*self._bounds, self.exact]:
             found = self._candidates(tiles, rows, everyone, width, False, False)
             owner, slot = np.nonzero(found.ids >= 0)
             entries = waiting[owner], found.lengths[owner, slot], found.ids[owner, slot]

@@ -25,7 +25,9 @@ _OUTERMOST = 24  # one row in so many is searched first, where the gaps between 
 
 
 def _certify(first: Host, second: Host, reach: Host, defer_below: int) -> tuple[Host, Host]:
-    """Run Borůvka on the sorted last forest. Return the guarded components and the rows to search.
+    """Run Borůvka on the sorted last forest. Return the guarded components, and each row's need.
+
+    A row's *need* is the rank of the heaviest edge that its bound stalls, or -1 if it stalls none.
 
     Once no component can move safely, it goes on unguarded. That finds at once the rows whose
     bounds would stall it later.
@@ -37,7 +39,7 @@ def _certify(first: Host, second: Host, reach: Host, defer_below: int) -> tuple[
     rank = np.arange(beyond + 1, dtype=np.int32)  # the last stands for an infinite edge
     component = np.arange(n, dtype=np.int32)
     sizes, least = np.ones(n, np.int32), reach
-    groups, stalling = None, np.zeros(n, bool)
+    groups, needs = None, np.full(n, -1, np.int32)
     while len(sizes) > 1:
         best = lightest_edges(first, second, len(sizes))
         need = rank[best]
@@ -51,9 +53,12 @@ def _certify(first: Host, second: Host, reach: Host, defer_below: int) -> tuple[
             movers = np.flatnonzero(can_move)
             if not movers.size:
                 cut_off = reach <= need[component]
-                wait = stalling.any() and groups.max() < defer_below and 16 * cut_off.sum() > n
-                return groups, np.flatnonzero(stalling if wait else stalling | cut_off)
-            stalling |= reach <= np.where(can_move, need, -1)[component]
+                still_merging = (needs >= 0).any() and groups.max() < defer_below
+                if not (still_merging and 16 * cut_off.sum() > n):
+                    needs[cut_off] = beyond
+                return groups, needs
+            stalled = np.where(can_move, need, -1)[component]
+            np.maximum(needs, stalled, out=needs, where=reach <= stalled)
         number, size = contract(first, second, best, movers)
         component, first, second = number[component], number[first], number[second]
         sizes = np.bincount(number, sizes, size).astype(np.int32)
@@ -61,7 +66,7 @@ def _certify(first: Host, second: Host, reach: Host, defer_below: int) -> tuple[
         np.minimum.at(least, number, previous)
         apart = first != second
         first, second, rank = first[apart], second[apart], rank[np.append(apart, True)]
-    return component if groups is None else groups, np.flatnonzero(stalling)
+    return component if groups is None else groups, needs
 
 
 class _Effort:
@@ -87,6 +92,10 @@ class _Effort:
         if stuck.size:
             self._failures[np.setdiff1d(np.intersect1d(stuck, rows), loose)] += 1
         self._tiers[loose] = np.maximum(self._tiers[loose], min(tier + 1, 2))
+
+    def limits(self, needed: Host) -> Host:
+        """Return how far each row's search must go. One that has failed before goes all the way."""
+        return np.where(self._failures > 0, np.inf, needed)
 
     def lengthen(self, rows: Host, used: Host) -> None:
         """Make room in the lists of some rows, beyond the ``used`` edges that they have."""
@@ -115,12 +124,12 @@ def boruvka(search: Search, k: int, backend: Backend) -> Edges:
     n = search.n
     known, effort = KnownEdges(search, backend), _Effort(n, k)
     groups = rows = np.arange(n, dtype=np.int32)
-    idle_rounds, groups_at_last_gaps = 0, n
+    idle_rounds, groups_at_last_gaps, limits = 0, n, None
     while True:
         before = known.bound.copy(), known.bound_hash.copy()
         for batch, width, tier in effort.batches(rows):
             everyone = 2 * len(batch) > n  # the symmetric pass then costs less
-            lists = search.nearest(None if everyone else batch, width, groups, tier)
+            lists = search.nearest(None if everyone else batch, width, groups, tier, limits)
             effort.record(batch, tier, *known.add(lists))
         idle = all(map(np.array_equal, before, (known.bound, known.bound_hash)))
         idle_rounds = idle_rounds + 1 if idle else 0
@@ -134,10 +143,11 @@ def boruvka(search: Search, k: int, backend: Backend) -> Edges:
         last = np.flatnonzero(edges.layers == k)
         first, second, lengths = (part[last] for part in edges[:3])
         reach = known.reach(first, second, lengths)
-        groups, rows = _certify(first, second, reach, defer_below=groups.max() // 2 + 1)
+        groups, needs = _certify(first, second, reach, defer_below=groups.max() // 2 + 1)
+        rows = np.flatnonzero(needs >= 0).astype(np.int32)
         if not rows.size:
             return edges
-        rows = rows.astype(np.int32)
+        limits = effort.limits(np.append(lengths, [np.inf, 0.0])[needs])
         # Between far clusters, a cheap bound spares most rows their search.
         if _OUTERMOST * len(rows) > n and groups.max() < groups_at_last_gaps:
             groups_at_last_gaps = groups.max()

@@ -35,7 +35,7 @@ class KnownEdges:
             hashes = part.hashes(self._key)
             proven = part.proven(hashes)
             held = np.count_nonzero(proven, axis=1)
-            loose[span] = (2 * held < proven.shape[1]) & (part.bound < np.inf)
+            loose[span] = 2 * (np.count_nonzero(part.ids >= 0, axis=1) - held) > proven.shape[1]
             i, j, length, hashed = (
                 np.repeat(part.rows, held),
                 *(entry[proven] for entry in (part.ids, part.lengths, hashes)),

@@ -85,7 +85,7 @@ def test_whole_numbers_too_large_for_an_exact_product(seed):
 
 
 def test_a_search_without_progress_raises(monkeypatch, rng):
-    monkeypatch.setattr(boruvka, "_certify", lambda *_, **__: (np.arange(60), np.arange(60)))
+    monkeypatch.setattr(boruvka, "_certify", lambda *_, **__: (np.arange(60), np.full(60, 0)))
     with pytest.raises(RuntimeError, match="makes no progress"):
         gw.build_graph(rng.normal(size=(60, 9)), algorithm="boruvka")
 

@@ -131,6 +131,7 @@ def test_two_empty_rows_are_named_where_their_distance_is_undefined(metric, form
         gw.build_graph(form(data), metric=metric)
 
 
+@pytest.mark.filterwarnings("ignore:metric=.braycurtis. is for counts")
 @pytest.mark.parametrize("kind", ["counts", "shares", "signed"])
 def test_the_screen_keeps_scipys_bray_curtis_bits(kind, rng):
     need("numba")
@@ -189,7 +190,7 @@ def test_standardizing_uses_the_pooled_sample_and_spares_constants(place, rng):
 
 def test_a_dominant_feature_is_pointed_out(rng):
     x, y = rng.normal(scale=[1, 1000, 1], size=(2, 40, 3))
-    assert "column 1" in gw.two_sample_test(x, y).notes[0]
+    assert "column 2 (counting from 1)" in gw.two_sample_test(x, y).notes[0]
     assert "standardize=True" in str(gw.two_sample_test(x, y))
     assert not gw.two_sample_test(x, y, standardize=True).notes
     assert not gw.two_sample_test(x[:, ::2], y[:, ::2]).notes

@@ -153,7 +153,7 @@ def test_damage_anywhere_is_an_error_or_harmless(tmp_path):
 
 def test_newer_and_foreign_files_are_refused(tmp_path):
     path = tmp_path / "g.npz"
-    np.savez(path, header=json.dumps({"format": "gpuwedge graph", "version": 3}))
+    np.savez(path, header=json.dumps({"format": "gpuwedge graph", "version": 4}))
     with pytest.raises(ValueError, match="newer gpuwedge"):
         gw.Graph.load(path)
     np.savez(path, header=np.array([{}], object))

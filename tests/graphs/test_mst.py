@@ -88,7 +88,7 @@ def test_long_rows_are_read_whole_once_for_each_precision(tight, rng, monkeypatc
     data[-tight:] = data[-tight:] * 1e-3 + rng.choice([-9, 9], (tight, 1))  # beyond float32
     data[:tight:4] *= 0.8  # hubs, which need further rounds
     monkeypatch.setattr(lower_bounds, "fill", lambda *arguments: passes.append(fill(*arguments)))
-    graph = gw.build_graph(data, k=2, rng=0)
+    graph = gw.build_graph(data, k=2, rng=0, backend="numpy")
     assert levels_of(graph) == kruskal(euclidean(data), 2, seed=0)
     assert len(passes) == (1 if tight == 20 else 2)
 

@@ -12,24 +12,31 @@ from gpuwedge._backends.cpu import (
     compare,
     counts,
     forests,
-    improve,
+    screen,
     select,
     sparse,
     sums,
     tables,
 )
 from gpuwedge._backends.cpu.jit import announce_compiling
-from gpuwedge._backends.cpu.simd import aligned
+from gpuwedge._backends.cpu.simd import HAS_PAIR_PRODUCTS, aligned
 from gpuwedge._backends.cpu.tree import Tree
 from gpuwedge._backends.jobs import CountJob, TableJob
-from gpuwedge._backends.protocol import BitCounter, Counter, Side, SparseRows, Term, TreeQuery
+from gpuwedge._backends.protocol import (
+    BitCounter,
+    Counter,
+    Side,
+    SparseRows,
+    Term,
+    TreeQuery,
+    failed_kernels,
+)
 from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import checkpoint, serial_blas
 
 _FEW_ROWS = 16  # whose exact sums cost less than laying the other rows out for float32
-_STRIP = 128  # rows of a block that meet the later ones at a time
 
 
 def _operand(block: Host) -> Host:
@@ -119,20 +126,9 @@ class CpuBackend:
             return self.tile_sums(left, right, term) * (1.0 if exact else 1 - 2.0**-20)
         return absolute.absolute_bounds(_operand(left), _operand(right), term, exact)
 
-    def improve(
-        self,
-        operands: tuple[Host, Host, float],
-        points: Host,
-        side: Side,
-        term: Term,
-        rooted: bool,
-        key: np.uint64,
-    ) -> None:
-        (left, right, unit), points = operands, _operand(points)
-        settings = int(term), rooted, sums.new_tail(points.shape[1]), key
-        for rows in spans(len(points), _STRIP):
-            tile = self.product(left[rows], right[rows.start :])
-            improve.improve(tile, rows.start, unit, points, *side, *settings)
+    @property
+    def screen(self) -> Any:
+        return screen if HAS_PAIR_PRODUCTS and "screen" not in failed_kernels else None
 
     def forests(self, pairs: Host, n: int, k: int) -> Host:
         layers, parent = np.empty(len(pairs), np.int32), np.full((n, k), -1, np.int32)

@@ -4,11 +4,13 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numba
 from numba.core import event
 
+from gpuwedge._backends.protocol import KernelError
 from gpuwedge._core.progress import is_watched
 
 _PATIENCE = 1.0  # seconds of compiling that need no explanation
@@ -19,9 +21,20 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first call. There is no fastmath: exact sums must keep their order."""
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(cache=True, **options)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder is writable
-        return numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
+    if hasattr(dispatcher, "compile"):  # it has none where the compiler is switched off
+        dispatcher.compile = partial(_compile, dispatcher.compile, function.__module__)
+    return dispatcher
+
+
+def _compile(compiler: Callable[[Any], Any], module: str, signature: Any) -> Any:
+    try:
+        return compiler(signature)
+    except Exception as error:  # Numba's internals may change, and fail in any way
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        raise KernelError(module.rpartition(".")[2], cause) from error
 
 
 def inline(function: Callable[..., Any]) -> Any:

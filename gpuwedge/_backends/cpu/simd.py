@@ -14,12 +14,18 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, registry
 from numba.extending import intrinsic, models, overload, register_model
 
 from gpuwedge._core.arrays import Host
 
 _INDEX = ir.IntType(32)
+
+_TRIPLE, _, _FEATURES = registry.cpu_target.target_context.codegen().magic_tuple()
+_HAS = {feature[1:] for feature in _FEATURES.split(",") if feature.startswith("+")}
+REGISTER_BYTES = 64 if "avx512bw" in _HAS else 32 if "avx2" in _HAS else 16
+HAS_PAIR_PRODUCTS = _TRIPLE.startswith("x86_64")
+"""Whether `pair_products` is one instruction. Elsewhere it would be slower than BLAS."""
 
 
 def aligned(size: int) -> Host:
@@ -54,7 +60,9 @@ def _splat(builder: Any, scalar: Any, count: int) -> Any:
     return builder.shuffle_vector(one, empty, ir.Constant(ir.VectorType(_INDEX, count), None))
 
 
-def _loader(count: int) -> Any:
+def loader(count: int) -> Any:
+    """Return the function that reads so many numbers from an array."""
+
     @intrinsic
     def load(typing: Any, array: Any, offset: Any) -> Any:
         vector = Vector(array.dtype, count)
@@ -69,7 +77,9 @@ def _loader(count: int) -> Any:
     return load
 
 
-def _splatter(count: int) -> Any:
+def splatter(count: int) -> Any:
+    """Return the function that repeats a number so many times."""
+
     @intrinsic
     def splat(typing: Any, scalar: Any) -> Any:
         return Vector(scalar, count)(scalar), lambda _, b, __, args: _splat(b, args[0], count)
@@ -77,8 +87,8 @@ def _splatter(count: int) -> Any:
     return splat
 
 
-load8, load16, load32 = _loader(8), _loader(16), _loader(32)
-splat8, splat32 = _splatter(8), _splatter(32)
+load8, load16, load32 = loader(8), loader(16), loader(32)
+splat8, splat32 = splatter(8), splatter(32)
 
 
 @intrinsic
@@ -91,6 +101,38 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
+
+
+@intrinsic
+def item(typing: Any, array: Any, offset: Any) -> Any:
+    """Read one number."""
+    return array.dtype(array, types.intp), lambda c, b, _, args: b.load(
+        _address(c, b, array, *args)
+    )
+
+
+@intrinsic
+def pair_products(typing: Any, left: Any, right: Any) -> Any:
+    """Take each int32 as two int16. Multiply those of two vectors, and add each two products."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        size, picks = 2 * left.count, ir.VectorType(_INDEX, left.count)
+        short, long = ir.VectorType(ir.IntType(16), size), ir.VectorType(_INDEX, size)
+        products = builder.mul(*(builder.sext(builder.bitcast(a, short), long) for a in arguments))
+        halves = (picks(list(range(start, size, 2))) for start in (0, 1))
+        return builder.add(*(builder.shuffle_vector(products, products, half) for half in halves))
+
+    return left(left, right), emit
+
+
+@intrinsic
+def where_above(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Choose between two vectors, by where one float vector is above another."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return then(left, right, then, otherwise), emit
 
 
 @intrinsic
@@ -134,15 +176,18 @@ def extend(typing: Any, vector: Any, like: Any) -> Any:
     return wide(vector, like), emit
 
 
+def _larger(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
+    if dtype in types.real_domain:
+        compare = builder.fcmp_ordered
+    else:
+        compare = builder.icmp_signed if dtype.signed else builder.icmp_unsigned
+    return builder.select(compare(">", left, right), left, right)
+
+
 @intrinsic
 def larger(typing: Any, left: Any, right: Any) -> Any:
-    """Return the elementwise maximum of float or unsigned vectors; beside a NaN, ``right``."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        compare = builder.fcmp_ordered if left.dtype in types.real_domain else builder.icmp_unsigned
-        return builder.select(compare(">", *arguments), *arguments)
-
-    return left(left, right), emit
+    """Return the elementwise maximum; beside a NaN, ``right``."""
+    return left(left, right), lambda _, b, __, args: _larger(b, left.dtype, *args)
 
 
 @intrinsic
@@ -178,7 +223,7 @@ def magnitude(typing: Any, vector: Any) -> Any:
     return vector(vector), emit
 
 
-def _folder(combine: Callable[[Any, Any, Any], Any]) -> Any:
+def _folder(combine: Callable[[Any, Any, Any, Any], Any]) -> Any:
     @intrinsic
     def fold(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -189,7 +234,7 @@ def _folder(combine: Callable[[Any, Any, Any], Any]) -> Any:
                     builder.shuffle_vector(value, value, picks(list(range(start, start + half))))
                     for start in (0, half)
                 )
-                value, half = combine(builder, low, high), half // 2
+                value, half = combine(builder, vector.dtype, low, high), half // 2
             return builder.extract_element(value, _INDEX(0))
 
         return vector.dtype(vector), emit
@@ -197,8 +242,8 @@ def _folder(combine: Callable[[Any, Any, Any], Any]) -> Any:
     return fold
 
 
-fold_sum = _folder(lambda b, low, high: b.fadd(low, high))
-fold_max = _folder(lambda b, low, high: b.select(b.fcmp_ordered(">", low, high), low, high))
+fold_sum = _folder(lambda b, _, low, high: b.fadd(low, high))
+fold_max = _folder(_larger)
 
 
 @intrinsic
