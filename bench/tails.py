@@ -12,12 +12,12 @@ from scipy.optimize import brentq
 import gpuwedge as gw
 from bench.common import table
 from gpuwedge._engine import LocalEngine
-from gpuwedge._inference.moments.higher import HigherMoments
+from gpuwedge._formulas.corrected import corrected_pvalue
+from gpuwedge._formulas.moments.higher import HigherMoments
+from gpuwedge._formulas.weights import count_job, weighted_edges
 from gpuwedge._inference.null import Null
-from gpuwedge._inference.pvalues.corrected import corrected_pvalue
 from gpuwedge._inference.pvalues.permutation import Plan
 from gpuwedge._inference.pvalues.tails import ExactTails, TailEvent
-from gpuwedge._inference.weights import count_job, weighted_edges
 from gpuwedge._inputs.options import check_run
 
 SIZES = [(50, 50), (50, 100), (500, 500), (100, 900), (100, 2900)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuwedge._core.order import pair_hash
 from gpuwedge._core.splitmix import Keys
-from gpuwedge._inference.moments.unrestricted import Scatter, unrestricted_moments
+from gpuwedge._formulas.moments.unrestricted import Scatter, unrestricted_moments
 
 
 def ordered_sum(terms):

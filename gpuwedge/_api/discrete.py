@@ -8,12 +8,12 @@ from gpuwedge._core.arrays import Host
 from gpuwedge._core.docstrings import documented
 from gpuwedge._distances.data import Data
 from gpuwedge._engine import engine_for, permutation_work
+from gpuwedge._formulas.repeats import METHODS
 from gpuwedge._graphs.build import Recipe
 from gpuwedge._graphs.graph import Graph, Origin
 from gpuwedge._inference import run as driver
 from gpuwedge._inference.problems.discrete import Discrete
 from gpuwedge._inference.problems.two_samples import check_statistic
-from gpuwedge._inference.repeats import METHODS
 from gpuwedge._inputs.options import check_choice, check_count
 from gpuwedge._results.edge_count import EdgeCountResult
 from gpuwedge._study import Call, MetricLike, Seed, Study

@@ -10,9 +10,9 @@ from gpuwedge._api.multiscale import run_multiscale
 from gpuwedge._api.two_samples import run_sweep, run_two_samples
 from gpuwedge._cli.reading import Reading, describe_groups
 from gpuwedge._core.messages import holding_warnings
+from gpuwedge._formulas.statistics import NAMES
 from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.statistics import NAMES
 from gpuwedge._inputs.labels import Factor
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._study import Call, Study

@@ -3,11 +3,11 @@
 import argparse
 from decimal import Decimal, InvalidOperation
 
+from gpuwedge._formulas.repeats import METHODS
+from gpuwedge._formulas.statistics import NAMES
 from gpuwedge._graphs.build import ALGORITHMS, KINDS
 from gpuwedge._graphs.weights import WEIGHTS
 from gpuwedge._inference.group_statistics import GROUP_NAMES
-from gpuwedge._inference.repeats import METHODS
-from gpuwedge._inference.statistics import NAMES
 from gpuwedge._inputs.options import BACKENDS
 from gpuwedge._version import __version__
 

@@ -115,6 +115,8 @@ _PASSAGES = {
             Reproduces this result when passed as ``rng``.
         backend : str
             Where it was computed.
+        version : str or None
+            The version of gpuwedge that computed it.
         notes : tuple of str
             Advice about the data.
     """,

@@ -71,7 +71,7 @@ class Embedding:
     """The inner products with each landmark are rounded to multiples of this."""
     factor: Host
     factor_steps: Host
-    reach: Host
+    extents: Host
     """No landmark lies further out along each coordinate."""
 
     @classmethod

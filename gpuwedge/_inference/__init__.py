@@ -20,3 +20,7 @@ tail event
 Each test is a *problem* (`problems/`). It says which sums to take, and which statistics to make of
 them. `run` drives them all. Nothing here knows which back end takes the sums.
 """
+
+from gpuwedge._inference import legacy
+
+legacy.register()

@@ -12,8 +12,8 @@ import numpy as np
 from gpuwedge._backends.jobs import group_pairs, pair_numbers
 from gpuwedge._backends.portable.sums import ordered_sum
 from gpuwedge._core.arrays import Array, Host, asarray_like, namespace
-from gpuwedge._inference.moments.groups import GroupMoments
-from gpuwedge._inference.statistics import normal_tail
+from gpuwedge._formulas.moments.groups import GroupMoments
+from gpuwedge._formulas.statistics import normal_tail
 from gpuwedge._inputs.design import Design
 
 GROUP_NAMES = ("weighted", "within", "between", "sum", "all")

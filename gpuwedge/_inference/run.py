@@ -11,6 +11,7 @@ from gpuwedge._inference.pvalues.permutation import Job, Plan, Tally
 from gpuwedge._inference.pvalues.tails import Tails
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.options import check_count
+from gpuwedge._version import __version__
 
 Result = TypeVar("Result", covariant=True)
 
@@ -79,7 +80,13 @@ def run(problem: Problem[Result], engine: Engine) -> Result:
     if null.size:
         tally = engine.tally(Plan(problem.job(null), problem.tails(statistics), null))
         resampled = Resampled(list(map(null.pvalue, tally.hits.tolist())), tally.kept)
-    about = {
+    return problem.result(statistics, resampled, common_fields(settings, null, engine))
+
+
+def common_fields(settings: Settings, null: Null, engine: Engine) -> dict[str, Any]:
+    """Return the fields that all results have."""
+    design = settings.design
+    return {
         "names": design.samples.names,
         "sizes": design.samples.sizes,
         "n_resamples": null.size,
@@ -90,5 +97,5 @@ def run(problem: Problem[Result], engine: Engine) -> Result:
         "backend": engine.name,
         "_design": design,
         "_notes": settings.notes,
+        "_release": __version__,
     }
-    return problem.result(statistics, resampled, about)

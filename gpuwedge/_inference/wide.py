@@ -36,7 +36,7 @@ from gpuwedge._core.splitmix import shuffled
 from gpuwedge._distances.far import cap, far_rows, from_centre
 from gpuwedge._distances.landmarks import MOST_LANDMARKS, Embedding
 from gpuwedge._distances.search import Search
-from gpuwedge._inference.moments.restricted import float_coefficients
+from gpuwedge._formulas.moments.restricted import float_coefficients
 from gpuwedge._inputs.design import Design
 
 MOST_DENSE = 3000
@@ -288,7 +288,7 @@ class _Rounding:
 
     @property
     def step_sizes(self) -> Host:
-        return 4 * self.embedding.reach / LARGEST_ENTRY
+        return 4 * self.embedding.extents / LARGEST_ENTRY
 
     def __call__(self, lengths: Host) -> tuple[Host, Host]:
         # Far enough out, the differences of a row's lengths are only rounding.

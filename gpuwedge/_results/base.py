@@ -60,6 +60,12 @@ class Result(Printed):
     backend: str = field(compare=False)
     _design: Design = field(compare=False)
     _notes: tuple[str, ...] = field(compare=False)
+    _release: str | None = field(compare=False)
+
+    @property
+    def version(self) -> str | None:
+        """The version of gpuwedge that computed it. Those before 0.2.0 did not record theirs."""
+        return self._release
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -88,7 +94,7 @@ class Result(Printed):
         about_graph = "kind", "k", "metric", "n_nodes", "seed", "approximate"
         graph = {name: getattr(self.graph, name) for name in about_graph}
         return {
-            **{name: getattr(self, name) for name in (*scalars, "backend")},
+            **{name: getattr(self, name) for name in (*scalars, "backend", "version")},
             "names": [plain(name) for name in self.names],
             "sizes": list(self.sizes),
             "graph": {**graph, "n_edges": len(self.graph.edges)},

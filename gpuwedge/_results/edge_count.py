@@ -10,14 +10,14 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.docstrings import documented
-from gpuwedge._inference import repeats
-from gpuwedge._inference.local import local_scores
-from gpuwedge._inference.moments import Moments
-from gpuwedge._inference.moments.higher import HigherMoments
-from gpuwedge._inference.pvalues.corrected import corrected_pvalue
-from gpuwedge._inference.pvalues.crossmatch import crossmatch_pvalue
-from gpuwedge._inference.statistics import Linear, Statistic, all_statistics
-from gpuwedge._inference.weights import WeightedEdges, weighted_edges
+from gpuwedge._formulas import repeats
+from gpuwedge._formulas.corrected import corrected_pvalue
+from gpuwedge._formulas.crossmatch import crossmatch_pvalue
+from gpuwedge._formulas.local import local_scores
+from gpuwedge._formulas.moments import Moments
+from gpuwedge._formulas.moments.higher import HigherMoments
+from gpuwedge._formulas.statistics import Linear, Statistic, all_statistics
+from gpuwedge._formulas.weights import WeightedEdges, weighted_edges
 from gpuwedge._results.base import NullCurve, Printed, Result
 from gpuwedge._results.outcome import Outcome
 from gpuwedge._results.report import Report, format_p, relation
@@ -107,8 +107,8 @@ class EdgeCountResult(Result):
     def _outcomes(self) -> dict[str, Outcome]:
         edges, found = self._plain_edges, {}
         higher = edges and HigherMoments(edges.edges, edges.degrees, *self.sizes)
-        for name, form in self._forms.items():
-            statistic, asymptotic, permuted = self._tests[name]
+        for name, (statistic, asymptotic, permuted) in self._tests.items():
+            form = self._forms[name]
             null = None if self._kept is None else partial(form.values, *self._kept)
             corrected = None
             if higher and isinstance(form, Linear):
@@ -253,6 +253,11 @@ class SweepResult(Printed):
         return self._results[0].seed
 
     @property
+    def version(self) -> str | None:
+        """The version of gpuwedge that computed it."""
+        return self._results[0].version
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """Advice about the data."""
         return self._results[-1].notes
@@ -260,7 +265,8 @@ class SweepResult(Printed):
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON types."""
         scalars = {
-            name: getattr(self, name) for name in ("test", "best_k", "statistic", "pvalue", "seed")
+            name: getattr(self, name)
+            for name in ("test", "best_k", "statistic", "pvalue", "seed", "version")
         }
         results = {str(k): result.to_dict() for k, result in self.results.items()}
         return {**scalars, "ks": list(self.ks), "results": results}

@@ -11,7 +11,7 @@ import numpy as np
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.docstrings import documented
 from gpuwedge._core.messages import short_names
-from gpuwedge._inference.statistics import normal_tail
+from gpuwedge._formulas.statistics import normal_tail
 from gpuwedge._results.base import NullCurve, Result, plain
 from gpuwedge._results.outcome import GroupOutcome
 from gpuwedge._results.report import Report, Table, format_p, relation

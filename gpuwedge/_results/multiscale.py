@@ -8,8 +8,8 @@ from typing import Any
 
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.docstrings import documented
-from gpuwedge._inference.local import local_scores
-from gpuwedge._inference.weights import weighted_edges
+from gpuwedge._formulas.local import local_scores
+from gpuwedge._formulas.weights import weighted_edges
 from gpuwedge._results.base import NullCurve, Result
 from gpuwedge._results.report import Report, format_p, relation, tightness
 from gpuwedge._results.stored import Stored
@@ -81,7 +81,7 @@ class MultiscaleResult(Result):
     """The parts' z-scores under the first resamples."""
     _wide_scores: Host | None = field(compare=False)
     """The local score of each unit, where the best part is a wide one."""
-    _dispersions: tuple[tuple[float, float], ...] = field(default=(), compare=False)
+    _dispersions: tuple[tuple[float, float], ...] = field(compare=False)
 
     @property
     def parts(self) -> Mapping[str, Part]:

@@ -1,8 +1,12 @@
 """Pickles as a version and plain data.
 
-A pickle of version 3 calls `restore` with the name of a result's class, the version, and a dict of
-its fields. Those are numbers, text, tuples, dicts and NumPy arrays; a graph and a design are dicts
-too. So `restore` is the only name in this package that such a pickle holds, and it must stay here.
+Since version 3, a pickle calls `restore` with the name of a result's class, the version, and a dict
+of its fields. Those are numbers, text, tuples, dicts and NumPy arrays; a graph and a design are
+dicts too. So `restore` is the only name in this package that a pickle holds, and it must stay here.
+
+To add or rename a field, raise `VERSION`, and add a step to `_UPGRADES`. Tests and parts are stored
+by name, and a result shows those that it holds, so a new statistic needs no step.
+`_inference.legacy` opens versions 1 and 2.
 """
 
 from dataclasses import fields
@@ -14,6 +18,16 @@ from gpuwedge._inputs.labels import Samples
 
 VERSION = 4
 
+
+def _from_version_3(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    """Version 4 records the release, and a multiscale result's dispersions."""
+    added: dict[str, Any] = {"_release": None} if "graph" in state else {}
+    if kind == "MultiscaleResult":
+        added["_dispersions"] = ()
+    return state | added
+
+
+_UPGRADES = {3: _from_version_3}
 _KINDS: dict[str, type["Stored"]] = {}
 
 
@@ -41,6 +55,8 @@ def restore(kind: str, version: int, state: dict[str, Any]) -> Any:
             f"This result was pickled in format {version} by a newer gpuwedge; this one reads up "
             f"to format {VERSION}. Upgrade gpuwedge."
         )
+    for old in range(version, VERSION):
+        state = _UPGRADES[old](kind, state)
     if "graph" in state:
         graph, design = Graph._from_state(state["graph"]), _design(state["_design"])
         state = {**state, "graph": graph, "_design": design}

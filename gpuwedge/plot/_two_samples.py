@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._inference.statistics import MaxType
+from gpuwedge._formulas.statistics import MaxType
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._results.report import relation
 from gpuwedge.plot._style import BLUE, GREY, PLAIN_TEXT, RED, axes_for, legend, matplotlib, short

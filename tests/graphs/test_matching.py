@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import gpuwedge as gw
+from gpuwedge._formulas.crossmatch import crossmatch_pvalue
 from gpuwedge._graphs import matching
-from gpuwedge._inference.pvalues.crossmatch import crossmatch_pvalue
 from tests.conftest import need
 from tests.inference.test_permutations import assert_holds_level
 from tests.reference import datasets, euclidean

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuwedge as gw
-from gpuwedge._inference.moments.restricted import restricted_moments
-from gpuwedge._inference.weights import WeightedEdges
+from gpuwedge._formulas.moments.restricted import restricted_moments
+from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inputs.design import as_design
 from gpuwedge._inputs.labels import as_factor, as_samples
 

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gpuwedge as gw
+from gpuwedge._formulas.corrected import gamma_tail
+from gpuwedge._formulas.moments.higher import HigherMoments
+from gpuwedge._formulas.statistics import Linear, all_statistics
 from gpuwedge._graphs import patterns
-from gpuwedge._inference.moments.higher import HigherMoments
-from gpuwedge._inference.pvalues.corrected import gamma_tail
-from gpuwedge._inference.statistics import Linear, all_statistics
 from tests.conftest import need
 from tests.reference import exact_levels, labellings, moments_of_degrees, within
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpuwedge as gw
+from gpuwedge._formulas.statistics import all_statistics
 from tests.conftest import need
 
 # Each pickle holds `results()`, with their `to_dict()` and null distributions at that time. From
@@ -131,3 +132,15 @@ def test_a_newer_pickle_is_refused():
     restore, (kind, version, state) = results()["plain"].__reduce__()
     with pytest.raises(ValueError, match="newer gpuwedge"):
         restore(kind, version + 1, state)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_new_statistic_breaks_no_old_pickle(version, monkeypatch):
+    def with_a_sixth(*arguments):
+        forms = all_statistics(*arguments)
+        return forms | {"sixth": forms["weighted"]}
+
+    monkeypatch.setattr("gpuwedge._results.edge_count.all_statistics", with_a_sixth)
+    stored = stored_cases(version)["plain" if version == 2 else "weights"][0]
+    assert len(stored.to_dict()["tests"]) == 5
+    assert stored.version is None

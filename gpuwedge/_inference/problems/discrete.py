@@ -9,16 +9,16 @@ import numpy as np
 from gpuwedge._backends.jobs import CountJob
 from gpuwedge._core.arrays import Array, Host, namespace
 from gpuwedge._core.run import require_memory
+from gpuwedge._formulas.moments import Moments
+from gpuwedge._formulas.moments.repeated import repeated_moments
+from gpuwedge._formulas.repeats import Repeats
+from gpuwedge._formulas.statistics import Linear, Statistic
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference.cautions import caution
-from gpuwedge._inference.moments import Moments
-from gpuwedge._inference.moments.repeated import repeated_moments
 from gpuwedge._inference.null import Null
 from gpuwedge._inference.problems.two_samples import Choice, FiveTests
 from gpuwedge._inference.pvalues.tails import ScoreTails, lowered
-from gpuwedge._inference.repeats import Repeats
 from gpuwedge._inference.run import Resampled, Settings
-from gpuwedge._inference.statistics import Linear, Statistic
 from gpuwedge._results.edge_count import EdgeCountResult
 
 _ROUNDING = 2.0**-46  # of a float sum of positive terms, relative to their total

@@ -9,15 +9,15 @@ from gpuwedge._backends.labelling import Shuffling
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.run import require_memory
 from gpuwedge._core.threads import serial_blas
+from gpuwedge._formulas.moments.groups import GroupMoments, group_moments
+from gpuwedge._formulas.weights import count_job, weighted_edges
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference.cautions import caution, sparse_table_caution
 from gpuwedge._inference.group_statistics import GROUP_NAMES, MOST_GROUPS_IN_FULL, GroupStatistics
-from gpuwedge._inference.moments.groups import GroupMoments, group_moments
 from gpuwedge._inference.null import Null
 from gpuwedge._inference.problems.two_samples import no_pvalue
 from gpuwedge._inference.pvalues.tails import ScoreTails, lowered
 from gpuwedge._inference.run import Resampled, Settings
-from gpuwedge._inference.weights import count_job, weighted_edges
 from gpuwedge._inputs.options import check_choice
 from gpuwedge._results.k_sample import KSampleResult
 

@@ -17,16 +17,16 @@ from gpuwedge._backends.multiscale import MultiscaleJob
 from gpuwedge._core.arrays import Array, Host, namespace
 from gpuwedge._core.splitmix import Keys
 from gpuwedge._core.threads import serial_blas
+from gpuwedge._formulas.moments import Moments
+from gpuwedge._formulas.statistics import Linear
+from gpuwedge._formulas.weights import count_job, weighted_edges
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference.cautions import caution
-from gpuwedge._inference.moments import Moments
 from gpuwedge._inference.null import Null
 from gpuwedge._inference.problems.two_samples import Choice, five_tests, moments_of
 from gpuwedge._inference.pvalues.permutation import Plan, Tally
 from gpuwedge._inference.pvalues.tails import ScoreTails, lowered
 from gpuwedge._inference.run import Resampled, Settings
-from gpuwedge._inference.statistics import Linear
-from gpuwedge._inference.weights import count_job, weighted_edges
 from gpuwedge._inference.wide import WideScale
 from gpuwedge._results.multiscale import PARTS, MultiscaleResult
 

@@ -6,16 +6,16 @@ from typing import Any
 
 from gpuwedge._backends.jobs import CountJob
 from gpuwedge._core.arrays import Host
+from gpuwedge._formulas.moments import Moments
+from gpuwedge._formulas.moments.restricted import restricted_moments
+from gpuwedge._formulas.moments.unrestricted import Scatter, unrestricted_moments
+from gpuwedge._formulas.statistics import NAMES, Linear, all_statistics, reaches
+from gpuwedge._formulas.weights import WeightedEdges, count_job, weighted_edges
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference.cautions import caution, graph_notes
-from gpuwedge._inference.moments import Moments
-from gpuwedge._inference.moments.restricted import restricted_moments
-from gpuwedge._inference.moments.unrestricted import Scatter, unrestricted_moments
 from gpuwedge._inference.null import Null
 from gpuwedge._inference.pvalues.tails import KEPT, ExactTails, TailEvent
 from gpuwedge._inference.run import Resampled, Settings
-from gpuwedge._inference.statistics import NAMES, Linear, all_statistics, reaches
-from gpuwedge._inference.weights import WeightedEdges, count_job, weighted_edges
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.options import check_choice, check_kappa
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult

@@ -1,5 +1,1 @@
-"""From statistics to p-values.
-
-`permutation` runs the labellings, and `tails` counts the extreme ones. `corrected` and `crossmatch`
-give p-values without resampling. The asymptotic ones belong to their `statistics`.
-"""
+"""Permutation p-values. `tails` says which labellings count, and `permutation` runs them."""

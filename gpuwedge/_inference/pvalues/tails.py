@@ -27,7 +27,7 @@ from gpuwedge._core.arrays import (
     to_host,
 )
 from gpuwedge._core.threads import checkpoint
-from gpuwedge._inference.statistics import Statistic, Threshold, reaches
+from gpuwedge._formulas.statistics import Statistic, Threshold, reaches
 
 KEPT = 1_000_000
 """The resamples that are kept for the null distributions."""

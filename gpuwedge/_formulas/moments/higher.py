@@ -11,9 +11,9 @@ from functools import cached_property
 from itertools import product
 
 from gpuwedge._core.arrays import Host
+from gpuwedge._formulas.moments import chance
+from gpuwedge._formulas.statistics import Linear
 from gpuwedge._graphs.patterns import Pattern, count_patterns
-from gpuwedge._inference.moments import chance
-from gpuwedge._inference.statistics import Linear
 
 
 def _weight(form: Linear, power: int, first: int, second: int) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpuwedge._backends.regions import Ellipse
 from gpuwedge._core.arrays import namespace
-from gpuwedge._inference.moments import Moments
+from gpuwedge._formulas.moments import Moments
 
 NAMES = ("original", "weighted", "weighted_minvar", "generalized", "maxtype")
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._inference.weights import WeightedEdges
+from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inputs.design import Design
 
 

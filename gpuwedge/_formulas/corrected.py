@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from gpuwedge._inference.moments.higher import HigherMoments
-from gpuwedge._inference.statistics import Linear, normal_tail
+from gpuwedge._formulas.moments.higher import HigherMoments
+from gpuwedge._formulas.statistics import Linear, normal_tail
 
 _LEAST_SCALE = 4e-4  # below it the curve is all but normal, and SciPy's quantiles lose digits
 

@@ -3,9 +3,10 @@
 Two of their modules are gone, and this one stands in for both. Its classes take an old state, and
 then turn into today's.
 
-Such pickles also name `Linear`, `Generalized` and `MaxType` in `_inference.statistics`, `Moments`,
-`Ellipse`, `Design`, `Samples`, `Graph` and `Origin`. Those names must stay where they are. Their
-fields are free to change, because only the old ones are read here, straight from the pickled state.
+Such pickles also name `Linear`, `Generalized`, `MaxType`, `Moments`, `Ellipse`, `Design`,
+`Samples`, `Graph` and `Origin`. If one of those moves, `register` must lead from its old module to
+the new. Their fields are free to change, because only the old ones are read here, from the pickled
+state.
 """
 
 import sys
@@ -15,10 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._inference import statistics
-from gpuwedge._inference.moments import Moments
-from gpuwedge._inference.moments.higher import HigherMoments
-from gpuwedge._inference.pvalues.corrected import corrected_pvalue
+from gpuwedge._formulas import statistics
+from gpuwedge._formulas.corrected import corrected_pvalue
+from gpuwedge._formulas.moments import Moments
+from gpuwedge._formulas.moments.higher import HigherMoments
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.labels import Samples
 from gpuwedge._results import edge_count, outcome
@@ -28,6 +29,8 @@ def register() -> None:
     """Let pickle find this module under the old names."""
     for name in ("result", "correction"):
         sys.modules[f"gpuwedge._inference.{name}"] = sys.modules[__name__]
+    sys.modules["gpuwedge._inference.statistics"] = statistics
+    sys.modules["gpuwedge._inference.moments"] = sys.modules[Moments.__module__]
 
 
 def _become(old: object, new: object) -> None:
@@ -110,8 +113,8 @@ def _design(state: dict[str, Any]) -> Design:
 
 class EdgeCountResult:
     def __setstate__(self, state: dict[str, Any]) -> None:
+        from gpuwedge._formulas.weights import weighted_edges
         from gpuwedge._inference.problems.two_samples import Choice, five_tests
-        from gpuwedge._inference.weights import weighted_edges
 
         design, tests = _design(state), state["_tests"]
         old = vars(tests["generalized"])["_old_state"]
@@ -129,6 +132,7 @@ class EdgeCountResult:
             _moments=tuple(moments),
             _within=observed.within,
             _kept=old["_null"],
+            _release=None,
         )
         _become(self, new)
 

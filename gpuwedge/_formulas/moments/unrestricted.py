@@ -9,8 +9,8 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from gpuwedge._core.grouped_sums import exact_dot
-from gpuwedge._inference.moments import Moments, chance
-from gpuwedge._inference.weights import WeightedEdges
+from gpuwedge._formulas.moments import Moments, chance
+from gpuwedge._formulas.weights import WeightedEdges
 
 
 class Scatter(NamedTuple):

@@ -21,8 +21,8 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.grouped_sums import exact_products, sum_at, sum_by
-from gpuwedge._inference.moments import Moments, chance
-from gpuwedge._inference.weights import WeightedEdges
+from gpuwedge._formulas.moments import Moments, chance
+from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inputs.design import Design
 
 

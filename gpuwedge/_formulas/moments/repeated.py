@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._inference.moments import Moments
-from gpuwedge._inference.moments.restricted import float_coefficients
-from gpuwedge._inference.moments.unrestricted import Scatter, unrestricted_moments
-from gpuwedge._inference.repeats import Repeats, incidence
+from gpuwedge._formulas.moments import Moments
+from gpuwedge._formulas.moments.restricted import float_coefficients
+from gpuwedge._formulas.moments.unrestricted import Scatter, unrestricted_moments
+from gpuwedge._formulas.repeats import Repeats, incidence
 from gpuwedge._inputs.design import Design
 
 _CANCELLED = 1e-12  # of a sum of squares: a smaller remainder is rounding

@@ -3,9 +3,22 @@
 With K groups the table has about K²/2 entries, and their covariance matrix K⁴/4. So it is offered
 an entry at a time, and each caller asks only for what it needs.
 
-The parts are those of `restricted`, with a unit's label as a vector X_u of K zeros and ones. Each
-covariance is then a sum of products A[a, c] B[b, d] of K x K matrices, over the kinds of strata.
-The unrestricted null is the case of one stratum. The formula is of Mantel's (1967) kind.
+The parts are those of `restricted`, with a unit's label as a vector X_u of K zeros and ones. Take a
+stratum of n units, n_a of them in group a. The unrestricted null is the case of one stratum.
+
+L[a, c]    (n_a [a = c] - n_a n_c / n) / (n - 1): the covariance of sum g_u X_u, for a unit vector g
+G[b, d]    the products of its units' centred slopes into the groups b and d
+Q[b, d]    the sum over the other strata of their L[b, d], times the rest between the two
+P_ab       its pairs of units from the groups a and b
+
+Each stratum adds three terms to Cov(R_ab, R_cd). The formula is of Mantel's (1967) kind.
+
+linear     L[a, c] G[b, d]
+between    L[a, c] Q[b, d] / 2
+within     its rest, times `_rest_covariance`
+
+The first two are summed over both orders of (a, b) and of (c, d), and halved for each of those two
+entries that lies on the diagonal.
 """
 
 from typing import NamedTuple
@@ -13,8 +26,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuwedge._core.arrays import Host, groups_of, spans
-from gpuwedge._inference.moments.unrestricted import Scatter
-from gpuwedge._inference.weights import WeightedEdges
+from gpuwedge._formulas.moments.unrestricted import Scatter
+from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inputs.design import Design
 
 Pairs = tuple[Host, Host]
@@ -51,13 +64,21 @@ def _pairs_of_units(counts: Host, pairs: Pairs) -> Host:
 
 
 def _rest_covariance(counts: Host, first: Pairs, second: Pairs) -> Host:
-    """Return the covariance within one stratum, where the rest of its weights is 1."""
+    """Return the covariance within one stratum, where the rest of its weights is 1.
+
+    It is 2 / (n (n - 3)) times three terms, with s the sum of 1 / n_x over the shared groups x:
+
+        P_ab, if the two entries are the same
+        - P_ab P_cd (s - 4 / n) / (n - 2)
+        - 2 P_ab P_cd / (n (n - 1))
+    """
     (a, b), (c, d), n = first, second, counts.sum()
     p, q = _pairs_of_units(counts, first), _pairs_of_units(counts, second)
     shared = sum((x == y) / np.maximum(counts[x], 1) for x in (a, b) for y in (c, d))
     through_strengths = p * q * (shared - 4 / n)
-    same = (a == c) & (b == d)
-    return 2 * (same * p - through_strengths / (n - 2) - 2 * p * q / (n * (n - 1))) / (n * (n - 3))
+    itself = ((a == c) & (b == d)) * p
+    through_total = 2 * p * q / (n * (n - 1))
+    return 2 * (itself - through_strengths / (n - 2) - through_total) / (n * (n - 3))
 
 
 class GroupMoments(NamedTuple):
@@ -80,11 +101,11 @@ class GroupMoments(NamedTuple):
             ordered = np.zeros_like(total)
             for h, i in ((a, b), (b, a)):
                 for j, k in ((c, d), (d, c)):
-                    linear = (
-                        slopes[i, k] + (a == b) * slopes[loops, k] + (c == d) * slopes[i, loops]
-                    )
+                    linear = slopes[i, k] + (a == b) * slopes[loops, k]  # loops are in R_aa only
+                    linear = linear + (c == d) * slopes[i, loops]
                     linear = linear + (a == b) * (c == d) * slopes[loops, loops]
-                    ordered += labels[h, j] * (linear + kind.partners[i, k] / 2)
+                    between = kind.partners[i, k] / 2
+                    ordered += labels[h, j] * (linear + between)
             total += ordered / ((1 + (a == b)) * (1 + (c == d)))
         return total
 
@@ -120,11 +141,12 @@ def _restricted(graph: WeightedEdges, design: Design, size: float) -> GroupMomen
     weights = sparse.csr_array((w[u != v], (u[u != v], v[u != v])), shape=(units, units))
     weights = weights + weights.T
     member = sparse.csr_array((np.ones(units), (np.arange(units), stratum)))
-    reach = weights @ member  # from each unit into each stratum
-    joint, squares = member.T @ reach, member.T @ weights.power(2) @ member
-    squared_reach = member.T @ reach.power(2)
-    inward = reach[np.arange(units), stratum]
+    into = weights @ member  # from each unit into each stratum
+    joint, squares = member.T @ into, member.T @ weights.power(2) @ member
+    squared_into = member.T @ into.power(2)
+    inward = into[np.arange(units), stratum]
 
+    # The means: pairs between strata, pairs within one, and on the diagonal the loops.
     per_unit, shares = sparse.diags_array(1 / sizes), counts / sizes[:, None]
     own_pairs = joint.diagonal() / np.maximum(sizes * (sizes - 1), 1)
     apart = joint - sparse.diags_array(joint.diagonal())
@@ -133,10 +155,11 @@ def _restricted(graph: WeightedEdges, design: Design, size: float) -> GroupMomen
     own = own / 2 + np.bincount(stratum, loops) @ shares
     means = np.where(np.eye(n_groups, dtype=bool), own, ordered)
 
-    within = squares.diagonal() / 2 - squared_reach.diagonal() / np.maximum(sizes - 2, 1)
+    # The rest: squared weights, less the squared effects of their two ends, plus that of the total.
+    within = squares.diagonal() / 2 - squared_into.diagonal() / np.maximum(sizes - 2, 1)
     within += joint.diagonal() ** 2 / np.maximum(2 * (sizes - 1) * (sizes - 2), 1)
     within *= (sizes > 3) & (within > _CANCELLED * squares.diagonal())
-    margins = squared_reach @ per_unit
+    margins = squared_into @ per_unit
     between = squares - margins - margins.T + per_unit @ joint.power(2) @ per_unit
     between = between.multiply(between > _CANCELLED * squares)
     between = between - sparse.diags_array(between.diagonal())
@@ -154,7 +177,7 @@ def _restricted(graph: WeightedEdges, design: Design, size: float) -> GroupMomen
         products = np.zeros((n_groups + 1, n_groups + 1))
         for span in spans(len(members), _ENTRIES // n_groups):
             rows = members[span]
-            slopes = reach[rows] @ shares + correction[rows, None] * shares[stratum[rows]]
+            slopes = into[rows] @ shares + correction[rows, None] * shares[stratum[rows]]
             slopes = np.column_stack([slopes, loop_slope[rows]]) - mean_slopes[stratum[rows]]
             products += slopes.T @ slopes
         row = between[[kind]]
