@@ -38,6 +38,7 @@ experiments: .venv/has-demo
 	$(BIN)/python -m bench.subjects
 	$(BIN)/python -m bench.approximate
 	$(BIN)/python -m bench.power
+	$(BIN)/python -m bench.covariates
 
 .venv/has-pip:
 	$(PYTHON) -m venv .venv

@@ -3,7 +3,7 @@
 ``s`` is √(300 / N). It shrinks each difference as the samples grow, so that power stays in between.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -48,6 +48,79 @@ def lesion(rng, m, n, s):
     data = smooth(rng.normal(size=(n, 24, 24))) / scale
     data[:m, 9:15, 9:15] += 0.4 * s
     return data.reshape(n, -1)
+
+
+def few_features(rng, m, n, s):
+    data = rng.standard_normal((n, 500), np.float32)
+    data[:m, :3] += 0.47 * s
+    return data
+
+
+def small_lesion(rng, m, n, s):
+    def smooth(images):
+        return gaussian_filter(images, (0, 1.5, 1.5), mode="wrap")
+
+    scale = np.linalg.norm(smooth(np.eye(1, 1600).reshape(1, 40, 40)))
+    data = smooth(rng.normal(size=(n, 40, 40))) / scale + rng.normal(0, 0.5, (n, 40, 40))
+    data[:m, 19:22, 19:22] += 0.5 * s
+    return data.reshape(n, -1)
+
+
+def quiet_direction(rng, m, n, s):
+    fixed = np.random.default_rng(0)
+    loadings, direction = fixed.normal(size=(5, 60)), fixed.normal(size=60)
+    data = rng.normal(size=(n, 5)) @ loadings + rng.normal(size=(n, 60))
+    data[:m] += 0.75 * s * direction / np.linalg.norm(direction)
+    return data
+
+
+def few_variances(rng, m, n, s):
+    data = rng.normal(size=(n, 200))
+    data[:m, :3] *= 1 + 0.42 * s
+    return data
+
+
+def mixed_units(rng, m, n, s):
+    data = rng.normal(size=(n, 30))
+    data[:m, :15] += 0.15 * s
+    return data * np.geomspace(1, 100, 30)
+
+
+def outliers(rng, m, n, s):
+    data = rng.normal(size=(n, 50))
+    data[:m] += 0.1 * s
+    return data * np.where(rng.random((n, 1)) < 0.03, 30, 1)
+
+
+def mixture(rng, sigma):
+    """Four components at (±20, ±20). In the first 500 of 1,000 rows, one has this sd."""
+    component = rng.integers(4, size=1000)
+    sds = np.where((component == 0) & (np.arange(1000) < 500), sigma, 1)
+    centres = 20 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    return centres[component] + rng.normal(size=(1000, 2)) * sds[:, None]
+
+
+def perturbed_uniform(rng, d, amplitude):
+    """500 rows with a smooth bump and dip in each of 2^d cells, and 500 uniform ones."""
+
+    def bump(v):
+        return np.exp(-1 / np.maximum(1 - v * v, 1e-9))
+
+    proposed, signs = rng.random((3000, d)), rng.choice([-1, 1], (2,) * d)
+    cell = (2 * proposed).astype(int)
+    u = 2 * proposed - cell - 1
+    waves = (bump(4 * u + 3) - bump(4 * u + 1)).prod(axis=1)
+    density = 1 + amplitude * np.e**d * signs[tuple(cell.T)] * waves
+    return np.vstack([proposed[2 * rng.random(3000) < density][:500], rng.random((500, d))])
+
+
+# The better of MMD-FUSE and MMDAgg, from the results that Biggs, Schrab and Gretton (2023) stored.
+PUBLISHED = {
+    "mixture, sd 1.6": (partial(mixture, sigma=1.6), 0.675),
+    "mixture, sd 0.7": (partial(mixture, sigma=0.7), 0.51),
+    "perturbed uniform, d = 1": (partial(perturbed_uniform, d=1, amplitude=0.4), 0.88),
+    "perturbed uniform, d = 2": (partial(perturbed_uniform, d=2, amplitude=0.8), 0.885),
+}
 
 
 @cache
@@ -116,6 +189,7 @@ ALTERNATIVES = {
     draw.__name__.replace("_", " "): draw
     for draw in (
         *(shift, spread, heavy, correlation, blobs, lesion),
+        *(few_features, small_lesion, quiet_direction, few_variances, mixed_units, outliers),
         *(blurred_digits, more_of_one_digit, lognormal_shift, skewness),
         *(binary_rates, binary_dependence, counts_of_some_genes, counts_of_a_rare_type),
     )

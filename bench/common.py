@@ -8,8 +8,11 @@ import subprocess
 import sys
 import textwrap
 import time
-from concurrent.futures import ThreadPoolExecutor
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -138,3 +141,20 @@ def table(header, rows):
     print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def _quiet_and_serial():
+    warnings.simplefilter("ignore")
+    threadpool_limits(1)
+
+
+@contextmanager
+def rejection_rates():
+    """Yield a function that runs trials on all cores, and gives each p-value's share up to 0.05."""
+    with ProcessPoolExecutor(usable_cpus(), initializer=_quiet_and_serial) as pool:
+
+        def rates(function, times, **setting):
+            pvalues = pool.map(partial(function, **setting), range(times), chunksize=5)
+            return (np.array(list(pvalues)) <= 0.05).mean(axis=0)
+
+        yield rates

@@ -1,7 +1,8 @@
 """Do samples come from the same distribution? Graph-based tests, on a CPU or a GPU.
 
-`multiscale_test`   two samples, when you do not know what difference to expect
+`compare`           two or more groups: whether they differ, where, and after allowing for what
 `two_sample_test`   two samples, by the weighted edge-count test of Chen, Chen and Su
+`multiscale_test`   two samples, by that and the energy test together
 `discrete_test`     two samples with many repeated rows
 `k_sample_test`     more than two samples
 
@@ -11,6 +12,7 @@ every k at once. `gpuwedge.io` reads files, and `gpuwedge.plot` draws results.
 
 import importlib as _importlib
 
+from gpuwedge._api.compare import compare
 from gpuwedge._api.discrete import discrete_test
 from gpuwedge._api.graphs import build_graph, pairwise_distances
 from gpuwedge._api.k_samples import k_sample_test
@@ -19,22 +21,28 @@ from gpuwedge._api.two_samples import edge_count_test, sweep_k, two_sample_test
 from gpuwedge._config import show_config
 from gpuwedge._core.messages import DesignWarning, InputWarning, PerformanceWarning
 from gpuwedge._graphs.graph import Graph
+from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._results.k_sample import KSampleResult
+from gpuwedge._results.maps import FeatureMap, ObservationMap
 from gpuwedge._results.multiscale import MultiscaleResult
 from gpuwedge._version import __version__
 
 __all__ = [
+    "Comparison",
     "DesignWarning",
     "EdgeCountResult",
+    "FeatureMap",
     "Graph",
     "InputWarning",
     "KSampleResult",
     "MultiscaleResult",
+    "ObservationMap",
     "PerformanceWarning",
     "SweepResult",
     "__version__",
     "build_graph",
+    "compare",
     "discrete_test",
     "edge_count_test",
     "k_sample_test",

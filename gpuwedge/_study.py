@@ -11,12 +11,13 @@ pairs those with a metric. A back end then holds them as `Points`, in the metric
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from gpuwedge._backends.choose import stays_on_gpu
 from gpuwedge._core.arrays import Host, device_kind, is_foreign
+from gpuwedge._core.messages import DesignWarning, listing, warn
 from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys
 from gpuwedge._distances.data import Data
@@ -26,14 +27,16 @@ from gpuwedge._engine import Engine, engine_for, graph_work, permutation_work
 from gpuwedge._graphs.build import Recipe, build
 from gpuwedge._graphs.graph import Graph, Origin
 from gpuwedge._inference import run as driver
-from gpuwedge._inference.run import Settings, check_settings
+from gpuwedge._inference.cautions import design_notes
+from gpuwedge._inference.run import Settings
 from gpuwedge._inputs.columns import refuse_turned, split_columns
 from gpuwedge._inputs.design import Design, as_design, design_of_rows
 from gpuwedge._inputs.frames import library
-from gpuwedge._inputs.labels import Factor, as_factor, as_groups, as_samples
+from gpuwedge._inputs.labels import Factor, as_factor, as_groups, as_samples, refuse_measurements
 from gpuwedge._inputs.names import Names
-from gpuwedge._inputs.options import check_flag, check_run, check_seed
+from gpuwedge._inputs.options import check_choice, check_count, check_flag, check_run, check_seed
 from gpuwedge._inputs.subjects import equalize
+from gpuwedge._inputs.transforms import TRANSFORMS
 from gpuwedge._inputs.values import host_copy
 
 MetricLike: TypeAlias = str | Callable[[Any, Any], float]
@@ -100,11 +103,23 @@ class Call:
         return Call(replace(self.run, progress=False), self.seed)
 
 
+class Measure(NamedTuple):
+    """How the observations are to be measured, as the user gave it."""
+
+    metric: Any = "euclidean"
+    standardize: Any = False
+    transform: Any = None
+    key: Any = None
+
+
 def pooled_data(
-    samples: Mapping[str, Any], metric: Any, standardize: Any, run: Run, precomputed: bool = False
+    samples: Mapping[str, Any], measure: Measure, run: Run, precomputed: bool = False
 ) -> Data:
     """Check the samples. ``precomputed``: they may be one matrix of distances."""
-    metric, standardize = check_metric(metric, precomputed), check_flag("standardize", standardize)
+    metric, transform = check_metric(measure.metric, precomputed), measure.transform
+    standardize = check_flag("standardize", measure.standardize)
+    if transform is not None:
+        check_choice("transform", transform, TRANSFORMS)
     held = {
         name: v.data if library(v) == "xarray" and hasattr(v, "variable") else v
         for name, v in samples.items()
@@ -116,16 +131,16 @@ def pooled_data(
         for name, array in on_gpu.items():
             copy = host_copy(array)
             samples[name] = copy if array is samples[name] else samples[name].copy(data=copy)
-    return Data(samples, metric, standardize)
+    return Data(samples, metric, standardize, transform)
 
 
 def features_of(
-    samples: Mapping[str, Any], given: Mapping[str, Any], metric: Any, standardize: Any, run: Run
+    samples: Mapping[str, Any], given: Mapping[str, Any], measure: Measure, run: Run
 ) -> tuple[Data, Mapping[str, Any]]:
     """Pool the samples without their keys and the columns that ``given`` names. Look those up."""
-    has_features = isinstance(metric, str) and metric != "precomputed"
-    samples, given, notes = split_columns(samples, given, has_features)
-    data = pooled_data(samples, metric, standardize, run, len(samples) == 1)
+    has_features = isinstance(measure.metric, str) and measure.metric != "precomputed"
+    samples, given, notes = split_columns(samples, given, has_features, measure.key)
+    data = pooled_data(samples, measure, run, len(samples) == 1)
     data.notes += notes
     return data, given
 
@@ -139,26 +154,46 @@ def _node_names(graph: object) -> list[Names]:
     return [] if graph._origin.names is None else [graph._origin.names]
 
 
-def _design(given: Mapping[str, Any], size: int, rows: list[Names], many: bool) -> Design:
-    labels = as_factor("labels", given["labels"], size, rows)
-    samples = as_groups(labels) if many else as_samples(labels)
-    design = as_design(samples, given.get("strata"), given.get("subjects"), rows)
-    return replace(design, notes=labels.notes + design.notes)
+def _joined(given: Mapping[str, Any], size: int, rows: list[Names]) -> dict[str, Factor]:
+    """Give each row its values, the labels first."""
+    names = ["labels", *(name for name in given if name != "labels" and given[name] is not None)]
+    return {name: as_factor(name, given[name], size, rows) for name in names}
+
+
+def _design(factors: Mapping[str, Factor], many: bool) -> Design:
+    samples = (as_groups if many else as_samples)(factors["labels"])
+    design = as_design(samples, factors.get("strata"), factors.get("subjects"))
+    matched = {name: factor.matched for name, factor in factors.items() if factor.matched}
+    notes = tuple(dict.fromkeys(note for factor in factors.values() for note in factor.notes))
+    return replace(design, matched=matched, notes=notes)
+
+
+def _too_small(factors: Mapping[str, Factor]) -> Host:
+    """Tell which groups have only one row, or only one subject."""
+    codes = factors["labels"].codes
+    if "subjects" in factors:
+        subjects = factors["subjects"].codes
+        codes = codes[np.unique(codes * (subjects.max() + 1) + subjects, return_index=True)[1]]
+    return np.bincount(codes) < 2
 
 
 @dataclass(frozen=True)
 class Study:
     """Observations or their graph, with a design.
 
-    The constructors take ``given``: the "labels", "strata" and "subjects" as the user gave them.
-    ``many`` allows more than two groups.
+    The constructors take ``given``: the "labels", "strata", "subjects" and any other values of the
+    rows, as the user gave them. ``many`` allows more than two groups.
     """
 
     source: Data | Graph
     design: Design
     call: Call
+    factors: Mapping[str, Factor]
+    """What was given, joined to the rows."""
     like: Any = None
     """Labels on a device, which take the test of a given graph there."""
+    left_out: tuple[Any, ...] = ()
+    """The groups that are too small to be compared, or are absent from these rows."""
 
     @classmethod
     def of_graph(
@@ -166,33 +201,90 @@ class Study:
     ) -> "Study":
         """Join the labels to a graph's nodes."""
         rows, labels = _node_names(graph), given["labels"]
-        design = _design(given, graph.n_nodes, rows, many)
-        return cls(graph, design, call, labels if is_foreign(labels) else None)
+        factors = _joined(given, graph.n_nodes, rows)
+        return cls(
+            graph, _design(factors, many), call, factors, labels if is_foreign(labels) else None
+        )
 
     @classmethod
     def of_samples(
         cls,
-        samples: Mapping[str, Any],
+        samples: Mapping[Any, Any],
         given: Mapping[str, Any],
-        metric: Any,
-        standardize: Any,
+        measure: Measure,
         call: Call,
         many: bool = False,
+        lenient: bool = False,
     ) -> "Study":
-        """Pool some samples. Without labels, each sample is a group."""
-        data, given = features_of(samples, given, metric, standardize, call.run)
+        """Pool some samples. Without labels, each sample is a group.
+
+        ``lenient``: a group that is too small is left out, rather than refused.
+        """
+        if len(samples) < 2 and "labels" not in given:
+            raise ValueError(f"A dict of samples needs two or more; got {len(samples)}.")
+        data, given = features_of(samples, given, measure, call.run)
         given = {name: data.annotation(name, value) for name, value in given.items()}
         if "labels" in given:
             refuse_turned(given["labels"], data.rows.columns if data.rows else None, data.n)
         else:
             codes = np.repeat(np.arange(len(samples)), data.sizes)
-            given["labels"] = Factor(codes, list(samples))
+            given["labels"] = Factor(codes, list(samples), categorical=True)
             if data.rows is not None:
                 check_second_sample(data.rows)
-        design = _design(given, data.n, data.names, many)
-        if data.rows is not None and data.name == "gower":
-            check_presence(data.rows, design.samples)
-        return cls(data, design, call)
+        factors = _joined(given, data.n, data.names)
+        if lenient:
+            refuse_measurements(factors["labels"])
+            study = cls._of_large_groups(data, factors, call, np.arange(data.n), data.n)
+        else:
+            study = cls(data, _design(factors, many), call, factors)
+        if study.data.rows is not None and data.name == "gower":
+            check_presence(study.data.rows, study.design.samples)
+        return study
+
+    @classmethod
+    def _of_large_groups(
+        cls, data: Data, factors: Mapping[str, Factor], call: Call, numbers: Host, n_given: int
+    ) -> "Study":
+        """Leave out each group that is too small. ``numbers`` are the rows' among all given."""
+        labels, small = factors["labels"], _too_small(factors)
+        names = tuple(labels.values[code] for code in np.flatnonzero(small))
+        unit = "subject" if "subjects" in factors else "observation"
+        fault = f"{listing(names)}, with only one {unit}" if names else ""
+        if len(small) - len(names) < 2:
+            others = listing(name for name in labels.values if name not in names)
+            raise ValueError(
+                "A comparison needs two groups of two or more; there is only "
+                f"{', and '.join(filter(None, [others, fault]))}."
+            )
+        if names:
+            rows = np.flatnonzero(~small[labels.codes])
+            data, numbers = data.subset(rows), numbers[rows]
+            factors = {name: own.take(rows, in_order=True) for name, own in factors.items()}
+        design = _design(factors, many=True)
+        if len(numbers) < n_given or (np.diff(numbers) < 0).any():
+            design = replace(design, rows=numbers, n_given=n_given)
+        study = cls(data, design, call, factors, left_out=names)
+        if not names:
+            return study
+        warn(note := f"Left out {fault}.", DesignWarning)
+        return study.noting(note)
+
+    def within(self, rows: Host, in_order: bool) -> "Study":
+        """Return the study of some rows, checked anew. See `Factor.take` for ``in_order``."""
+        factors = {a: b.take(rows, in_order) for a, b in self.factors.items() if a != "by"}
+        design, data = self.design, self.data.subset(rows)
+        numbers = rows if design.rows is None else design.rows[rows]
+        n_given = design.n_given or len(design.unit_of)
+        part = self._of_large_groups(data, factors, self.call.quiet(), numbers, n_given)
+        absent = [name for name in design.samples.names if name not in factors["labels"].values]
+        if in_order and absent:
+            warn(note := f"There are no rows of {listing(absent)} here.", DesignWarning)
+            part = part.noting(note)
+        return replace(part, left_out=(*part.left_out, *absent))
+
+    def noting(self, note: str) -> "Study":
+        """Add to what the result will say."""
+        return replace(self, design=replace(self.design, notes=(*self.design.notes, note)))
 
     @property
     def data(self) -> Data:
@@ -211,17 +303,24 @@ class Study:
         design, data = equalize(self.design, self.call.keys.thinning), self.data
         assert design.rows is not None
         kept = data if len(design.rows) == data.n else data.subset(design.rows)
-        return replace(self, source=kept, design=design)
+        factors = {name: own.take(design.rows, True) for name, own in self.factors.items()}
+        if self.design.rows is not None:
+            design = replace(
+                design, rows=self.design.rows[design.rows], n_given=self.design.n_given
+            )
+        return replace(self, source=kept, design=design, factors=factors)
 
     def of_rows(self, rows: Host) -> "Study":
-        """Return the follow-up study of some rows, in the given order."""
+        """Return the study of a pair of groups as it stands, even if no label can move."""
         source = self.source
         part = _sub_graph(source, rows) if isinstance(source, Graph) else source.subset(rows)
-        return Study(part, design_of_rows(self.design, rows), self.call.quiet())
+        return Study(part, design_of_rows(self.design, rows), self.call.quiet(), {})
 
-    def settings(self, n_resamples: object, least: int = 0) -> Settings:
-        """Check the number of resamples, and warn about the design."""
-        return check_settings(self.design, n_resamples, self.call.seed, least)
+    def settings(self, n_resamples: object, least: int = 0, strict: bool = False) -> Settings:
+        """Check the number of resamples, and warn about the design. See `design_notes`."""
+        resamples = check_count("n_resamples", n_resamples, least)
+        notes = self.design.notes + design_notes(self.design, resamples, strict)
+        return Settings(self.design, resamples, self.call.seed, notes)
 
     def analyse(self, problem: driver.Problem[Result], graph: Graph, cost: int = 1) -> Result:
         """Run a test on a graph that is built. ``cost`` is against two plain samples."""

@@ -16,7 +16,7 @@ from gpuwedge._inference.problems.discrete import Discrete
 from gpuwedge._inference.problems.two_samples import check_statistic
 from gpuwedge._inputs.options import check_choice, check_count
 from gpuwedge._results.edge_count import EdgeCountResult
-from gpuwedge._study import Call, MetricLike, Seed, Study
+from gpuwedge._study import Call, Measure, MetricLike, Seed, Study
 
 _SAME_DIRECTION = 1e-28  # the most that rounding leaves of a cosine distance of zero
 
@@ -62,7 +62,7 @@ def discrete_test(
     %(resamples)s
         With 0, the p-value is asymptotic.
     %(design)s
-        By order, x's rows come first.
+        By order, x's rows come first. For data frames and AnnData, each may name a column.
     %(equalize)s
     %(rng)s
     %(run)s
@@ -100,7 +100,9 @@ def discrete_test(
     """
     call = Call.of(rng, backend, workers, working_memory, progress, client)
     given = {"strata": strata, "subjects": subjects}
-    study = Study.of_samples({"x": x, "y": y}, given, metric, standardize, call).equalized(equalize)
+    study = Study.of_samples({"x": x, "y": y}, given, Measure(metric, standardize), call).equalized(
+        equalize
+    )
     return run_discrete(study, method, k, statistic, kappa, n_resamples)
 
 

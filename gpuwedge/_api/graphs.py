@@ -8,7 +8,7 @@ from gpuwedge._engine import engine_for, matrix_work
 from gpuwedge._graphs.build import GraphOptions, check_recipe
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.options import check_run
-from gpuwedge._study import Call, MetricLike, Seed, features_of, pooled_data
+from gpuwedge._study import Call, Measure, MetricLike, Seed, features_of, pooled_data
 
 
 @documented
@@ -77,7 +77,7 @@ def build_graph(
     [1.0, 2.0, 4.0]
     """
     call = Call.of(rng, backend, workers, working_memory, progress, client)
-    pooled, _ = features_of({"data": data}, {}, metric, standardize, call.run)
+    pooled, _ = features_of({"data": data}, {}, Measure(metric, standardize), call.run)
     options = GraphOptions(kind, k, weights, algorithm, "kind", approximate)
     return call.build(pooled, check_recipe(options, pooled.n))
 
@@ -125,6 +125,8 @@ def pairwise_distances(
     [[5.0, 2.0]]
     """
     run = check_run(backend, workers, working_memory, progress, client)
-    data = pooled_data({"x": x} if y is None else {"x": x, "y": y}, metric, standardize, run)
+    data = pooled_data(
+        {"x": x} if y is None else {"x": x, "y": y}, Measure(metric, standardize), run
+    )
     work = matrix_work(data.sizes[0] * data.sizes[-1], data.d) if data.builtin else 0.0
     return engine_for(run, data.like, work).distances(data, x if is_foreign(x) else None)

@@ -9,7 +9,7 @@ from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference import run as driver
 from gpuwedge._inference.problems.k_samples import KSamples, check_group_statistic
 from gpuwedge._results.k_sample import KSampleResult
-from gpuwedge._study import Call, MetricLike, Seed, Study
+from gpuwedge._study import Call, Measure, MetricLike, Seed, Study
 
 _COST = 20  # of a labelling on the NumPy back end, against one of two samples
 
@@ -121,7 +121,9 @@ def k_sample_test(
             )
         study = Study.of_graph(data, given, call, many=True)
     else:
-        study = Study.of_samples({"data": data}, given, metric, standardize, call, many=True)
+        study = Study.of_samples(
+            {"data": data}, given, Measure(metric, standardize), call, many=True
+        )
     return run_k_samples(study, options, statistic, compare, n_resamples, equalize)
 
 

@@ -11,10 +11,10 @@ from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference import run as driver
 from gpuwedge._inference import wide
 from gpuwedge._inference.cautions import far_note
-from gpuwedge._inference.dispersion import dispersions
+from gpuwedge._inference.dispersion import summarise
 from gpuwedge._inference.problems.multiscale import Multiscale
 from gpuwedge._results.multiscale import MultiscaleResult
-from gpuwedge._study import Call, MetricLike, Seed, Study
+from gpuwedge._study import Call, Measure, MetricLike, Seed, Study
 
 _NEIGHBOURS = 10
 _COST = 8  # of a labelling on the NumPy back end, against one of an unweighted graph
@@ -57,7 +57,7 @@ def multiscale_test(
     %(approximate)s
     %(resamples)s
     %(design)s
-        By order, x's rows come first.
+        By order, x's rows come first. For data frames and AnnData, each may name a column.
     %(equalize)s
     %(rng)s
     %(run)s
@@ -104,7 +104,7 @@ def multiscale_test(
     samples, given = {"x": x, "y": y}, {"strata": strata, "subjects": subjects}
     if isinstance(metric, str) and metric == "precomputed":
         given["labels"] = samples.pop("y")
-    study = Study.of_samples(samples, given, metric, standardize, call).equalized(equalize)
+    study = Study.of_samples(samples, given, Measure(metric, standardize), call).equalized(equalize)
     return run_multiscale(study, k, approximate, n_resamples)
 
 
@@ -122,9 +122,9 @@ def run_multiscale(
         lengths = search.matrix() if data.n <= wide.MOST_DENSE else None
         near = search
         if lengths is not None and search.costly:
-            near = matrix_search(lengths, search.key, backend)
+            near = matrix_search(lengths, search.key, backend, search.report)
         graph = build(near, recipe, origin, backend, call.run)
-        within = dispersions(search, lengths, settings.design.samples.codes, keys.pilot)
+        within = summarise(search, lengths, settings.design.samples.codes, keys.pilot).dispersions
         if lengths is None:
             return graph, wide.landmark_scale(search, settings.design, keys.landmarks), within
         return graph, wide.dense_scale(lengths, settings.design), within

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._api.two_samples import run_two_samples
-from gpuwedge._core.arrays import Host, groups_of
+from gpuwedge._core.arrays import groups_of
 from gpuwedge._core.messages import DesignWarning, counted, holding_warnings, listing, warn
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
+from gpuwedge._inference.combine import holm
 from gpuwedge._results.k_sample import KSampleResult
 from gpuwedge._study import Study
 
@@ -38,13 +39,6 @@ def check_compare(compare: Any, names: tuple[Any, ...]) -> list[tuple[int, int]]
             if a != b:
                 pairs.setdefault(frozenset((a, b)), (a, b))
     return list(pairs.values())
-
-
-def holm(pvalues: Host) -> Host:
-    """Adjust p-values so that the chance of any false rejection stays within the level."""
-    order, adjusted = np.argsort(pvalues), np.empty(len(pvalues))
-    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
-    return np.minimum(adjusted, 1.0)
 
 
 def with_pairs(

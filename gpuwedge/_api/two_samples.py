@@ -8,7 +8,7 @@ from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference import run as driver
 from gpuwedge._inference.problems.two_samples import Sweep, TwoSamples, check_statistic
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
-from gpuwedge._study import Call, MetricLike, Seed, Study
+from gpuwedge._study import Call, Measure, MetricLike, Seed, Study
 
 
 @documented
@@ -53,7 +53,7 @@ def two_sample_test(
     %(resamples)s
         With 0, the p-value is asymptotic.
     %(design)s
-        By order, x's rows come first.
+        By order, x's rows come first. For data frames and AnnData, each may name a column.
     %(equalize)s
     %(rng)s
     %(run)s
@@ -92,7 +92,9 @@ def two_sample_test(
     """
     call = Call.of(rng, backend, workers, working_memory, progress, client)
     given = {"strata": strata, "subjects": subjects}
-    study = Study.of_samples({"x": x, "y": y}, given, metric, standardize, call).equalized(equalize)
+    study = Study.of_samples({"x": x, "y": y}, given, Measure(metric, standardize), call).equalized(
+        equalize
+    )
     options = GraphOptions(graph, k, weights, approximate=approximate)
     return run_two_samples(study, options, statistic, kappa, n_resamples)
 

@@ -75,7 +75,7 @@ class MultiscaleJob:
         return MultiscaleCounter(self, backend)
 
 
-def _zeros_and_ones(packed: Array) -> Array:
+def zeros_and_ones(packed: Array) -> Array:
     """Return one float32 for each bit of some bytes."""
     if isinstance(packed, np.ndarray):
         return unpack(packed).astype(np.float32)
@@ -111,7 +111,7 @@ class MultiscaleCounter:
         for units in spans(packed.shape[0], self._step):
             checkpoint()
             columns = cast(self._columns[units, :], "float32")
-            product = self._backend.product(columns.T, _zeros_and_ones(packed[units, :]).T)
+            product = self._backend.product(columns.T, zeros_and_ones(packed[units, :]).T)
             totals = cast(product, "float64") + totals
         return totals
 
@@ -119,7 +119,7 @@ class MultiscaleCounter:
         total: Array = 0.0
         if self._pairs is None:
             return total
-        labels, xp = _zeros_and_ones(packed), namespace(packed)
+        labels, xp = zeros_and_ones(packed), namespace(packed)
         for units in spans(packed.shape[0], self._step // 8):
             checkpoint()
             pairs = cast(self._pairs[units, : units.stop], "float32")

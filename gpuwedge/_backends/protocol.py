@@ -75,10 +75,6 @@ class Counter(Protocol):
     def given(self, labels: Host) -> Array:
         """Sum under these labellings, which come in the job's own layout."""
 
-
-class BitCounter(Counter, Protocol):
-    """The `Counter` of two samples, which can also hand over its bit-sliced labels."""
-
     def draw(self, start: int, stop: int) -> Array:
         """Return the labellings that `drawn` would sum, in a form that `given` takes."""
 
@@ -230,7 +226,7 @@ class Backend(Protocol):
     ) -> TreeQuery | None:
         """Index few-dimensional points, or return None. ``rooted``: a length is a sum's root."""
 
-    def counter(self, job: CountJob) -> BitCounter:
+    def counter(self, job: CountJob) -> Counter:
         """Prepare to sum a graph's edges within two samples."""
 
     def table_counter(self, job: TableJob) -> Counter:

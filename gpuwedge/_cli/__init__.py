@@ -10,25 +10,27 @@ from gpuwedge._config import show_config
 from gpuwedge._core.messages import printable
 
 
-def _show_warning(message: object, *_: object) -> None:
-    print(f"gpuwedge: warning: {printable(str(message))}", file=sys.stderr)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status: 0, or 2 for bad input, or 130 after Ctrl-C."""
     options = parser().parse_args(arguments)
+    options.words, warned = sys.argv[1:] if arguments is None else list(arguments), []
+
+    def show_warning(message: object, *_: object) -> None:
+        warned.append(str(message))
+        print(f"gpuwedge: warning: {printable(str(message))}", file=sys.stderr)
+
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the terminal
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            warnings.showwarning = show_warning  # type: ignore[assignment]
             if options.command == "info":
                 show_config()
             else:
                 from gpuwedge._cli.command import run
 
-                run(options)
+                run(options, warned)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

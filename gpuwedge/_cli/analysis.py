@@ -15,7 +15,7 @@ from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.labels import Factor
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
-from gpuwedge._study import Call, Study
+from gpuwedge._study import Call, Measure, Study
 from gpuwedge.io._dataset import find
 
 _PLOTTED_RESAMPLES = 9999  # of the sweep that only a plot asks for
@@ -38,7 +38,7 @@ _HAVE_NO_USE = {
 
 
 def _given(flags: Namespace, name: str) -> bool:
-    value = getattr(flags, name)
+    value = getattr(flags, name, None)
     return value is not None and value is not False
 
 
@@ -79,7 +79,9 @@ def make_study(
     if graph is not None:
         return Study.of_graph(graph, reading.factors, call, many)
     metric = "precomputed" if flags.distances else flags.metric or "euclidean"
-    return Study.of_samples(reading.samples, reading.factors, metric, flags.standardize, call, many)
+    measure = Measure(metric, flags.standardize, flags.transform)
+    lenient = flags.command == "compare"
+    return Study.of_samples(reading.samples, reading.factors, measure, call, many, lenient)
 
 
 def chosen_pairs(pairs: Any, labels: Factor) -> object:

@@ -2,24 +2,42 @@
 
 import argparse
 from decimal import Decimal, InvalidOperation
+from typing import Any
 
 from gpuwedge._formulas.repeats import METHODS
 from gpuwedge._formulas.statistics import NAMES
 from gpuwedge._graphs.build import ALGORITHMS, KINDS
 from gpuwedge._graphs.weights import WEIGHTS
 from gpuwedge._inference.group_statistics import GROUP_NAMES
+from gpuwedge._inference.parts import PARTS
 from gpuwedge._inputs.options import BACKENDS
+from gpuwedge._inputs.transforms import TRANSFORMS
 from gpuwedge._version import __version__
 
-_EXAMPLES = """examples:
-  gpuwedge test patients/ controls/ --multiscale --mask brain.nii.gz --plot report.png
-  gpuwedge test 'ds/sub-*/anat/*_T1w.nii.gz' --labels ds/participants.tsv --group diagnosis
-  gpuwedge test study.h5ad --key X_pca --group condition --subjects donor --equalize
+_OF_COMPARE = """\
+  gpuwedge compare table.csv --group condition --out report/
+  gpuwedge compare patients/ controls/ --mask brain.nii.gz --tfce --out report/
+  gpuwedge compare 'ds/sub-*/anat/*.nii.gz' --labels ds/participants.tsv --group dx --covariates age
+  gpuwedge compare study.h5ad --group condition --subjects donor --by cell_type --pairs control
+"""
+_OF_TEST = """\
   gpuwedge test a.npy b.npy --resamples 1e7 --seed 1 --json
   gpuwedge test cells.csv --group condition --drop cell_id
-  gpuwedge test screen.parquet --group drug --pairs control
   gpuwedge test --distances d.csv --labels labels.txt
 """
+_READ_BY_BOTH = (
+    "compare",
+    "only",
+    "where",
+    "by",
+    "covariates",
+    "transform",
+    "load_graph",
+    "save_graph",
+    "out",
+)
+_SWITCH = argparse.BooleanOptionalAction
+_VALUES = "COLUMN|FILE[:COLUMN]"
 
 
 def _whole(text: str) -> int:
@@ -36,28 +54,8 @@ def _delimiter(text: str) -> str:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
 
 
-def parser() -> argparse.ArgumentParser:
-    """Return the parser of all commands."""
-    top = argparse.ArgumentParser(
-        prog="gpuwedge",
-        description="Do samples come from the same distribution?",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    top.add_argument("--version", action="version", version=f"gpuwedge {__version__}")
-    commands = top.add_subparsers(dest="command", required=True)
-    commands.add_parser("info", help="say which back ends work here")
-    test = commands.add_parser(
-        "test",
-        help="compare two or more samples",
-        usage="gpuwedge test [INPUT ...] [options]",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,  # a later flag would break a shortened one
-    )
-    switch = argparse.BooleanOptionalAction
-
-    add = test.add_argument_group("input").add_argument
+def _add_input(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("input").add_argument
     add(
         "inputs",
         nargs="*",
@@ -67,7 +65,6 @@ def parser() -> argparse.ArgumentParser:
     add("--group", metavar="COLUMN", help="the column that says which sample a row is in")
     add("--labels", metavar="FILE[:SHEET]", help="a file that says so")
     add("--id", metavar="COLUMN", help="the column that names the rows, if it is not found")
-    add("--compare", nargs=2, metavar=("A", "B"), help="test only these two of the groups")
     add("--distances", metavar="FILE", help="a distance matrix, in place of INPUT")
     add("--mask", metavar="FILE", help="keep only the voxels or pixels where this is not zero")
     add("--drop", action="extend", nargs="+", default=[], metavar="COLUMN", help="leave these out")
@@ -85,23 +82,19 @@ def parser() -> argparse.ArgumentParser:
     add("--encoding", help="of a text table, if it is misread")
     add("--delimiter", type=_delimiter, metavar="CHAR", help="likewise; also 'tab' or 'space'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="likewise: . or ,")
-    add("--header", action=switch, help="likewise: whether the first line names the columns")
+    add("--header", action=_SWITCH, help="likewise: whether the first line names the columns")
     add("--max-unpacked", metavar="SIZE", help="of a compressed file (default: 2GB or 20 times it)")
 
-    add = test.add_argument_group("graph").add_argument
-    add("--graph", choices=KINDS, help="default: mst")
-    add("-k", "--k", type=_whole, help="trees, neighbours or matchings (default: 5)")
+
+def _add_shared(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("distances").add_argument
     add("--metric", help="default: euclidean; gower for mixed columns with missing values")
     add("--standardize", action="store_true", help="scale each feature by the pooled sample")
-    add("--weights", choices=WEIGHTS, metavar="RULE", help=f"of the edges: {', '.join(WEIGHTS)}")
-    add("--approximate", action="store_true", help="build it in near-linear time, for many rows")
-    add("--algorithm", choices=ALGORITHMS, help="for mst (default: auto)")
-    add("--save-graph", metavar="FILE", help="keep the graph for later runs")
-    add("--load-graph", metavar="FILE", help="use a kept graph of the same observations")
+    add("--approximate", action="store_true", help="find neighbours in near-linear time")
 
-    add = test.add_argument_group("test").add_argument
-    add("--multiscale", action="store_true", help="look for any kind of difference, near or wide")
-    add("--discrete", nargs="?", const=METHODS[0], choices=METHODS, help="for many repeated rows")
+    add = command.add_argument_group("design").add_argument
+    add("--strata", metavar=_VALUES, help="shuffle labels only within these")
+    add("--subjects", metavar=_VALUES, help="move the rows of each of these together")
     add(
         "--pairs",
         nargs="?",
@@ -109,6 +102,48 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="test each pair, or each against NAME",
     )
+    add("--resamples", type=_whole, default=9999, metavar="B", help="default: 9999")
+    add("--seed", type=_whole, help="makes the result reproducible")
+
+    add = command.add_argument_group("running").add_argument
+    add("--backend", choices=BACKENDS, default="auto", help="default: auto")
+    add("--workers", type=_whole, metavar="N", help="CPU threads (default: all)")
+    add("--working-memory", metavar="SIZE", help="for scratch arrays, such as 512MB")
+    add("--progress", action=_SWITCH, help="default: a bar on long work in a terminal")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+    add = command.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the result as JSON, and nothing else")
+    add("--plot", metavar="FILE", help="draw a page of plots: .png, .pdf or .svg")
+
+
+def _add_comparison(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("comparison").add_argument
+    several: dict[str, Any] = {"action": "extend", "nargs": "+"}
+    add("--out", metavar="FOLDER", help="write a report, tables and maps there")
+    add("--only", **several, metavar="GROUP", help="compare only these groups")
+    add("--where", action="append", metavar="COLUMN=VALUE", help="keep only such rows; may repeat")
+    add("--by", metavar=_VALUES, help="also compare within each of these, such as cell types")
+    add("--covariates", **several, metavar=_VALUES, help="allow for these, such as age and sex")
+    add("--transform", choices=TRANSFORMS, help="of each row of counts")
+    add("--parts", **several, choices=PARTS, metavar="PART", help=f"of {', '.join(PARTS)}")
+    add("--equalize", action=_SWITCH, help="thin subjects to equal sizes (default: where needed)")
+    add("--tfce", action="store_true", help="add threshold-free cluster enhancement")
+
+
+def _add_test(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("graph").add_argument
+    add("--graph", choices=KINDS, help="default: mst")
+    add("-k", "--k", type=_whole, help="trees, neighbours or matchings (default: 5)")
+    add("--weights", choices=WEIGHTS, metavar="RULE", help=f"of the edges: {', '.join(WEIGHTS)}")
+    add("--algorithm", choices=ALGORITHMS, help="for mst (default: auto)")
+    add("--save-graph", metavar="FILE", help="keep the graph for later runs")
+    add("--load-graph", metavar="FILE", help="use a kept graph of the same observations")
+
+    add = command.add_argument_group("test").add_argument
+    add("--compare", nargs=2, metavar=("A", "B"), help="test only these two of the groups")
+    add("--multiscale", action="store_true", help="look at the wide scale as well as the near")
+    add("--discrete", nargs="?", const=METHODS[0], choices=METHODS, help="for many repeated rows")
     add(
         "--statistic",
         choices=dict.fromkeys([*NAMES, *GROUP_NAMES]),
@@ -116,23 +151,37 @@ def parser() -> argparse.ArgumentParser:
         help=f"{', '.join(NAMES)}; for several groups {', '.join(GROUP_NAMES)} (default: weighted)",
     )
     add("--kappa", type=float, help="of the max-type statistic (default: 1)")
-    add("--resamples", type=_whole, default=9999, metavar="B", help="default: 9999; 0 for none")
-    add("--strata", metavar="COLUMN|FILE[:COLUMN]", help="shuffle labels only within these")
-    add(
-        "--subjects", metavar="COLUMN|FILE[:COLUMN]", help="move the rows of each of these together"
-    )
     add("--equalize", action="store_true", help="thin subjects whose numbers of rows differ")
     add("--sweep", action="store_true", help="test each k up to -k, with one p-value for the best")
-    add("--seed", type=_whole, help="makes the result reproducible")
 
-    add = test.add_argument_group("running").add_argument
-    add("--backend", choices=BACKENDS, default="auto", help="default: auto")
-    add("--workers", type=_whole, metavar="N", help="CPU threads (default: all)")
-    add("--working-memory", metavar="SIZE", help="for scratch arrays, such as 512MB")
-    add("--progress", action=switch, help="default: a bar on long work in a terminal")
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
-    add = test.add_argument_group("output").add_argument
-    add("--json", action="store_true", help="print the result as JSON, and nothing else")
-    add("--plot", metavar="FILE", help="draw a page of plots: .png, .pdf or .svg")
+def parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
+    plain: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
+    top = argparse.ArgumentParser(
+        prog="gpuwedge",
+        description="Do samples come from the same distribution?",
+        epilog=f"examples:\n{_OF_COMPARE}{_OF_TEST}",
+        **plain,
+    )
+    top.add_argument("--version", action="version", version=f"gpuwedge {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    for name, purpose, examples, add_own in (
+        ("compare", "find whether groups differ, and where", _OF_COMPARE, _add_comparison),
+        ("test", "run the edge-count test or one of its relatives", _OF_TEST, _add_test),
+    ):
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            usage=f"gpuwedge {name} [INPUT ...] [options]",
+            epilog=f"examples:\n{examples}",
+            allow_abbrev=False,  # a later flag would break a shortened one
+            **plain,
+        )
+        _add_input(command)
+        add_own(command)
+        _add_shared(command)
+        # The readers serve both commands, so each has the other's flags, unset.
+        command.set_defaults(**dict.fromkeys(_READ_BY_BOTH))
+    commands.add_parser("info", help="say which back ends work here")
     return top

@@ -1,4 +1,4 @@
-"""``gpuwedge test``."""
+"""``gpuwedge compare`` and ``gpuwedge test``."""
 
 import json
 import os
@@ -6,17 +6,20 @@ import sys
 import textwrap
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gpuwedge import plot
 from gpuwedge._cli.analysis import check_combination, for_plot, run_test
+from gpuwedge._cli.compare import run_compare
 from gpuwedge._cli.reading import Reading, load
 from gpuwedge._cli.sources import file_of
 from gpuwedge._core.files import check_target, replacing
 from gpuwedge._core.messages import import_extra, printable
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.options import check_run, check_seed
+from gpuwedge._output.folder import check_folder
 from gpuwedge._results.edge_count import SweepResult
 from gpuwedge._results.report import relation
 from gpuwedge._study import Call
@@ -37,6 +40,8 @@ def _check_outputs(options: Namespace) -> None:
         if (target := str(check_target(path))) in taken:
             raise ValueError(f"Writing {path} would overwrite another file of this command.")
         taken.add(target)
+    if options.out:
+        check_folder(options.out)
     if options.plot:
         import_extra("matplotlib", "plot", "--plot")
         if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
@@ -81,8 +86,12 @@ def _draw(path: str, reading: Reading, result: Any, sweep: SweepResult | None) -
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
 
 
-def run(options: Namespace) -> None:
-    """Read, build, test and report."""
+def _show(options: Namespace, result: Any) -> None:
+    print(json.dumps(result.to_dict(), indent=2) if options.json else f"\n{result}\n", flush=True)
+
+
+def run(options: Namespace, warned: list[str]) -> None:
+    """Read, build, test and report. ``warned`` grows by each warning that is shown."""
 
     def say(text: str) -> None:
         lines = textwrap.fill(printable(text), 100, break_long_words=False, break_on_hyphens=False)
@@ -107,12 +116,21 @@ def run(options: Namespace) -> None:
 
     with _client(options.scheduler) as client:
         call = Call(check_run(**running, client=client), check_seed(options.seed), keep)
-        study, result = run_test(options, reading, graph, call)
-        if options.json:
-            print(json.dumps(result.to_dict(), indent=2), flush=True)
+        if options.command == "compare":
+            result = run_compare(options, reading, call)
+            assumed = (f"Warning: {message}" for message in warned if message not in result.notes)
+            result = replace(result, reading=(*reading.said, *assumed))
+            _show(options, result)
+            drawn: tuple[Any, SweepResult | None] = result, None
         else:
-            print(f"\n{result}\n")
-            say(_meaning(result.pvalue, study.design.least_pvalue(options.resamples)))
+            study, result = run_test(options, reading, graph, call)
+            _show(options, result)
+            if not options.json:
+                say(_meaning(result.pvalue, study.design.least_pvalue(options.resamples)))
+            drawn = for_plot(options, study, result) if options.plot else (result, None)
+        if options.out:
+            result.save(options.out)
+            say(f"Wrote the report and the tables to {options.out}.")
         if options.plot:
-            _draw(options.plot, reading, *for_plot(options, study, result))
+            _draw(options.plot, reading, *drawn)
             say(f"Wrote {options.plot}.")

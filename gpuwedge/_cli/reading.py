@@ -9,18 +9,20 @@ from pathlib import Path
 import numpy as np
 
 from gpuwedge import io
-from gpuwedge._cli.sources import Source, find_sources
+from gpuwedge._cli.sources import WHERE, Source, conditions, find_sources
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import DesignWarning, counted, listing, warn
 from gpuwedge._core.spill import copy_of_rows
 from gpuwedge._graphs.graph import Graph
+from gpuwedge._inputs.columns import COVARIATE
 from gpuwedge._inputs.containers import Observations, unpack
 from gpuwedge._inputs.join import match_rows
 from gpuwedge._inputs.labels import ABSENT, Factor, factor_of
 from gpuwedge._inputs.matrix import DistanceMatrix
-from gpuwedge._inputs.names import Names, fold, pool
+from gpuwedge._inputs.names import Names, fold, pool, stem
 from gpuwedge.io._dataset import absent_hint, find, suffix
 from gpuwedge.io._labels import LabelFile
+from gpuwedge.io._numbers import decimal_mark, is_number, parse_all
 from gpuwedge.io._options import Options
 from gpuwedge.io._parquet import SUFFIXES as PARQUET
 from gpuwedge.io._patterns import FOLDER, PARTICIPANT, several_scans
@@ -37,7 +39,7 @@ class Reading:
 
     samples: dict[str, Observations]
     factors: dict[str, Factor]
-    """The labels, the strata and the subjects, by those names."""
+    """The "labels", "strata", "subjects" and other values of the rows."""
     said: list[str]
     distances: bool
 
@@ -127,23 +129,56 @@ def describe_groups(labels: Factor) -> str:
     return ", ".join(f"{name!r} ({size:,})" for name, size in sizes) + more
 
 
-def _choose_groups(reading: Reading, compare: list[str]) -> None:
+def _choose_groups(reading: Reading, chosen: list[str], flag: str) -> None:
     groups, found = reading.labels.values, describe_groups(reading.labels)
-    places = [find(name, groups) for name in compare]
-    if None in places or places[0] == places[1]:
-        raise ValueError(f"--compare needs two different ones of the groups {found}.")
-    rows = np.flatnonzero(np.isin(reading.labels.codes, np.array(places)))
+    places = {find(name, groups) for name in chosen}
+    if None in places or len(places) < 2:
+        raise ValueError(f"{flag} needs two different ones of the groups {found}.")
+    rows = np.flatnonzero(np.isin(reading.labels.codes, np.array(list(places))))
     if others := len(reading.labels.codes) - len(rows):
         reading.said.append(f"Left out {counted(others, 'row')} of other groups.")
         reading.keep(rows)
+
+
+def _choose_rows(reading: Reading, column: str, allowed: list[str]) -> None:
+    """Do --where."""
+    factor = reading.factors.pop(WHERE + column)
+    places = []
+    for value in allowed:
+        if (place := find(value, factor.values)) is None:
+            place = find(stem(value), list(map(stem, factor.values)))  # as 2 for 2.0
+        if place is None:
+            raise ValueError(
+                f"--where: no row has {column}={value}. There are {describe_groups(factor)}."
+            )
+        places.append(place)
+    rows = np.flatnonzero(np.isin(factor.codes, places))
+    reading.said.append(
+        f"Kept {len(rows):,} of {len(factor.codes):,} rows, where {column} is {listing(allowed)}."
+    )
+    reading.keep(rows)
+
+
+def _as_covariate(name: str, factor: Factor, flags: Namespace) -> Factor:
+    """Take a covariate's text as numbers, if all of it is."""
+    if not all(map(is_number, factor.values)):
+        if 2 * sum(map(is_number, factor.values)) > len(factor.values):
+            words = listing((value for value in factor.values if not is_number(value)), 3)
+            raise ValueError(
+                f"The {name} has numbers, and also {words}. Make those numbers, or empty."
+            )
+        return factor
+    mark = flags.decimal or decimal_mark(Path(name), [factor.values], None)
+    return factor._replace(values=parse_all(factor.values, mark)[0].tolist())
 
 
 def _drop_unlabelled(reading: Reading, name: str, file: LabelFile, flags: Namespace) -> None:
     """Refuse, or leave out, the rows for which a label file has no value."""
     factor, path = reading.factors[name], file.path
     absent = {""} if flags.keep_na else file.absent
-    if name == "labels" and len(factor.values) > 2 and not (flags.keep_na or flags.compare):
-        absent = ABSENT | {"n/a"}  # these would otherwise pass for one more group
+    many = name == "labels" and len(factor.values) > 2 and not (flags.compare or flags.only)
+    if (many or name.startswith(COVARIATE) or name == "by") and not flags.keep_na:
+        absent = ABSENT | {"n/a"}  # these would otherwise pass for one more value
     words = [value for value in factor.values if value in absent]
     gaps = np.array([value in absent for value in factor.values])[factor.codes]
     if not words:
@@ -153,12 +188,13 @@ def _drop_unlabelled(reading: Reading, name: str, file: LabelFile, flags: Namesp
         names = rows[0].take(np.flatnonzero(gaps)).text
         who = f": {listing(name.rpartition('/')[2] for name in names)}"
     left, hint = counted(int(gaps.sum()), "row"), absent_hint(words)
+    value = f"value of the {name}" if name.startswith(COVARIATE) else "value"
     if not (flags.drop_incomplete or flags.drop_unlabelled):
         raise ValueError(
-            f"{path} has no value for observation {gaps.argmax() + 1} ({left}{who}).{hint} Fill it "
-            "in, or leave out such rows with --drop-unlabelled."
+            f"{path} has no {value} for observation {gaps.argmax() + 1} ({left}{who}).{hint} Fill "
+            "it in, or leave out such rows with --drop-unlabelled."
         )
-    reading.said.append(f"Left out {left} with no value in {path}{who}.{hint}")
+    reading.said.append(f"Left out {left} with no {value} in {path}{who}.{hint}")
     reading.keep(np.flatnonzero(~gaps))
 
 
@@ -169,7 +205,7 @@ def _read_inputs(flags: Namespace, sources: dict[str, Source]) -> dict[str, io.D
     if not flags.inputs:
         return {}
     options = Options(
-        keep=[str(source.column) for source in sources.values() if source.file is None],
+        keep=list(dict.fromkeys(str(column) for file, column in sources.values() if file is None)),
         _listed=[file.listed(column) for file, column in sources.values() if file],
         mixed=flags.metric == "gower",
         **text,
@@ -268,11 +304,17 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
         if not (flags.keep_case or chosen_by_case):
             factor = _merge_spellings(factor, "group" if name == "labels" else name, said)
         reading.factors[name] = factor
+    for column, allowed in conditions(flags).items():
+        _choose_rows(reading, column, allowed)
+    if flags.only:  # first, so that what the other groups lack does not matter
+        _choose_groups(reading, flags.only, "--only")
     for name, (file, _) in sources.items():
-        if file is not None:
+        if file is not None and name in reading.factors:
             _drop_unlabelled(reading, name, file, flags)
     if flags.compare:
-        _choose_groups(reading, flags.compare)
+        _choose_groups(reading, flags.compare, "--compare")
+    for name in [name for name in reading.factors if name.startswith(COVARIATE)]:
+        reading.factors[name] = _as_covariate(name, reading.factors[name], flags)
     if all(data.features is None for data in sets.values()):
         _require_subjects(reading, sources, flags)
     if graph is not None:

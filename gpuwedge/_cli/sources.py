@@ -5,6 +5,7 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import NamedTuple
 
+from gpuwedge._inputs.columns import COVARIATE
 from gpuwedge.io import _arrays
 from gpuwedge.io._dataset import existing, find, suffix
 from gpuwedge.io._grid import EXCEL_SUFFIXES
@@ -12,6 +13,9 @@ from gpuwedge.io._labels import LabelFile
 from gpuwedge.io._options import Options
 from gpuwedge.io._patterns import PARTICIPANT
 from gpuwedge.io._read import has_columns
+
+WHERE = "where "
+"""Starts the name under which a column of --where is joined."""
 
 
 class Source(NamedTuple):
@@ -50,8 +54,19 @@ def _from_file(given: str, column: str | None, reading: Options) -> Source:
     return Source(LabelFile(file, replace(reading, key=key)), ":".join(parts) or column)
 
 
+def conditions(flags: Namespace) -> dict[str, list[str]]:
+    """Return the values that --where allows in each column."""
+    found: dict[str, list[str]] = {}
+    for condition in flags.where or ():
+        column, sign, value = condition.partition("=")
+        if not (column and sign):
+            raise ValueError(f"--where needs COLUMN=VALUE; got {condition!r}.")
+        found.setdefault(column, []).append(value)
+    return found
+
+
 def find_sources(flags: Namespace) -> dict[str, Source]:
-    """Return the source of the labels, the strata and the subjects, where the flags give one."""
+    """Return the source of the labels and of the rows' other values, where the flags give one."""
     reading = Options(id=flags.id, encoding=flags.encoding, max_unpacked=flags.max_unpacked)
     sources = {}
     if flags.labels:
@@ -59,8 +74,12 @@ def find_sources(flags: Namespace) -> dict[str, Source]:
     elif flags.group:
         sources["labels"] = Source(None, flags.group)
     labels = sources["labels"].file if flags.labels else None
-    for name in ("strata", "subjects"):
-        if not (given := getattr(flags, name)):
+    wanted = {name: getattr(flags, name) for name in ("strata", "subjects", "by")}
+    for given in flags.covariates or ():
+        wanted[COVARIATE + (given.rpartition(":")[2] if _split(given) else given)] = given
+    wanted |= {WHERE + column: column for column in conditions(flags)}
+    for name, given in wanted.items():
+        if not given:
             continue
         if _split(given):
             sources[name] = _from_file(given, None, reading)

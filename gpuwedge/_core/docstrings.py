@@ -64,7 +64,7 @@ _PASSAGES = {
         subjects : sequence, optional
             One value for each observation. The rows of one subject then change label together.
             Strata and subjects are matched to the rows by name where both have names, and
-            otherwise by order. For AnnData, each may be the name of a column of ``obs``.
+            otherwise by order.
     """,
     "equalize": """
         equalize : bool

@@ -31,10 +31,12 @@ from gpuwedge._distances.sparse import points_of
 from gpuwedge._inputs.columns import from_annotations
 from gpuwedge._inputs.containers import Observations, unpack
 from gpuwedge._inputs.data import as_objects, as_rows
+from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.matrix import DistanceMatrix
 from gpuwedge._inputs.mixed import as_mixed
 from gpuwedge._inputs.repeats import distinct_objects, distinct_rows
 from gpuwedge._inputs.rows import Rows
+from gpuwedge._inputs.transforms import transformed
 
 _DOMINANT_SHARE = 0.8
 
@@ -46,13 +48,20 @@ class Data:
     """
 
     def __init__(
-        self, samples: Mapping[str, Any], metric: str | Callable[..., float], standardize: bool
+        self,
+        samples: Mapping[str, Any],
+        metric: str | Callable[..., float],
+        standardize: bool,
+        transform: str | None = None,
     ) -> None:
         self.metric, self.standardize = metric, standardize
         self.name = metric if isinstance(metric, str) else "callable"
         self.builtin = METRICS.get(self.name)
         self.rows: Rows | None = None
-        self.d = 1
+        self.d, self.like, self.transform = 1, None, transform
+        self.layout: Layout | None = None
+        self.categories: dict[int, list[Any]] = {}
+        """Under Gower's distance, what the codes of each categorical column stand for."""
         self._annotations: list[Mapping[Any, Any]] = []
         self.notes: tuple[str, ...] = ()
         self._pooled: Rows | None = None  # where these are the distinct values of more rows
@@ -67,6 +76,10 @@ class Data:
             raise ValueError(
                 "metric='gower' scales each column by its range. Leave standardize out."
             )
+        if transform and self.name in ("callable", "precomputed", "gower"):
+            raise ValueError(
+                f"transform is for rows of counts, and has no use with a {self.name} metric."
+            )
         if callable(metric):
             objects, self.names = as_objects(samples)
             self.sizes = list(map(len, objects))
@@ -79,7 +92,9 @@ class Data:
             self._matrix = DistanceMatrix(*samples.values())
             self.sizes, self.names = [self._matrix.n], self._matrix.names
         else:
-            found, categorical = as_mixed(samples) if metric == "gower" else (_numeric(samples), [])
+            found, self.categories = (
+                as_mixed(samples) if metric == "gower" else (_numeric(samples), {})
+            )
             check_embeddings(found)
             self._annotations = [sample.annotations for sample in found.values()]
             self.notes = tuple(
@@ -88,15 +103,30 @@ class Data:
             self.rows, self.names = as_rows(found)
             self.sizes, self.d = np.diff(self.rows.starts).tolist(), self.rows.d
             self._categorical = np.zeros(self.d * (metric == "gower"), bool)
-            self._categorical[categorical] = True
+            self._categorical[list(self.categories)] = True
+            self.like, self.layout = self.rows.foreign, _layout(next(iter(found.values())))
+            if transform:
+                self.rows = self.rows.with_values(transformed(transform, self.rows))
             if self.builtin and not self.builtin.centred_rows and metric != "gower":
                 self.rows = drop_empty_features(self.rows, LANES)
         self.n = sum(self.sizes)
-        self.like = None if self.rows is None else self.rows.foreign
 
     def annotation(self, name: str, given: Any) -> Any:
         """Look up an argument that names a column beside the features, as those of ``obs`` are."""
         return from_annotations(name, given, self._annotations)
+
+    @property
+    def sees_depth(self) -> bool:
+        """Whether a row's distances change with the sum of its counts."""
+        of_shares = self.name in ("cosine", "correlation", "jensenshannon", "gower", "hamming")
+        return not (self.transform or of_shares or self.name in SET_METRICS)
+
+    def with_values(self, values: Host, standardize: bool) -> "Data":
+        """Return the same observations with other values, which are dense and have all features."""
+        assert self.rows is not None
+        changed = copy(self)
+        changed.rows, changed.standardize = self.rows.with_values(values), standardize
+        return changed
 
     def describe_row(self, row: int) -> str:
         """Name an observation for a note."""
@@ -203,6 +233,11 @@ class Data:
             f"{share:.0%} of a typical squared distance. If the features have different "
             "units, use standardize=True (--standardize).",
         )
+
+
+def _layout(sample: Observations) -> Layout | None:
+    shape = tuple(sample.values.shape[1:])
+    return sample.layout or (Layout(shape) if len(shape) > 1 else None)
 
 
 def _numeric(samples: Mapping[str, Any]) -> dict[str, Observations]:

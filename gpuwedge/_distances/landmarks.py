@@ -109,3 +109,25 @@ class Embedding:
         inner *= -0.5 / self.inner_steps
         np.rint(inner, out=inner).clip(-_INNER_STEPS, _INNER_STEPS, out=inner)
         return (inner @ self.factor) * self.factor_steps
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Turns lengths to the landmarks into places along their two principal axes, for a picture."""
+
+    unit: float
+    means: Host
+    axes: Host
+
+    @classmethod
+    def fit(cls, lengths: Host) -> "Plane":
+        """Take the lengths among the landmarks."""
+        unit = float(lengths.max()) or 1.0
+        squares = np.square(lengths / unit)
+        means = squares.mean(axis=0)
+        values, vectors = np.linalg.eigh((means[:, None] + means - means.mean() - squares) / 2)
+        return cls(unit, means, vectors[:, :-3:-1] / np.sqrt(np.maximum(values[:-3:-1], 1e-9)))
+
+    def __call__(self, lengths: Host) -> Host:
+        squares = np.square(np.minimum(lengths / self.unit, 1e3))
+        return ((self.means - squares) @ self.axes / 2).astype(np.float32)

@@ -31,7 +31,7 @@ import numpy as np
 from gpuwedge._backends.protocol import TILE, Least, Rounded, Rule
 from gpuwedge._core.arrays import Host, positions, spans
 from gpuwedge._core.progress import progress_bar
-from gpuwedge._core.threads import map_tasks, run_tasks
+from gpuwedge._core.threads import checkpoint, map_tasks, run_tasks
 from gpuwedge._distances.candidates import LAST_HASH, Lists
 from gpuwedge._distances.lower_bounds import has_lower_bounds
 from gpuwedge._distances.points import Points
@@ -219,6 +219,7 @@ class Screen:
 
         def work(task: tuple[Host, Any, Any]) -> int:
             tiles, first, second = task
+            checkpoint()
             with first, second:
                 sides = left, own, right, theirs, mirrored
                 kernels.scan(tiles, *sides, self._full, self._rule, key, kernels.scratch(steps))

@@ -280,7 +280,9 @@ class LocalSearch:
         return points.pair_lengths(*np.divmod(codes, self.n))[inverse]
 
 
-def matrix_search(lengths: Host, key: np.uint64, backend: Backend) -> LocalSearch:
+def matrix_search(
+    lengths: Host, key: np.uint64, backend: Backend, report: Callable[[Array], Array]
+) -> LocalSearch:
     """Search lengths that are computed already."""
     tiles = HostTiles(lambda rows, columns: lengths[rows][:, columns], backend.host.threads)
-    return LocalSearch(tiles, len(lengths), lambda found: found, key, backend.host, False)
+    return LocalSearch(tiles, len(lengths), report, key, backend.host, False)

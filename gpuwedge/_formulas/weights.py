@@ -16,11 +16,13 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuwedge._backends.jobs import STEPS_FOR_A_RUN, CountJob
-from gpuwedge._backends.labelling import Labelling
+from gpuwedge._backends.jobs import STEPS_FOR_A_RUN, CountJob, TableJob
+from gpuwedge._backends.labelling import Labelling, Shuffling
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.grouped_sums import sum_at
+from gpuwedge._core.splitmix import Keys
 from gpuwedge._graphs.graph import Graph
+from gpuwedge._inputs.design import Design
 
 _LARGEST_DENOMINATOR, _ROUNDING_STEPS, _LARGEST_TOTAL = 2**36, 2**30, 2**52
 _ROUNDOFF = 2.0**-50  # a few operations on float64
@@ -104,6 +106,14 @@ def count_job(
                 runs.append((done, weight, row))
     first, second = map(np.concatenate, zip(*ends, strict=True))
     return CountJob(first, second, np.array(runs, np.int64), labelling, nested)
+
+
+def table_job(graph: WeightedEdges, design: Design, keys: Keys) -> TableJob:
+    """Return the job that sums a graph for each pair of groups."""
+    first, second = graph.between_units(design.unit_of)
+    weights = np.ones(len(first), np.int64) if graph.weights is None else graph.weights
+    order, shuffling = np.argsort(weights, kind="stable"), Shuffling.plan(design.counts, keys)
+    return TableJob(first[order], second[order], weights[order], shuffling, design.counts.shape[1])
 
 
 def _common_denominator(shares: Host, limit: int) -> int | None:

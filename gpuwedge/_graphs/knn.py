@@ -12,12 +12,16 @@ def knn(search: Search, k: int) -> Edges:
     n = search.n
     groups = np.arange(n, dtype=np.int32)
     ids, lengths = np.empty((n, k), np.int64), np.empty((n, k))
-    rows, tier = groups, 0
+    rows, tier, width = groups, 0, k + SPARE
     while rows.size:
-        lists = search.nearest(None if 2 * len(rows) > n else rows, k + SPARE, groups, tier)
+        lists = search.nearest(None if 2 * len(rows) > n else rows, width, groups, tier)
         hashes = lists.hashes(search.key)
         done = np.count_nonzero(lists.proven(hashes), axis=1) >= k
-        rows, lists, tier = lists.rows[~done], lists.take(done), tier + 1
+        rows, lists = lists.rows[~done], lists.take(done)
+        if width == k + SPARE and 16 * len(rows) < n:  # for a few rows, longer lists cost least
+            width = 2 * width
+        else:
+            tier += 1
         order = np.lexsort((hashes[done], lists.lengths))[:, :k]
         ids[lists.rows] = np.take_along_axis(lists.ids, order, axis=1)
         lengths[lists.rows] = np.take_along_axis(lists.lengths, order, axis=1)

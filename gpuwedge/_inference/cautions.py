@@ -41,8 +41,11 @@ def floor_note(design: Design, n_resamples: int) -> str | None:
     )
 
 
-def design_notes(design: Design, n_resamples: int) -> tuple[str, ...]:
-    """Warn about a design whose p-value misleads, and return the warnings as notes."""
+def design_notes(design: Design, n_resamples: int, strict: bool) -> tuple[str, ...]:
+    """Warn about a design whose p-value misleads, and return the warnings as notes.
+
+    The size of a plain sample is there for all to see. Unless ``strict``, it gets only a note.
+    """
     notes = []
     if (imbalance := size_imbalance(design)) is not None:
         notes.append(
@@ -56,8 +59,7 @@ def design_notes(design: Design, n_resamples: int) -> tuple[str, ...]:
             "never move, so the p-value says nothing about them."
         )
     floor = floor_note(design, n_resamples)
-    # The size of a plain sample is there for all to see. Strata and subjects hide it.
-    hidden = floor and design.restricted and design.least_pvalue(0) > ALPHA
+    hidden = floor and (strict or (design.restricted and design.least_pvalue(0) > ALPHA))
     for note in [*notes, floor] if hidden else notes:
         warn(str(note), DesignWarning)
     return (*notes, floor) if floor else tuple(notes)
@@ -75,7 +77,7 @@ def graph_notes(graph: Graph) -> tuple[str, ...]:
     if graph.n_nodes >= _MANY_ROWS and graph.kind != "given":
         notes.append(
             "In samples this large, near neighbours can miss a small shift of the whole "
-            "distribution. multiscale_test (--multiscale) looks for that too."
+            "distribution. compare and multiscale_test (--multiscale) look for that too."
         )
     return tuple(notes)
 

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._inference.cautions import design_notes
 from gpuwedge._inference.null import Null
 from gpuwedge._inference.pvalues.permutation import Job, Plan, Tally
 from gpuwedge._inference.pvalues.tails import Tails
 from gpuwedge._inputs.design import Design
-from gpuwedge._inputs.options import check_count
 from gpuwedge._version import __version__
 
 Result = TypeVar("Result", covariant=True)
@@ -24,12 +22,6 @@ class Settings:
     n_resamples: int
     seed: int
     notes: tuple[str, ...]
-
-
-def check_settings(design: Design, n_resamples: object, seed: int, least: int = 0) -> Settings:
-    """Check them. ``least`` is the fewest resamples that make sense."""
-    resamples = check_count("n_resamples", n_resamples, least)
-    return Settings(design, resamples, seed, design.notes + design_notes(design, resamples))
 
 
 class Resampled(NamedTuple):

@@ -23,6 +23,7 @@ from gpuwedge._inputs.frames import (
     library,
     pandas_names,
 )
+from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.names import Names, reordering
 from gpuwedge._inputs.values import as_real_array
 
@@ -57,6 +58,8 @@ class Observations:
     """What the result should say of how the values were read."""
     basis: tuple[str, bytes | None] | None = None
     """For an embedding, such as principal components: its name, and a digest of its loadings."""
+    layout: Layout | None = None
+    """Where the features lie, if a reader has masked them or knows their geometry."""
     titles: Sequence[str] | None = None
     """Where a table has no header: each feature's column in the file, as "column 3"."""
 

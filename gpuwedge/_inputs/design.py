@@ -12,7 +12,6 @@ import numpy as np
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import DesignWarning, listing, warn
 from gpuwedge._inputs.labels import Factor, Samples, as_factor
-from gpuwedge._inputs.names import Names
 
 
 @dataclass(frozen=True)
@@ -120,6 +119,12 @@ def arrange(samples: Samples, stratum: Host, unit: Host | None) -> Design:
     return Design(samples, unit_of, counts, has_subjects=len(leader) < size)
 
 
+def with_strata(design: Design, strata: Host) -> Design:
+    """Return the same rows and subjects in other strata, which are given for each row."""
+    other = arrange(design.samples, np.unique(strata, return_inverse=True)[1], design.unit_of)
+    return replace(design, unit_of=other.unit_of, counts=other.counts)
+
+
 def design_of_rows(design: Design, rows: Host) -> Design:
     """Return the design that some rows would have if they were given alone, in this order."""
     units = design.unit_of[rows]
@@ -163,17 +168,10 @@ def _warn_of_lone_rows(strata: Factor) -> None:
         )
 
 
-def as_design(
-    samples: Samples, strata: Any = None, subjects: Any = None, rows: Sequence[Names] = ()
-) -> Design:
-    """Join strata and subjects to the rows, which may have names, and check them."""
-    size = len(samples.codes)
-    given = {"strata": strata, "subjects": subjects}
-    factors = {
-        name: as_factor(name, values, size, rows)
-        for name, values in given.items()
-        if values is not None
-    }
+def as_design(samples: Samples, strata: Factor | None, subjects: Factor | None) -> Design:
+    """Check the strata and the subjects against the labels."""
+    size, given = len(samples.codes), {"strata": strata, "subjects": subjects}
+    factors = {name: factor for name, factor in given.items() if factor is not None}
     stratum = factors["strata"].codes if "strata" in factors else np.zeros(size, np.int64)
     if "subjects" in factors:
         _check_subjects(factors["subjects"], samples, stratum)
@@ -192,10 +190,4 @@ def as_design(
             )
     if "strata" in factors:
         _warn_of_lone_rows(factors["strata"])
-    matched = {"labels": samples.matched} | {name: f.matched for name, f in factors.items()}
-    return replace(
-        design,
-        n_strata=len(design.sizes) if len(design.sizes) > 1 else None,
-        matched={name: how for name, how in matched.items() if how},
-        notes=tuple(note for factor in factors.values() for note in factor.notes),
-    )
+    return replace(design, n_strata=len(design.sizes) if len(design.sizes) > 1 else None)

@@ -22,6 +22,11 @@ class Frame(NamedTuple):
     categorical: frozenset[Any] = frozenset()
     """The columns that are declared to hold categories, whatever their values look like."""
 
+    def with_last(self, title: Any) -> "Frame":
+        """Move one column to the end."""
+        rest, column = self.without([title]), self.columns[self.titles.index(title)]
+        return rest._replace(titles=[*rest.titles, title], columns=[*rest.columns, column])
+
     def without(self, titles: list[Any]) -> "Frame":
         """Leave some columns out."""
         kept = [at for at, title in enumerate(self.titles) if title not in titles]

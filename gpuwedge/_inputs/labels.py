@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host, is_foreign, is_lazy, to_host
 from gpuwedge._core.messages import InputWarning, holding_warnings, listing, warn
-from gpuwedge._inputs.frames import arrow_column, as_frame, library, pandas_names
+from gpuwedge._inputs.frames import Frame, arrow_column, as_frame, library, pandas_names
 from gpuwedge._inputs.join import match_rows
 from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.values import is_missing
@@ -28,11 +29,23 @@ class Factor(NamedTuple):
     matched: str | None = None
     """How the values found their rows: by "name", by "order", or as a "column" beside them."""
     notes: tuple[str, ...] = ()
+    categorical: bool = False
+    """The values are declared to be categories, even if they are numbers."""
 
-    def take(self, rows: Host) -> "Factor":
-        """Return the values of some rows."""
+    def take(self, rows: Host, in_order: bool = False) -> "Factor":
+        """Return the values of some rows. ``in_order``: the codes keep their order."""
+        if in_order:
+            present, codes = np.unique(self.codes[rows], return_inverse=True)
+            return self._replace(codes=codes, values=[self.values[code] for code in present])
         kept = _encode("", self.codes[rows])
         return self._replace(codes=kept.codes, values=[self.values[code] for code in kept.values])
+
+
+def is_categorical(values: Any) -> bool:
+    """Tell a column that pandas or polars holds as categories."""
+    if isinstance(values, Frame):
+        return values.titles[-1] in values.categorical
+    return str(getattr(values, "dtype", "")).startswith(("category", "Categorical", "Enum"))
 
 
 def factor_of(cells: Sequence[Any] | Host, matched: str | None = None) -> Factor:
@@ -99,7 +112,7 @@ def _entries(name: str, values: Any, rows: Sequence[Names]) -> tuple[Host, list[
         raise TypeError(
             f"{name} must be a sequence of one value an observation; got {values!r:.60}."
         )
-    if isinstance(values, list | tuple):
+    if isinstance(values, list | tuple) and not isinstance(values, Frame):
         return _objects(values), []
     if (named := _named_entries(values)) is not None:
         return named
@@ -140,7 +153,12 @@ def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> 
         raise ValueError(
             f"{name} needs one value for each of the {size} observations; got shape {array.shape}."
         )
-    if len(keys) > 1 and match.how == "order" and np.shape(values)[1:] > (2,):
+    if (
+        len(keys) > 1
+        and match.how == "order"
+        and not isinstance(values, Frame)
+        and np.shape(values)[1:] > (2,)
+    ):
         raise ValueError(f"{name} has several columns. Pass the one with the values.")
     entries = _encode(name, array)
     factor = _encode(name, match.arrange(entries.codes))
@@ -157,7 +175,7 @@ def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> 
             "it stands for a missing one, drop those observations.",
             InputWarning,
         )
-    return Factor(factor.codes, distinct, match.how, match.notes)
+    return Factor(factor.codes, distinct, match.how, match.notes, is_categorical(values))
 
 
 @dataclass(frozen=True)
@@ -186,6 +204,21 @@ class Samples:
     def take(self, rows: Host) -> "Samples":
         """Return the samples of some rows."""
         return Samples(self.codes[rows], self.names, self.matched)
+
+
+def refuse_measurements(labels: Factor) -> None:
+    """Raise if the labels are numbers such as ages, and no groups."""
+    size, rows = len(labels.values), len(labels.codes)
+    if labels.categorical or not all(isinstance(value, Real) for value in labels.values):
+        return
+    counting = sorted(labels.values) in (list(range(size)), list(range(1, size + 1)))
+    if size > (max(7, rows // 3) if counting else max(7, min(rows // 3, 20))):
+        raise ValueError(
+            f"groups has {size:,} different numbers, from {min(labels.values):g} to "
+            f"{max(labels.values):g}. They look like a measurement, such as ages, and not like "
+            "groups. Cut them into a few ranges, or pass them as covariates. If they are groups, "
+            "give them as text, or list them with --only."
+        )
 
 
 def as_groups(labels: Factor) -> Samples:

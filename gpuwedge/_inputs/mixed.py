@@ -103,13 +103,13 @@ def _by_place(sample: Observations, order: Sequence[Any] | None) -> dict[int, Se
     }
 
 
-def as_mixed(samples: Mapping[str, Any]) -> tuple[dict[str, Observations], list[int]]:
-    """Return samples in which equal categories have equal codes, and the categorical columns."""
+def as_mixed(samples: Mapping[str, Any]) -> tuple[dict[str, Observations], dict[int, list[Any]]]:
+    """Return samples in which equal categories have equal codes, and the columns' categories."""
     found = align({name: _unpack(name, value) for name, value in samples.items()})
     categories = {name: _by_place(sample, sample.features) for name, sample in found.items()}
     places = sorted({place for own in categories.values() for place in own})
     if not places or len({sample.values.shape[1:] for sample in found.values()}) > 1:
-        return found, places
+        return found, {place: [] for place in places}
     features = next((sample.features for sample in found.values() if sample.features), None)
     titles = [place if features is None else features[place] for place in places]
     note = f"Took these columns as categories: {listing(titles, 12)}."
@@ -127,4 +127,4 @@ def as_mixed(samples: Mapping[str, Any]) -> tuple[dict[str, Observations], list[
             ]
             values[present, place] = np.take(shared, values[present, place].astype(np.int64))
         found[name] = replace(sample, values=values, categories={}, notes=(*sample.notes, note))
-    return found, places
+    return found, {place: list(codes) for place, codes in pooled.items()}

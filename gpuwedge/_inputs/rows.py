@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -110,6 +111,11 @@ class Rows:
             parts = [copy_of_rows(self.parts[p], own) for p, own in chosen]
         numbers = [self.numbers(p)[own] for p, own in chosen]
         return Rows(parts, [self.names[p] for p, _ in chosen], self.columns, numbers, self.places)
+
+    def with_values(self, values: Array) -> "Rows":
+        """Return the same samples with other values, which have all of their owner's features."""
+        parts = [values[start:stop] for start, stop in pairwise(self.starts.tolist())]
+        return Rows(parts if len(parts) > 1 else [values], self.names, self.columns, self._numbers)
 
     def describe_column(self, column: int) -> str:
         """Name a feature for an error: by its name, or by its index."""

@@ -1,9 +1,9 @@
 """What the results of all tests have in common."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,11 +13,42 @@ from gpuwedge._inputs.design import Design
 from gpuwedge._results import report
 from gpuwedge._results.stored import Stored
 
+Value = TypeVar("Value")
+
 
 def plain(value: Any) -> Any:
     """Return a label as a JSON type."""
     finite = not isinstance(value, float) or np.isfinite(value)
     return value if isinstance(value, str | int | float) and finite else str(value)
+
+
+def data_frame(columns: Mapping[str, Any]) -> Any:
+    """Return a pandas table."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_frame() needs pandas: pip install pandas") from error
+    return pandas.DataFrame(columns)
+
+
+class ByName(Mapping[Any, Value]):
+    """A mapping that cannot be changed. ``either_order``: it finds a pair from either side."""
+
+    def __init__(self, found: Mapping[Any, Value], either_order: bool) -> None:
+        self._found, self._either_order = found, either_order
+
+    def __getitem__(self, key: Any) -> Value:
+        is_turned = self._either_order and isinstance(key, tuple) and key[::-1] in self._found
+        return self._found[key[::-1] if is_turned and key not in self._found else key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._found)
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def __repr__(self) -> str:
+        return repr(self._found)
 
 
 class NullCurve(NamedTuple):
@@ -104,7 +135,7 @@ class Result(Printed):
 
     def _nulls(self) -> dict[str, NullCurve]:
         """Return each statistic's null distribution, the chosen one first."""
-        raise NotImplementedError
+        raise TypeError(f"A {type(self).__name__} keeps no null distributions. Use plot.parts.")
 
     def _setting(self) -> str:
         """Say what was compared, and how."""
@@ -116,18 +147,25 @@ class Result(Printed):
             sentences.append(f"Labels move by subject ({self.n_subjects:,} subjects).")
         if self.n_strata:
             sentences.append(f"Labels move within {self.n_strata:,} strata.")
-        if self._design.rows is not None:
-            sentences.append(
-                f"Equalized: used {len(self.rows):,} of {self._design.n_given:,} rows, and moved "
-                "labels only between subjects that kept equally many."
-            )
+        sentences += self._thinning()
         ways = {"name": "by name", "order": "by order", "column": "as a column of the data"}
-        if matched := [f"{name} {ways[how]}" for name, how in self.matched.items()]:
+        if matched := [
+            f"{'subsets' if name == 'by' else name} {ways[how]}"
+            for name, how in self.matched.items()
+        ]:
             sentences.append(f"Matched to the rows: {', '.join(matched)}.")
         return (
             f"{' '.join(sentences)}\n"
             f"{repr(self.graph).strip('<>')}. Back end: {self.backend}. Seed: {self.seed}."
         )
+
+    def _thinning(self) -> list[str]:
+        if self._design.rows is None:
+            return []
+        return [
+            f"Equalized: used {len(self.rows):,} of {self._design.n_given:,} rows, and moved "
+            "labels only between subjects that kept equally many."
+        ]
 
     def _certainty(self, pvalue: float) -> str:
         """Say where a p-value comes from, and how far it may be off."""

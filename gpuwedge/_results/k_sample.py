@@ -1,6 +1,6 @@
 """The result of the test of several samples."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
 from types import MappingProxyType
@@ -12,7 +12,7 @@ from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.docstrings import documented
 from gpuwedge._core.messages import short_names
 from gpuwedge._formulas.statistics import normal_tail
-from gpuwedge._results.base import NullCurve, Result, plain
+from gpuwedge._results.base import ByName, NullCurve, Result, data_frame, plain
 from gpuwedge._results.outcome import GroupOutcome
 from gpuwedge._results.report import Report, Table, format_p, relation
 from gpuwedge._results.stored import Stored
@@ -29,28 +29,6 @@ class Pair(Stored):
     pvalue: float
     effect_size: float
     pvalue_adjusted: float
-
-
-class _Pairs(Mapping[tuple[Any, Any], Pair]):
-    """Finds a pair in either order."""
-
-    def __init__(self, pairs: dict[tuple[Any, Any], Pair]) -> None:
-        self._pairs = pairs
-
-    def __getitem__(self, names: tuple[Any, Any]) -> Pair:
-        turned = (
-            isinstance(names, tuple) and names not in self._pairs and names[::-1] in self._pairs
-        )
-        return self._pairs[names[::-1] if turned else names]
-
-    def __iter__(self) -> Iterator[tuple[Any, Any]]:
-        return iter(self._pairs)
-
-    def __len__(self) -> int:
-        return len(self._pairs)
-
-    def __repr__(self) -> str:
-        return repr(self._pairs)
 
 
 @documented
@@ -124,16 +102,15 @@ class KSampleResult(Result):
 
     @cached_property
     def pairs(self) -> Mapping[tuple[Any, Any], Pair]:
-        return _Pairs({names: Pair(*values) for names, values in self._pairs.items()})
+        return ByName({names: Pair(*values) for names, values in self._pairs.items()}, True)
 
     def to_frame(self) -> Any:
         """Return the pairs as a pandas table, with one row for each."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError("to_frame() needs pandas: pip install pandas") from error
-        rows = [(*names, *values) for names, values in self._pairs.items()]
-        return pandas.DataFrame(rows, columns=["a", "b", *Pair.__dataclass_fields__])
+        rows, titles = (
+            [(*a, *b) for a, b in self._pairs.items()],
+            ["a", "b", *Pair.__dataclass_fields__],
+        )
+        return data_frame({title: [row[at] for row in rows] for at, title in enumerate(titles)})
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON types, without the graph's arrays or the null distributions."""

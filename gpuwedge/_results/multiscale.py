@@ -26,7 +26,7 @@ _ALPHA = 0.05
 
 @dataclass(frozen=True)
 class Part(Stored):
-    """One part's z-score and p-value. ``pvalue_adjusted`` allows for all four parts."""
+    """One part's z-score and p-value. ``pvalue_adjusted`` allows for all the parts."""
 
     statistic: float
     pvalue: float

@@ -55,13 +55,17 @@ def _volumes(path: Path, scan: Any) -> Maps:
     on_surface = shape[1:3] == (1, 1) or shape[:3] == _FOLDED_SURFACE
     is_mgh = suffix(path) in (".mgz", ".mgh")
 
+    space = int(scan.header["sform_code"]) if hasattr(scan, "get_sform") else 0
+    header = {"affine": scan.affine, "space": space, "on_surface": on_surface}
+    about: dict[str, Any] = {"kind": "mgh" if is_mgh else "nifti", "header": header}
+
     def read(number: int) -> Picture:
         where = (..., number, *[0] * (len(shape) - 4)) if len(shape) > 3 else ...
         values = np.asarray(scan.dataobj[where])
         if on_surface:
             values = values.ravel() if is_mgh and shape[1:3] == (1, 1) else values
-            return Picture("", values, geometry={"hemisphere": _hemisphere(path)})
-        return Picture("", values, scan.affine)
+            return Picture("", values, geometry={"hemisphere": _hemisphere(path)}, **about)
+        return Picture("", values, scan.affine, **about)
 
     return math.prod(shape[3:]), read
 
@@ -70,13 +74,16 @@ def _cifti(path: Path, scan: Any, as_mask: bool) -> Maps:
     maps, places = map(scan.header.get_axis, (0, -1 % len(scan.shape)))
     if type(maps).__name__ == "LabelAxis" and not as_mask:
         _refuse_labels(path)
+    about: dict[str, Any] = {"kind": "cifti", "header": {"xml": scan.header.to_xml()}}
     if type(maps).__name__ in ("BrainModelAxis", "ParcelsAxis"):  # a connectome is one observation
         check_size(path, scan.shape)
         geometry = {"set of brain locations": places, "set of rows": maps}
-        return 1, lambda _: Picture("", np.asarray(scan.dataobj), geometry=geometry)
+        return 1, lambda _: Picture("", np.asarray(scan.dataobj), geometry=geometry, **about)
     check_size(path, scan.shape[1:])
     geometry = {"set of brain locations": places}
-    return scan.shape[0], lambda at: Picture("", np.asarray(scan.dataobj[at]), geometry=geometry)
+    return scan.shape[0], lambda at: Picture(
+        "", np.asarray(scan.dataobj[at]), geometry=geometry, **about
+    )
 
 
 def _gifti(path: Path, scan: Any, as_mask: bool) -> Maps:
@@ -93,7 +100,10 @@ def _gifti(path: Path, scan: Any, as_mask: bool) -> Maps:
     )
     geometry = {"hemisphere": next(filter(None, stated), _hemisphere(path)), "mesh": mesh}
     geometry["set of vertices"] = nodes[0].data.astype(np.int64).tobytes() if nodes else None
-    return len(arrays), lambda at: Picture("", np.squeeze(arrays[at].data), geometry=geometry)
+    header = {"hemisphere": geometry["hemisphere"], "vertices": nodes[0].data if nodes else None}
+    return len(arrays), lambda at: Picture(
+        "", np.squeeze(arrays[at].data), geometry=geometry, kind="gifti", header=header
+    )
 
 
 def read_maps(

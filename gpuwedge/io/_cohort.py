@@ -10,6 +10,7 @@ import numpy as np
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import counted, listing
 from gpuwedge._core.spill import copy_into, roomy_empty
+from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.matrix import name_value
 from gpuwedge._inputs.names import Names
 from gpuwedge.io._dataset import Dataset, RowNames, suffix
@@ -106,6 +107,14 @@ class Cohort:
                 "places out with --mask."
             )
         return values if self.mask is None else values[self.mask.values]
+
+    @property
+    def layout(self) -> Layout | None:
+        """Where the features lie, once a picture has been read."""
+        if (first := self._first) is None:
+            return None
+        inside = None if self.mask is None else self.mask.values
+        return Layout(first.values.shape, inside, first.kind, first.header)
 
     def stack(self, pictures: Iterable[tuple[int, Picture]]) -> Host:
         """Collect pictures, each given with the number of all. Too many for memory go to a file."""

@@ -13,6 +13,7 @@ from gpuwedge._core.arrays import Array, Host, is_sparse
 from gpuwedge._core.messages import listing
 from gpuwedge._inputs.containers import Observations
 from gpuwedge._inputs.labels import ABSENT
+from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.names import Names, fold
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -81,6 +82,7 @@ class Dataset:
     categories: Mapping[Any, tuple[str, ...]] = field(default_factory=dict)
     _matrix_note: str | None = field(default=None, repr=False)
     _basis: tuple[str, bytes | None] | None = field(default=None, repr=False)
+    _layout: Layout | None = field(default=None, repr=False)
     _titles: tuple[str, ...] | None = field(default=None, repr=False)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Host:
@@ -94,7 +96,7 @@ class Dataset:
     def _observations(self) -> Observations:
         table = Observations.of_table(self.values, RowNames.columns_of(self.names), self.features)
         notes = (self._matrix_note,) if self._matrix_note else ()
-        table = replace(table, basis=self._basis, titles=self._titles)
+        table = replace(table, basis=self._basis, titles=self._titles, layout=self._layout)
         return replace(table, annotations=self.kept, categories=self.categories, notes=notes)
 
 

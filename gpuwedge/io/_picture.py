@@ -23,6 +23,9 @@ class Picture(NamedTuple):
     """What the dtype does not say about an image's scale, such as "12-bit" or "CMYK"."""
     geometry: Mapping[str, Any] | None = None
     """For a surface: what says where its values lie, such as its hemisphere. None is unknown."""
+    kind: str = "array"
+    header: Mapping[str, Any] | None = None
+    """These two are for its `Layout`."""
 
 
 def check_size(path: Path, shape: tuple[int, ...]) -> None:

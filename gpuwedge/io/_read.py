@@ -218,7 +218,7 @@ def read_all(sources: Sequence[Source], mask: PathLike | None, options: Options)
     samples = [_read(own, name, cohort, options) for own, name in zip(found, names, strict=True)]
     if all(_holds_cells(own, cohort) for own in found):
         samples = _cells.on_shared_genes(names, samples)
-    first, *others = samples
+    first, *others = (replace(sample, _layout=cohort.layout) for sample in samples)
     for at, (path, other) in enumerate(zip(found[1:], others, strict=True)):
         if first.features and other.features:
             what = f"{names[0]} and {names[at + 1]} must have the same columns"

@@ -8,16 +8,16 @@ from gpuwedge._core.arrays import Host
 from gpuwedge._inputs.options import check_choice
 from gpuwedge._results.base import Result
 from gpuwedge.plot import _projection
-from gpuwedge.plot._style import BLUE, GREY, ORANGE, RED, axes_for, legend, matplotlib, short
+from gpuwedge.plot._style import (
+    GREY,
+    RED,
+    axes_for,
+    group_legend,
+    matplotlib,
+    palette,
+)
 
-_MOST_NODES, _MOST_EDGES, _MOST_NAMES = 20_000, 2500, 11
-
-
-def _palette(size: int) -> Host:
-    if size == 2:
-        return matplotlib("colors").to_rgba_array([BLUE, ORANGE])
-    colours = matplotlib("cm").tab10 if size <= 10 else matplotlib("cm").tab20
-    return colours(np.arange(size) % colours.N)
+_MOST_NODES, _MOST_EDGES = 20_000, 2500
 
 
 def _draw_edges(ax: Any, segments: Host, between: Host, weights: Host | None, on_top: bool) -> None:
@@ -88,20 +88,16 @@ def graph(result: Result, data: Any = None, *, color: str = "sample", ax: Any = 
     _draw_edges(ax, segments, ends[:, 0] != ends[:, 1], weights, on_top=len(nodes) >= 2000)
     order = rng.permutation(len(nodes))  # so that no sample covers another
     style = {"s": np.clip(6000 / len(nodes), 1.5, 30), "linewidths": 0, "zorder": 2}
-    line = matplotlib("lines").Line2D
-    handles, labels = [line([], [], color=RED)], ["edge between samples"]
+    between = matplotlib("lines").Line2D([], [], color=RED), "edge between samples"
     if color == "sample":
-        palette = _palette(len(result.names))
-        colours = np.column_stack([of_nodes(channel[groups]) for channel in palette.T]).clip(0, 1)
+        channels = palette(len(result.names)).T
+        colours = np.column_stack([of_nodes(channel[groups]) for channel in channels]).clip(0, 1)
         ax.scatter(*places[order].T, c=colours[nodes[order]], rasterized=True, **style)
-        if len(palette) <= _MOST_NAMES:
-            handles += [line([], [], color=c, marker="o", linestyle="") for c in palette]
-            labels += short(result.names)
     else:
         scores = of_nodes(getattr(result, color))[nodes[order]]
         dots = ax.scatter(*places[order].T, c=scores, rasterized=True, **style)
         ax.figure.colorbar(dots, ax=ax, label="local score")
     part = f" ({len(edges):,} of {size:,} edges)" if len(edges) < size else ""
     ax.set(title=f"Graph{part}", xlabel=f"{axis} 1", ylabel=f"{axis} 2")
-    legend(ax, handles, labels)
+    group_legend(ax, result.names if color == "sample" else (), between)
     return ax

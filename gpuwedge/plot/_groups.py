@@ -7,7 +7,7 @@ import numpy as np
 from gpuwedge._results.k_sample import KSampleResult
 from gpuwedge.plot._style import PLAIN_TEXT, axes_for, short
 
-_MOST_NUMBERED, _MOST_NAMED = 10, 30
+_MOST_NUMBERED, _MOST_NAMED = 7, 30
 
 
 def z_table(result: KSampleResult, *, ax: Any = None) -> Any:
@@ -49,6 +49,14 @@ def z_table(result: KSampleResult, *, ax: Any = None) -> Any:
     if size <= _MOST_NUMBERED:
         for (a, b), value in np.ndenumerate(z):
             shade = "white" if abs(value) > 0.6 * limit else "black"
-            ax.text(b, a, f"{value:.1f}", ha="center", va="center", color=shade, fontsize=9)
+            ax.text(
+                b,
+                a,
+                f"{value:.{int(limit < 10)}f}",
+                ha="center",
+                va="center",
+                color=shade,
+                fontsize=8,
+            )
     ax.set_title("Edges between groups")
     return ax

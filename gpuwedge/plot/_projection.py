@@ -1,6 +1,5 @@
 """Places in the plane for a graph's nodes."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from gpuwedge._core.arrays import Host, spans, to_host
 from gpuwedge._core.messages import holding_warnings
 from gpuwedge._distances.data import Data
+from gpuwedge._distances.landmarks import Plane
 from gpuwedge._distances.search import Search
 from gpuwedge._engine import engine_for, matrix_work
 from gpuwedge._graphs.graph import Graph, Origin
@@ -31,20 +31,10 @@ def _evenly(size: int, most: int) -> Host:
     return np.linspace(0, size - 1, min(size, most)).astype(np.int64)
 
 
-def by_landmarks(lengths: Host, among: Host) -> Host:
-    """Place rows by their lengths to some landmarks, given the lengths among those."""
-    unit = among.max() or 1.0
-    squares = np.square(among / unit)
-    means = squares.mean(axis=0)
-    values, vectors = np.linalg.eigh((means[:, None] + means - means.mean() - squares) / 2)
-    axes = vectors[:, :-3:-1] / np.sqrt(np.maximum(values[:-3:-1], 1e-9))
-    return (means - np.square(np.minimum(lengths / unit, 1e3))) @ axes * (unit / 2)
-
-
 def _by_distances(data: Data, nodes: Host) -> Host:
     def job(search: Search, _: object) -> Host:
         landmarks = _evenly(search.n, _LANDMARKS)
-        place = partial(by_landmarks, among=search.among(landmarks))
+        place = Plane.fit(search.among(landmarks))
         return search.to_landmarks(landmarks, lambda lengths: (place(lengths),))[0]
 
     part, run = data.representatives(nodes), check_run("auto", None, None, False)

@@ -1,12 +1,19 @@
 """All the plots of a result on one page."""
 
+import textwrap
+from functools import partial
 from typing import Any
 
+from gpuwedge._core.messages import printable
 from gpuwedge._results.base import Result
+from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.edge_count import SweepResult
+from gpuwedge._results.findings import conclusion
 from gpuwedge._results.k_sample import KSampleResult
 from gpuwedge._results.multiscale import MEANINGS, MultiscaleResult
 from gpuwedge._results.report import relation
+from gpuwedge.plot._comparison import observations, pairs, subsets
+from gpuwedge.plot._features import features
 from gpuwedge.plot._graph import graph
 from gpuwedge.plot._groups import z_table
 from gpuwedge.plot._null import null_distribution
@@ -15,12 +22,28 @@ from gpuwedge.plot._style import PLAIN_TEXT, matplotlib, short
 from gpuwedge.plot._two_samples import plane, pvalues_by_k
 
 
+def _of_comparison(result: Comparison) -> Any:
+    panels: list[Any] = [parts, *[features] * (result.features is not None)]
+    panels += [partial(observations, color=color) for color in ("group", "score")]
+    panels += [draw for draw, found in ((pairs, result.pairs), (subsets, result.subsets)) if found]
+    rows = -(-len(panels) // 2)
+    figure = matplotlib("figure").Figure((13, (4.6 if len(result.names) <= 6 else 6) * rows))
+    figure.set_layout_engine("constrained")
+    for draw, part in zip(panels, figure.subfigures(rows, 2).ravel(), strict=False):
+        draw(result, ax=part.subplots())
+    figure.suptitle(
+        textwrap.fill(printable(conclusion(result)), 130), fontweight="bold", **PLAIN_TEXT
+    )
+    return figure
+
+
 def report(result: Result, data: Any = None, sweep: SweepResult | None = None) -> Any:
     """Draw a result on one page: its graph, its null distribution, and what kind of difference.
 
     Parameters
     ----------
-    result : EdgeCountResult, KSampleResult or MultiscaleResult
+    result : Comparison, EdgeCountResult, KSampleResult or MultiscaleResult
+        A `Comparison` holds all that it needs, and shows its parts, features and observations.
     data : array_like or tuple, optional
         The pooled observations, or ``(x, y)``. Without them, the graph is laid out by its edges.
     sweep : SweepResult, optional
@@ -41,6 +64,8 @@ def report(result: Result, data: Any = None, sweep: SweepResult | None = None) -
     >>> len(gw.plot.report(gw.two_sample_test(range(20), range(10, 40), rng=1)).axes)
     3
     """
+    if isinstance(result, Comparison):
+        return _of_comparison(result)
     figure = matplotlib("figure").Figure((11, 9) if sweep else (16, 4.8), layout="constrained")
     axes = figure.subplots(*((2, 2) if sweep else (1, 3))).ravel()
     graph(result, data, ax=axes[0])

@@ -23,7 +23,6 @@ from gpuwedge._backends.cpu.simd import HAS_PAIR_PRODUCTS, aligned
 from gpuwedge._backends.cpu.tree import Tree
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.protocol import (
-    BitCounter,
     Counter,
     Side,
     SparseRows,
@@ -141,7 +140,7 @@ class CpuBackend:
     ) -> TreeQuery | None:
         return Tree(points(), term, rooted, key, self.threads)
 
-    def counter(self, job: CountJob) -> BitCounter:
+    def counter(self, job: CountJob) -> Counter:
         return counts.CpuCounter(job, self.memory, self.threads)
 
     def table_counter(self, job: TableJob) -> Counter:

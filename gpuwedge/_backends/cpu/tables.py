@@ -121,6 +121,13 @@ class CpuTableCounter:
             self._count(*self._edges, labels, out, column)
         return out
 
+    def draw(self, start: int, stop: int) -> Host:
+        plan, blocks = self._job.shuffling, range(start, stop, _LANES)
+        labels = np.zeros((len(blocks), _LANES * self._job.n_units), plan.groups.dtype)
+        for first, out in zip(blocks, labels, strict=True):
+            _shuffle(plan.starts, plan.groups, plan.key, first, out)
+        return np.hstack(list(labels.reshape(len(blocks), -1, _LANES)))
+
     def given(self, labels: Host) -> Host:
         block, out = self._output(labels.shape[1])
         for column in range(0, labels.shape[1], _LANES):

@@ -15,7 +15,7 @@ from gpuwedge._backends.cuda.tables import CudaTableCounter
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.portable import compare
 from gpuwedge._backends.portable.product import Product
-from gpuwedge._backends.protocol import Backend, BitCounter, Counter, Side, Term, TreeQuery
+from gpuwedge._backends.protocol import Backend, Counter, Side, Term, TreeQuery
 from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, spans, to_host
 from gpuwedge._core.run import Run
@@ -153,7 +153,7 @@ class CudaBackend:
     ) -> TreeQuery | None:
         return self.host.tree(points, term, rooted, key) if self._like is None else None
 
-    def counter(self, job: CountJob) -> BitCounter:
+    def counter(self, job: CountJob) -> Counter:
         return CudaCounter(self._cupy, job, self.memory)
 
     def table_counter(self, job: TableJob) -> Counter:

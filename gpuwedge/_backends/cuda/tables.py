@@ -30,12 +30,15 @@ class CudaTableCounter:
         self.batch = WARP * max(1, most // WARP)
 
     def drawn(self, start: int, stop: int) -> Array:
+        return self._count(self.draw(start, stop))
+
+    def draw(self, start: int, stop: int) -> Array:
         strata, columns = self._starts.shape[0] - 1, stop - start
         labels = self._cupy.empty((self._job.n_units, columns), dtype=np.uint16)
         which = np.int64(columns), np.int64(start), self._job.shuffling.key
         arguments = self._starts, np.int64(strata), self._groups, *which, labels
         launch(self._cupy, "tables.shuffle_labels", strata * columns, arguments)
-        return self._count(labels)
+        return labels
 
     def given(self, labels: Host) -> Array:
         return self._count(self._cupy.asarray(labels.astype(np.uint16)))

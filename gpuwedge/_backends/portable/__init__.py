@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.portable import compare, counts, forests, select, sums, tables
 from gpuwedge._backends.portable.product import Product
-from gpuwedge._backends.protocol import BitCounter, Counter, Side, Term, TreeQuery
+from gpuwedge._backends.protocol import Counter, Side, Term, TreeQuery
 from gpuwedge._backends.regions import Comparison, Regions
 from gpuwedge._core.arrays import (
     Array,
@@ -92,7 +92,7 @@ class PortableBackend:
     ) -> TreeQuery | None:
         return None
 
-    def counter(self, job: CountJob) -> BitCounter:
+    def counter(self, job: CountJob) -> Counter:
         return counts.PortableCounter(job, self.put, self.memory, self.threads)
 
     def table_counter(self, job: TableJob) -> Counter:

@@ -37,7 +37,10 @@ class PortableTableCounter:
         self.batch, self.threads = 32 * max(1, min(128, room // 32)), threads
 
     def drawn(self, start: int, stop: int) -> Host:
-        return self.given(shuffle_labels(self._job.shuffling, start, stop))
+        return self.given(self.draw(start, stop))
+
+    def draw(self, start: int, stop: int) -> Host:
+        return shuffle_labels(self._job.shuffling, start, stop)
 
     def given(self, labels: Host) -> Host:
         job = self._job

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuwedge._backends.jobs import CountJob, TableJob, group_pairs, pair_numbers
-from gpuwedge._backends.labelling import Shuffling
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.run import require_memory
 from gpuwedge._core.threads import serial_blas
 from gpuwedge._formulas.moments.groups import GroupMoments, group_moments
-from gpuwedge._formulas.weights import count_job, weighted_edges
+from gpuwedge._formulas.weights import count_job, table_job, weighted_edges
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference.cautions import caution, sparse_table_caution
 from gpuwedge._inference.group_statistics import GROUP_NAMES, MOST_GROUPS_IN_FULL, GroupStatistics
@@ -73,11 +72,7 @@ class KSamples:
         edges, unit_of = self._edges, self.settings.design.unit_of
         if self._size == 2:
             return count_job([edges], unit_of, null.labelling())
-        first, second = edges.between_units(unit_of)
-        weights = np.ones(len(first), np.int64) if edges.weights is None else edges.weights
-        order = np.argsort(weights, kind="stable")
-        shuffling = Shuffling.plan(null.counts, null.keys)
-        return TableJob(first[order], second[order], weights[order], shuffling, self._size)
+        return table_job(edges, self.settings.design, null.keys)
 
     def result(
         self, statistics: _Observed, resampled: Resampled, about: dict[str, Any]

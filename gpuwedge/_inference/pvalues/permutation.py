@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from gpuwedge._backends.labelling import BLOCK
-from gpuwedge._backends.protocol import Backend, Counter
+from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Host, count, narrow, spans
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.threads import run_tasks
@@ -27,8 +27,8 @@ class Job(Protocol):
     def steps(self) -> int:
         """The work of one labelling, in units of one edge on the tuned CPU path."""
 
-    def counter(self, backend: Backend) -> Counter:
-        """Prepare to take them on a back end."""
+    def counter(self, backend: Backend) -> Any:
+        """Prepare to take them on a back end. Return a `Counter`, which need not `draw`."""
 
 
 @dataclass(frozen=True)

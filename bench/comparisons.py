@@ -1,0 +1,85 @@
+"""The speed and memory of `compare`, with 9,999 permutations. Quick mode has smaller jobs."""
+
+import numpy as np
+from scipy import sparse
+
+import gpuwedge as gw
+from bench.common import Row, gaussian, in_new_process, installed, medians, ratio
+
+
+def halves(data, **options):
+    return lambda: gw.compare(data, np.arange(len(data)) % 2, rng=0, progress=False, **options)
+
+
+def cells(n, d):
+    """Return sparse counts with about 2% stored, and a donor for each row."""
+    rng, rates = np.random.default_rng(0), np.random.default_rng(1).lognormal(size=d)
+    genes = rng.choice(d, n * (d // 48), p=rates / rates.sum()).astype(np.int32)
+    starts = np.arange(n + 1, dtype=np.int32) * (d // 48)
+    counts = sparse.csr_array((np.ones(len(genes), np.float32), genes, starts), (n, d))
+    counts.sum_duplicates()
+    return counts, np.arange(n) % 12
+
+
+def _against_nilearn(quick):
+    from nibabel import Nifti1Image
+    from nilearn.maskers import NiftiMasker
+    from nilearn.mass_univariate import permuted_ols
+
+    def theirs(data, permutations, **options):
+        tested = np.arange(len(data))[:, None] % 2 * 1.0
+        flat = data.reshape(len(data), -1)
+        return lambda: permuted_ols(
+            tested, flat, n_perm=permutations, n_jobs=-1, verbose=0, **options
+        )
+
+    data = gaussian(200, 20_000 if quick else 100_000, np.float32)
+    few, more, ours = medians(theirs(data, 2), theirs(data, 202), halves(data), repeats=1)
+    job = f"compare with all maps, 200 x {data.shape[1]:,}, each permutation"
+    yield ratio(job, "nilearn's permuted_ols / time", (more - few) / 200, ours / 9999, ">= 10")
+    if installed("tfce"):
+        scans = gaussian(40, 40**3, np.float32).reshape(40, 40, 40, 40)
+        masker = NiftiMasker(Nifti1Image(np.ones((40, 40, 40), np.uint8), np.eye(4))).fit()
+        jobs = [theirs(scans, b, tfce=True, masker=masker) for b in (2, 12)]
+        few, more, ours = medians(
+            *jobs, halves(scans, tfce=True, n_resamples=512), repeats=1, warm=False
+        )
+        job = "TFCE, 40 scans of 40 x 40 x 40, each permutation"
+        yield ratio(job, "nilearn's permuted_ols / time", (more - few) / 10, ours / 512, ">= 5")
+
+
+def comparisons(quick):
+    data = gaussian(10_000 if quick else 50_000, 100)
+    ages = gaussian(3, len(data)).T + np.arange(len(data))[:, None] % 2 / 2
+    halves(data[:4000], n_resamples=99)()
+    jobs = (
+        halves(data),
+        halves(data, covariates=ages),
+        lambda: gw.multiscale_test(data[::2], data[1::2]),
+    )
+    ours, adjusted, multiscale = medians(*jobs, repeats=1, warm=False)
+    job = f"compare, {len(data):,} x 100"
+    yield ratio(job, "time / multiscale_test", ours, multiscale, "<= 2.5")
+    yield ratio(f"{job}, with 3 covariates", "time / without", adjusted, ours, "<= 1.5")
+    if installed("nilearn"):
+        yield from _against_nilearn(quick)
+
+
+def large_comparisons(quick):
+    scale = 10 if quick else 1
+    jobs = {
+        f"500 scans of {200_000 // scale:,} voxels": f"run = halves(gaussian(500, "
+        f"{200_000 // scale}, 'f4'))",
+        f"{50_000 // scale:,} x 20,000 sparse cells of 12 donors": (
+            f"counts, donors = cells({50_000 // scale}, 20_000); "
+            "run = lambda: gw.compare(counts, donors % 2, subjects=donors, rng=0)"
+        ),
+        f"{10**6 // scale:,} x 100 float32, approximate": (
+            f"run = halves(gaussian({10**6 // scale}, 100, 'f4'), approximate=True)"
+        ),
+    }
+    for job, code in jobs.items():
+        time, peak = in_new_process(
+            f"from bench.comparisons import *; {code}; found = seconds(run)"
+        )
+        yield Row(f"compare, {job}", "peak GB", peak / 1e9, "<= 3", (time,))

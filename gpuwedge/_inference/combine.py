@@ -1,0 +1,73 @@
+"""Several p-values as one, and adjustments for their number."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host
+
+_TIE = 1e-6  # of a standard deviation: statistics this close count as equal
+_LONGEST_LEAD = 50
+
+
+def holm(pvalues: Host) -> Host:
+    """Adjust p-values so that the chance of any false rejection stays within the level."""
+    order, adjusted = np.argsort(pvalues), np.empty(len(pvalues))
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1.0)
+
+
+def benjamini_hochberg(pvalues: Host) -> Host:
+    """Return q-values. Of those up to a level, that share at most is expected to be false."""
+    order, found = np.argsort(pvalues)[::-1], np.empty(len(pvalues))
+    found[order] = np.minimum.accumulate(pvalues[order] * len(order) / np.arange(len(order), 0, -1))
+    return found
+
+
+class Combined(NamedTuple):
+    """The p-value over all parts, and each one's z-score, p-value and adjusted p-value."""
+
+    pvalue: float
+    parts: list[tuple[float, float, float]]
+    best: int
+
+
+def _shares_reaching(values: Host, levels: Host) -> Host:
+    return (len(values) - np.searchsorted(np.sort(values), levels)) / len(values)
+
+
+def _evidence(values: Host) -> tuple[Host, Host]:
+    """Return each labelling's p-value, and 1 over that.
+
+    Ranks stop at the floor, where one overwhelming part would tie with any other part's winner.
+    So the winner's evidence grows on, by its lead over the runner-up in standard deviations.
+    """
+    sd = values.std()
+    pvalues = _shares_reaching(values, values - _TIE * sd)
+    winning = values >= values.max() - _TIE * sd
+    lead = (values.max() - values[~winning].max()) / sd if sd and not winning.all() else 0.0
+    return pvalues, np.where(winning, np.exp(min(lead, _LONGEST_LEAD)), 1.0) / pvalues
+
+
+def combine(observed: Host, null: Host, weights: Host, exact: bool) -> Combined:
+    """Combine parts by the weighted sum of their 1 / p, which is ranked among the labellings.
+
+    ``null`` has a row for each part. The observed labelling is treated like all the others, so the
+    p-value is exact. An enumeration holds it already.
+    """
+    place = int(np.abs(null - observed[:, None]).sum(axis=0).argmin()) if exact else 0
+    total, own, found = np.zeros(null.shape[1] + (not exact)), [], []
+    for value, others, weight in zip(observed, null, weights, strict=True):
+        values = others if exact else np.append(value, others)
+        if np.ptp(values) <= 1e-10 * np.abs(values).max():  # only rounding varies
+            values, others, value = values * 0, others * 0, 0.0
+        pvalues, evidence = _evidence(values)
+        total += weight * evidence
+        own.append(weight * evidence[place])
+        sd = others.std() or values.std()
+        found.append((float((value - others.mean()) / sd) if sd else 0.0, float(pvalues[place])))
+    levels = np.append(own, total[place]) * (1 - 1e-9)
+    *adjusted, pvalue = _shares_reaching(total, levels).tolist()
+    parts = [(z, p, max(p, allowing)) for (z, p), allowing in zip(found, adjusted, strict=True)]
+    best = min(range(len(parts)), key=lambda at: (parts[at][2], parts[at][1], -parts[at][0]))
+    return Combined(pvalue, parts, best)

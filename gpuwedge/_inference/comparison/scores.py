@@ -1,0 +1,125 @@
+"""One pass over the features: their normal scores for the test, and their means for the reader."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host, count, is_sparse
+from gpuwedge._core.progress import progress_bar
+from gpuwedge._core.run import Run
+from gpuwedge._core.spill import roomy_empty
+from gpuwedge._core.threads import run_tasks
+from gpuwedge._distances.features import Features
+from gpuwedge._inference.comparison.ranks import normal_scores, score_table, sparse_scores
+from gpuwedge._inference.comparison.units import Units
+
+
+class Description(NamedTuple):
+    """What the features' own values say of the groups. Only this has seen the labels."""
+
+    mean: Host
+    difference: Host
+    """Of the means within strata: the first group's less the second's, or else their range."""
+    spread_difference: Host
+    """The same of the standard deviations."""
+    between: Host
+    total: Host
+    """Sums of squares, between the groups and in all."""
+
+
+class Scores(NamedTuple):
+    """Columns of the normal scores, and of their squares."""
+
+    location: Any
+    spread: Any
+    description: Description
+
+
+def _contrast(of_groups: Host) -> Host:
+    return of_groups[0] - of_groups[1] if len(of_groups) == 2 else np.ptp(of_groups, axis=0)
+
+
+class _Describer:
+    def __init__(self, units: Units) -> None:
+        from scipy import sparse
+
+        design, self._units = units.design, units
+        self._codes, self._sizes = design.samples.codes, np.array(design.samples.sizes)[:, None]
+        rows = np.arange(len(self._codes))
+        self._groups = sparse.csr_array((np.ones(len(rows)), (self._codes, rows)))
+        self._of_units = sparse.csr_array(
+            (np.ones(units.size), (design.group_of_unit, np.arange(units.size)))
+        )
+        self._shares = design.counts / design.sizes[:, None]
+        # A group's excess over its strata's means, times this, is its distance from the whole's
+        # mean.
+        free = (design.counts * (1 - self._shares)).sum(axis=0)
+        rest = 1 - np.array(design.unit_counts) / units.size
+        self._factors = np.divide(rest, free, out=np.zeros(len(free)), where=free > 0)[:, None]
+
+    def __call__(self, values: Any) -> Host:
+        def dense(array: Any) -> Host:
+            return array.toarray() if is_sparse(array) else array
+
+        offset = np.zeros(values.shape[1])
+        if not is_sparse(values):
+            offset = np.nan_to_num(np.fmin.reduce(values))
+            values = values - offset
+        present: Any = self._sizes
+        if not is_sparse(values) and (gaps := np.isnan(values)).any():
+            values[gaps], present = 0, np.maximum(self._groups @ (~gaps * 1.0), 1)
+        sums, squares = dense(self._groups @ values), dense(self._groups @ (values * values))
+        means = sums / present
+        within = np.maximum(squares - sums * means, 0)
+        mean = sums.sum(axis=0) / present.sum(axis=0)
+        between = (present * (means - mean) ** 2).sum(axis=0)
+        if self._units.design.restricted:
+            if present is not self._sizes:
+                values = np.where(gaps, means[self._codes], values)
+            own = self._units.means(values)
+            expected = self._shares.T @ dense(self._units.members @ own)
+            means = (dense(self._of_units @ own) - expected) * self._factors
+        sds = np.sqrt(within / np.maximum(present - 1, 1))
+        total = between + within.sum(axis=0)
+        return np.stack([mean + offset, _contrast(means), _contrast(sds), between, total])
+
+
+def score_features(features: Features, units: Units, run: Run) -> Scores:
+    """Score all features. Dense scores that would fill the memory go to a file."""
+    from scipy import sparse
+
+    table, describe = score_table(features.n), _Describer(units)
+    stays_sparse = features.is_sparse and not units.design.has_subjects
+    shape = features.size * (not stays_sparse), units.size
+    columns = [roomy_empty(shape, np.int8) for _ in table]
+    pieces: dict[int, list[Any]] = {}
+    description = np.empty((len(Description._fields), features.size))
+
+    def score(span: slice) -> int:
+        if features.is_sparse:
+            block, found = features.sparse(span), []
+            for own, zeros in zip(*sparse_scores(block.indptr, block.data, table), strict=True):
+                above = own.astype(np.float32) - np.repeat(zeros, np.diff(block.indptr))
+                scores = sparse.csc_array((above, block.indices, block.indptr), block.shape)
+                found.append(units.columns(scores, zeros)[0])
+        else:
+            block = features.dense(span)
+            found = [units.columns(own.T)[0] for own in normal_scores(block.T.copy(), table)]
+        with np.errstate(over="ignore", invalid="ignore"):  # as for values near 1e200
+            description[:, span] = describe(block)
+        if stays_sparse:
+            pieces[span.start] = found
+        else:
+            columns[0][span], columns[1][span] = found
+        return count(span)
+
+    with progress_bar(run.progress, "features", features.size) as advance:
+        for done in run_tasks(
+            score, features.blocks(), run.workers if features.threads_allowed else 1
+        ):
+            advance(done)
+    if stays_sparse:
+        columns = [
+            sparse.vstack([pieces[at][kind] for at in sorted(pieces)], "csr") for kind in (0, 1)
+        ]
+    return Scores(columns[0], columns[1], Description(*description))

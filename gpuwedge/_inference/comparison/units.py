@@ -1,0 +1,110 @@
+"""From rows to units, and what the null says of a sum over units.
+
+In a stratum of n units, m of them in some group, let X_u be 1 where unit u is in that group.
+
+share      P(X_u = 1) = m / n
+inward     (m - 1) / (n - 2): what a pair within the stratum adds to its units' slopes
+variance   m (n - m) / (n (n - 1)): Var sum g_u X_u is this times the squared deviations of g
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host, is_sparse, spans
+from gpuwedge._core.spill import roomy_empty
+from gpuwedge._inputs.design import Design
+
+ENTRIES = 2**20
+"""That are worked on at a time. It is fixed, so that no budget changes the order of a sum."""
+
+_LARGEST_BYTE = 127
+
+
+class Units:
+    """The arrays have a row for each stratum, and a column for each group that is summed."""
+
+    def __init__(self, design: Design) -> None:
+        from scipy import sparse
+
+        self.design, self.size, self.stratum = design, design.n_units, design.stratum_of
+        self.n_groups = design.counts.shape[1]
+        counts, n = design.counts[:, : 1 if self.n_groups == 2 else None], design.sizes[:, None]
+        self.share = counts / n
+        self.inward = np.where(n > 2, (counts - 1) / np.maximum(n - 2, 1), self.share)
+        self.variance = counts * ((n - counts) / (n * np.maximum(n - 1, 1)))
+        self.weights = 1 / counts.sum(axis=0)
+        """What each group's form counts for: 1 over its size."""
+        everyone, rows = np.arange(self.size), np.arange(len(design.unit_of))
+        self.members = sparse.csr_array((np.ones(self.size), (self.stratum, everyone)))
+        self._rows = sparse.csr_array((np.ones(len(rows)), (design.unit_of, rows)))
+        self._sizes, self._order = np.bincount(design.unit_of), np.argsort(design.unit_of)
+
+    def means(self, values: Any, offsets: Any = 0) -> Any:
+        """Return each unit's mean of some rows' values. Sparse ones stay so, without subjects."""
+        if not self.design.has_subjects:
+            return values[self._order] if self.design.restricted else values
+        sums = self._rows @ values
+        sums = sums.toarray() if is_sparse(sums) else sums
+        return (sums + self._sizes[:, None] * offsets) / self._sizes[:, None]
+
+    def centred(self, values: Host) -> Host:
+        """Take each stratum's mean off the units' values."""
+        if len(self.share) == 1:
+            return values - values.mean(axis=0)
+        return values - (self.members @ values / self.design.sizes[:, None])[self.stratum]
+
+    def rounded(self, values: Host) -> tuple[Host, Host]:
+        """Return the units' values as centred columns of bytes, and what 1 stands for in each."""
+        centred = self.centred(values)
+        largest = np.abs(centred).max(axis=0)
+        varies = largest > 1e-12 * np.abs(values).max(axis=0)
+        steps = np.where(varies, largest / _LARGEST_BYTE, 1.0)
+        return np.rint(centred / steps * varies).astype(np.int8).T.copy(), steps
+
+    def columns(self, values: Any, offsets: Any = 0) -> tuple[Any, Host]:
+        """Do the same for whole numbers of the rows. ``offsets`` are added to sparse ones."""
+        if self.design.has_subjects:
+            return self.rounded(self.means(values, offsets))
+        own = self.means(values).T
+        return own.tocsr() if is_sparse(own) else own, np.ones(values.shape[1])
+
+    def many_columns(self, values: Host) -> tuple[Host, Host]:
+        """Do `columns` for a large dense array, a few columns at a time."""
+        columns, steps = (
+            roomy_empty((values.shape[1], self.size), np.int8),
+            np.empty(values.shape[1]),
+        )
+        for span in spans(values.shape[1], max(16, ENTRIES // len(values))):
+            columns[span], steps[span] = self.columns(values[:, span])
+        return columns, steps
+
+    def moments(self, columns: Any) -> tuple[Host, Host]:
+        """Return the means of the columns' sums, and their variances summed with `weights`."""
+        means, variances = (
+            np.empty((columns.shape[0], len(self.weights))),
+            np.empty(columns.shape[0]),
+        )
+        of_strata, n = self.variance @ self.weights, self.design.sizes
+        for span in spans(
+            columns.shape[0], ENTRIES // (len(n) if is_sparse(columns) else self.size)
+        ):
+            block = columns[span].astype(np.float64)
+            sums, squares = (_dense(a @ self.members.T) for a in (block, block * block))
+            means[span] = sums @ self.share
+            variances[span] = (squares * n - sums * sums) / n @ of_strata
+        return means, variances
+
+    def slopes(self, weights: Any) -> Host:
+        """Return the linear part of the sum of some pairs' weights within each group.
+
+        Less the sum of its units' slopes, that sum no longer depends on which units are central.
+        ``weights`` is symmetric, with an empty diagonal.
+        """
+        into = weights @ self.members.T
+        own = into[np.arange(self.size), self.stratum]
+        return into @ self.share + own[:, None] * (self.inward - self.share)[self.stratum]
+
+
+def _dense(values: Any) -> Host:
+    return values.toarray() if is_sparse(values) else values

@@ -1,0 +1,183 @@
+"""The result of `compare`."""
+
+import importlib
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+from gpuwedge._core.docstrings import documented
+from gpuwedge._results import findings
+from gpuwedge._results.base import ByName, Result, data_frame, plain
+from gpuwedge._results.maps import FeatureMap, ObservationMap
+from gpuwedge._results.multiscale import Part
+from gpuwedge._results.report import Report
+
+
+class FollowUps(ByName["Comparison"]):
+    """The comparisons of some pairs of groups, or within some subsets."""
+
+    def __init__(self, found: Mapping[Any, "Comparison"], titles: tuple[str, ...]) -> None:
+        super().__init__(found, either_order=len(titles) == 2)
+        self._titles = titles
+
+    def _table(self) -> dict[str, list[Any]]:
+        keys = [key if len(self._titles) == 2 else (key,) for key in self]
+        table = {title: [key[at] for key in keys] for at, title in enumerate(self._titles)}
+        table["n_rows"] = [sum(own.sizes) for own in self.values()]
+        for name in (
+            "best",
+            "statistic",
+            "effect_size",
+            "r_squared",
+            "pvalue",
+            "pvalue_adjusted",
+            "qvalue",
+        ):
+            table[name] = [getattr(own, name) for own in self.values()]
+        return table
+
+    def to_frame(self) -> Any:
+        """Return a pandas table, with one row for each and the names first."""
+        return data_frame(self._table())
+
+    def _dicts(self) -> list[dict[str, Any]]:
+        table = self._table()
+        return [
+            {title: plain(table[title][at]) for title in self._titles} | own.to_dict()
+            for at, own in enumerate(self.values())
+        ]
+
+
+@documented
+@dataclass(frozen=True, repr=False)
+class Comparison(Result):
+    """The result of `compare`. ``print`` shows the conclusion, and `save` writes a report.
+
+    Attributes
+    ----------
+    pvalue : float
+        One permutation p-value over all parts. A small one is evidence that the groups differ.
+    parts : mapping
+        For each part's name: ``statistic``, its z-score among the relabellings; its ``pvalue``; and
+        ``pvalue_adjusted``, which allows for all parts.
+    best, statistic : str, float
+        The part with the strongest evidence, and its z-score.
+    effect_size : float
+        Of the near scale: near 0 for one distribution, and near 1 for groups that do not overlap.
+    r_squared : float
+        The groups' share of the summed squared distances, as in PERMANOVA.
+    dispersion : mapping
+        For each group, the mean distance between two of its rows. Above 3,000 rows it is estimated
+        from 2,000 of them. So is ``r_squared``, except under the Euclidean distance.
+    features : FeatureMap or None
+        Which features differ. None where the data has none, as distances do not.
+    observations : ObservationMap
+        Where among the observations the groups differ.
+    pairs, subsets : mapping
+        A `Comparison` for each pair of names ``a, b``, and for each value of ``by``. Both have
+        ``to_frame()``. One that could not be tested is listed in ``notes``.
+    pvalue_adjusted, qvalue : float or None
+        In a pair or a subset: Holm's and Benjamini and Hochberg's adjustments for all the others.
+    imbalance : mapping
+        For each covariate: the largest gap between two groups' means, in standard deviations,
+        before and within the strata.
+    mixed_rows : int or None
+        With covariates, the rows in strata that hold more than one group. Only those count.
+    landmarks : int or None
+        The number of rows to which the wider parts measured distances, or None where they used all.
+    reading : tuple of str
+        What was left out or assumed in reading the files.
+    %(common fields)s
+
+    See Also
+    --------
+    compare, FeatureMap, ObservationMap, gpuwedge.plot.report
+
+    Examples
+    --------
+    >>> import numpy as np, gpuwedge as gw
+    >>> x, y = np.random.default_rng(0).normal(size=(2, 100, 200))
+    >>> x[:, 7] += 1
+    >>> result = gw.compare({"x": x, "y": y}, n_resamples=999, rng=1)
+    >>> result.best, int(result.features.statistic.argmax())
+    ('feature_location', 7)
+    """
+
+    best: str
+    effect_size: float
+    r_squared: float
+    landmarks: int | None
+    features: FeatureMap | None = field(hash=False)
+    observations: ObservationMap = field(hash=False)
+    _parts: dict[str, tuple[float, ...]] = field(hash=False)
+    _meanings: dict[str, str] = field(compare=False)
+    _dispersions: tuple[tuple[float, float], ...]
+    _view: dict[str, Any] = field(compare=False)
+    """What the figures need of the data, which the result does not hold."""
+    _lone: str | None = None
+    """Says so if one feature alone carries the difference."""
+    pvalue_adjusted: float | None = None
+    qvalue: float | None = None
+    mixed_rows: int | None = None
+    reading: tuple[str, ...] = field(default=(), compare=False)
+    _imbalance: dict[str, tuple[float, float]] = field(default_factory=dict, hash=False)
+    _pairs: dict[tuple[Any, Any], "Comparison"] = field(default_factory=dict, hash=False)
+    _subsets: dict[Any, "Comparison"] = field(default_factory=dict, hash=False)
+    _command: str | None = field(default=None, compare=False)
+
+    @property
+    def parts(self) -> Mapping[str, Part]:
+        return MappingProxyType({name: Part(*values) for name, values in self._parts.items()})
+
+    @property
+    def dispersion(self) -> Mapping[Any, float]:
+        means = (mean for mean, _ in self._dispersions)
+        return MappingProxyType(dict(zip(self.names, means, strict=True)))
+
+    @property
+    def imbalance(self) -> Mapping[str, tuple[float, float]]:
+        return MappingProxyType(self._imbalance)
+
+    @property
+    def pairs(self) -> FollowUps:
+        return FollowUps(self._pairs, ("a", "b"))
+
+    @property
+    def subsets(self) -> FollowUps:
+        return FollowUps(self._subsets, ("subset",))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON types. Of the maps it has only the strongest entries."""
+        scalars = "best", "effect_size", "r_squared", "landmarks", "pvalue_adjusted", "qvalue"
+        return {
+            **super().to_dict(),
+            **{name: getattr(self, name) for name in (*scalars, "mixed_rows")},
+            "conclusion": findings.conclusion(self),
+            "parts": {name: asdict(part) for name, part in self.parts.items()},
+            "dispersion": {str(name): plain(mean) for name, mean in self.dispersion.items()},
+            "imbalance": {a: {"before": b, "after": c} for a, (b, c) in self._imbalance.items()},
+            "features": None if self.features is None else self.features.to_dict(),
+            "observations": self.observations.to_dict(),
+            "pairs": self.pairs._dicts(),
+            "subsets": self.subsets._dicts(),
+            "reading": list(self.reading),
+        }
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write ``report.html``, ``result.json``, the tables and the maps into a folder.
+
+        An earlier result there is replaced only once the new one is whole. A file that gpuwedge
+        did not write, or that has changed since, is never replaced: that is an error.
+        """
+        importlib.import_module("gpuwedge._output").save(self, folder)  # it draws, so it lies above
+
+    def __repr__(self) -> str:
+        return f"Comparison(groups={len(self.names)}, best={self.best!r}, pvalue={self.pvalue:.4g})"
+
+    def _thinning(self) -> list[str]:
+        return []  # the notes say which rows were left out, and why
+
+    def _report(self) -> Report:
+        return [part for _, section in findings.sections(self) for part in section]

@@ -1,0 +1,197 @@
+"""Where the groups differ: a value for each feature, or for each observation."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host, read_only
+from gpuwedge._core.messages import short_names
+from gpuwedge._inputs.layout import Layout
+from gpuwedge._inputs.options import check_choice
+from gpuwedge._results.base import Printed, data_frame, plain
+from gpuwedge._results.images import as_image
+from gpuwedge._results.report import Report, Table, format_p
+
+_SHOWN = 10
+
+
+class _Map(Printed):
+    """Arrays of one length. ``_COLUMNS`` names them, and the first is the one to rank by."""
+
+    _COLUMNS: ClassVar[tuple[str, ...]]
+    names: Host
+    pvalue_adjusted: Host
+
+    def __post_init__(self) -> None:
+        for name in ("names", *self._COLUMNS):
+            object.__setattr__(self, name, read_only(getattr(self, name)))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __eq__(self, other: object) -> bool:
+        names = (own.name for own in fields(self) if own.compare)  # type: ignore[arg-type]
+        pairs = ((getattr(self, name), getattr(other, name)) for name in names)
+        return type(other) is type(self) and all(
+            np.array_equal(a, b, equal_nan=a.dtype.kind == "f")
+            if isinstance(a, np.ndarray)
+            else a == b
+            for a, b in pairs
+        )
+
+    def _table(self) -> dict[str, Any]:
+        return {"name": self.names, **{name: getattr(self, name) for name in self._COLUMNS}}
+
+    def to_frame(self) -> Any:
+        """Return a pandas table, with the names first."""
+        return data_frame(self._table())
+
+    def _leading(self, most: int) -> Host:
+        """Return the places of the strongest entries."""
+        return np.argsort(-np.abs(getattr(self, self._COLUMNS[0])), kind="stable")[:most]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the number of entries, how many stand out, and the strongest ten."""
+        table = {name: getattr(self, name) for name in self._COLUMNS}
+        leading = [
+            {"name": plain(self.names[at : at + 1].tolist()[0])}
+            | {name: plain(float(column[at])) for name, column in table.items()}
+            for at in self._leading(_SHOWN)
+        ]
+        found = int(np.count_nonzero(self.pvalue_adjusted <= 0.05))
+        return {"size": len(self), "n_adjusted_at_most_0.05": found, "leading": leading}
+
+    def _rows(self, title: str, most: int) -> Table:
+        places = self._leading(most)
+        headings = [
+            name.replace("pvalue_adjusted", "adjusted p").removesuffix("value")
+            for name in self._COLUMNS
+        ]
+        cells = [
+            [format_p(a) if "value" in name else f"{a:.3g}" for a in getattr(self, name)[places]]
+            for name in self._COLUMNS
+        ]
+        names = short_names(self._shown(places), 36)
+        return [[title, *headings], *map(list, zip(names, *cells, strict=True))]
+
+    def _shown(self, places: Host) -> list[Any]:
+        return self.names[places].tolist()
+
+    def _report(self) -> Report:
+        return [f"The strongest of {len(self):,}:", self._rows("name", _SHOWN)]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {len(self):,}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FeatureMap(_Map):
+    """Which features differ. Its arrays are in the features' order.
+
+    A feature's null hypothesis is that it has the same distribution in all groups.
+
+    Attributes
+    ----------
+    names : ndarray
+        The features' names, or else their numbers from 0. A category is a feature of its own.
+    statistic : ndarray
+        The z-score of the feature's normal scores. For two groups its sign is that of the first
+        less the second. For more it is the root of a χ² statistic.
+    difference : ndarray
+        Of the means, as the metric sees them: the first group's less the second's, or else their
+        range. It is taken within strata.
+    pvalue : ndarray
+        The feature's own permutation p-value.
+    pvalue_adjusted : ndarray
+        Familywise: the chance that any feature without a difference gets so small a value.
+    qvalue : ndarray
+        Benjamini and Hochberg's. Of the features up to a level, about that share is false.
+    spread : FeatureMap or None
+        The same for the squared scores, which say which group has the more extreme values. Its
+        ``difference`` is that of the standard deviations.
+    tfce : FeatureMap or None
+        The same after threshold-free cluster enhancement, if that was asked for.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuwedge as gw
+    >>> x, y = np.random.default_rng(0).normal(size=(2, 50, 6, 6))
+    >>> x[:, 2, 3] += 2
+    >>> image = gw.compare({"x": x, "y": y}, rng=1).features.to_image("pvalue_adjusted")
+    >>> np.argwhere(image < 0.01).tolist()
+    [[2, 3]]
+    """
+
+    names: Host
+    statistic: Host
+    difference: Host
+    pvalue: Host
+    pvalue_adjusted: Host
+    qvalue: Host
+    spread: "FeatureMap | None" = None
+    tfce: "FeatureMap | None" = None
+    _layout: tuple[Any, ...] | None = field(default=None, compare=False)
+
+    _COLUMNS = "statistic", "difference", "pvalue", "pvalue_adjusted", "qvalue"
+
+    def _table(self) -> dict[str, Any]:
+        table = super()._table()
+        for kind, other in (("spread", self.spread), ("tfce", self.tfce)):
+            if other is not None:
+                table |= {f"{kind}_{name}": getattr(other, name) for name in self._COLUMNS}
+        return table
+
+    def _shown(self, places: Host) -> list[Any]:
+        if self._layout is None or self.names.dtype == object:
+            return super()._shown(places)
+        return [str(place) for place in Layout(*self._layout).places(places)]
+
+    def to_image(self, field: str = "statistic") -> Any:
+        """Return one of the arrays in the input's own shape.
+
+        For scans it is a nibabel image with their geometry, and otherwise an array. Outside a mask,
+        p-values and q-values are 1, and all else is 0.
+        """
+        values = getattr(self, check_choice("field", field, self._COLUMNS))
+        layout = Layout((len(self),)) if self._layout is None else Layout(*self._layout)
+        return as_image(layout.unfolded(values, "value" in field), layout, field)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the number of features, how many stand out, and the strongest ten."""
+        others = {"spread": self.spread, "tfce": self.tfce}
+        return super().to_dict() | {kind: own.to_dict() for kind, own in others.items() if own}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ObservationMap(_Map):
+    """Which neighbourhoods hold more of one group than chance gives. Its arrays follow ``rows``.
+
+    The claim is about a row's neighbourhood, and about shares: where one group gains rows in one
+    place, it is rarer everywhere else. Up to 3,000 rows, a neighbourhood is a row's N^0.6 nearest.
+    Beyond, it is a cell of 50 to a few hundred near rows, which all have one score.
+
+    Attributes
+    ----------
+    names : ndarray
+        The rows' names, or else their numbers from 0.
+    score : ndarray
+        A z-score. For two groups it is positive where the first is the more common.
+    pvalue_adjusted : ndarray
+        Familywise, over all neighbourhoods.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuwedge as gw
+    >>> x, y = np.random.default_rng(0).normal(size=(2, 200, 3))
+    >>> x[:40] += 9
+    >>> found = gw.compare({"x": x, "y": y}, rng=1).observations
+    >>> bool((found.pvalue_adjusted[:40] < 0.01).all())
+    True
+    """
+
+    names: Host
+    score: Host
+    pvalue_adjusted: Host
+
+    _COLUMNS = "score", "pvalue_adjusted"
