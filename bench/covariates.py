@@ -12,7 +12,7 @@ from scipy.special import softmax
 import gpuwedge as gw
 from bench.common import rejection_rates, table
 
-WEAK, STRONG = 0.5, 1.5
+WEAK, MODERATE, STRONG = 0.5, 1.0, 1.5  # log odds for one standard deviation
 USUAL = {
     "acts": "linearly",
     "number": 3,
@@ -89,7 +89,7 @@ def shifted(trial, **case):
 
 def _name(case):
     full = USUAL | case
-    strength = "weak" if full["confounding"] == WEAK else "strong"
+    strength = {WEAK: "weak", MODERATE: "moderate", STRONG: "strong"}[full["confounding"]]
     return (
         full["acts"],
         f"{full['number']}, {strength}",
@@ -106,7 +106,7 @@ def main():
     about = ["the covariates act", "number, confounding", "shape", "design"]
 
     def powers():
-        for case in ({"confounding": WEAK}, {"number": 1}, {}, {"number": 8}):
+        for case in ({"confounding": WEAK}, {"confounding": MODERATE}, {"number": 1}, {}, {"number": 8}):
             ours, plain = rates(shifted, trials // 4, **USUAL | case)
             yield *_name(case), f"{ours:.2f}", f"{plain:.2f}", f"{ours / plain:.2f}"
 

@@ -134,7 +134,8 @@ class Batch:
         xp = namespace(values)
         if self.groups == 1:
             digits = self.totals(values, "float64")[:, 0, :]
-            return sum(digits[at, :] * float(LARGEST_ENTRY**at) for at in range(_DIGITS))
+            places = asarray_like(float(LARGEST_ENTRY) ** np.arange(_DIGITS)[:, None], digits)
+            return xp.sum(digits * places, axis=0)
         total: Array = 0.0
         for units in spans(self.units, self._room // (32 * self.size)):
             starts = asarray_like(np.arange(units.start, units.stop)[:, None] * self.groups, values)

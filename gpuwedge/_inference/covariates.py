@@ -26,7 +26,7 @@ from gpuwedge._inference.comparison.units import Units
 from gpuwedge._inputs.design import Design, with_strata
 from gpuwedge._inputs.labels import Factor
 
-_RUN = 3  # units in a stratum, for each group
+_RUN = 5  # units in a stratum, for each group
 _PENALTY, _NEWTON_STEPS = 0.5, 15
 _UNITS_FOR_A_KNOT, _MOST_KNOTS = 150, 12
 _LITTLE_OVERLAP = 0.4  # of the labels that could move without the covariates
@@ -143,9 +143,9 @@ def _check_overlap(design: Design, strata: Design, names: list[str]) -> int:
         )
     if strata.movable < _LITTLE_OVERLAP * design.movable:
         warn(
-            f"The groups hardly overlap in the covariates {listing(names)}: only "
-            f"{counted(rows, 'row')} of {len(design.unit_of):,} can be compared with like rows of "
-            "another group. The test has little power, and speaks of those rows alone.",
+            f"The groups hardly overlap in the covariates {listing(names)}: only {strata.movable:,} "
+            f"of {counted(design.movable, 'label')} can still move. The test has little power, and "
+            f"speaks only of the {rows:,} rows that lie among another group's.",
             DesignWarning,
         )
     return rows
