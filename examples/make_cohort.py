@@ -1,4 +1,7 @@
-"""Write a small SIMULATED BIDS cohort from two sites into the current folder."""
+"""Write a small SIMULATED BIDS cohort from two sites into the current folder.
+
+Patients have a faint lesion. They are also older, and scans darken with age.
+"""
 
 from pathlib import Path
 
@@ -17,12 +20,12 @@ table = ["participant_id\tdiagnosis\tsite\tage"]
 for number in range(1, 82):
     name, ill = f"sub-{number:02}", number <= 30
     site = "north" if rng.random() < (0.75 if ill else 0.25) else "south"
-    age = "n/a" if number % 9 == 0 else rng.integers(20, 70)
+    age = rng.integers(30, 75) if ill else rng.integers(20, 65)
     table.append(f"{name}\t{'patient' if ill else 'control'}\t{site}\t{age}")
     if number == 81:
         continue  # this one never came for a scan
-    scan = gaussian_filter(rng.normal(size=brain.shape), 2) - 0.1 * ill * lesion
-    scan = np.where(brain, scan + 0.02 * (site == "north"), np.nan).astype(np.float32)
+    scan = gaussian_filter(rng.normal(size=brain.shape), 2) - 0.12 * ill * lesion
+    scan = np.where(brain, scan + 0.02 * (site == "north") - 0.0005 * age, np.nan).astype(np.float32)
     folder = Path("ds", name, "anat")
     folder.mkdir(parents=True, exist_ok=True)
     nib.save(nib.Nifti1Image(scan, affine), folder / f"{name}_T1w.nii.gz")
