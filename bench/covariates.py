@@ -106,7 +106,13 @@ def main():
     about = ["the covariates act", "number, confounding", "shape", "design"]
 
     def powers():
-        for case in ({"confounding": WEAK}, {"confounding": MODERATE}, {"number": 1}, {}, {"number": 8}):
+        for case in (
+            {"confounding": WEAK},
+            {"confounding": MODERATE},
+            {"number": 1},
+            {},
+            {"number": 8},
+        ):
             ours, plain = rates(shifted, trials // 4, **USUAL | case)
             yield *_name(case), f"{ours:.2f}", f"{plain:.2f}", f"{ours / plain:.2f}"
 

@@ -62,6 +62,7 @@ def gpu(quick, rows=None):
         job = f"{resamples:,} permutations, N = {nodes:,}"
         yield against_cpu(job, partial(permuting, *labelled, resamples), ">= 20")
     for name, test in [
+        ("compare", partial(gw.compare, tenth, np.arange(len(tenth)) % 2)),
         ("multiscale", partial(gw.multiscale_test, *np.split(tenth, 2))),
         ("five groups", partial(gw.k_sample_test, tenth, np.arange(len(tenth)) % 5)),
     ]:

@@ -5,7 +5,7 @@ import io
 import os
 import subprocess
 import sys
-from contextlib import nullcontext, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import gpuwedge as gw
@@ -14,7 +14,7 @@ from bench.elsewhere import gpu
 from gpuwedge._backends import cuda
 
 ROOT = Path(__file__).parents[1]
-STAND_IN = "**This ran on the CPU stand-in for CuPy, not on a GPU. Its times mean nothing.**"
+SIMULATED = "**This ran on the simulator, not on a GPU. Its times mean nothing.**"
 
 
 def _versions():
@@ -26,7 +26,7 @@ def _versions():
 def _tests(options):
     """Return whether the device tests passed, and the end of what pytest printed."""
     command = [sys.executable, "-m", "pytest", "-q", "-m", "gpu", "--tb=no", "-k", options.tests]
-    environment = os.environ | ({"GPUWEDGE_STAND_IN": "1"} if options.stand_in else {})
+    environment = os.environ | ({"GPUWEDGE_SIMULATOR": "1"} if options.simulator else {})
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     lines = [line for line in done.stdout.splitlines() if line and not line.endswith("%]")]
     return done.returncode == 0, "\n".join(lines[-12:]) or done.stderr
@@ -34,7 +34,7 @@ def _tests(options):
 
 def report(options):
     """Yield the report's parts as they are ready, each with whether all is well."""
-    yield f"# gpuwedge on a GPU\n\n{STAND_IN if options.stand_in else ''}".strip(), True
+    yield f"# gpuwedge on a GPU\n\n{SIMULATED if options.simulator else ''}".strip(), True
     problem = cuda.problem(None)
     yield f"\n```\n{_versions()}\n```", True
     if problem:
@@ -44,24 +44,24 @@ def report(options):
     passed, summary = _tests(options)
     yield f"\nDevice tests: {'passed' if passed else 'FAILED'}.\n\n```\n{summary}\n```", passed
     yield f"\n{HEADER}", True
-    for row in gpu(options.quick, 200 if options.stand_in else None):
-        row.target = None if options.quick or options.stand_in else row.target
+    for row in gpu(options.quick, 200 if options.simulator else None):
+        row.target = None if options.quick or options.simulator else row.target
         yield str(row), True
 
 
 def main():
     parser = argparse.ArgumentParser("python -m bench.gpu_report", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="smaller jobs, without targets")
-    parser.add_argument("--stand-in", action="store_true", help="try this command without a GPU")
+    parser.add_argument("--simulator", action="store_true", help="try this command without a GPU")
     parser.add_argument("--tests", default="", help="only the tests that match, as for pytest -k")
     parser.add_argument("--output", type=Path, default=OUT / "gpu-report.md")
-    options, machine, fine = parser.parse_args(), nullcontext(), True
-    if options.stand_in:
-        from tests.cuda import standin
+    options, fine = parser.parse_args(), True
+    if options.simulator:
+        from tests.cuda import simulator
 
-        machine = standin.installed(checked=False)
+        simulator.install()
     options.output.parent.mkdir(parents=True, exist_ok=True)
-    with machine, options.output.open("w", encoding="utf-8") as file:
+    with options.output.open("w", encoding="utf-8") as file:
         for part, well in report(options):
             fine &= well
             for target in (sys.stdout, file):

@@ -25,7 +25,9 @@ for number in range(1, 82):
     if number == 81:
         continue  # this one never came for a scan
     scan = gaussian_filter(rng.normal(size=brain.shape), 2) - 0.12 * ill * lesion
-    scan = np.where(brain, scan + 0.02 * (site == "north") - 0.0005 * age, np.nan).astype(np.float32)
+    scan = np.where(brain, scan + 0.02 * (site == "north") - 0.0005 * age, np.nan).astype(
+        np.float32
+    )
     folder = Path("ds", name, "anat")
     folder.mkdir(parents=True, exist_ok=True)
     nib.save(nib.Nifti1Image(scan, affine), folder / f"{name}_T1w.nii.gz")

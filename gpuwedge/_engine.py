@@ -6,13 +6,21 @@ from typing import Protocol
 
 import numpy as np
 
-from gpuwedge._backends.choose import Outcome, choose, for_distances, run_on, with_fallback
+from gpuwedge._backends.choose import (
+    Outcome,
+    choose,
+    for_distances,
+    run_on,
+    warn_of_full_gpu,
+    with_fallback,
+)
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array
-from gpuwedge._core.run import Run
+from gpuwedge._core.run import Run, is_out_of_memory
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.pairwise import distance_matrix
-from gpuwedge._distances.search import Search
+from gpuwedge._distances.search import Search, has_tree
+from gpuwedge._distances.sparse import stays_sparse
 from gpuwedge._graphs.approximate import is_worthwhile
 from gpuwedge._graphs.build import Recipe
 from gpuwedge._inference.pvalues.permutation import Plan, Resampler, Tally, gather
@@ -22,6 +30,9 @@ class Engine(Protocol):
     """The three kinds of heavy work."""
 
     name: str
+
+    def on_backend(self, job: Callable[[Backend], Outcome]) -> Outcome:
+        """Run a job in this process."""
 
     def distances(self, data: Data, like: Array | None) -> Array:
         """Return the matrix from the first sample to the last, beside ``like``."""
@@ -38,12 +49,12 @@ class Engine(Protocol):
 class LocalEngine:
     """The `Engine` of this process."""
 
-    def __init__(self, run: Run, like: Array | None, work: float) -> None:
-        self._run, self._like, self._work = run, like, work
+    def __init__(self, run: Run, like: Array | None, work: float, host_work: float = 0.0) -> None:
+        self._run, self._like, self._work = run, like, (work, host_work)
         self._choose()
 
     def _choose(self) -> None:
-        self._backend = choose(self._run, self._like, self._work)
+        self._backend = choose(self._run, self._like, *self._work)
         self._measuring = for_distances(self._backend, self._run, self._like)
         self.name = self._backend.name
 
@@ -52,7 +63,15 @@ class LocalEngine:
             backend = self._measuring if float64 else self._backend
             return run_on(backend, lambda: job(backend))
 
-        return with_fallback(attempt, self._choose)
+        try:
+            return with_fallback(attempt, self._choose)
+        except (MemoryError, RuntimeError) as error:
+            if self.name != "cupy" or not is_out_of_memory(error):
+                raise
+            warn_of_full_gpu(error)
+        self._run, self._like = replace(self._run, backend=self._backend.host.name), None
+        self._choose()
+        return self.on_backend(job, float64)
 
     def distances(self, data: Data, like: Array | None) -> Array:
         return self.on_backend(lambda backend: distance_matrix(data, like, backend, self._run))
@@ -71,10 +90,10 @@ class LocalEngine:
         return self.on_backend(job, hasattr(plan.job, "needs_float64"))
 
 
-def engine_for(run: Run, like: Array | None, work: float) -> Engine:
-    """Return the engine that the run keywords ask for."""
+def engine_for(run: Run, like: Array | None, work: float, host_work: float = 0.0) -> Engine:
+    """Return the engine that the run keywords ask for. See `choose`."""
     if run.client is None:
-        return LocalEngine(run, like, work)
+        return LocalEngine(run, like, work, host_work)
     from gpuwedge._cluster.engine import ClusterEngine
 
     return ClusterEngine(run, work, LocalEngine(replace(run, backend="auto"), None, min(1.0, work)))
@@ -97,6 +116,14 @@ def graph_work(data: Data, recipe: Recipe) -> float:
     if recipe.kind == "mdp" or recipe.algorithm == "prim" or not metric.is_product:
         return matrix_work(n * n // 2, data.d)
     return 0.01 + 4e-9 * n * n + matrix_work(n * (2 * recipe.k + 6), data.d + 100)
+
+
+def is_built_on_host(data: Data, recipe: Recipe) -> bool:
+    """Tell whether a GPU would leave this graph's search to the host."""
+    if data.rows is None or data.builtin is None or stays_sparse(data.rows, data.builtin):
+        return True
+    in_blocks = recipe.approximate and is_worthwhile(recipe.kind, recipe.k, data.n)
+    return in_blocks or has_tree(data.builtin, data.n, data.d)
 
 
 def permutation_work(n: int, edges: int, resamples: int) -> float:

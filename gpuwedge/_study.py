@@ -15,23 +15,23 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpuwedge._backends.choose import stays_on_gpu
+from gpuwedge._backends.choose import stays_on_gpu, warn_of_full_gpu
 from gpuwedge._core.arrays import Host, device_kind, is_foreign
 from gpuwedge._core.messages import DesignWarning, listing, warn
-from gpuwedge._core.run import Run
+from gpuwedge._core.run import Run, is_out_of_memory
 from gpuwedge._core.splitmix import Keys
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.doubts import check_presence, check_second_sample
 from gpuwedge._distances.metrics import METRICS, check_metric
-from gpuwedge._engine import Engine, engine_for, graph_work, permutation_work
+from gpuwedge._engine import Engine, engine_for, graph_work, is_built_on_host, permutation_work
 from gpuwedge._graphs.build import Recipe, build
 from gpuwedge._graphs.graph import Graph, Origin
 from gpuwedge._inference import run as driver
 from gpuwedge._inference.cautions import design_notes
 from gpuwedge._inference.run import Settings
 from gpuwedge._inputs.columns import refuse_turned, split_columns
+from gpuwedge._inputs.containers import Observations, is_container, unpack
 from gpuwedge._inputs.design import Design, as_design, design_of_rows
-from gpuwedge._inputs.frames import library
 from gpuwedge._inputs.labels import Factor, as_factor, as_groups, as_samples, refuse_measurements
 from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.options import check_choice, check_count, check_flag, check_run, check_seed
@@ -65,7 +65,9 @@ class Call:
     def engine(self, data: Data, recipe: Recipe, resamples: int = 0, cost: int = 1) -> Engine:
         """Choose where to build a graph and to permute. ``cost`` is against two plain samples."""
         permuting = cost * permutation_work(data.n, recipe.k * data.n, resamples)
-        return engine_for(self.run, data.like, graph_work(data, recipe) + permuting)
+        building = graph_work(data, recipe)
+        on_host = building if is_built_on_host(data, recipe) else 0.0
+        return engine_for(self.run, data.like, building + permuting, on_host)
 
     def origin(self, data: Data, recipe: Recipe) -> Origin:
         """Return what a graph remembers of how it was built."""
@@ -120,18 +122,26 @@ def pooled_data(
     standardize = check_flag("standardize", measure.standardize)
     if transform is not None:
         check_choice("transform", transform, TRANSFORMS)
-    held = {
-        name: v.data if library(v) == "xarray" and hasattr(v, "variable") else v
-        for name, v in samples.items()
-    }
-    on_gpu = {name: array for name, array in held.items() if device_kind(array) == "cuda"}
-    built_in = isinstance(metric, str) and metric in METRICS
-    if on_gpu and not (built_in and stays_on_gpu(next(iter(on_gpu.values())), run)):
-        samples = dict(samples)
-        for name, array in on_gpu.items():
-            copy = host_copy(array)
-            samples[name] = copy if array is samples[name] else samples[name].copy(data=copy)
-    return Data(samples, metric, standardize, transform)
+    # These containers may hold an array on a GPU.
+    samples = {name: unpack(name, v) if is_container(v) else v for name, v in samples.items()}
+    arrays = (v.values if isinstance(v, Observations) else v for v in samples.values())
+    on_gpu = next((array for array in arrays if device_kind(array) == "cuda"), None)
+    if on_gpu is None:
+        return Data(samples, metric, standardize, transform)
+    if isinstance(metric, str) and metric in METRICS and stays_on_gpu(on_gpu, run):
+        try:
+            return Data(samples, metric, standardize, transform)
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            warn_of_full_gpu(error)
+    return Data({name: _off_gpu(v) for name, v in samples.items()}, metric, standardize, transform)
+
+
+def _off_gpu(sample: Any) -> Any:
+    if isinstance(sample, Observations):
+        return replace(sample, values=_off_gpu(sample.values))
+    return host_copy(sample) if device_kind(sample) == "cuda" else sample
 
 
 def features_of(

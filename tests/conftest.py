@@ -3,6 +3,7 @@ import importlib
 import importlib.util
 import os
 import shutil
+from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -12,7 +13,8 @@ from hypothesis import HealthCheck, settings
 
 import gpuwedge as gw
 from gpuwedge._backends import choose, cuda
-from tests.cuda import host_kernels, standin
+from tests.cuda import simulator
+from tests.cuda.tensors import cuda_tensors
 
 settings.register_profile(
     "seeded",
@@ -26,25 +28,52 @@ settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
-ON_STAND_IN = bool(os.environ.get("GPUWEDGE_STAND_IN"))  # it plays the GPU in the device tests
+SIMULATED = bool(os.environ.get("GPUWEDGE_SIMULATOR"))  # as `make test-cuda` sets it
+if SIMULATED:
+    simulator.install()
+
+_LACKS = {
+    "gpu": "need a GPU, or make test-cuda",
+    "simulator": "need make test-cuda",
+    "cupy": "need CuPy",
+    "torch": "need PyTorch",
+    "jax": "need JAX",
+    "slow": "run under make test-all",
+}
+_left_out = Counter()
 
 
-def _absent():
-    """Return what this machine lacks. CI, which sets GPUWEDGE_NO_SKIPS, may lack only the GPU."""
-    absent = [] if shutil.which("nvidia-smi") or ON_STAND_IN else ["gpu"]
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the tests marked slow")
+
+
+def _absent(config):
+    """Return what this run lacks. CI, which sets GPUWEDGE_NO_SKIPS, may lack no package."""
+    absent = [] if SIMULATED or shutil.which("nvidia-smi") else ["gpu"]
+    absent += ["simulator"] * (not SIMULATED) + ["slow"] * config.getoption("quick")
     if not os.environ.get("GPUWEDGE_NO_SKIPS"):
-        absent += [name for name in ("cupy", "torch") if importlib.util.find_spec(name) is None]
+        absent += [name for name in ("cupy", "torch", "jax") if not importlib.util.find_spec(name)]
     return absent
 
 
-def pytest_collection_modifyitems(items):
-    absent = set(_absent())
+@pytest.hookimpl(trylast=True)  # after -m and -k have chosen
+def pytest_collection_modifyitems(config, items):
+    absent, kept = _absent(config), []
+    for item in items:
+        needs = [name for mark in item.iter_markers("needs") for name in mark.args]
+        needs += [mark.name for mark in item.iter_markers()]
+        if lacking := [name for name in absent if name in needs]:
+            _left_out[lacking[0]] += 1
+        else:
+            kept.append(item)
+    items[:] = kept
+    getattr(config, "workeroutput", {})["left out"] = dict(_left_out)
 
-    def needs(item):
-        named = [name for mark in item.iter_markers("needs") for name in mark.args]
-        return named + ["gpu" for _ in item.iter_markers("gpu")]
 
-    items[:] = [item for item in items if absent.isdisjoint(needs(item))]
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    """Under xdist only the workers collect, and each leaves out the same tests."""
+    dict.update(_left_out, getattr(node, "workeroutput", {}).get("left out", {}))
 
 
 def pytest_runtest_teardown():
@@ -52,9 +81,8 @@ def pytest_runtest_teardown():
 
 
 def pytest_terminal_summary(terminalreporter):
-    names = {"gpu": "an NVIDIA GPU", "cupy": "CuPy", "torch": "PyTorch"}
-    if lacking := " or ".join(names[name] for name in _absent()):
-        terminalreporter.write_line(f"Left out: the tests that need {lacking}, absent here.")
+    for name, number in _left_out.items():
+        terminalreporter.write_line(f"Left out: {number} tests that {_LACKS[name]}.")
 
 
 def skip(reason):
@@ -101,16 +129,12 @@ def open_place(name, stack):
     if name == "torch":
         torch = need("torch")
         return Place("array_api", lambda values: torch.from_numpy(np.array(values)))
-    if ON_STAND_IN and name == "gpu-torch":
-        pytest.skip("the stand-in holds no tensors")
-    if name.startswith("standin") or ON_STAND_IN:
-        if reason := host_kernels.missing_tool():
-            skip(reason)
-        stack.enter_context(standin.installed())
-    elif problem := cuda.problem(None):
-        pytest.skip(problem.cause)
+    if problem := cuda.problem(None):
+        skip(problem.cause)
     if name.endswith("host"):
         return Place("cupy")
+    if name == "gpu-torch" and SIMULATED:
+        return Place("cupy", stack.enter_context(cuda_tensors()))
     if name == "gpu-torch":
         torch = need("torch")
         return Place("cupy", lambda values: torch.from_numpy(np.array(values)).cuda())
@@ -132,8 +156,6 @@ _ON_GPU = [
         "strict",
         "strict-device1",
         pytest.param("torch", marks=_TORCH),
-        "standin",
-        "standin-host",
         *_ON_GPU,
     ]
 )

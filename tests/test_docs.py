@@ -38,13 +38,17 @@ def run_command(line):
         runpy.run_path(arguments[0], run_name="__main__")
 
 
+def marked(page):
+    return pytest.param(page, marks=[pytest.mark.gpu] * ("import cupy" in page.read_text("utf-8")))
+
+
 def words(text):
     return " ".join(re.sub(r"Back end: \w+", "", text).split())
 
 
 @pytest.mark.xdist_group("cluster")
 @pytest.mark.filterwarnings("ignore:.*participants.tsv has 1 row")  # as imaging.md explains
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", map(marked, PAGES), ids=lambda page: page.name)
 def test_page(page, capsys):
     text, names = page.read_text("utf-8"), {"__name__": "__main__"}
     for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
@@ -55,7 +59,7 @@ def test_page(page, capsys):
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
     with ExitStack() as stack:
         if "import cupy" in text:
-            open_place("standin", stack)
+            open_place("gpu", stack)
         for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.M | re.S):
             if language == "text":  # what was printed, with "..." for lines left out
                 printed = words(capsys.readouterr().out)

@@ -13,24 +13,23 @@ from gpuwedge._core.messages import DesignWarning, counted, holding_warnings, li
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.run import require_memory
 from gpuwedge._core.splitmix import Keys
-from gpuwedge._core.threads import serial_blas
+from gpuwedge._core.threads import beside, serial_blas
 from gpuwedge._distances.features import Features
 from gpuwedge._distances.search import Search, matrix_search
 from gpuwedge._graphs.build import GraphOptions, build, check_recipe
-from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference import covariates, wide
 from gpuwedge._inference.cautions import ALPHA, far_note
 from gpuwedge._inference.combine import benjamini_hochberg, holm
 from gpuwedge._inference.comparison.enhancement import check_grid
+from gpuwedge._inference.comparison.forms import Form
 from gpuwedge._inference.comparison.material import (
-    Distances,
     Material,
     Part,
     all_distances,
     landmark_distances,
 )
 from gpuwedge._inference.comparison.outcome import Comparer
-from gpuwedge._inference.comparison.scores import score_features
+from gpuwedge._inference.comparison.scores import Scores, score_features
 from gpuwedge._inference.comparison.units import Units
 from gpuwedge._inference.dispersion import Summary, summarise
 from gpuwedge._inference.parts import PARTS
@@ -166,25 +165,37 @@ def _compare_once(study: Study, choices: Choices) -> Comparison:
         call.origin(data, recipe),
     )
 
-    def measure(search: Search, backend: Backend) -> tuple[Graph, Summary, Distances]:
+    units, features = Units(design), None if data.rows is None else Features(data)
+
+    def measure(search: Search, backend: Backend) -> tuple[Material, dict[str, Form], Summary]:
         lengths, near = search.matrix() if data.n <= wide.MOST_DENSE else None, search
         if lengths is not None:
             near = matrix_search(lengths, search.key, backend, search.report)
         graph = build(near, recipe, origin, backend, call.run)
         summary = summarise(search, lengths, design.samples.codes, call.keys.pilot)
         if lengths is None:
-            return graph, summary, landmark_distances(search, call.keys.landmarks)
-        return graph, summary, all_distances(lengths, call.keys.landmarks)
+            distances = landmark_distances(search, call.keys.landmarks, wide.stays_on_gpu(design))
+        else:
+            distances = all_distances(lengths, call.keys.landmarks)
+        material = Material(units, graph, distances)
+        forms = {part.name: part.prepare(material) for part in parts if not part.needs_features}
+        return material, forms, summary
 
-    graph, summary, distances = engine.searching(data, call.keys.ties, measure)
-    settings = replace(
-        settings, notes=settings.notes + notes + far_note(data, distances.far.tolist())
-    )
+    def score() -> Scores | None:
+        run = call.quiet().run if at_once else call.run
+        return None if features is None else score_features(features, units, run)
+
+    # While a GPU measures the distances, the host scores the features.
+    at_once = engine.name == "cupy"
     with serial_blas():
-        units, features = Units(design), None if data.rows is None else Features(data)
-        scores = None if features is None else score_features(features, units, call.run)
-        comparer = Comparer(Material(units, call.kept(graph), distances, scores), data, features)
-        del distances, scores  # the comparer lets go of them once it has its forms
+        with beside(score, at_once) as scores:
+            material, forms, summary = engine.searching(data, call.keys.ties, measure)
+            call.kept(material.graph)
+            material.scores = scores()
+        notes += far_note(data, material.distances.far.tolist())
+        settings = replace(settings, notes=settings.notes + notes)
+        comparer = Comparer(material, forms, data, features)
+        del material, scores  # the comparer lets go of them once it has its forms
         result = comparer.run(
             parts,
             grid,

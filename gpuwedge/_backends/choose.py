@@ -77,6 +77,14 @@ def _gpu_works(like: Array | None) -> bool:
     return problem is None
 
 
+def warn_of_full_gpu(error: BaseException) -> None:
+    """Say that a job that has begun on a GPU goes on without it."""
+    warn(
+        f"The GPU's memory is too small for this job ({error}). Running on the CPU instead.",
+        PerformanceWarning,
+    )
+
+
 def _require_gpu(like: Array | None) -> None:
     if problem := cuda.problem(like):
         raise RuntimeError(f"backend='cupy' cannot run: {problem.cause} {problem.fix}")
@@ -91,9 +99,9 @@ def stays_on_gpu(array: Array, run: Run) -> bool:
     return run.backend != "auto" or _gpu_works(array)
 
 
-def _automatic(like: Array | None, work: float) -> str:
+def _automatic(like: Array | None, work: float, host_work: float) -> str:
     kind = device_kind(like)
-    large = work > (_USE_GPU if cuda.started() else _START_GPU)
+    large = work - host_work > (_USE_GPU if cuda.started() else _START_GPU)
     if (kind == "cuda" or (kind == "host" and large)) and _gpu_works(like):
         return "cupy"
     if kind == "other":
@@ -101,9 +109,12 @@ def _automatic(like: Array | None, work: float) -> str:
     return _on_host(work)
 
 
-def choose(run: Run, like: Array | None, work: float) -> Backend:
-    """Return the named back end, or the fastest. ``like`` shows where the input is."""
-    name = _automatic(like, work) if run.backend == "auto" else run.backend
+def choose(run: Run, like: Array | None, work: float, host_work: float = 0.0) -> Backend:
+    """Return the named back end, or the fastest.
+
+    ``like`` shows where the input is. ``host_work`` is the part of the work that no GPU would take.
+    """
+    name = _automatic(like, work, host_work) if run.backend == "auto" else run.backend
     if name == "cupy":
         _require_gpu(like)
         host = choose(replace(run, backend=_on_host(work)), None, work)

@@ -11,10 +11,19 @@ import numpy as np
 
 from gpuwedge._backends.jobs import CountJob
 from gpuwedge._backends.labelling import BLOCK
+from gpuwedge._backends.ordered import ordered_sum
 from gpuwedge._backends.portable.labels import unpack
-from gpuwedge._backends.portable.sums import ordered_sum
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Array, Host, asarray_like, cast, namespace, spans
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    asarray_like,
+    cast,
+    namespace,
+    spans,
+    take_rows,
+    to_host,
+)
 from gpuwedge._core.threads import checkpoint
 
 LARGEST_ENTRY = 2**11
@@ -29,10 +38,11 @@ class WideSums:
     spread      the last entry of t
 
     ``pairs`` is lower triangular, or None. It and ``columns`` are int16, with a row for each unit.
+    ``columns`` may be on a GPU.
     """
 
     pairs: Host | None
-    columns: Host
+    columns: Array
     means: Host
     squared: Host
     linear: Host
@@ -48,7 +58,9 @@ class WideSums:
 
     def of_labels(self, labels: Host) -> tuple[float, float]:
         """Return (location, spread) for one labelling of the units, in integer arithmetic."""
-        totals = self.columns.sum(axis=0, where=labels[:, None], dtype=np.int64)
+        chosen = np.flatnonzero(labels)
+        blocks = (take_rows(self.columns, chosen[span]) for span in spans(len(chosen), _MOST_TERMS))
+        totals = to_host(sum(block.sum(axis=0, dtype=np.int64) for block in blocks))
         of_pairs = 0 if self.pairs is None else self.pairs[labels][:, labels].sum(dtype=np.int64)
         location, spread = self.combine(float(of_pairs), totals[:, None].astype(np.float64))
         return float(location[0]), float(spread[0])

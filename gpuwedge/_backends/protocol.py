@@ -197,6 +197,9 @@ class Backend(Protocol):
     def put(self, array: Array) -> Array:
         """Return an array in this back end's namespace and on its device."""
 
+    def reserve(self, size: int) -> bool:
+        """Take so many bytes out of the budget, for arrays that stay on a GPU. Tell if they fit."""
+
     def product(self, left: Array, right: Array) -> Array:
         """Return ``left @ right.T``, summed in any order. See `product_error`.
 
@@ -210,10 +213,13 @@ class Backend(Protocol):
         """Return correctly rounded square roots."""
 
     def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
-        """Return the exact sum for each pair ``left[i]``, ``right[j]``."""
+        """Return the exact sum for each pair ``left[i]``, ``right[j]``.
 
-    def new_lists(self, values: Host, neighbours: Host) -> tuple[Array, Array]:
-        """Return lists for `select` that start from these, each row in falling order."""
+        On a GPU, ``i`` and ``j`` may be there too.
+        """
+
+    def new_lists(self, shape: tuple[int, int], dtype: str) -> tuple[Array, Array]:
+        """Return empty values and neighbours for `select`."""
 
     def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
         """Offer a tile's entries, negative ones as zero, to the lists of both sides."""

@@ -47,6 +47,9 @@ class ClusterEngine:
     def _search(self, data: Data, key: np.uint64, session: Session) -> ClusterSearch:
         return ClusterSearch(data, key, session, self._worker(session), self._run.progress)
 
+    def on_backend(self, job: Callable[[Backend], Outcome]) -> Outcome:
+        return self._local.on_backend(job)
+
     def distances(self, data: Data, like: Array | None) -> Array:
         if data.builtin is None:
             return self._local.distances(data, like)

@@ -160,7 +160,9 @@ class ClusterSearch:
         task = tasks.matrix, shard, shard, self._geometry, self._worker
         return self._session.submit(*task).result()
 
-    def to_landmarks(self, landmarks: Host, convert: Converter) -> tuple[Host, ...]:
+    def to_landmarks(
+        self, landmarks: Host, convert: Converter, stay: bool = False
+    ) -> tuple[Host, ...]:
         session = self._session
         settings = self._gathered(landmarks), session.share(convert), self._geometry, self._worker
         jobs = (

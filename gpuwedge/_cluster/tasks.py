@@ -140,7 +140,7 @@ def improve(shard: Shard, lists: Lists, sizes: Host, geometry: Geometry, worker:
     """Let the rows of a shard meet, in consecutive blocks of these sizes."""
 
     def job(backend: Backend) -> Lists:
-        points = _pair(shard, None, geometry, backend)[0]
+        points = _pair(shard, None, geometry, backend.host)[0]  # too small for a GPU
         search = LocalSearch(points, points.n, lambda x: x, geometry.key, points.backend, False)
         places = np.arange(points.n)
         improved = lists.take(places)

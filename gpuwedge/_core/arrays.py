@@ -1,7 +1,8 @@
 """Arrays of any namespace, and the ways between them and the host."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import is_dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat
@@ -17,6 +18,7 @@ Index: TypeAlias = slice | Host
 """A choice of rows: a slice with explicit ends, or row numbers on the host."""
 
 Choice = TypeVar("Choice", slice, Host, Index)
+Holder = TypeVar("Holder")
 
 
 def namespace(array: Array) -> Any:
@@ -33,6 +35,12 @@ def is_lazy(value: object) -> bool:
 def is_sparse(value: object) -> bool:
     """Tell whether this is a SciPy sparse array or matrix, without importing SciPy."""
     return hasattr(value, "tocsr") and hasattr(value, "nnz")
+
+
+def sparse_on_host(value: Any) -> Any:
+    """Turn one of CuPy's sparse matrices into SciPy's. Leave all else alone."""
+    on_gpu = is_sparse(value) and array_api_compat.is_cupy_array(getattr(value, "data", None))
+    return value.get() if on_gpu else value
 
 
 def is_foreign(value: object) -> bool:
@@ -52,8 +60,10 @@ def device_kind(array: Array) -> str:
 
 def has_float64(like: Array) -> bool:
     """Tell whether the device of an array can compute exact distances."""
-    if not is_foreign(like) or device_kind(like) == "cuda":
+    if not is_foreign(like) or array_api_compat.is_cupy_array(like):
         return True
+    if array_api_compat.is_torch_array(like) and device_kind(like) == "cuda":
+        return True  # which spares the allocations that asking PyTorch takes
     info = namespace(like).__array_namespace_info__()
     return "float64" in info.dtypes(device=array_api_compat.device(like))
 
@@ -101,6 +111,8 @@ def cast(array: Array, dtype: str) -> Array:
     """Convert to the named dtype, without a copy where it has that dtype."""
     xp = namespace(array)
     converted = xp.astype(array, getattr(xp, dtype), copy=False)
+    if dtype == "float64" and converted.dtype != xp.float64:  # JAX would go on in float32
+        raise TypeError(f"{xp.__name__} has no float64 here, which exact results need.")
     if dtype == "float64" and flushes_subnormals(array):
         bits = array.view(np.int32)
         tiny = cast(bits & (2**23 - 1), dtype) * 2.0**-149
@@ -125,6 +137,14 @@ def take_rows(array: Array, index: Index) -> Array:
 def take_columns(array: Array, index: Index) -> Array:
     """Return the chosen columns of a matrix."""
     return array[:, index] if isinstance(index, slice) else take_rows(array.T, index).T
+
+
+def moved(holder: Holder, put: Callable[[Host], Array]) -> Holder:
+    """Return a dataclass with its arrays, and those of the dataclasses in it, put on a device."""
+    own = vars(holder).items()
+    arrays = {name: put(value) for name, value in own if isinstance(value, np.ndarray)}
+    inner = {name: moved(value, put) for name, value in own if is_dataclass(value)}
+    return replace(holder, **arrays, **inner)  # type: ignore[type-var]
 
 
 def read_only(array: Host) -> Host:

@@ -3,17 +3,18 @@
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from gpuwedge._backends.protocol import LANES, Backend, Term
-from gpuwedge._core.arrays import Array, Host, on_device_of
+from gpuwedge._core.arrays import Array, Host
 from gpuwedge._core.messages import InputWarning, warn
 from gpuwedge._core.run import Run
 from gpuwedge._distances.absolute_bounds import AbsoluteBounds, has_absolute_bounds
 from gpuwedge._distances.doubts import check_embeddings
+from gpuwedge._distances.holding import held
 from gpuwedge._distances.host import HostTiles, callable_tile, scipy_tile
 from gpuwedge._distances.metrics import METRICS, SET_METRICS
 from gpuwedge._distances.points import Points, report
@@ -150,8 +151,7 @@ class Data:
     def number_values(self) -> Host:
         """Return a number for each observation, which equal observations share."""
         if self.rows is not None:
-            with on_device_of(self.like):
-                return distinct_rows(self.rows)
+            return distinct_rows(self.rows)
         if callable(self.metric):
             return distinct_objects([item for item, _, _ in self._objects])
         return np.arange(self.n)
@@ -160,7 +160,7 @@ class Data:
         """Return some rows, to be measured on the scales that all the rows give."""
         part = self.subset(rows)
         if self.standardize or self.name in ("seuclidean", "mahalanobis"):
-            part._pooled = self.rows
+            part._pooled = self.rows and self.rows.on_host()
         return part
 
     def scaling(self, fold: Fold) -> Scaling:
@@ -194,10 +194,12 @@ class Data:
             return on_host(HostTiles(tile, 1), costly=True)
         if self.rows is None:
             return on_host(HostTiles(self._matrix.tile, host.threads))
-        scaling = self.scaling(partial(fold_rows, self.rows, run))
         if self.builtin:
-            points = points_of(self.rows, self.builtin, scaling, backend)
-            return on_host(points, report=self.reporter(scaling), backend=points.backend)
+            rows = self.rows if self.rows.is_sparse else held(self.rows, backend)
+            budget = run if rows.foreign is None else replace(run, working_memory=backend.memory)
+            scaling = self.scaling(partial(fold_rows, rows, budget))
+            return self._search_points(rows, scaling, key, backend, run.progress)
+        scaling = self.scaling(partial(fold_rows, self.rows, run))
         if self.name == "braycurtis" and scaling.least < 0:
             warn(
                 "metric='braycurtis' is for counts and shares, but some values are negative"
@@ -215,6 +217,18 @@ class Data:
             return on_host(tiles, bounds=[AbsoluteBounds(points, bray_curtis=True)])
         return on_host(tiles, costly=True)
 
+    def _search_points(
+        self, rows: Rows, scaling: Scaling, key: np.uint64, backend: Backend, progress: bool | None
+    ) -> LocalSearch:
+        assert self.rows is not None
+        assert self.builtin is not None
+        points = points_of(rows, self.builtin, scaling, backend)
+        search = LocalSearch(points, self.n, self.reporter(scaling), key, points.backend, progress)
+        if points.backend.name == "cupy":
+            twin = partial(self._search_points, self.rows, scaling, key, backend.host, progress)
+            search.on_host = cache(twin)
+        return search
+
     def advice(self) -> tuple[str, ...]:
         """Return what a result should say about this data."""
         return self.notes + self._dominance()
@@ -224,8 +238,7 @@ class Data:
         rows = self.rows
         if rows is None or self.standardize or not (self.builtin and self.builtin.degree):
             return ()
-        with on_device_of(self.like):
-            column, share = dominant_feature(rows)
+        column, share = rows.visit(dominant_feature)
         if share < _DOMINANT_SHARE:
             return ()
         return (

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gpuwedge._core.arrays import on_device_of, spans, to_host
+from gpuwedge._core.arrays import spans
 from gpuwedge._core.messages import InputWarning, listing, warn
 from gpuwedge._inputs.containers import Observations
 from gpuwedge._inputs.labels import Samples
@@ -33,8 +33,7 @@ def check_second_sample(rows: Rows) -> None:
     """Warn where y looks like the labels of x, and not like a second sample."""
     if rows.d != 1 or len(rows.parts) != 2 or 2 * rows.starts[1] != rows.n:
         return
-    with on_device_of(rows.foreign):
-        x, y = (np.unique(to_host(rows.take(half))) for half in spans(rows.n, rows.n // 2))
+    x, y = (np.unique(rows.read(half)) for half in spans(rows.n, rows.n // 2))
     if 2 <= len(y) <= _MOST_LABELS and (y == np.round(y)).all() and len(x) >= 3 * len(y):
         warn(
             f"{rows.names[1]} looks like labels: it has one value for each row of {rows.names[0]}, "
@@ -47,12 +46,11 @@ def check_second_sample(rows: Rows) -> None:
 def check_presence(rows: Rows, samples: Samples) -> None:
     """Warn of a column that one sample lacks wholly, which Gower's distance allows."""
     present = np.zeros((len(samples.names), rows.d), bool)
-    with on_device_of(rows.foreign):
-        for span in spans(rows.n, _BLOCK // rows.d):
-            if present.all():
-                return
-            values = to_host(rows.take(span))
-            np.logical_or.at(present, samples.codes[span], values == values)
+    for span in spans(rows.n, _BLOCK // rows.d):
+        if present.all():
+            return
+        values = rows.read(span)
+        np.logical_or.at(present, samples.codes[span], values == values)
     for group, column in np.argwhere(~present & present.any(axis=0))[:1].tolist():
         warn(
             f"Sample {samples.names[group]!r} has no value at all in {rows.name_column(column)}. "

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, on_device_of, spans, to_host
+from gpuwedge._core.arrays import Host, spans
 from gpuwedge._core.run import Run
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.metrics import SET_METRICS
@@ -28,14 +28,12 @@ class Features:
 
     def __init__(self, data: Data) -> None:
         assert data.rows is not None
-        self._data, self._rows, self.n = data, data.rows, data.n
-        self.threads_allowed = self._rows.foreign is None
+        self._data, self._rows, self.n = data, data.rows.on_host(), data.n
         self._centred = data.name == "correlation"
         self.rescaled = self._centred or data.name in ("cosine", "jensenshannon")
         self._scaling = None
         if self.rescaled and data.standardize:
-            with on_device_of(data.like):
-                self._scaling = data.scaling(partial(fold_rows, self._rows, Run()))
+            self._scaling = data.scaling(partial(fold_rows, self._rows, Run()))
         names = self._rows.columns
         self.names = None if names is None else tuple(names)
         self.source, self._codes = np.arange(data.d), np.full(data.d, np.nan)
@@ -58,8 +56,7 @@ class Features:
     def _raw(self, columns: slice) -> Host:
         if self._rows.is_sparse:
             return self._stored[:, columns].toarray().astype(np.float64)
-        with on_device_of(self._rows.foreign):
-            return to_host(self._rows.take(slice(0, self.n), columns)).astype(np.float64)
+        return self._rows.take(slice(0, self.n), columns).astype(np.float64)
 
     def _split_categories(self) -> None:
         features: list[tuple[int, float, Any]] = []

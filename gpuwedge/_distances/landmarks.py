@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuwedge._backends.ordered import row_sums
 from gpuwedge._core.arrays import Host
 
 _EXPLAINED = 1e-6  # a landmark adds nothing where the others leave less than this share of it
@@ -130,4 +131,5 @@ class Plane:
 
     def __call__(self, lengths: Host) -> Host:
         squares = np.square(np.minimum(lengths / self.unit, 1e3))
-        return ((self.means - squares) @ self.axes / 2).astype(np.float32)
+        gaps = self.means - squares
+        return (np.stack([row_sums(gaps * axis) for axis in self.axes.T]).T / 2).astype(np.float32)

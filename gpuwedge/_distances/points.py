@@ -69,6 +69,9 @@ class Points:
         self.row_bytes = 16 * self._row_length(rows)
         self.threads = backend.threads
         self._rows, self._ids = rows, ids
+        self._feature_scales = [
+            backend.put(a) for a in (scaling.shift, scaling.spread) if a is not None
+        ]
         self._row_shift: Host | None = None
         self._row_divisor: Host | None = None
         self.norms: Host | None = None
@@ -102,14 +105,15 @@ class Points:
         block = cast(block, "float64")
         if self.scaling.scale != 1:
             block = block * self.scaling.scale
-        if self.scaling.shift is not None and self.scaling.spread is not None:
-            block = block - asarray_like(self.scaling.shift[columns], block)
-            block = block / asarray_like(self.scaling.spread[columns], block)
+        if self._feature_scales:
+            shift, spread = self._feature_scales
+            block = (block - shift[columns]) / spread[columns]
         return block
 
     def _row_sums(self, span: slice) -> tuple[Callable[[], Host], RowSums]:
         """Return functions for the least value of some rows, and for their sums."""
-        block, origin = self._scaled(span, ALL), self.backend.put(np.zeros((1, self.d)))
+        block = self._scaled(span, ALL)
+        origin = namespace(block).zeros_like(block[:1, :])
 
         def total(shifts: Host | None, divisors: Host | None, term: Term) -> Host:
             values = block if shifts is None else block - asarray_like(shifts[:, None], block)
@@ -141,7 +145,8 @@ class Points:
 
     def _make_resident(self) -> Rows | None:
         """Return all coordinates on the device, if they are there or a copy fits the budget."""
-        parts, backend = self._rows.parts, self.backend
+        rows, backend = self._rows, self.backend
+        parts = rows.parts if rows.whole is None else [rows.whole]
         if not self._changed and all(map(self._is_ready, parts)):
             return Rows([backend.put(part) for part in parts], self._rows.names)
         if 8 * self.n * self.d > backend.memory // 4:
@@ -174,6 +179,13 @@ class Points:
         if self._resident is None:
             return self._make(index, columns)
         return self._resident.take(index, columns)
+
+    @property
+    def takes_pairs_on_device(self) -> bool:
+        """Whether `pair_lengths` can do without the pairs' numbers on the host."""
+        in_one = self._resident is not None and self._resident.whole is not None
+        plain = self.norms is None and not self.scaling.missing
+        return self.backend.name == "cupy" and in_one and plain
 
     def _is_self(self, first: Host, second: Host) -> Host:
         return first == second if self._ids is None else self._ids[first] == self._ids[second]

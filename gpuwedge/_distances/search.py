@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
 from gpuwedge._backends.portable.select import merge_entries
-from gpuwedge._backends.protocol import Backend, Term, TreeQuery
-from gpuwedge._core.arrays import Array, Host, positions, to_host
+from gpuwedge._backends.protocol import Backend, Side, Term, TreeQuery
+from gpuwedge._core.arrays import Array, Host, namespace, positions, to_host
 from gpuwedge._core.order import not_after
 from gpuwedge._core.threads import run_tasks
 from gpuwedge._distances.absolute_bounds import AbsoluteBounds, has_absolute_bounds
@@ -16,6 +16,7 @@ from gpuwedge._distances.candidates import LAST_HASH, Candidates, Lists, exact_l
 from gpuwedge._distances.gaps import Gaps, has_gaps
 from gpuwedge._distances.host import HostTiles
 from gpuwedge._distances.lower_bounds import LowerBounds, has_lower_bounds
+from gpuwedge._distances.metrics import Metric
 from gpuwedge._distances.points import Points
 from gpuwedge._distances.screen import Screen, improve, screen_of
 from gpuwedge._distances.sparse import SparseBounds, SparsePoints
@@ -23,6 +24,7 @@ from gpuwedge._distances.tiles import Converter, Tiles, converted, host_matrix, 
 from gpuwedge._distances.top_k import Nodes, top_k
 
 _LONG_ROW = 256  # features from which finding mutual pairs costs less than summing them twice
+_STAYING_BYTES = 4  # for each row and landmark: its converted lengths, and a copy in another order
 SPARE = 2
 """Listed beyond the neighbours that are needed, so that a bound's margin seldom hides the last."""
 
@@ -62,8 +64,13 @@ class Search(Protocol):
     def among(self, rows: Host) -> Host:
         """Return the lengths among a few rows."""
 
-    def to_landmarks(self, landmarks: Host, convert: Converter) -> tuple[Host, ...]:
-        """Convert each row's lengths to a few rows, a block of rows at a time."""
+    def to_landmarks(
+        self, landmarks: Host, convert: Converter, stay: bool = False
+    ) -> tuple[Array, ...]:
+        """Convert each row's lengths to a few rows, a block of rows at a time.
+
+        ``stay``: the results may stay on a GPU.
+        """
 
     def report(self, lengths: Array) -> Array:
         """Convert lengths to the metric's own units."""
@@ -74,6 +81,12 @@ def prefers_tree(n: int, d: int) -> bool:
     return d <= 16 and n >= 48 * 3**d
 
 
+def has_tree(metric: Metric, n: int, d: int) -> bool:
+    """Tell whether a k-d tree can search under this metric, and should."""
+    plain = metric.term <= Term.LARGEST and not (metric.relative or metric.of_sets)
+    return plain and prefers_tree(n, d)
+
+
 def _bounds_for(points: Points) -> list[Tiles]:
     """Return the tiers of lower bounds that a built-in metric has."""
     if isinstance(points, SparsePoints):
@@ -81,6 +94,13 @@ def _bounds_for(points: Points) -> list[Tiles]:
     if has_lower_bounds(points):
         return [LowerBounds(points, "float32"), LowerBounds(points, "float64")]
     return [AbsoluteBounds(points)] if has_absolute_bounds(points) else []
+
+
+def _lengths_on_device(points: Points, lists: Side) -> Host:
+    """Measure lists whose ids are places among the points. An empty entry gets any length."""
+    second = cast(Array, lists.neighbours).clip(0)
+    first = namespace(second).repeat(lists.ids, second.shape[1])
+    return points.pair_lengths(first, second.ravel()).reshape(second.shape)
 
 
 class LocalSearch:
@@ -100,6 +120,8 @@ class LocalSearch:
         self.n, self.key, self.costly, self.exact = n, key, costly, exact
         self._report, self.backend, self._progress = report, backend, progress
         self._given_bounds = bounds
+        self.on_host: Callable[[], LocalSearch] | None = None
+        """Where this search is on a GPU: gives the same one on the host."""
         self._gaps: Gaps | None = None
         self._screens: list[Screen | None] = []  # the first search makes the one that all use
 
@@ -117,16 +139,17 @@ class LocalSearch:
     def among(self, rows: Host) -> Host:
         return converted(self.exact, rows, rows, unconverted, self.backend, False)[0]
 
-    def to_landmarks(self, landmarks: Host, convert: Converter) -> tuple[Host, ...]:
-        everyone = slice(0, self.n)
-        return converted(self.exact, everyone, landmarks, convert, self.backend, self._progress)
+    def to_landmarks(
+        self, landmarks: Host, convert: Converter, stay: bool = False
+    ) -> tuple[Array, ...]:
+        everyone, backend = slice(0, self.n), self.backend
+        stay = stay and backend.reserve(_STAYING_BYTES * self.n * len(landmarks))
+        return converted(self.exact, everyone, landmarks, convert, backend, self._progress, stay)
 
     @cached_property
     def _tree(self) -> TreeQuery | None:
         points = self.exact
-        if not isinstance(points, Points) or not prefers_tree(points.n, points.d):
-            return None
-        if points.metric.term > Term.LARGEST or points.norms is not None:
+        if not isinstance(points, Points) or not has_tree(points.metric, points.n, points.d):
             return None
         if points.scaling.whole and (points.scaling.extent + 1) ** points.d < points.n / 256:
             return None  # a tree must visit every one of many duplicates
@@ -203,15 +226,23 @@ class LocalSearch:
         both: bool,
         progress: bool | None,
     ) -> Candidates:
-        values, ids = top_k(tiles, rows, columns, width, both, self.key, self.backend, progress)
+        blocks = top_k(tiles, rows, columns, width, both, self.key, self.backend, progress)
+        ids = np.concatenate([to_host(block.neighbours) for block in blocks])
         sides = [rows, columns] if len(ids) > len(rows.ids) else [rows]
-        owners = np.concatenate([side.ids for side in sides])
+        owners, kept = np.concatenate([side.ids for side in sides]), width if tiles.exact else 1
+        values = np.concatenate([to_host(cast(Array, block.values)[:, :kept]) for block in blocks])
+        found = exact_lists(owners, tiles.lengths(values), ids, self.key)
         if tiles.exact:
-            return exact_lists(owners, tiles.lengths(values), ids, self.key)
-        found = exact_lists(owners, tiles.lengths(values[:, :1]), ids, self.key)
+            return found
         # Only at zero does the order of the bounds' ties say anything about the lengths'.
         found.bound_hash[found.bound > 0] = LAST_HASH
-        return found._replace(lengths=self._lengths(owners, ids, rows, columns))
+        points = self.exact
+        by_place = all((side.ids == positions(side.index)).all() for side in (rows, columns))
+        if not (isinstance(points, Points) and points.takes_pairs_on_device and by_place):
+            return found._replace(lengths=self._lengths(owners, ids, rows, columns))
+        lengths = np.concatenate([_lengths_on_device(points, block) for block in blocks])
+        lengths[ids < 0] = np.inf
+        return found._replace(lengths=lengths)
 
     def _lengths(self, owners: Host, ids: Host, rows: Nodes, columns: Nodes) -> Host:
         """Return the exact length of each entry of some lists."""
@@ -226,6 +257,9 @@ class LocalSearch:
 
     def improve(self, lists: Lists, blocks: Sequence[Host], in_order: bool = False) -> None:
         """``in_order``: the lists belong to this search's rows in turn, whatever their numbers."""
+        if self.on_host is not None:  # blocks are too small to keep a GPU busy
+            self.on_host().improve(lists, blocks, in_order)
+            return
 
         def meet(block: Host) -> None:
             own = lists.take(block)

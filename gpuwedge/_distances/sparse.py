@@ -12,6 +12,7 @@ import numpy as np
 
 from gpuwedge._backends.protocol import Backend, SparseRows, Term
 from gpuwedge._core.arrays import Array, Host, Index, count, positions
+from gpuwedge._distances.holding import held
 from gpuwedge._distances.metrics import Metric
 from gpuwedge._distances.points import Points, RowSums
 from gpuwedge._distances.preprocess import Scaling
@@ -21,14 +22,19 @@ from gpuwedge._inputs.rows import Rows
 _MOST_STORED = 0.06  # the share of stored values above which dense products are faster
 
 
+def stays_sparse(rows: Rows, metric: Metric) -> bool:
+    """Tell whether some rows are measured without writing out their zeros."""
+    sparse = rows.is_sparse and rows.stored < _MOST_STORED * rows.n * rows.d
+    return sparse and metric.term != Term.CAPPED
+
+
 def points_of(
     rows: Rows, metric: Metric, scaling: Scaling, backend: Backend, ids: Host | None = None
 ) -> Points:
     """Return the kind of points that suits some rows. Both kinds give the same bits."""
-    sparse = rows.is_sparse and rows.stored < _MOST_STORED * rows.n * rows.d
-    if sparse and metric.term != Term.CAPPED:
+    if stays_sparse(rows, metric):
         return SparsePoints(rows, metric, scaling, backend.host, ids)
-    return Points(rows, metric, scaling, backend, ids)
+    return Points(held(rows, backend), metric, scaling, backend, ids)
 
 
 class SparsePoints(Points):

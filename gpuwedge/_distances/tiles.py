@@ -2,12 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import is_dataclass
 from typing import Protocol
 
 import numpy as np
 
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Array, Host, Index, count, narrow, spans, to_host
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    Index,
+    count,
+    moved,
+    namespace,
+    narrow,
+    spans,
+    to_host,
+)
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.threads import run_tasks
 
@@ -18,8 +29,11 @@ _BYTES_PER_ENTRY = 32  # a float64 tile and its temporaries
 Strip = Callable[[Index], Array]
 """Returns the tile of some fixed rows with the given columns."""
 
-Converter = Callable[[Host], tuple[Host, ...]]
-"""Turns a block of lengths into some arrays, each with one entry or row for each of its rows."""
+Converter = Callable[[Array], tuple[Array, ...]]
+"""Turns a block of lengths into some arrays, each with one entry or row for each of its rows.
+
+One that is a dataclass also takes CuPy's arrays, once its own are `moved` to the GPU.
+"""
 
 
 class Tiles(Protocol):
@@ -106,7 +120,7 @@ def stacked(pieces: Iterable[tuple[slice, tuple[Host, ...]]], size: int) -> tupl
     """Put together the converted blocks of so many rows, which may come in any order."""
     wholes: list[Host] = []
     for span, parts in pieces:
-        wholes = wholes or [np.empty((size, *part.shape[1:]), part.dtype) for part in parts]
+        wholes = wholes or [namespace(a).empty((size, *a.shape[1:]), dtype=a.dtype) for a in parts]
         for whole, part in zip(wholes, parts, strict=True):
             whole[span] = part
     return tuple(wholes)
@@ -119,15 +133,21 @@ def converted(
     convert: Converter,
     backend: Backend,
     progress: bool | None,
-) -> tuple[Host, ...]:
+    stay: bool = False,
+) -> tuple[Array, ...]:
     """Convert the lengths from many rows to a few columns, without holding them all."""
+    on_gpu = backend.name == "cupy" and is_dataclass(convert)
+    convert = moved(convert, backend.put) if on_gpu else convert
     edge = tile_edge(tiles, backend)
     height = edge * max(1, edge // (2 * count(columns))) if tiles.row_bytes < 2**13 else edge
 
     def make(span: slice) -> tuple[slice, tuple[Host, ...]]:
         strip = tiles.strip(narrow(rows, span))
-        parts = [to_host(strip(narrow(columns, part))) for part in spans(count(columns), edge)]
-        return span, convert(np.ascontiguousarray(np.hstack(parts)))
+        parts = [strip(narrow(columns, part)) for part in spans(count(columns), edge)]
+        if not on_gpu:
+            return span, convert(np.ascontiguousarray(np.hstack(list(map(to_host, parts)))))
+        found = convert(np.hstack(parts))
+        return span, found if stay else tuple(map(to_host, found))
 
     def pieces() -> Iterator[tuple[slice, tuple[Host, ...]]]:
         with progress_bar(progress, "landmarks", count(rows)) as advance:

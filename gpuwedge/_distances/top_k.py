@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuwedge._backends.protocol import Backend, Side
-from gpuwedge._core.arrays import Host, Index, count, narrow, spans, to_host
+from gpuwedge._core.arrays import Host, Index, count, narrow, spans
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.threads import checkpoint, run_tasks
 from gpuwedge._distances.tiles import Tiles, tile_edge
@@ -40,8 +40,7 @@ class _Block:
         self.bare = Side(backend.put(nodes.ids[span]), backend.put(groups), None, None)
         self.side = self.bare
         if width is not None:
-            shape = self.size, width
-            lists = backend.new_lists(np.full(shape, np.inf, dtype), np.full(shape, -1, np.int32))
+            lists = backend.new_lists((self.size, width), dtype)
             self.side = Side(self.bare.ids, self.bare.groups, *lists)
 
 
@@ -54,8 +53,8 @@ def top_k(
     key: np.uint64,
     backend: Backend,
     progress: bool | None,
-) -> tuple[Host, Host]:
-    """Return the ``width`` least entries of each row, and the ids of their columns.
+) -> list[Side]:
+    """Return the ``width`` least entries of each row, block by block and on the device.
 
     Column 0 holds the greatest; short lists are padded with (inf, -1). With ``both``, the lists of
     the columns follow. Where ``rows is columns``, only the upper triangle is computed.
@@ -102,6 +101,4 @@ def top_k(
     with progress_bar(progress, "distances", total) as advance:
         for done in run_tasks(work, tasks(), tiles.threads):
             advance(done)
-    kept = own + others if both and others is not own else own
-    values = np.concatenate([to_host(block.side.values) for block in kept])
-    return values, np.concatenate([to_host(block.side.neighbours) for block in kept])
+    return [block.side for block in (own + others if both and others is not own else own)]

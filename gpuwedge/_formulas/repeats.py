@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._backends.portable.sums import ordered_sum
+from gpuwedge._backends.ordered import ordered_sum
 from gpuwedge._core.arrays import Array, Host, asarray_like, namespace, spans
 from gpuwedge._inputs.design import Design
 

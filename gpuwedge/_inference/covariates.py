@@ -143,9 +143,10 @@ def _check_overlap(design: Design, strata: Design, names: list[str]) -> int:
         )
     if strata.movable < _LITTLE_OVERLAP * design.movable:
         warn(
-            f"The groups hardly overlap in the covariates {listing(names)}: only {strata.movable:,} "
-            f"of {counted(design.movable, 'label')} can still move. The test has little power, and "
-            f"speaks only of the {rows:,} rows that lie among another group's.",
+            f"The groups hardly overlap in the covariates {listing(names)}: only "
+            f"{strata.movable:,} of {counted(design.movable, 'label')} can still move. The test "
+            f"has little power, and speaks only of the {rows:,} rows that lie among another "
+            "group's.",
             DesignWarning,
         )
     return rows

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuwedge._backends.jobs import group_pairs, pair_numbers
-from gpuwedge._backends.portable.sums import ordered_sum
+from gpuwedge._backends.ordered import ordered_product, ordered_sum
 from gpuwedge._core.arrays import Array, Host, asarray_like, namespace
 from gpuwedge._formulas.moments.groups import GroupMoments
 from gpuwedge._formulas.statistics import normal_tail
@@ -22,15 +22,6 @@ MOST_GROUPS_IN_FULL = 24
 """With more groups than this, no covariance matrix of the whole table is formed."""
 
 _NO_VARIANCE = 1e-9  # an eigenvalue, as a share of the largest
-
-
-def _product(matrix: Host, columns: Array) -> Array:
-    """Return ``matrix @ columns``, summed in a fixed order."""
-    entries = asarray_like(matrix, columns)
-    total = entries[:, :1] * columns[:1, :]
-    for at in range(1, matrix.shape[1]):
-        total += entries[:, at : at + 1] * columns[at : at + 1, :]
-    return total
 
 
 @dataclass(frozen=True)
@@ -56,7 +47,7 @@ class Quadratic:
         if self.matrix is not None and self.factors is not None and len(self.matrix):
             if self.members is not None:
                 own = ordered_sum(xp.take(centred, asarray_like(self.members, own), axis=0))
-            turned = _product(self.matrix, own)
+            turned = ordered_product(self.matrix, own)
             total += ordered_sum(turned * turned * asarray_like(self.factors[:, None], own))
         return total
 

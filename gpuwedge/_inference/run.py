@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Host
 from gpuwedge._inference.null import Null
 from gpuwedge._inference.pvalues.permutation import Job, Plan, Tally
@@ -58,6 +59,9 @@ class Engine(Protocol):
     """Where the labellings are run."""
 
     name: str
+
+    def on_backend(self, job: Callable[[Backend], Result]) -> Result:
+        """Run a job in this process."""
 
     def tally(self, plan: Plan) -> Tally: ...
 

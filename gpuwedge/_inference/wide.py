@@ -31,7 +31,18 @@ from functools import partial
 import numpy as np
 
 from gpuwedge._backends.multiscale import LARGEST_ENTRY, WideSums
-from gpuwedge._core.arrays import Host, groups_of, spans
+from gpuwedge._backends.ordered import row_sums, segment_sums
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    asarray_like,
+    groups_of,
+    is_foreign,
+    namespace,
+    spans,
+    take_rows,
+    to_host,
+)
 from gpuwedge._core.splitmix import shuffled
 from gpuwedge._distances.far import cap, far_rows, from_centre
 from gpuwedge._distances.landmarks import MOST_LANDMARKS, Embedding
@@ -44,6 +55,10 @@ _FEWEST_LANDMARKS = 256
 _LANDMARK_ENTRIES = 2**23  # rows times landmarks, where that allows more than the fewest
 _DISTANCE_STEPS = 2.0**38  # the sum of all distances then fits in int64, whatever their order
 _ROWS_AT_ONCE = 2048
+_ROWS_ON_A_GPU = 2**14
+_ROWS_FOR_A_SUM = (
+    MOST_LANDMARKS  # with fewer in each stratum or subject, the sums outweigh the rows
+)
 _MATRIX_ROWS = 64  # of the whole matrix at a time
 _FAR, _OFF_SCALE = 100, 1e6  # times the typical distance from the centre
 
@@ -59,6 +74,7 @@ class WideScale:
     """
 
     sums: WideSums
+    observed: tuple[float, float]
     means: tuple[float, float]
     sds: tuple[float, float]
     landmarks: int | None
@@ -78,7 +94,9 @@ class _Strata:
         self.share, self.variance = (self.of[name][self.stratum] for name in ("share", "variance"))
         self.labels = design.group_of_unit == 0
 
-    def sums(self, values: Host, axis: int = 0) -> Host:
+    def sums(self, values: Array, axis: int = 0) -> Host:
+        if is_foreign(values):
+            return segment_sums(values, self.sizes)
         dtype = np.int64 if values.dtype.kind == "i" else np.float64
         return np.add.reduceat(values, self.starts, axis, dtype)
 
@@ -88,12 +106,21 @@ class _Strata:
         return np.where(self.labels, found, -found)
 
 
-def _unit_means(values: Host, design: Design) -> Host:
+def stays_on_gpu(design: Design) -> bool:
+    """Tell whether less comes back from a GPU if the rows' coordinates stay there."""
+    sums = design.n_units if design.has_subjects else len(design.sizes)
+    return len(design.unit_of) >= _ROWS_FOR_A_SUM * sums
+
+
+def _unit_means(values: Array, design: Design) -> Array:
     """Return the rounded mean of each unit's rows of integers."""
     order, rows = np.argsort(design.unit_of, kind="stable"), np.bincount(design.unit_of)
     if not design.has_subjects:
-        return values[order] if design.restricted else values
-    sums = np.add.reduceat(values[order], np.cumsum(rows) - rows, 0, np.int64)
+        return take_rows(values, order) if design.restricted else values
+    if is_foreign(values):
+        sums = segment_sums(take_rows(values, order), rows)
+    else:
+        sums = np.add.reduceat(values[order], np.cumsum(rows) - rows, 0, np.int64)
     return np.rint(sums / rows[:, None]).astype(values.dtype)
 
 
@@ -118,23 +145,29 @@ def _two_digits(values: Host) -> tuple[Host, Host]:
 def _scale(
     strata: _Strata,
     pairs: Host | None,
-    columns: Host,
+    columns: Array,
     squared: Host,
     slopes: Host,
     location: tuple[float, float],
     local_scores: Callable[[], Host],
 ) -> WideScale:
     """Put the sums together. ``location`` is the mean and variance, bar the mean of the slopes."""
-    columns[:, _SLOPES], factors = _two_digits(slopes)
+    digits, factors = _two_digits(slopes)
+    columns[:, _SLOPES] = asarray_like(digits, columns)
     linear = np.concatenate([np.zeros(len(squared)), factors, [0.0]])
-    means = np.zeros(columns.shape[1])
-    for units in spans(len(columns), _ROWS_AT_ONCE):
-        means += (columns[units] * strata.share[units, None]).sum(axis=0)
-    spread = columns[:, -1].astype(np.int64)
+    if is_foreign(columns):
+        means = strata.of["share"] @ strata.sums(columns)
+    else:
+        means = np.zeros(columns.shape[1])
+        for units in spans(len(columns), _ROWS_AT_ONCE):
+            means += (columns[units] * strata.share[units, None]).sum(axis=0)
+    spread = to_host(columns[:, -1]).astype(np.int64)
     scatter = strata.sums(spread * spread) - strata.sums(spread) ** 2.0 / strata.sizes
     spread_variance = (strata.of["variance"] * scatter)[scatter > 0.25].sum()
+    sums = WideSums(pairs, columns, means, np.append(squared, np.zeros(_EXTRA)), linear)
     return WideScale(
-        WideSums(pairs, columns, means, np.append(squared, np.zeros(_EXTRA)), linear),
+        sums,
+        sums.of_labels(strata.labels),
         (location[0] + float((linear * means).sum()), float(means[-1])),
         (float(np.sqrt(location[1])), float(np.sqrt(spread_variance))),
         None,
@@ -233,23 +266,31 @@ def dense_scale(lengths: Host, design: Design) -> WideScale:
 
 
 class _Coordinates:
-    """The units' coordinates less their stratum's mean, which are made a few rows at a time."""
+    """The units' coordinates less their stratum's mean, which are made a few rows at a time.
 
-    def __init__(self, steps: Host, step_sizes: Host, strata: _Strata) -> None:
-        self._steps, self._step_sizes, self._strata = steps, step_sizes, strata
-        self._means = strata.sums(steps) / strata.sizes[:, None]
-        self.squares, self.gram = np.empty(len(steps)), np.zeros((steps.shape[1],) * 2)
-        """Each unit's squared length, and the covariance of the coordinates' sum over sample 1."""
+    They may be on a GPU. Its products are summed in another order, which can change the last bits
+    of the variance and of the local scores.
+    """
+
+    def __init__(self, steps: Array, step_sizes: Host, strata: _Strata) -> None:
+        self._steps, self._strata, self._put = steps, strata, partial(asarray_like, like=steps)
+        self._means = self._put(strata.sums(steps) / strata.sizes[:, None])
+        self._step_sizes, self._stratum = self._put(step_sizes), self._put(strata.stratum)
+        self.squares, gram = np.empty(len(steps)), self._put(np.zeros((steps.shape[1],) * 2))
+        """Each unit's squared length."""
+        roots = self._put(np.sqrt(strata.of["variance"]))
         for units, block in self._blocks(0, len(steps)):
-            self.squares[units] = (block * block).sum(axis=1)
-            block *= np.sqrt(strata.variance[units, None])
-            self.gram += block.T @ block
+            self.squares[units] = to_host(row_sums(block * block))
+            block *= roots[self._stratum[units], None]
+            gram += block.T @ block
+        self.gram = to_host(gram)
+        """The covariance of the coordinates' sum over sample 1."""
 
-    def _take(self, units: Host | slice) -> Host:
-        return (self._steps[units] - self._means[self._strata.stratum[units]]) * self._step_sizes
+    def _take(self, units: Host | slice) -> Array:
+        return (self._steps[units] - self._means[self._stratum[units]]) * self._step_sizes
 
-    def _blocks(self, start: int, size: int) -> Iterator[tuple[slice, Host]]:
-        for span in spans(size, _ROWS_AT_ONCE):
+    def _blocks(self, start: int, size: int) -> Iterator[tuple[slice, Array]]:
+        for span in spans(size, _ROWS_ON_A_GPU if is_foreign(self._steps) else _ROWS_AT_ONCE):
             units = slice(start + span.start, start + span.stop)
             yield units, self._take(units)
 
@@ -262,21 +303,22 @@ class _Coordinates:
             if size > len(self.gram):
                 for stratum in alike:
                     blocks = self._blocks(strata.starts[stratum], size)
-                    found[stratum] = np.square(sum(b.T @ b for _, b in blocks)).sum()
+                    found[stratum] = float(np.square(sum(b.T @ b for _, b in blocks)).sum())
                 continue
             for span in spans(len(alike), _ROWS_AT_ONCE // size):
-                block = self._take(strata.starts[alike[span], None] + np.arange(size))
+                block = to_host(self._take(strata.starts[alike[span], None] + np.arange(size)))
                 found[alike[span]] = np.square(block @ block.mT).sum(axis=(1, 2))
         return found
 
     def local_scores(self) -> Host:
         strata, size = self._strata, len(self.squares)
         centred = strata.labels - strata.share
-        total = sum(centred[units] @ block for units, block in self._blocks(0, size))
+        gram = self._put(self.gram)
+        total = sum(self._put(centred[units]) @ block for units, block in self._blocks(0, size))
         excess, variances = -centred * self.squares, -strata.variance * self.squares**2
         for units, block in self._blocks(0, size):
-            excess[units] += block @ total
-            variances[units] += ((block @ self.gram) * block).sum(axis=1)
+            excess[units] += to_host(block @ total)
+            variances[units] += to_host(((block @ gram) * block).sum(axis=1))
         return strata.scores(excess, variances)
 
 
@@ -285,18 +327,15 @@ class _Rounding:
     """Turns lengths to the landmarks into columns of small integers, and mean lengths."""
 
     embedding: Embedding
+    step_sizes: Host
 
-    @property
-    def step_sizes(self) -> Host:
-        return 4 * self.embedding.extents / LARGEST_ENTRY
-
-    def __call__(self, lengths: Host) -> tuple[Host, Host]:
+    def __call__(self, lengths: Array) -> tuple[Array, Array]:
         # Far enough out, the differences of a row's lengths are only rounding.
         lengths = np.minimum(lengths, _OFF_SCALE**2 * self.embedding.unit)
         steps = np.rint(self.embedding(lengths) / self.step_sizes)
-        columns = np.zeros((len(steps), steps.shape[1] + _EXTRA), np.int16)
+        columns = namespace(steps).zeros((len(steps), steps.shape[1] + _EXTRA), dtype=np.int16)
         columns[:, :-_EXTRA] = steps.clip(-LARGEST_ENTRY, LARGEST_ENTRY)
-        return columns, (lengths / self.embedding.unit).sum(axis=1)
+        return columns, row_sums(lengths / self.embedding.unit)
 
 
 def _variance(points: _Coordinates, strata: _Strata) -> float:
@@ -328,10 +367,10 @@ def choose_landmarks(search: Search, key: np.uint64, factor: float) -> tuple[Hos
 def landmark_scale(search: Search, design: Design, key: np.uint64) -> WideScale:
     """Return the wide scale from each row's distances to some random rows."""
     landmarks, embedding = choose_landmarks(search, key, _FAR)
-    rounding = _Rounding(embedding)
-    columns, remoteness = search.to_landmarks(landmarks, rounding)
-    columns, strata = _unit_means(columns, design), _Strata(design)
-    columns[:, _SPREAD] = _spread_column(remoteness, design)
+    rounding = _Rounding(embedding, 4 * embedding.extents / LARGEST_ENTRY)
+    columns, remoteness = search.to_landmarks(landmarks, rounding, stays_on_gpu(design))
+    columns, remoteness, strata = _unit_means(columns, design), to_host(remoteness), _Strata(design)
+    columns[:, _SPREAD] = asarray_like(_spread_column(remoteness, design), columns)
     points = _Coordinates(columns[:, :-_EXTRA], rounding.step_sizes, strata)
 
     # The squared length of the sum over sample 1 also pairs each unit with itself. The slopes take
@@ -341,6 +380,8 @@ def landmark_scale(search: Search, design: Design, key: np.uint64) -> WideScale:
     slopes = -itself[strata.stratum] * points.squares
     mean = float((strata.of["variance"] * strata.sums(points.squares)).sum())
     location, squared = (mean, _variance(points, strata)), rounding.step_sizes**2
-    scale = _scale(strata, None, columns, squared, slopes, location, points.local_scores)
+    # Later, a GPU's stream would no longer be at hand.
+    scores = points.local_scores().copy if is_foreign(columns) else points.local_scores
+    scale = _scale(strata, None, columns, squared, slopes, location, scores)
     far = tuple(far_rows(remoteness, _FAR).tolist())
     return replace(scale, landmarks=len(landmarks), far=far)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Array, is_sparse
+from gpuwedge._core.arrays import Array, is_sparse, sparse_on_host, to_host
 from gpuwedge._core.messages import listing
 from gpuwedge._core.spill import copy_into, roomy_empty
 from gpuwedge._inputs.frames import library
@@ -44,7 +44,7 @@ def choose_matrix(name: str, data: Any, key: str | None) -> tuple[str, list[str]
 def _loaded(matrix: Any) -> Array:
     if hasattr(matrix, "to_memory"):  # sparse, in a file
         matrix = matrix.to_memory()
-    if is_sparse(matrix):
+    if is_sparse(matrix := sparse_on_host(matrix)):
         from scipy import sparse
 
         matrix.check_format()  # SciPy trusts the stored indices
@@ -92,4 +92,4 @@ def basis_of(data: Any, which: str) -> tuple[str, bytes | None] | None:
         return None
     if "PCs" not in data.varm or "pca" not in which.lower():
         return which, None
-    return which, hashlib.sha256(np.asarray(data.varm["PCs"], np.float32).tobytes()).digest()
+    return which, hashlib.sha256(to_host(data.varm["PCs"]).astype(np.float32).tobytes()).digest()

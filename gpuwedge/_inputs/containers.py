@@ -75,6 +75,13 @@ class Observations:
         return cls(values, rows, () if features is None else (Axis(), Axis(None, features)))
 
 
+def is_container(value: Any) -> bool:
+    """Tell a container of named numbers that is no data frame."""
+    of_xarray = library(value) == "xarray" and hasattr(value, "variable")
+    is_read = isinstance(value, Observations) or hasattr(value, "_observations")
+    return is_read or is_annotated(value) or (of_xarray and value.dtype.kind in "biuf")
+
+
 def unpack(name: str, value: Any) -> Observations:
     """Return the values of a container, with the names of its rows and features."""
     if isinstance(value, Observations):

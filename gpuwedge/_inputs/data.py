@@ -16,8 +16,7 @@ from gpuwedge._core.arrays import (
     on_device_of,
     to_host,
 )
-from gpuwedge._inputs.annotated import is_annotated
-from gpuwedge._inputs.containers import Observations, align, unpack
+from gpuwedge._inputs.containers import align, is_container, unpack
 from gpuwedge._inputs.frames import as_frame, library, pandas_names, refuse_repeats
 from gpuwedge._inputs.names import Names, pool, reordering
 from gpuwedge._inputs.rows import Numbered, Rows
@@ -46,15 +45,7 @@ def as_rows(samples: Mapping[str, Any]) -> tuple[Rows, list[Names]]:
 
 def as_objects(samples: Mapping[str, Any]) -> tuple[list[list[Any]], list[Names]]:
     """Return the observations of each sample as a callable metric gets them, and their names."""
-    numeric = {
-        name: unpack(name, value)
-        for name, value in samples.items()
-        if isinstance(value, Observations)
-        or hasattr(value, "_observations")
-        or is_annotated(value)
-        or (library(value) == "xarray" and value.dtype.kind in "biuf")
-    }
-    numeric = align(numeric)
+    numeric = align({name: unpack(name, v) for name, v in samples.items() if is_container(v)})
     found, names = [], []
     first_frame: tuple[str, list[Any]] | None = None
     for name, value in samples.items():

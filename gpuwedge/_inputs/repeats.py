@@ -25,7 +25,7 @@ def _row_keys(rows: Rows) -> Iterator[bytes]:
                 yield entries[:, entries[1] != 0].tobytes()
         return
     for span in spans(rows.n, _BLOCK // rows.d):
-        block = np.ascontiguousarray(to_host(rows.take(span)), np.float64) + 0.0  # -0.0 is 0.0
+        block = np.ascontiguousarray(rows.read(span), np.float64) + 0.0  # -0.0 is 0.0
         yield from block.view(f"V{8 * rows.d}").ravel().tolist()
 
 
@@ -35,7 +35,8 @@ def distinct_rows(rows: Rows) -> Host:
     first = np.unique(value_of, return_index=True)[1]
     if len(first) * rows.d > _MOST_SORTED:
         return value_of
-    return np.argsort(np.lexsort(to_host(rows.take(first)).T[::-1]))[value_of]
+    values = rows.visit(lambda rows: to_host(rows.take(first)))
+    return np.argsort(np.lexsort(values.T[::-1]))[value_of]
 
 
 def _object_key(item: Any, number: int) -> Any:

@@ -1,9 +1,9 @@
 """Pooled observations that are read a block at a time, and never copied as a whole."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gpuwedge._core.arrays import (
     Host,
     Index,
     cast,
+    device_kind,
     groups_of,
     is_foreign,
     is_lazy,
@@ -21,10 +22,12 @@ from gpuwedge._core.arrays import (
     take_rows,
     to_host,
 )
+from gpuwedge._core.run import is_out_of_memory
 from gpuwedge._core.spill import copy_of_rows
 from gpuwedge._inputs.values import refuse_masked
 
 ALL = slice(None)
+Outcome = TypeVar("Outcome")
 
 
 class Numbered(str):
@@ -55,6 +58,8 @@ class Rows:
         self.starts = np.cumsum([0, *(part.shape[0] for part in parts)])
         self.n = int(self.starts[-1])
         self.d = math.prod(parts[0].shape[1:])
+        self.whole = parts[0] if len(parts) == 1 else None
+        """All rows as one array, if the parts are cut from one."""
 
     @property
     def foreign(self) -> Array | None:
@@ -107,15 +112,42 @@ class Rows:
         stretches = np.split(rows, np.flatnonzero(np.diff(self.part_of(rows))) + 1)
         owners = [int(self.part_of(stretch[0])) for stretch in stretches]
         chosen = [(p, own - self.starts[p]) for p, own in zip(owners, stretches, strict=True)]
-        with on_device_of(self.foreign):
-            parts = [copy_of_rows(self.parts[p], own) for p, own in chosen]
+        parts = self.visit(lambda rows: [copy_of_rows(rows.parts[p], own) for p, own in chosen])
         numbers = [self.numbers(p)[own] for p, own in chosen]
         return Rows(parts, [self.names[p] for p, _ in chosen], self.columns, numbers, self.places)
 
     def with_values(self, values: Array) -> "Rows":
         """Return the same samples with other values, which have all of their owner's features."""
         parts = [values[start:stop] for start, stop in pairwise(self.starts.tolist())]
-        return Rows(parts if len(parts) > 1 else [values], self.names, self.columns, self._numbers)
+        rows = Rows(parts if len(parts) > 1 else [values], self.names, self.columns, self._numbers)
+        rows.whole = values
+        return rows
+
+    def with_parts(self, convert: Callable[[Array], Array]) -> "Rows":
+        """Return the same rows in arrays of another kind."""
+        parts = list(map(convert, self.parts))
+        return Rows(parts, self.names, self.columns, self._numbers, self.places)
+
+    def on_host(self) -> "Rows":
+        """Return the same rows on the host. A device needs no free memory for that."""
+        return self if self.foreign is None else self.with_parts(to_host)
+
+    def read(self, span: slice) -> Host:
+        """Return a stretch of rows on the host."""
+        if self.foreign is None:
+            return self.take(span)
+        pieces = [to_host(part[own, ...]) for part, own in self._stretches(span)]
+        return _join([_take(piece, ALL, ALL) for piece in pieces])
+
+    def visit(self, job: Callable[["Rows"], Outcome]) -> Outcome:
+        """Run a small job where the rows are; or on the host, if their GPU has no room for it."""
+        try:
+            with on_device_of(self.foreign):
+                return job(self)
+        except (MemoryError, RuntimeError) as error:
+            if device_kind(self.foreign) != "cuda" or not is_out_of_memory(error):
+                raise
+        return job(self.on_host())
 
     def describe_column(self, column: int) -> str:
         """Name a feature for an error: by its name, or by its index."""
@@ -134,8 +166,8 @@ class Rows:
 
     def take(self, index: Index, columns: slice = ALL) -> Array:
         """Return the chosen rows and columns as a dense block in the parts' own namespace."""
-        if len(self.parts) == 1:
-            return _take(self.parts[0], index, columns)
+        if self.whole is not None:
+            return _take(self.whole, index, columns)
         if isinstance(index, slice):
             return _join([_take(part, own, columns) for part, own in self._stretches(index)])
         chosen = list(groups_of(self.part_of(index)))

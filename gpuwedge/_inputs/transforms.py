@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, is_sparse, on_device_of, spans, to_host
+from gpuwedge._core.arrays import Host, is_sparse, spans
 from gpuwedge._core.spill import roomy_empty
 from gpuwedge._inputs.labels import Samples
 from gpuwedge._inputs.matrix import name_value
@@ -23,8 +23,7 @@ def _blocks(rows: Rows) -> Iterator[tuple[slice, Any, Host]]:
         if rows.is_sparse:
             yield span, (block := rows.sparse(span)), block.data
         else:
-            with on_device_of(rows.foreign):
-                block = to_host(rows.take(span)).astype(np.float64, order="C")
+            block = rows.read(span).astype(np.float64, order="C")
             yield span, block, block.ravel()
 
 

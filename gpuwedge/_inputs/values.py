@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
@@ -15,11 +16,13 @@ from gpuwedge._core.arrays import (
     Array,
     Host,
     cast,
+    device_kind,
     is_foreign,
     is_lazy,
     is_sparse,
     namespace,
     on_device_of,
+    sparse_on_host,
     to_host,
 )
 
@@ -106,7 +109,7 @@ def _check_kind(name: str, dtype: np.dtype[Any]) -> None:
 
 
 def _as_scipy(value: Any) -> Any:
-    """Turn the sparse arrays of PyTorch and of pydata into SciPy's. Leave all else alone."""
+    """Turn the sparse arrays of CuPy, PyTorch and pydata into SciPy's. Leave all else alone."""
     if isinstance(value, int | float | list | np.ndarray):
         return value
     if array_api_compat.is_torch_array(value) and "sparse" in str(value.layout):
@@ -120,7 +123,7 @@ def _as_scipy(value: Any) -> Any:
         stored = value.asformat("coo")
         places, entries = stored.coords, stored.data
     else:
-        return value
+        return sparse_on_host(value)
     from scipy import sparse
 
     shape = tuple(value.shape)
@@ -144,7 +147,25 @@ def _check_lazy(name: str, array: Array) -> Array:
     _check_kind(name, dtype)
     if type(array._meta) is np.ndarray and dtype == array.dtype:
         return array
-    return array.map_blocks(_plain_chunk, name, meta=np.empty((0,) * array.ndim, dtype))
+    plain = array.map_blocks(_plain_chunk, name, meta=np.empty((0,) * array.ndim, dtype))
+    on_gpu = device_kind(array._meta) == "cuda" or sparse_on_host(array._meta) is not array._meta
+    return _computed_in_place(plain) if on_gpu and "distributed" in sys.modules else plain
+
+
+def _computed_in_place(array: Array) -> Array:
+    """Compute on the workers that hold the chunks. One without a GPU could not receive them."""
+    distributed = sys.modules["distributed"]
+    if not (chunks := distributed.futures_of(array)):
+        return array
+    client = chunks[0].client
+    distributed.wait(chunks)
+    holders = {worker for workers in client.who_has(chunks).values() for worker in workers}
+    array = client.persist(array, workers=sorted(holders))
+    distributed.wait(array)
+    # Should those workers be lost, others must be free to compute the chunks again.
+    freed = dict.fromkeys((future.key for future in distributed.futures_of(array)), ())
+    client.sync(client.scheduler.set_restrictions, worker=freed)
+    return array
 
 
 def _widened(array: Array) -> Array:
@@ -174,8 +195,9 @@ def _check_foreign(name: str, array: Array) -> Array:
     xp = namespace(array)
     if xp.isdtype(array.dtype, "complex floating"):
         _check_kind(name, np.dtype(complex))
-    with on_device_of(array):
-        return cast(array, "uint8") if xp.isdtype(array.dtype, "bool") else array
+    if not xp.isdtype(array.dtype, "bool"):
+        return array
+    return array.view(np.uint8) if array_api_compat.is_cupy_array(array) else cast(array, "uint8")
 
 
 def is_missing(value: Any) -> bool:

@@ -157,6 +157,7 @@ const char* launch(void (*kernel)(A...), unsigned grid, unsigned block, void** a
 
 // Fibers switch only where they wait, so plain updates are atomic.
 template <class T> T atomicAdd(T* at, T value) { return std::exchange(*at, *at + value); }
+template <class T> T atomicExch(T* at, T value) { return std::exchange(*at, value); }
 template <class T> T atomicXor(T* at, T value) { return std::exchange(*at, *at ^ value); }
 
 inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }

@@ -1,11 +1,13 @@
-"""CUDA source compiled for the host, with the signature of each kernel."""
+"""CUDA source compiled for the host against emulator.h, with the signature of each kernel.
+
+This shows what the simulator cannot: other orders of the threads, a read one byte beyond an array,
+and an argument of the wrong type, which CuPy would pass on unchecked.
+"""
 
 import ctypes
 import hashlib
 import os
-import platform
 import re
-import shutil
 import subprocess
 from functools import cache
 from pathlib import Path
@@ -32,12 +34,6 @@ class Kernel(NamedTuple):
     function: object
     most_threads: int
     parameters: list  # of (name, dtype or None, is a pointer)
-
-
-def missing_tool():
-    if platform.system() != "Linux":
-        return "running CUDA kernels on the host needs Linux"
-    return None if shutil.which("g++") else "running CUDA kernels on the host needs g++"
 
 
 def _parameter(text):
@@ -81,3 +77,33 @@ def build(source, sanitize=False):
         function.restype = ctypes.c_char_p
         kernels[name] = Kernel(function, int(most), list(map(_parameter, parameters.split(","))))
     return kernels
+
+
+def launcher(source, name, order, sanitize):
+    """Return what stands for a ``cupy.RawKernel``. It runs on host copies of the arrays."""
+    import cupy
+
+    kernel = build(source, sanitize)[name]
+
+    def launch(grid, block, arguments):
+        (blocks,), (threads,) = grid, block
+        if not (0 < blocks < 2**31 and 0 < threads <= kernel.most_threads) or threads % 32:
+            raise ValueError(f"{name}: bad grid {grid} or block {block}")
+        cells, copies = [], []
+        for value, (parameter, dtype, pointer) in zip(arguments, kernel.parameters, strict=True):
+            if not isinstance(value, cupy.ndarray if pointer else np.generic):
+                raise TypeError(f"{name}: {parameter} is a {type(value).__name__}")
+            if dtype is not None and value.dtype != dtype:
+                raise TypeError(f"{name}: {parameter} is {value.dtype}, not {dtype.__name__}")
+            if pointer and not value.flags.c_contiguous:
+                raise ValueError(f"{name}: {parameter} is not contiguous")
+            if pointer:
+                copies.append((value, value.get().copy()))
+            cells.append(np.array(copies[-1][1].ctypes.data if pointer else value))
+        addresses = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
+        if error := kernel.function(blocks, threads, addresses, order):
+            raise RuntimeError(f"{name}: {error.decode()}")
+        for value, copy in copies:
+            value.set(copy)
+
+    return launch

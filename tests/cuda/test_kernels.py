@@ -1,29 +1,29 @@
 """The CUDA files on the host, one operation at a time, against the portable code."""
 
 import subprocess
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from gpuwedge._backends import cuda
-from gpuwedge._backends.cuda import counts
+from gpuwedge._backends.cuda import counts, kernels, tables
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.labelling import Labelling, Shuffling
+from gpuwedge._backends.ordered import ordered_product, ordered_sum
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Side, Term
 from gpuwedge._core.arrays import to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys
 from tests.conftest import skip
-from tests.cuda import host_kernels, standin
+from tests.cuda import host_kernels
+from tests.cuda.gpus import editing, gpu, source_of
 
 KEYS = Keys.from_seed(1)
 
 
-@pytest.fixture(autouse=True)
-def _compiler():
-    if reason := host_kernels.missing_tool():
-        skip(reason)
+pytestmark = [pytest.mark.gpu, pytest.mark.simulator]
 
 
 def sums(backend, rng):
@@ -37,8 +37,7 @@ def sums(backend, rng):
 
 
 def empty_lists(backend, size, width, dtype="f4"):
-    shape = size, width
-    return backend.new_lists(np.full(shape, np.inf, dtype), np.full(shape, -1, np.int32))
+    return backend.new_lists((size, width), dtype)
 
 
 def lists(backend, rng):
@@ -98,12 +97,21 @@ def groups(backend, rng):
         yield to_host(backend.table_counter(job).drawn(2**40, 2**40 + 33))[:, :33]
 
 
-OPERATIONS = [sums, lists, excluded, permutations, groups]
+def ordered(backend, rng):
+    for shape, dtype in [((65, 3), "f8"), ((200, 2, 7), "f4")]:
+        yield to_host(ordered_sum(backend.put(rng.normal(size=shape).astype(dtype))))
+    yield to_host(ordered_product(rng.normal(size=(5, 41)), backend.put(rng.normal(size=(41, 7)))))
 
 
-def compare(operation, **settings):
+OPERATIONS = [sums, lists, excluded, permutations, groups, ordered]
+
+
+def compare(operation, order=2, sanitize=False, edit=str):
+    def emulated(_, file, name):
+        return host_kernels.launcher(edit(source_of(file)), name, order, sanitize)
+
     reference = PortableBackend(Run())
-    with standin.installed(**settings):
+    with gpu(), mock.patch.object(kernels, "_kernel", emulated):
         backend = cuda.open_backend(Run(), None, reference)
         both = (operation(each, np.random.default_rng(0)) for each in (backend, reference))
         for found, expected in zip(*both, strict=True):
@@ -121,6 +129,11 @@ def test_the_longest_segment_does_not_overflow(monkeypatch):
     compare(permutations)
 
 
+def test_labellings_are_shuffled_a_few_at_a_time(monkeypatch):
+    monkeypatch.setattr(tables, "_LINK_BYTES", 3000)
+    compare(groups)
+
+
 def sanitized(code):
     """Run code under AddressSanitizer, which must be loaded before Python starts."""
     from tests.test_process import python
@@ -135,20 +148,6 @@ def sanitized(code):
 def test_kernels_stay_within_their_arrays():
     done = sanitized("for job in OPERATIONS: compare(job, sanitize=True); print('clean')")
     assert done.stdout.split() == ["clean"] * len(OPERATIONS)
-
-
-def editing(old, new, which=0):
-    """Return a change of one occurrence, in whichever file has it."""
-
-    def edit(source):
-        parts = source.split(old)
-        return (
-            source
-            if len(parts) == 1
-            else old.join(parts[: which + 1]) + new + old.join(parts[which + 1 :])
-        )
-
-    return edit
 
 
 def first_tile(backend, rng):

@@ -1,4 +1,4 @@
-"""How the CUDA back end uses its device, seen through the stand-in."""
+"""How the CUDA back end uses its device, seen on the simulator."""
 
 import sys
 from contextlib import ExitStack
@@ -23,18 +23,15 @@ from gpuwedge._distances.data import Data
 from gpuwedge._graphs import known
 from gpuwedge._inference.problems import multiscale, two_samples
 from gpuwedge._inference.pvalues.tails import ScoreTails
-from tests.conftest import need, skip
-from tests.cuda import host_kernels, standin
-from tests.cuda.test_kernels import editing
+from tests.conftest import need
+from tests.cuda.gpus import RESIDENT, editing, gpu, put
+from tests.cuda.simulator.machine import NO_DEVICE, OLD_DRIVER
 
 X, Y = np.random.default_rng(0).normal(size=(2, 40, 300))
 OPTIONS = {"n_resamples": 999, "rng": 0}
 
 
-@pytest.fixture(autouse=True)
-def _compiler():
-    if reason := host_kernels.missing_tool():
-        skip(reason)
+pytestmark = [pytest.mark.gpu, pytest.mark.simulator]
 
 
 @pytest.fixture
@@ -42,43 +39,32 @@ def expected():
     return gw.two_sample_test(X, Y, backend="numpy", **OPTIONS)
 
 
-def test_the_stand_in_is_strict():
-    with standin.installed():
-        array = standin.asarray(X)
-        with pytest.raises(TypeError, match="Implicit"):
-            np.asarray(array)
-        with pytest.raises(TypeError, match="Unsupported"):
-            array + X
-        with standin.Device(1), pytest.raises(ValueError, match="current device"):
-            array + 1
-
-
 def test_auto_takes_the_gpu_for_device_arrays_and_large_jobs(expected, monkeypatch, capsys):
-    with standin.installed(checked=False) as machine:
+    with gpu(checked=False) as machine:
         assert gw.two_sample_test(X, Y, **OPTIONS).backend != "cupy"
         assert not machine.launches
-        found = gw.two_sample_test(standin.asarray(X), standin.asarray(Y), **OPTIONS)
+        found = gw.two_sample_test(put(X), put(Y), **OPTIONS)
         assert (found, found.backend) == (expected, "cupy")
         monkeypatch.setattr(choose, "_USE_GPU", 0)
         assert gw.two_sample_test(X, Y, **OPTIONS).backend == "cupy"
         gw.show_config()
-    assert "works: Stand-in" in capsys.readouterr().out
+    assert "works: Simulated GPU" in capsys.readouterr().out
 
 
 def test_data_on_the_device_stays_there():
     data = np.random.default_rng(0).normal(size=(500, 700))
-    with standin.installed() as machine:
-        on_device = standin.asarray(data)
-        machine.events.clear()
+    with gpu() as machine:
+        on_device = put(data)
+        machine.count_afresh()
         gw.build_graph(on_device, k=1)
-    assert machine.events["bytes to host"] < data.nbytes / 20
-    assert machine.events["bytes to device"] < data.nbytes / 4
+    assert machine.counts.to_host < data.nbytes / 20
+    assert machine.counts.to_device < data.nbytes / 4
 
 
 def bytes_to_host(test):
-    with standin.installed() as machine:
+    with gpu() as machine:
         test()
-    return machine.events["bytes to host"]
+        return machine.counts.to_host
 
 
 def test_only_hits_ties_and_kept_resamples_come_back(expected, monkeypatch):
@@ -120,12 +106,12 @@ def test_no_test_has_a_transfer_for_each_labelling(test, monkeypatch):
         {"standardize": True},
     ],
 )
-@pytest.mark.parametrize("put", [np.asarray, standin.asarray])
-def test_subnormal_values_give_the_cpus_edges(options, put):
+@pytest.mark.parametrize("place_of", [np.asarray, put])
+def test_subnormal_values_give_the_cpus_edges(options, place_of):
     data = (np.round(3 * X[:, :9]) * 2.0**-147).astype(np.float32)
-    with standin.installed():
-        assert not standin.asarray(data).astype(np.float64).get().any()
-        found = gw.build_graph(put(data), rng=0, backend="cupy", **options)
+    with gpu():
+        assert not put(data).astype(np.float64).get().any()
+        found = gw.build_graph(place_of(data), rng=0, backend="cupy", **options)
     assert found == gw.build_graph(data, rng=0, **options)
 
 
@@ -134,11 +120,11 @@ def test_subnormal_values_give_the_cpus_edges(options, put):
     [lambda a: a, lambda a: a.T.T[::-1, ::2], lambda a: a > 0, lambda a: a.astype(np.int64)],
     ids=["plain", "strided", "bool", "int64"],
 )
-def test_with_a_broken_compiler_device_input_is_only_copied(form):
+def test_when_no_kernel_runs_device_input_is_only_copied(form):
     expected = gw.two_sample_test(form(X), form(Y), **OPTIONS)
-    with standin.installed(checked=False) as machine:
-        x, y = (form(standin.asarray(z)) for z in (X, Y))
-        machine.broken_compiler = True
+    with gpu(checked=False) as machine:
+        x, y = (form(put(z)) for z in (X, Y))
+        machine.set(launches_fail=True)
         with pytest.warns(UserWarning, match="Running on the CPU instead"):
             assert gw.two_sample_test(x, y, **OPTIONS) == expected
         with pytest.warns(UserWarning, match="Running on the CPU instead"):
@@ -150,20 +136,29 @@ def test_with_a_broken_compiler_device_input_is_only_copied(form):
 
 @pytest.mark.parametrize("checked", [False, True])
 def test_a_full_device_is_a_passing_trouble(expected, checked):
-    with standin.installed(checked=checked) as machine:
-        x, y = standin.asarray(X), standin.asarray(Y)
-        machine.cached = machine.total - machine.used
+    import cupy
+
+    with gpu(checked=checked) as machine:
+        x, y = put(X), put(Y)
+        cupy.get_default_memory_pool().free_all_blocks()
+        machine.set(taken=2**30)
         with pytest.warns(UserWarning, match="memory is full"):
             assert gw.two_sample_test(x, y, **OPTIONS) == expected
         with pytest.raises(RuntimeError, match=r"memory is full.*Free some of it\.$"):
             gw.two_sample_test(x, y, backend="cupy")
-        machine.cached = 0
+        machine.set(taken=0)
         assert gw.two_sample_test(x, y, **OPTIONS).backend == "cupy"
 
 
 @pytest.mark.parametrize("outside", [1000, 0])
 def test_the_room_in_rmms_pool_counts_as_free(outside):
-    with standin.installed(total=10**8, cached=10**8 - outside, rmm=True):
+    import cupy
+
+    with (
+        gpu(total=10**8 + outside),
+        cupy.cuda.using_allocator((own := cupy.cuda.MemoryPool()).malloc),
+    ):
+        own.malloc(10**8 // 512 * 512)  # like RMM's, this pool takes all at once
         assert cuda.problem(None) is None
         assert cuda.open_backend(Run(), None, PortableBackend(Run())).memory > 10**7
 
@@ -180,7 +175,7 @@ def test_the_hosts_steps_use_the_workers(metric, monkeypatch):
     options = {"metric": metric, "algorithm": "boruvka", "rng": 0, "workers": 3}
     expected = gw.build_graph(data, **options)
     monkeypatch.setattr(module, "run_tasks", watched)
-    with standin.installed():
+    with gpu():
         assert gw.build_graph(data, backend="cupy", working_memory="90kB", **options) == expected
     assert threads == {3}
 
@@ -192,51 +187,59 @@ def test_a_dask_array_of_cupy_chunks(expected, on_cluster):
     da = need("dask.array")
     with ExitStack() as stack:
         client = stack.enter_context(cluster(1, processes=False)) if on_cluster else None
-        stack.enter_context(standin.installed())
-        x, y = (
-            da.from_array(z, (15, 100)).map_blocks(standin.asarray, meta=X[:0, :0]) for z in (X, Y)
-        )
-        x._meta = y._meta = standin.asarray(X[:0, :0])
+        stack.enter_context(gpu())
+        x, y = (da.from_array(z, (15, 100)).map_blocks(put, meta=X[:0, :0]) for z in (X, Y))
+        x._meta = y._meta = put(X[:0, :0])
         assert gw.two_sample_test(x, y, client=client, **OPTIONS) == expected
-        undeclared = da.from_array(X, X.shape).map_blocks(standin.asarray, meta=X[:0, :0])
+        undeclared = da.from_array(X, X.shape).map_blocks(put, meta=X[:0, :0])
         found = gw.pairwise_distances(undeclared, client=client)
         assert np.array_equal(found, gw.pairwise_distances(X))
 
 
 def test_the_inputs_device_and_the_callers_stream_are_used(expected):
-    with standin.installed(stream="mine") as machine:
-        x, y = (standin.asarray(z.reshape(40, 30, 10), standin.Device(1)) for z in (X, Y))
-        assert gw.two_sample_test(x, y, **OPTIONS) == expected
-        assert gw.pairwise_distances(x).device.id == 1
-        assert machine.current == 0
-        assert {launch[2:] for launch in machine.launches} == {(1, "mine")}
-    with standin.installed(current=1) as machine:
+    import cupy
+
+    with gpu() as machine:
+        x, y = (put(z.reshape(40, 30, 10), 1) for z in (X, Y))
+        with cupy.cuda.Device(1):
+            (mine := cupy.cuda.Stream()).use()
+        try:
+            assert gw.two_sample_test(x, y, **OPTIONS) == expected
+            assert gw.pairwise_distances(x).device.id == 1
+        finally:
+            with cupy.cuda.Device(1):
+                cupy.cuda.Stream.null.use()
+        assert cupy.cuda.Device().id == 0
+        assert {launch[2:] for launch in machine.launches} == {(1, mine.ptr)}
+    with gpu() as machine, cupy.cuda.Device(1):
         gw.two_sample_test(X, Y, backend="cupy", **OPTIONS)
-        assert {launch[2] for launch in machine.launches} == {1}
+        assert {launch.device for launch in machine.launches} == {1}
 
 
-@pytest.mark.parametrize(
-    "settings", [{"total": 3 * 10**6}, {"pool_limit": 2 * 10**6, "total": 3 * 10**6}]
-)
-def test_host_data_larger_than_the_device_streams_through(settings):
-    data = np.random.default_rng(0).normal(size=(200, 2000))
-    with standin.installed(**settings) as machine:
+@pytest.mark.parametrize(("total", "limit"), [(3 * 10**6, 0), (2**30, 2 * 10**6)])
+def test_host_data_larger_than_the_device_streams_through(total, limit):
+    import cupy
+
+    data, pool = np.random.default_rng(0).normal(size=(200, 2000)), cupy.get_default_memory_pool()
+    with gpu(total=total) as machine, ExitStack() as stack:
+        pool.set_limit(limit)
+        stack.callback(pool.set_limit, 0)
         found = gw.build_graph(data, k=1, rng=0, backend="cupy")
-    assert data.nbytes > machine.total
-    assert not machine.events["out of memory"]
+    assert data.nbytes > (limit or total)
+    assert machine.counts.float32_products
     assert found == gw.build_graph(data, k=1, rng=0)
 
 
 def test_batches_shrink_when_memory_runs_out(expected):
     data = np.random.default_rng(0).normal(size=(400, 400))
-    with standin.installed(total=2 * 10**6, reported=10**9) as machine:
+    with gpu(total=2 * 10**6, reported=10**9) as machine:
         assert gw.build_graph(data, k=1, rng=0, backend="cupy") == gw.build_graph(data, k=1, rng=0)
-        assert machine.events.pop("out of memory")
+        assert machine.counts.refusals
     graph, labels = gw.Graph([(0, 1), (5, 7), (2, 9)], 6000), np.arange(6000) % 2
-    with standin.installed(total=3 * 10**6, reported=10**9) as machine:
+    with gpu(total=3 * 10**6, reported=10**9) as machine:
         found = gw.edge_count_test(graph, labels, n_resamples=5000, rng=0, backend="cupy")
         assert found == gw.edge_count_test(graph, labels, n_resamples=5000, rng=0, backend="numpy")
-        assert machine.events["out of memory"]
+        assert machine.counts.refusals
 
 
 @pytest.mark.parametrize("bits", [8, 11])
@@ -247,13 +250,13 @@ def test_reduced_precision_products_leave_graphs_exact(bits):
         (X > 0, "yule"),
         (np.round(X[:, :9] * 99), "euclidean"),
     ]:
-        with standin.installed(product_bits=bits):
+        with gpu(product_bits=bits):
             found = gw.build_graph(data, metric=metric, rng=0, backend="cupy")
         assert found == gw.build_graph(data, metric=metric, rng=0, algorithm="prim")
-    with standin.installed(product_bits=bits) as machine:
+    with gpu(product_bits=bits) as machine:
         found = gw.multiscale_test(X, Y, backend="cupy", **OPTIONS)
     assert found == gw.multiscale_test(X, Y, **OPTIONS)
-    assert (machine.events["float64 products"] > 2) == (bits < 11)  # hubs may need a tighter tier
+    assert (machine.counts.float64_products > 2) == (bits < 11)  # hubs may need a tighter tier
 
 
 @given(
@@ -265,13 +268,13 @@ def test_reduced_precision_products_leave_graphs_exact(bits):
 def test_no_bound_exceeds_its_exact_distance_under_tf32(seed, d, spread, rounds):
     rng, everyone = np.random.default_rng(seed), slice(0, 60)
     data = rng.normal(size=(30, d))[np.arange(60) // 2] + spread * rng.normal(size=(60, d))
-    with standin.installed(product_bits=11, product_rounds=rounds) as machine:
+    with gpu(product_bits=11, product_rounds=rounds) as machine:
         backend = cuda.open_backend(Run(), None, PortableBackend(Run()))
         lower = (
             Data({"data": data}, "euclidean", False).search(np.uint64(0), backend, Run())._bounds[0]
         )
         bounds = lower.lengths(np.maximum(to_host(lower.strip(everyone)(everyone)), 0))
-    assert not machine.events["float64 products"]
+    assert not machine.counts.float64_products
     assert (bounds <= gw.pairwise_distances(data)).all()
 
 
@@ -281,12 +284,12 @@ def test_no_bound_exceeds_its_exact_distance_under_tf32(seed, d, spread, rounds)
         ({"edit": editing("~(a | b)", "~(a ^ b)")}, "permutation counts differ"),
         ({"edit": editing("struct Sum", "strukt Sum")}, "strukt"),
         ({"edit": editing("bits & 0x7f800000u", "true")}, "subnormal values differ"),
-        ({"driver_error": "cudaErrorInsufficientDriver"}, "driver does not work"),
+        ({"driver_error": OLD_DRIVER}, "driver does not work"),
     ],
 )
 def test_a_broken_gpu_warns_under_auto_and_raises_by_name(expected, settings, cause, monkeypatch):
     monkeypatch.setattr(choose, "_START_GPU", 0)
-    with standin.installed(checked=False, **settings):
+    with gpu(checked=False, **settings):
         with pytest.warns(UserWarning, match=f"(?s)GPU is not used.*{cause}"):
             found = gw.two_sample_test(X, Y, **OPTIONS)
         assert (found, found.backend != "cupy") == (expected, True)
@@ -296,7 +299,7 @@ def test_a_broken_gpu_warns_under_auto_and_raises_by_name(expected, settings, ca
 
 def test_no_gpu_and_no_cupy_are_silent(expected, monkeypatch):
     monkeypatch.setattr(choose, "_START_GPU", 0)
-    with standin.installed(checked=False, driver_error="cudaErrorNoDevice"):
+    with gpu(checked=False, driver_error=NO_DEVICE):
         assert gw.two_sample_test(X, Y, **OPTIONS) == expected
     monkeypatch.setitem(sys.modules, "cupy", None)
     assert gw.two_sample_test(X, Y, **OPTIONS) == expected
@@ -305,20 +308,14 @@ def test_no_gpu_and_no_cupy_are_silent(expected, monkeypatch):
 
 
 @pytest.mark.parametrize(("n", "resamples"), [(300, 10**9), (10**7, 10**3)])
-def test_the_grid_fills_a_large_gpu_at_both_extremes(n, resamples, monkeypatch):
-    threads = {}
-    monkeypatch.setattr(counts, "launch", lambda _, name, size, __: threads.update({name: size}))
-    plan = Labelling.plan(np.array([n]), np.array([n // 3]), Keys.from_seed(0))
-    ends = np.broadcast_to(np.int32(0), 5 * n)
-    with standin.installed(total=40 * 10**9) as machine, monkeypatch.context() as patch:
-        # Shapes are all that matters here, so no array gets any memory.
-        def hollow(shape, dtype):
-            return standin.ndarray(np.broadcast_to(np.zeros(1, dtype), shape), 0)
+def test_the_grid_fills_a_large_gpu_at_both_extremes(n, resamples):
+    import cupy
 
-        patch.setattr(standin.cupy, "empty", hollow)
-        counter = counts.CudaCounter(
-            standin.cupy, CountJob.unweighted(ends, ends, np.array([5 * n]), plan), machine.total
-        )
+    plan = Labelling.plan(np.array([n]), np.array([n // 3]), Keys.from_seed(0))
+    ends = np.zeros(5 * n, np.int32)
+    job = CountJob.unweighted(ends, ends, np.array([5 * n]), plan)
+    with gpu(total=40 * 10**9, dry=True) as machine:
+        counter = counts.CudaCounter(cupy, job, 28 * 10**9)
         counter.drawn(0, min(counter.batch, resamples))
-    resident = 108 * 2048  # the threads that an A100 holds
-    assert min(threads["labels.draw_labels"], threads["counts.count_edges"]) >= resident
+        threads = {launch.kernel: launch.threads for launch in machine.launches}
+    assert min(threads["draw_labels"], threads["count_edges"]) >= RESIDENT

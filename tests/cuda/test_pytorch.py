@@ -1,9 +1,7 @@
-"""PyTorch's CUDA tensors, played by CPU tensors that keep its rules for devices and streams."""
+"""PyTorch's tensors on a GPU, played by `tensors.py`."""
 
 import threading
 import warnings
-from contextlib import contextmanager
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,59 +10,19 @@ import gpuwedge as gw
 from gpuwedge._backends import choose, cuda
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._core.run import Run
-from tests.cuda import standin
+from tests.cuda import tensors
+from tests.cuda.gpus import gpu
 
-pytestmark = pytest.mark.needs("torch")
+pytestmark = [pytest.mark.gpu, pytest.mark.simulator, pytest.mark.needs("torch")]
 X, Y = np.random.default_rng(0).normal(size=(2, 40, 30)).astype(np.float32)
 OPTIONS = {"n_resamples": 99, "rng": 0}
 
 
 @pytest.fixture
 def on_gpu(monkeypatch):
-    """Return a maker of tensors on device 1, where this thread is on a side stream."""
-    import torch
-
-    state, caller = SimpleNamespace(device=0), threading.current_thread()
-
-    class CudaTensor(torch.Tensor):
-        @classmethod
-        def __torch_function__(cls, function, types, args=(), kwargs=None):
-            assert threading.current_thread() is caller, "another thread has another stream"
-            return super().__torch_function__(function, types, args, kwargs)
-
-        def __dlpack_device__(self):
-            return 2, 1
-
-        def __dlpack__(self, stream):
-            if state.device != 1:
-                raise BufferError("Can't export tensors on a different CUDA device index.")
-            assert stream == "side", "PyTorch could reuse this memory while a kernel reads it"
-            return standin.ndarray(self.cpu().numpy(), 1)
-
-        def cpu(self):
-            return self.as_subclass(torch.Tensor)
-
-    @contextmanager
-    def device(number):
-        outer, state.device = state.device, number
-        yield
-        state.device = outer
-
-    def plain_or_ours(make):
-        return lambda *args, **options: make(*args, **options).as_subclass(CudaTensor)
-
-    for name, member in {
-        "device": device,
-        "current_stream": lambda number: SimpleNamespace(cuda_stream=["default", "side"][number]),
-        "is_initialized": lambda: True,
-        "memory_reserved": lambda _: standin.machine.cached,
-        "memory_allocated": lambda _: 0,
-        "empty_cache": lambda: setattr(standin.machine, "cached", 0),
-    }.items():
-        monkeypatch.setattr(torch.cuda, name, member)
-    monkeypatch.setattr(torch, "empty", plain_or_ours(torch.empty))
     monkeypatch.setattr(choose, "_told_to_install", threading.Event())
-    return lambda values: torch.from_numpy(np.array(values)).as_subclass(CudaTensor)
+    with tensors.cuda_tensors() as make:
+        yield make
 
 
 @pytest.mark.parametrize(
@@ -78,28 +36,31 @@ def on_gpu(monkeypatch):
         ),
         lambda x, y, **run: gw.discrete_test(x[:, :3] > 0, y[:, :3] > 0, **run),
         lambda x, y, **run: gw.multiscale_test(x, y, **run),
+        lambda x, y, **run: gw.compare({"a": x, "b": y}, covariates=np.arange(80) % 7, **run),
     ],
-    ids=["plain", "scaled", "SciPy's", "equalized", "discrete", "multiscale"],
+    ids=["plain", "scaled", "SciPy's", "equalized", "discrete", "multiscale", "compare"],
 )
 @pytest.mark.parametrize("budget", [None, "30kB"])
 def test_every_step_runs_on_pytorchs_device_and_stream(on_gpu, test, budget):
+    import cupy
+
     expected, run = test(X, Y, **OPTIONS), {"workers": 3, "working_memory": budget, **OPTIONS}
-    with standin.installed() as machine:
+    with gpu() as machine:
         assert test(on_gpu(X), on_gpu(Y), **run) == expected
-        assert {launch[2:] for launch in machine.launches} <= {(1, "side")}
-        assert (machine.current, machine.stream) == (0, "default")
-    with standin.installed(checked=False, broken_compiler=True), warnings.catch_warnings():
+        assert {launch[2:] for launch in machine.launches} <= {(tensors.DEVICE, tensors.STREAM)}
+        assert (cupy.cuda.Device().id, cupy.cuda.get_current_stream().ptr) == (0, 0)
+    with gpu(checked=False, launches_fail=True), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The GPU is not used")
         assert test(on_gpu(X), on_gpu(Y), **run) == expected
 
 
 def test_a_tensor_is_shared_and_its_distances_stay_beside_it(on_gpu):
-    with standin.installed(checked=False) as machine:
+    with gpu(checked=False) as machine:
         assert cuda.problem(on_gpu(X)) is None
-        machine.events.clear()
+        machine.count_afresh()
         found = gw.pairwise_distances(on_gpu(X))
     assert np.array_equal(found.cpu().numpy(), gw.pairwise_distances(X))
-    assert machine.events["bytes to device"] + machine.events["bytes to host"] < X.nbytes / 4
+    assert machine.counts.to_device + machine.counts.to_host < X.nbytes / 4
 
 
 def test_without_cupy_the_cpu_is_used_and_the_user_is_told_once(on_gpu, monkeypatch):
@@ -112,7 +73,7 @@ def test_without_cupy_the_cpu_is_used_and_the_user_is_told_once(on_gpu, monkeypa
 
 
 def test_pytorchs_cache_is_given_back(on_gpu):
-    with standin.installed(total=10**8, cached=10**8 - 1000):
+    with gpu(total=10**8, taken=10**8 - 1000):
         assert cuda.open_backend(Run(), None, PortableBackend(Run())).memory > 5 * 10**7
 
 

@@ -1,4 +1,4 @@
-"""What can be checked with the real CuPy and no GPU. It is imported only in other processes."""
+"""The real CuPy with neither a GPU nor the simulator. It is imported only in other processes."""
 
 import re
 import shutil
@@ -29,50 +29,6 @@ def test_each_file_compiles_alone_without_spills(source, architecture):
     )
     assert set(frames) == {("0", "0", "0")}
     assert "warning" not in done.stdout
-
-
-def test_the_stand_in_offers_only_what_cupy_has():
-    done = python("""
-        import inspect, re, types
-        import array_api_compat.cupy, cupy
-        from tests.cuda import standin
-
-        def keywords(function):
-            if hasattr(function, "keywords"):
-                return function.keywords
-            named = inspect.signature(function).parameters.values()
-            return [p.name for p in named if p.kind == p.POSITIONAL_OR_KEYWORD and p.name != "self"]
-
-        def compare(ours, real):
-            for name, member in vars(ours).items():
-                if name.startswith("_") and (not name.endswith("__") or name in PYTHONS):
-                    continue
-                theirs = getattr(real, name)
-                print(name)
-                if isinstance(member, types.SimpleNamespace | type) and member is not np.dtype:
-                    if getattr(member, "__module__", "types").split(".")[0] != "numpy":
-                        compare(member, theirs)
-                elif inspect.isfunction(member) and not name.startswith("__"):
-                    try:
-                        known = str(inspect.signature(theirs))
-                    except (TypeError, ValueError):  # compiled: its first line is its signature
-                        known = theirs.__doc__.strip().splitlines()[0]
-                    for keyword in keywords(member):
-                        assert re.search(rf"\\b{keyword}\\b", known), (name, keyword, known)
-
-        PYTHONS = {"__dict__", "__weakref__", "__firstlineno__", "__static_attributes__"}
-        compare(standin.cupy, cupy)
-        compare(standin.namespace, array_api_compat.cupy)
-        compare(standin._pool, cupy.cuda.MemoryPool)
-        assert cupy.cuda.get_allocator() == cupy.get_default_memory_pool().malloc
-        assert "options += ('-ftz=true',)" in inspect.getsource(cupy.cuda.compiler)
-        assert "options" in cupy.RawKernel.__doc__.splitlines()[0]
-        assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
-        assert hasattr(cupy.ndarray, "device") and hasattr(cupy.cuda.Device, "id")
-    """)
-    assert {"RawKernel", "mem_info", "driverGetVersion", "concat", "get_limit"} <= set(
-        done.stdout.split()
-    )
 
 
 def test_without_a_driver_auto_is_silent_and_cupy_explains():

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.conftest import need
 from tests.test_process import ROOT
 
@@ -14,11 +16,14 @@ def run(path, *flags):
     )
 
 
-def test_on_the_stand_in_it_says_that_its_times_mean_nothing(tmp_path):
+@pytest.mark.gpu
+@pytest.mark.simulator
+def test_on_the_simulator_it_says_that_its_times_mean_nothing(tmp_path):
     need("numba")  # the CPU path that the report compares with
-    status, text = run(tmp_path / "report.md", "--stand-in", "--tests", "test_every_dtype")
+    tests = "test_every_dtype and gpu-host"
+    status, text = run(tmp_path / "report.md", "--simulator", "--tests", tests)
     assert status == 0, text
-    for part in ("times mean nothing", "Self-check: passed", "16 passed", "CPU threads / GPU"):
+    for part in ("times mean nothing", "Self-check: passed", "8 passed", "| compare, "):
         assert part in text
 
 

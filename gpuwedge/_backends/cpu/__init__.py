@@ -75,6 +75,9 @@ class CpuBackend:
     def put(self, array: Array) -> Array:
         return to_host(array)
 
+    def reserve(self, size: int) -> bool:
+        return False
+
     def product(self, left: Array, right: Array) -> Array:
         # A fresh tile can cost as much in page faults as in arithmetic, as on Dask's workers.
         size = len(left) * len(right) * left.itemsize
@@ -101,8 +104,8 @@ class CpuBackend:
         sums.pair_sums(_operand(left), _operand(right), *pairs, int(term), tail, out)
         return out
 
-    def new_lists(self, values: Host, neighbours: Host) -> tuple[Array, Array]:
-        return values, neighbours  # a falling sequence is a max-heap
+    def new_lists(self, shape: tuple[int, int], dtype: str) -> tuple[Array, Array]:
+        return np.full(shape, np.inf, dtype), np.full(shape, -1, np.int32)
 
     def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
         if tile.flags.f_contiguous and columns.values is not None:

@@ -21,6 +21,7 @@ from gpuwedge._core.arrays import Array, Host, device_kind, spans, to_host
 from gpuwedge._core.run import Run
 
 _SHARE_OF_FREE = 0.7
+_SPARE = 0.15  # of the free memory: data may take it, since it leaves no gaps as scratch arrays do
 _LAUNCH_TERMS = 2**32  # float64 terms in one launch: a fraction of a second on a slow GPU
 _QUEUED_TILES = 16  # more would run on for too long after Ctrl-C
 
@@ -35,7 +36,7 @@ class _StreamOf(NamedTuple):
 
 
 class CudaBackend:
-    """``host`` does what stays on the CPU. ``like`` is the input, if it is here and must stay.
+    """``host`` does what stays on the CPU. ``like`` is the input, if it is on this GPU.
 
     One thread feeds the device. The host's own steps use the threads of ``host``.
     """
@@ -51,6 +52,7 @@ class CudaBackend:
         self._queued = 0
         free = available(cupy, device)
         self.memory = int(min(_SHARE_OF_FREE * free, run.working_memory or free))
+        self._spare = 0 if run.working_memory else int(_SPARE * free)
 
     @property
     def product_error(self) -> float:
@@ -89,6 +91,13 @@ class CudaBackend:
             return self._cupy.asarray(np.ascontiguousarray(to_host(array)))
         return array if isinstance(array, self._cupy.ndarray) else self._cupy.from_dlpack(array)
 
+    def reserve(self, size: int) -> bool:
+        left = self.memory + self._spare - size
+        if left < size // 10:  # too little for scratch arrays
+            return False
+        self.memory, self._spare = min(self.memory, left), 0
+        return True
+
     def product(self, left: Array, right: Array) -> Array:
         return self._product(left, right)
 
@@ -115,14 +124,14 @@ class CudaBackend:
 
     def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
         out = self._cupy.empty((len(i),), dtype=np.float64)
-        ends = self.put(i.astype(np.int32)), self.put(j.astype(np.int32))
+        ends = (self.put(end.astype(np.int32, copy=False)) for end in (i, j))
         sizes = np.int64(len(i)), np.int64(left.shape[1]), np.int32(term)
         arguments = *self._operand(left), *self._operand(right), *ends, *sizes, out
         launch(self._cupy, "sums.pair_sums", WARP * len(i), arguments)
         return out.get()
 
-    def new_lists(self, values: Host, neighbours: Host) -> tuple[Array, Array]:
-        return self.put(values), self.put(neighbours)
+    def new_lists(self, shape: tuple[int, int], dtype: str) -> tuple[Array, Array]:
+        return self._cupy.full(shape, np.inf, dtype), self._cupy.full(shape, -1, np.int32)
 
     def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
         self._queue_tile()
@@ -151,7 +160,7 @@ class CudaBackend:
     def tree(
         self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64
     ) -> TreeQuery | None:
-        return self.host.tree(points, term, rooted, key) if self._like is None else None
+        return self.host.tree(points, term, rooted, key)
 
     def counter(self, job: CountJob) -> Counter:
         return CudaCounter(self._cupy, job, self.memory)

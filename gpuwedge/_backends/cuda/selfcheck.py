@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.labelling import Labelling, Shuffling
+from gpuwedge._backends.ordered import ordered_product, ordered_sum
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend, Side, Term
 from gpuwedge._core.arrays import Host, cast, to_host
@@ -20,17 +21,19 @@ def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
     for term in Term:
         yield "distance tiles", to_host(backend.roots(backend.tile_sums(left, right, term)))
         yield "pair distances", backend.pair_sums(left, right, i, j, term)
+    yield "ordered sums", to_host(ordered_sum(right))
+    yield "ordered sums", to_host(ordered_sum(ordered_product(rng.normal(size=(70, 19)), left)))
     tiny = put((rng.integers(-99, 99, size=(5, 3)) * 2.0**-149).astype(np.float32))
     yield "distances of subnormal values", to_host(backend.tile_sums(tiny, tiny, Term.ABSOLUTE))
     yield "casts of subnormal values", to_host(cast(tiny, "float64"))
     whole = rng.integers(-3, 4, size=(156, 5))
-    for dtype in (np.float32, np.float64):
+    for dtype in ("float32", "float64"):
         tile = backend.product(put(whole[:19].astype(dtype)), put(whole[19:].astype(dtype)))
         yield "matrix products", to_host(tile)
         sides = []
         for ids in np.split(np.arange(156, dtype=np.int32), [19]):
-            empty = np.full((len(ids), 5), np.inf, dtype), np.full((len(ids), 5), -1, np.int32)
-            sides.append(Side(put(ids), put(ids % 7), *backend.new_lists(*empty)))
+            lists = backend.new_lists((len(ids), 5), dtype)
+            sides.append(Side(put(ids), put(ids % 7), *lists))
         backend.select(tile, sides[0], sides[1], keys.ties)
         for side in sides:
             yield "neighbour lists", np.sort(to_host(side.neighbours), axis=1)

@@ -10,21 +10,46 @@ __device__ __forceinline__ u64 word(u64 key, u64 counter) {  // SplitMix64
     return z ^ z >> 31;
 }
 
-// A thread for each labelling of each stratum. It touches only its own column of that stratum.
-extern "C" __global__ void __launch_bounds__(256) shuffle_labels(
-    const long long* starts, long long n_strata, const unsigned short* groups, long long columns,
-    long long first_number, u64 key, unsigned short* labels) {
+// The shuffle takes a stratum's units in turn. Each picks a place up to its own, moves the label
+// from there to its own place, and puts its group there. Two launches do all turns at once, for
+// `width` labellings. `starts` has the first unit of each unit's stratum.
+__device__ __forceinline__ long long pick(u64 stream, long long unit, long long start) {
+    const u64 random = word(stream, unit), choices = unit - start + 1;
+    return start + (((random >> 32) * choices + ((random & 0xffffffffull) * choices >> 32)) >> 32);
+}
+
+// A thread for each unit of each labelling joins the linked list of the place that it picks.
+// `heads` and `next` are (units, width). They hold a unit's number plus 1, or 0 where a list ends.
+extern "C" __global__ void __launch_bounds__(256) list_picks(
+    const int* starts, long long units, long long width, long long first_number, u64 key,
+    int* heads, int* next) {
     const long long at = (long long)blockIdx.x * blockDim.x + threadIdx.x;
-    if (at >= n_strata * columns) return;
-    const long long start = starts[at / columns], stop = starts[at / columns + 1];
-    const u64 stream = word(key, first_number + at % columns);
-    unsigned short* own = labels + at % columns;
-    for (long long unit = start; unit < stop; ++unit) {
-        const u64 random = word(stream, unit), choices = unit - start + 1;
-        const u64 pick = ((random >> 32) * choices + ((random & 0xffffffffull) * choices >> 32)) >> 32;
-        own[unit * columns] = own[(start + pick) * columns];
-        own[(start + pick) * columns] = groups[unit];
+    if (at >= units * width) return;
+    const long long unit = at / width, column = at % width;
+    const long long place = pick(word(key, first_number + column), unit, starts[unit]);
+    next[at] = atomicExch(heads + place * width + column, (int)unit + 1);
+}
+
+// A thread for each place of each labelling. The place ends up with the group of the last unit
+// that picked it. If none did, it keeps what its own unit fetched from an earlier place: the group
+// of the last unit before that one to pick that place, and so on.
+extern "C" __global__ void __launch_bounds__(256) follow_picks(
+    const int* starts, long long units, long long width, long long first_number, u64 key,
+    const int* heads, const int* next, const unsigned short* groups, long long columns,
+    long long first_column, unsigned short* labels) {
+    const long long at = (long long)blockIdx.x * blockDim.x + threadIdx.x;
+    if (at >= units * width) return;
+    const long long own = at / width, column = at % width;
+    long long place = own, before = units, last = -1;
+    for (;;) {
+        long long unit = heads[place * width + column] - 1;
+        for (; unit >= 0; unit = next[unit * width + column] - 1)
+            if (unit < before && unit > last) last = unit;
+        if (last >= 0) break;
+        before = place;
+        place = pick(word(key, first_number + column), place, starts[own]);
     }
+    labels[own * columns + first_column + column] = groups[last];
 }
 
 // A thread for each labelling of each stretch of `length` edges. `out` is (pairs, columns).

@@ -6,15 +6,16 @@ import numpy as np
 
 from gpuwedge._backends.cuda.kernels import WARP, launch
 from gpuwedge._backends.jobs import TableJob, pair_numbers
-from gpuwedge._core.arrays import Array, Host
+from gpuwedge._core.arrays import Array, Host, count, spans
 
 _EDGES_FOR_A_THREAD = 256
 _MOST_BATCH = 2**20
+_LINK_BYTES = 2**30  # for the lists of the labellings that are shuffled at once
 _BATCH_WORK = 2**32  # units and edges, times labellings: a fraction of a second on a slow GPU
 
 
 class CudaTableCounter:
-    """Sums a batch with two launches."""
+    """Shuffles a batch with a few launches, and sums it with one."""
 
     threads = 1
 
@@ -23,7 +24,9 @@ class CudaTableCounter:
         ends = (end.astype(np.int32) for end in (job.first, job.second))
         self._edges = [cupy.asarray(part) for part in (*ends, job.weights)]
         self._numbers = cupy.asarray(pair_numbers(job.n_groups))
-        self._starts = cupy.asarray(job.shuffling.starts)
+        starts = job.shuffling.starts.astype(np.int32)
+        self._starts = cupy.asarray(np.repeat(starts[:-1], np.diff(starts)))
+        self._width = min(memory // 4, _LINK_BYTES) // (8 * job.n_units)
         self._groups = cupy.asarray(job.shuffling.groups.astype(np.uint16))
         room = memory // (2 * (2 * job.n_units + 8 * job.n_rows))
         most = min(room, _BATCH_WORK // (job.n_units + len(job.first)), _MOST_BATCH)
@@ -33,11 +36,15 @@ class CudaTableCounter:
         return self._count(self.draw(start, stop))
 
     def draw(self, start: int, stop: int) -> Array:
-        strata, columns = self._starts.shape[0] - 1, stop - start
-        labels = self._cupy.empty((self._job.n_units, columns), dtype=np.uint16)
-        which = np.int64(columns), np.int64(start), self._job.shuffling.key
-        arguments = self._starts, np.int64(strata), self._groups, *which, labels
-        launch(self._cupy, "tables.shuffle_labels", strata * columns, arguments)
+        cupy, units, columns = self._cupy, self._job.n_units, stop - start
+        labels = cupy.empty((units, columns), dtype=np.uint16)
+        for span in spans(columns, self._width):
+            links = cupy.zeros((2, units, count(span)), dtype=np.int32)
+            sizes = map(np.int64, (units, count(span), start + span.start))
+            picks = self._starts, *sizes, self._job.shuffling.key, links[0], links[1]
+            launch(cupy, "tables.list_picks", links[0].size, picks)
+            out = self._groups, np.int64(columns), np.int64(span.start), labels
+            launch(cupy, "tables.follow_picks", links[0].size, (*picks, *out))
         return labels
 
     def given(self, labels: Host) -> Array:

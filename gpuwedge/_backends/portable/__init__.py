@@ -66,6 +66,9 @@ class PortableBackend:
             return array
         return asarray_like(to_host(array), self._like)
 
+    def reserve(self, size: int) -> bool:
+        return False
+
     def product(self, left: Array, right: Array) -> Array:
         return self._product(left, right)
 
@@ -78,8 +81,8 @@ class PortableBackend:
     def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
         return sums.pair_sums(left, right, i, j, term)
 
-    def new_lists(self, values: Host, neighbours: Host) -> tuple[Array, Array]:
-        return values, neighbours
+    def new_lists(self, shape: tuple[int, int], dtype: str) -> tuple[Array, Array]:
+        return np.full(shape, np.inf, dtype), np.full(shape, -1, np.int32)
 
     def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
         select.select(tile, rows, columns, key)

@@ -2,38 +2,12 @@
 
 import numpy as np
 
-from gpuwedge._backends.protocol import LANES, Term
+from gpuwedge._backends.ordered import ordered_sum
+from gpuwedge._backends.protocol import Term
 from gpuwedge._core.arrays import Array, Host, cast, namespace, spans, take_rows, to_host
 from gpuwedge._core.threads import checkpoint
 
 _CHUNK = 2**17  # float64 differences held at a time: they stay in the cache
-_LONG_SUM = 2048  # terms from which a Python loop costs more than its additions
-
-
-def ordered_sum(terms: Array) -> Array:
-    """Sum over the first axis in the fixed order that `LANES` describes."""
-    xp = namespace(terms)
-
-    def add(lanes: Array, extra: Array) -> Array:
-        size = extra.shape[0]
-        if size == lanes.shape[0]:
-            return lanes + extra
-        return xp.concat([lanes[:size, ...] + extra, lanes[size:, ...]], axis=0)
-
-    size = terms.shape[0]
-    lanes, done = terms[: min(LANES, size), ...], LANES
-    if xp is np and size > _LONG_SUM:
-        # NumPy promises this order for accumulate, though not for sum.
-        done = size - size % LANES
-        lanes = np.add.accumulate(terms[:done].reshape(-1, *lanes.shape), axis=0)[-1]
-    for start in range(done, size, LANES):
-        lanes = add(lanes, terms[start : min(start + LANES, size), ...])
-    half = LANES // 2
-    while half:  # absent lanes are zeros, which change nothing
-        if lanes.shape[0] > half:
-            lanes = add(lanes[:half, ...], lanes[half:, ...])
-        half //= 2
-    return lanes[0, ...]
 
 
 def _reduce(difference: Array, term: Term) -> Array:

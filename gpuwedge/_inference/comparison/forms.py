@@ -7,15 +7,25 @@ its slopes taken out, which is the U-centring of Székely and Rizzo (2014) withi
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from gpuwedge._backends.batches import Batch, own_values
 from gpuwedge._backends.multiscale import LARGEST_ENTRY
-from gpuwedge._backends.portable.sums import ordered_sum
+from gpuwedge._backends.ordered import ordered_sum
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Array, Host, cast, is_sparse, namespace, spans
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    asarray_like,
+    cast,
+    is_sparse,
+    namespace,
+    spans,
+    to_host,
+)
 from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inference.comparison.units import ENTRIES, Units
 
@@ -45,7 +55,8 @@ def on_device(columns: Any, backend: Backend) -> Callable[[slice], Any]:
     """Return a function for some of the columns. They stay on the device if there is room."""
     if is_sparse(columns):
         return lambda span: columns[span]
-    if backend.host is backend or columns.nbytes > backend.memory // 8:
+    fits = backend.holds(columns) or columns.nbytes <= backend.memory // 8
+    if backend.host is backend or not fits:
         return lambda span: backend.put(columns[span])
     held = backend.put(columns)
     return lambda span: held[span, :]
@@ -141,21 +152,24 @@ class Squares:
     """A pair's weight is the inner product of two units' coordinates, which are some columns.
 
     The sum over a group's pairs is half the squared length of its centred total, less each unit's
-    product with itself.
+    product with itself. The columns may be on a GPU.
     """
 
-    columns: Host
+    columns: Array
     means: Host
     weights: Host
     slopes: _Slopes
 
     @classmethod
-    def of(cls, columns: Host, weights: Host, units: Units) -> "Squares":
+    def of(cls, columns: Array, weights: Host, units: Units) -> "Squares":
         """``weights`` has what each column's squares count for."""
-        own = np.zeros(units.size)
+        put, own = partial(asarray_like, like=columns), 0.0
+        stratum = put(units.stratum) if len(units.share) > 1 else slice(None)
         for span in spans(len(columns), ENTRIES // units.size):
-            own += np.square(units.centred(columns[span].T.astype(np.float64))) @ weights[span]
-        slopes = own[:, None] * (1 - 2 * units.inward)[units.stratum]
+            gaps = columns[span].astype(np.float64)
+            gaps -= put(units.totals(gaps) / units.design.sizes)[:, stratum]
+            own = ordered_sum(gaps * gaps * put(weights[span, None])) + own
+        slopes = np.reshape(to_host(own), (-1, 1)) * (1 - 2 * units.inward)[units.stratum]
         return cls(columns, units.moments(columns)[0], weights, _Slopes.of(slopes, units))
 
     @property

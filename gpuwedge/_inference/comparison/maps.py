@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuwedge._backends.batches import Batch
-from gpuwedge._backends.portable.sums import ordered_sum
+from gpuwedge._backends.ordered import ordered_sum
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, Host, cast, namespace, spans, to_host
 from gpuwedge._core.spill import copy_of_rows

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, spans
+from gpuwedge._backends.ordered import row_sums
+from gpuwedge._core.arrays import Array, Host, spans, to_host
 from gpuwedge._core.splitmix import shuffled
 from gpuwedge._distances.far import cap, far_rows, from_centre
 from gpuwedge._distances.landmarks import Embedding, Plane
@@ -40,10 +41,10 @@ class Distances(NamedTuple):
 
     lengths: Host | None
     """All of them, if they are held."""
-    coordinates: Host | None
+    coordinates: Array | None
     """Otherwise, bytes whose squared distances stand for the lengths, given ``step_sizes``."""
     step_sizes: Host | None
-    closeness: Host
+    closeness: Array
     """Rank weights on the nearest rows, itself included; or else on the nearest landmarks."""
     remoteness: Host
     places: Host
@@ -79,37 +80,36 @@ class _Digest:
     embedding: Embedding
     plane: Plane
     nearest: int
+    step_sizes: Host
 
-    @property
-    def step_sizes(self) -> Host:
-        return 1.5 * self.embedding.extents / _STEPS
-
-    def __call__(self, lengths: Host) -> tuple[Host, ...]:
+    def __call__(self, lengths: Array) -> tuple[Array, ...]:
         unit = self.embedding.unit
-        remoteness, capped = (lengths / unit).sum(axis=1), np.minimum(lengths, _FAR * unit)
+        remoteness, capped = row_sums(lengths / unit), np.minimum(lengths, _FAR * unit)
         steps = np.rint(self.embedding(capped) / self.step_sizes).clip(-_STEPS, _STEPS)
         closeness = rank_weights(lengths, self.nearest)
         return steps.astype(np.int8), closeness, remoteness, self.plane(capped)
 
 
-def landmark_distances(search: Search, key: np.uint64) -> Distances:
-    """Measure each row's distances to the landmarks."""
+def landmark_distances(search: Search, key: np.uint64, stay: bool) -> Distances:
+    """Measure each row's distances to the landmarks. ``stay``: the bytes may stay on a GPU."""
     landmarks, embedding = choose_landmarks(search, key, _FAR)
     nearest = max(3, len(landmarks) * middle_size(search.n) // search.n)
-    digest = _Digest(embedding, Plane.fit(search.among(landmarks)), nearest)
-    coordinates, closeness, remoteness, places = search.to_landmarks(landmarks, digest)
+    plane = Plane.fit(search.among(landmarks))
+    digest = _Digest(embedding, plane, nearest, 1.5 * embedding.extents / _STEPS)
+    coordinates, closeness, *small = search.to_landmarks(landmarks, digest, stay)
+    remoteness, places = map(to_host, small)
     far = far_rows(remoteness, _NAMED)
     return Distances(None, coordinates, digest.step_sizes, closeness, remoteness, places, far)
 
 
 @dataclass
 class Material:
-    """``scores`` is None where the data has no features."""
+    """``scores`` are there only for the parts that need features."""
 
     units: Units
     graph: Graph
     distances: Distances
-    scores: Scores | None
+    scores: Scores | None = None
 
     @cached_property
     def edges(self) -> WeightedEdges:

@@ -38,7 +38,10 @@ _LEAD = 3  # of a feature's z-score over all others', from which it stands alone
 class Comparer:
     """Holds the material only until the forms are made, since both are large."""
 
-    def __init__(self, material: Material, data: Data, features: Features | None) -> None:
+    def __init__(
+        self, material: Material, ready: dict[str, Form], data: Data, features: Features | None
+    ) -> None:
+        self._ready = ready  # the forms that are made already
         self._material: Material | None = material
         self._data, self._features = data, features
 
@@ -56,7 +59,7 @@ class Comparer:
         material, design, self._material = self._material, settings.design, None
         assert material is not None
         graph, edges, distances = material.graph, material.edges, material.distances
-        forms, neighbourhood_of = _forms(material, parts, grid, key)
+        forms, neighbourhood_of = _forms(material, self._ready, parts, grid, key)
         description = None if material.scores is None else material.scores.description
         landmarks, places = distances.landmarks, distances.places
         del material, distances
@@ -183,11 +186,16 @@ def _plain(name: Any) -> Any:
 
 
 def _forms(
-    material: Material, parts: Sequence[Part], grid: Host | None, key: np.uint64
+    material: Material,
+    ready: dict[str, Form],
+    parts: Sequence[Part],
+    grid: Host | None,
+    key: np.uint64,
 ) -> tuple[dict[str, Form], Host]:
     """Return the parts' forms and the maps', and the neighbourhood of each row."""
     units, mapped = material.units, [PARTS[name] for name in _OF_FEATURES if material.scores]
-    forms = {part.name: part.prepare(material) for part in dict.fromkeys([*parts, *mapped])}
+    wanted = dict.fromkeys([*parts, *mapped])
+    forms = {part.name: ready.pop(part.name, None) or part.prepare(material) for part in wanted}
     if material.distances.lengths is None:
         members, neighbourhood_of = cells_of(material.graph, key)
         columns = units.columns(members)[0]

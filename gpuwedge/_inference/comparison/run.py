@@ -9,11 +9,11 @@ import numpy as np
 from gpuwedge._backends.batches import Batch, BatchJob
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Host, to_host
+from gpuwedge._core.arrays import Host, is_foreign, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._formulas.weights import WeightedEdges, count_job, table_job
 from gpuwedge._inference.comparison.enhancement import Enhanced
-from gpuwedge._inference.comparison.forms import Form
+from gpuwedge._inference.comparison.forms import Form, Squares
 from gpuwedge._inference.comparison.maps import Largest, MapValues, StepDown
 from gpuwedge._inference.null import Null
 from gpuwedge._inference.pvalues.permutation import Plan
@@ -49,16 +49,20 @@ class Findings(NamedTuple):
     maps: dict[str, MapValues]
 
 
-def _observed_batch(graph: WeightedEdges, design: Design, run: Run) -> Batch:
-    """Return the true labels on the host, where the forms give the same bits as anywhere."""
+def _observed_batch(graph: WeightedEdges, design: Design, backend: Backend) -> Batch:
+    """Return the true labels. The forms give the same bits on every back end."""
     codes, groups = design.samples.codes, design.counts.shape[1]
     first, second = codes[graph.edges].T
     weights = np.ones(len(first)) if graph.weights is None else graph.weights
-    within = np.bincount(first, weights * (first == second), groups)[:, None]
-    backend = PortableBackend(Run(working_memory=run.working_memory))
+    within = backend.put(np.bincount(first, weights * (first == second), groups)[:, None])
+    labels = design.group_of_unit[:, None]
     if groups > 2:
-        return Batch(design.group_of_unit[:, None].astype(np.int32), within, groups, backend)
-    return Batch((design.group_of_unit == 0)[:, None].astype(np.uint8), within[:1], 1, backend)
+        return Batch(backend.put(labels.astype(np.int32)), within, groups, backend)
+    return Batch(backend.put((labels == 0).astype(np.uint8)), within[:1], 1, backend)
+
+
+def _statistic(form: Form, batch: Batch) -> float:
+    return float(to_host(form.bind(batch.backend)(batch, 1).statistics)[0])
 
 
 def run_forms(
@@ -70,7 +74,15 @@ def run_forms(
     run: Run,
 ) -> Findings:
     """Compute each form under the true labels and under the null's."""
-    batch = _observed_batch(graph, design, run)
+    batch = _observed_batch(graph, design, PortableBackend(Run(working_memory=run.working_memory)))
+
+    def observe(form: Form) -> float:
+        if isinstance(form, Squares) and is_foreign(form.columns):
+            return engine.on_backend(
+                lambda gpu: _statistic(form, _observed_batch(graph, design, gpu))
+            )
+        return _statistic(form, batch)
+
     ready: dict[str, Form] = {}
     steps: dict[str, StepDown] = {}
     for name, form in forms.items():
@@ -80,18 +92,17 @@ def run_forms(
             steps[name] = form.steps
         ready[name] = form
     tails = _Forms(tuple(ready.values()), null.size, sum(own.n_hits for own in steps.values()))
-    observed = tails.counter(batch.backend)(batch, 1, 1)[1]
+    observed = {name: observe(form) for name, form in ready.items()}
     if batch.groups == 1:
         edges = count_job([graph], design.unit_of, null.labelling())
     else:
         edges = table_job(graph, design, null.keys)  # type: ignore[assignment]
     job = BatchJob(edges, edges.steps + batch.groups * sum(form.entries for form in tails.forms))
     tally = engine.tally(Plan(job, tails, null))
-    assert observed is not None
     assert tally.kept is not None
     hits = np.split(tally.hits, np.cumsum([own.n_hits for own in steps.values()]))
     return Findings(
-        dict(zip(ready, observed[:, 0].tolist(), strict=True)),
+        observed,
         dict(zip(ready, tally.kept, strict=True)),
         {
             name: own.values(counts, null)

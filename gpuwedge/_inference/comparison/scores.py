@@ -114,9 +114,7 @@ def score_features(features: Features, units: Units, run: Run) -> Scores:
         return count(span)
 
     with progress_bar(run.progress, "features", features.size) as advance:
-        for done in run_tasks(
-            score, features.blocks(), run.workers if features.threads_allowed else 1
-        ):
+        for done in run_tasks(score, features.blocks(), run.workers):
             advance(done)
     if stays_sparse:
         columns = [

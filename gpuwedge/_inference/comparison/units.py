@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, is_sparse, spans
+from gpuwedge._backends.ordered import segment_sums
+from gpuwedge._core.arrays import Array, Host, is_foreign, is_sparse, spans, take_rows
 from gpuwedge._core.spill import roomy_empty
 from gpuwedge._inputs.design import Design
 
@@ -43,9 +44,11 @@ class Units:
     def means(self, values: Any, offsets: Any = 0) -> Any:
         """Return each unit's mean of some rows' values. Sparse ones stay so, without subjects."""
         if not self.design.has_subjects:
-            return values[self._order] if self.design.restricted else values
-        sums = self._rows @ values
-        sums = sums.toarray() if is_sparse(sums) else sums
+            return take_rows(values, self._order) if self.design.restricted else values
+        if is_foreign(values):
+            sums = segment_sums(take_rows(values, self._order), self._sizes)
+        else:
+            sums = _dense(self._rows @ values)
         return (sums + self._sizes[:, None] * offsets) / self._sizes[:, None]
 
     def centred(self, values: Host) -> Host:
@@ -69,8 +72,10 @@ class Units:
         own = self.means(values).T
         return own.tocsr() if is_sparse(own) else own, np.ones(values.shape[1])
 
-    def many_columns(self, values: Host) -> tuple[Host, Host]:
-        """Do `columns` for a large dense array, a few columns at a time."""
+    def many_columns(self, values: Array) -> tuple[Array, Host]:
+        """Do `columns` for a large dense array, a few columns at a time. It may be on a GPU."""
+        if is_foreign(values) and not self.design.has_subjects:
+            return self.means(values).T.copy(), np.ones(values.shape[1])
         columns, steps = (
             roomy_empty((values.shape[1], self.size), np.int8),
             np.empty(values.shape[1]),
@@ -78,6 +83,12 @@ class Units:
         for span in spans(values.shape[1], max(16, ENTRIES // len(values))):
             columns[span], steps[span] = self.columns(values[:, span])
         return columns, steps
+
+    def totals(self, columns: Any) -> Host:
+        """Sum columns of whole numbers within each stratum."""
+        if is_foreign(columns):
+            return segment_sums(columns.T, self.design.sizes).T.copy()
+        return np.ascontiguousarray(_dense(columns @ self.members.T))
 
     def moments(self, columns: Any) -> tuple[Host, Host]:
         """Return the means of the columns' sums, and their variances summed with `weights`."""
@@ -90,7 +101,7 @@ class Units:
             columns.shape[0], ENTRIES // (len(n) if is_sparse(columns) else self.size)
         ):
             block = columns[span].astype(np.float64)
-            sums, squares = (_dense(a @ self.members.T) for a in (block, block * block))
+            sums, squares = self.totals(block), self.totals(block * block)
             means[span] = sums @ self.share
             variances[span] = (squares * n - sums * sums) / n @ of_strata
         return means, variances

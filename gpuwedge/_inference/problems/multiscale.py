@@ -143,7 +143,7 @@ class Multiscale:
         scorer = _Scorer(forms, wide.means, wide.sds)
         caution(design, "multiscale", bool(scorer.varying))
 
-        sums = np.array([*near.within, *wide.sums.of_labels(design.group_of_unit == 0)], float)
+        sums = np.array([*near.within, *wide.observed], float)
         scores = [float(score[0]) for score in scorer.scores(scorer.values(sums[:, None]))]
         pilot = Null.of(design, _PILOT, self.settings.seed)
         pilot = replace(pilot, keys=Keys.from_key(null.keys.pilot))

@@ -68,10 +68,18 @@ _FOR_UNSIGNED = _FOR_INTEGERS | {
     "shf.r.wrap": "((u64){b} << 32 | {a}) >> {c} % 32",
 }
 _RELATIONS = {
-    **{"eq": "{a} == {b}", "ne": "{a} < {b} || {a} > {b}", "lt": "{a} < {b}", "le": "{a} <= {b}"},
-    **{"gt": "{a} > {b}", "ge": "{a} >= {b}", "lo": "{a} < {b}", "ls": "{a} <= {b}"},
-    **{"hi": "{a} > {b}", "hs": "{a} >= {b}"},
-    **{"nan": "{a} != {a} || {b} != {b}", "num": "{a} == {a} && {b} == {b}"},
+    "eq": "{a} == {b}",
+    "ne": "{a} < {b} || {a} > {b}",
+    "lt": "{a} < {b}",
+    "le": "{a} <= {b}",
+    "gt": "{a} > {b}",
+    "ge": "{a} >= {b}",
+    "lo": "{a} < {b}",
+    "ls": "{a} <= {b}",
+    "hi": "{a} > {b}",
+    "hs": "{a} >= {b}",
+    "nan": "{a} != {a} || {b} != {b}",
+    "num": "{a} == {a} && {b} == {b}",
 }
 _RELATIONS |= {  # "unordered": true as well where an operand is NaN
     f"{name}u": f"{_RELATIONS['nan']} || {_RELATIONS[name]}"

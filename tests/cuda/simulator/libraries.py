@@ -39,7 +39,9 @@ def _as_read(operand):
 
 
 @ctypes.CFUNCTYPE(c_int, c_void_p, *[c_int] * 5, c_void_p, *_MATRIX * 2, c_void_p, *_MATRIX)
-def product(_, turn_a, turn_b, m, n, k, alpha, a, kind, a_step, b, __, b_step, beta, c, ___, c_step):
+def product(
+    _, turn_a, turn_b, m, n, k, alpha, a, kind, a_step, b, __, b_step, beta, c, ___, c_step
+):
     """Do cublasGemmEx: C = alpha A B + beta C."""
     machine = the_machine()
     try:
