@@ -11,6 +11,7 @@ from bench.comparisons import comparisons, large_comparisons
 from bench.elsewhere import cluster, gpu
 from bench.graphs import exact, graphs
 from bench.groups import groups
+from bench.host import host
 from bench.metrics import metrics
 from bench.multiscale import multiscale
 from bench.permutations import permutations
@@ -23,7 +24,7 @@ SECTIONS = {
     for section in (
         *(exact, graphs, metrics, approximate, huge, permutations, groups, multiscale),
         *(comparisons, large_comparisons),
-        *(processes, tables, auto, today, cluster, gpu),
+        *(processes, tables, auto, today, cluster, host, gpu),
     )
 }
 

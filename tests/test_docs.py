@@ -48,7 +48,7 @@ def words(text):
 
 @pytest.mark.xdist_group("cluster")
 @pytest.mark.filterwarnings("ignore:.*participants.tsv has 1 row")  # as imaging.md explains
-@pytest.mark.parametrize("page", map(marked, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(map(marked, PAGES)), ids=lambda page: page.name)
 def test_page(page, capsys):
     text, names = page.read_text("utf-8"), {"__name__": "__main__"}
     for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):

@@ -148,10 +148,12 @@ def run_on(backend: Backend, job: Callable[[], Outcome]) -> Outcome:
     """Run a job in the back end's session, again with half the budget if memory runs out."""
     with backend.session():
         while True:
+            # Read these first: a job lowers a budget by what it keeps on the device.
+            budgets = {each: each.memory for each in (backend, backend.host)}
             try:
                 return job()
             except (MemoryError, RuntimeError) as error:
-                if not is_out_of_memory(error) or backend.memory <= _LEAST_MEMORY:
+                if not is_out_of_memory(error) or budgets[backend] <= _LEAST_MEMORY:
                     raise
-            for each in {backend, backend.host}:
-                each.memory //= 2
+            for each, budget in budgets.items():
+                each.memory = budget // 2

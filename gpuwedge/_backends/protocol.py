@@ -145,8 +145,20 @@ class Rule(NamedTuple):
     """The share of a float32 sum that rounding cannot explain."""
 
 
+class Bounds(NamedTuple):
+    """For each of some rows, a place in the order of edges."""
+
+    lengths: Host
+    hashes: Host
+
+
 class Shortcuts(Protocol):
     """Faster ways to results that the other operations give too. They take host arrays."""
+
+    def sift(
+        self, lists: Any, now: Bounds, before: Bounds, key: np.uint64
+    ) -> tuple[Host, Host, Host]:
+        """Do `_graphs.known.sift`."""
 
     def sparse_sums(self, rows: SparseRows, i: Host, j: Host, term: Term) -> Host:
         """Return the exact sum for each pair of rows i and j, with the bits of the dense sum."""

@@ -1,5 +1,6 @@
 """Arrays of any namespace, and the ways between them and the host."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import is_dataclass, replace
@@ -30,6 +31,12 @@ def namespace(array: Array) -> Any:
 def is_lazy(value: object) -> bool:
     """Tell whether this is a Dask array, which is computed into NumPy a block at a time."""
     return bool(array_api_compat.is_dask_array(value))
+
+
+def computed(array: Array) -> Array:
+    """Compute a Dask array: on the cluster that holds its chunks, if one does."""
+    chunks = sys.modules["distributed"].futures_of(array) if "distributed" in sys.modules else []
+    return array.compute(scheduler=chunks[0].client if chunks else None)
 
 
 def is_sparse(value: object) -> bool:

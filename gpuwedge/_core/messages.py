@@ -54,7 +54,7 @@ _held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
 @contextmanager
 def holding_warnings() -> Iterator[list[str]]:
-    """Collect this thread's warnings, rather than issue them."""
+    """Collect this thread's warnings about the data and the design, rather than issue them."""
     held: list[str] = []
     token = _held.set(held)
     try:
@@ -65,7 +65,7 @@ def holding_warnings() -> Iterator[list[str]]:
 
 def warn(message: str, category: type[UserWarning]) -> None:
     """Issue a warning from the first frame outside the package."""
-    if (held := _held.get()) is not None:
+    if (held := _held.get()) is not None and category is not PerformanceWarning:
         held.append(message)
         return
     frame: FrameType | None = sys._getframe()

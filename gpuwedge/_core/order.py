@@ -9,8 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host
+from gpuwedge._core.arrays import Host, spans
 from gpuwedge._core.splitmix import word
+from gpuwedge._core.threads import map_tasks
+
+_PIECE = 2**17  # entries for one task
 
 
 def pair_hash(key: np.uint64, first: Host, second: Host) -> Host:
@@ -26,7 +29,7 @@ def not_after(length: Host, hashed: Host, limit: Host, limit_hash: Host) -> Host
     return (length < limit) | ((length == limit) & (hashed <= limit_hash))
 
 
-def sort_edges(lengths: Host, hashes_at: Callable[[Host], Host]) -> Host:
+def sort_edges(lengths: Host, hashes_at: Callable[[Host], Host], threads: int = 1) -> Host:
     """Sort by length, from 0 up, then by the hashes that a function gives for some positions.
 
     Such floats sort as their bit patterns do. Sorting plain words that hold those leading bits
@@ -34,7 +37,7 @@ def sort_edges(lengths: Host, hashes_at: Callable[[Host], Host]) -> Host:
     hash's leading bits, and the slow sort sees only what is tied even then.
     """
     bits = (lengths.astype(np.float64, copy=False) + 0.0).view(np.uint64)
-    order, tied = _sort_leading(bits)
+    order, tied = _sort_leading(bits, threads)
     if tied.size:
         members = order[tied]
         inner = np.argsort(lengths[members])
@@ -50,21 +53,50 @@ def sort_edges(lengths: Host, hashes_at: Callable[[Host], Host]) -> Host:
     return order
 
 
-def roughly_sorted(values: Host) -> Host:
+def roughly_sorted(values: Host, threads: int) -> Host:
     """Return an order of non-negative integers or floats that is right in their leading bits."""
-    return _sort_leading(values.view(np.uint64).copy())[0]
+    return _sort_leading(values.view(np.uint64), threads)[0]
 
 
-def _sort_leading(words: Host) -> tuple[Host, Host]:
-    """Sort by leading bits, using up ``words``. Return the order, and its unsettled positions."""
-    if not words.size:
+def _sort_leading(values: Host, threads: int = 1) -> tuple[Host, Host]:
+    """Sort unsigned integers by their leading bits. Return the order, and its unsettled positions.
+
+    Each word holds a value's leading bits above its position. Sorting such words is several times
+    as fast as `argsort`.
+    """
+    size = len(values)
+    if not size:
         return np.empty(0, np.int64), np.empty(0, np.int64)
-    spare = len(words).bit_length()
-    words -= words.min()
-    words >>= max(0, int(words.max()).bit_length() + spare - 64)
-    words <<= spare
-    words |= np.arange(len(words), dtype=np.uint64)
-    words.sort()
-    same = (words[1:] ^ words[:-1]) < 2**spare
-    words &= 2**spare - 1
-    return words.view(np.int64), np.flatnonzero(np.append(same, False) | np.append(False, same))
+    least, position_bits = values.min(), size.bit_length()
+    dropped = max(0, int(values.max() - least).bit_length() + position_bits - 64)
+    words, order = np.empty(size, np.uint64), np.empty(size, np.int64)
+    same_as_last = np.zeros(size + 1, bool)
+
+    def pack(span: slice) -> None:
+        leading = (values[span] - least) >> dropped
+        words[span] = (leading << position_bits) | np.arange(span.start, span.stop, dtype=np.uint64)
+
+    def unpack(span: slice) -> None:
+        order[span] = words[span] & (2**position_bits - 1)
+        leading = words[span.start : span.stop + 1] >> position_bits
+        same_as_last[span.start + 1 : span.start + len(leading)] = leading[1:] == leading[:-1]
+
+    map_tasks(pack, spans(size, _PIECE), threads)
+    if threads > 1 and size > _PIECE:
+        words.partition(size // 2)
+        map_tasks(np.ndarray.sort, np.split(words, [size // 2]), threads)
+    else:
+        words.sort()
+    map_tasks(unpack, spans(size, _PIECE), threads)
+    return order, np.flatnonzero(same_as_last[:-1] | same_as_last[1:])
+
+
+def gather(values: Host, order: Host, threads: int) -> Host:
+    """Return ``values[order]`` on all threads: on a large graph each entry is a cache miss."""
+    out = np.empty((len(order), *values.shape[1:]), values.dtype)
+
+    def take(span: slice) -> None:
+        values.take(order[span], axis=0, out=out[span], mode="clip")
+
+    map_tasks(take, spans(len(order), _PIECE), threads)
+    return out

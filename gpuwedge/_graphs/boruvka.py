@@ -17,6 +17,7 @@ import numpy as np
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Host, groups_of
 from gpuwedge._core.components import contract, lightest_edges
+from gpuwedge._core.order import gather
 from gpuwedge._distances.search import Search
 from gpuwedge._graphs.edges import Edges
 from gpuwedge._graphs.known import KnownEdges
@@ -154,6 +155,7 @@ def boruvka(search: Search, k: int, backend: Backend) -> Edges:
             if (gaps := search.gaps(groups)) is not None:
                 known.raise_bounds(gaps)
                 rows = _outermost(rows, groups, gaps)
-        leaving = groups[edges.first] != groups[edges.second]
+        own, other = (gather(groups, end, backend.host.threads) for end in edges[:2])
+        leaving = np.flatnonzero(own != other)
         ends = np.concatenate([edges.first[leaving], edges.second[leaving]])
         effort.lengthen(rows, np.bincount(ends, minlength=n)[rows])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.order import roughly_sorted
+from gpuwedge._core.order import gather, roughly_sorted
 from gpuwedge._core.progress import advising
 from gpuwedge._core.run import Run, require_memory
 from gpuwedge._core.splitmix import Keys
@@ -109,12 +109,16 @@ def _trees(search: Search, recipe: Recipe, backend: Backend, run: Run) -> Edges:
 def build(search: Search, recipe: Recipe, origin: Origin, backend: Backend, run: Run) -> Graph:
     """Build the graph, with its edges in lexicographic order."""
     first, second, lengths, layers, reverse_layers = _edges(search, recipe, origin, backend, run)
-    codes = np.minimum(first, second).astype(np.int64) * search.n + np.maximum(first, second)
-    order = roughly_sorted(codes)
-    if (np.diff(ordered := codes[order]) < 0).any():  # only where N passes a million or so
+    threads, bits = backend.host.threads, search.n.bit_length()
+    codes = (np.minimum(first, second).astype(np.int64) << bits) | np.maximum(first, second)
+    order = roughly_sorted(codes, threads)
+    ordered = gather(codes, order, threads)
+    if (ordered[1:] < ordered[:-1]).any():  # only where N passes a million or so
         order = order[np.argsort(ordered, kind="stable")]
         ordered = codes[order]
-    pairs = np.column_stack(np.divmod(ordered, search.n))
+    pairs = np.empty((len(order), 2), np.int64)
+    np.right_shift(ordered, bits, out=pairs[:, 0])
+    np.bitwise_and(ordered, 2**bits - 1, out=pairs[:, 1])
     reverse = None if reverse_layers is None or recipe.weights != "rank" else reverse_layers[order]
-    lengths = search.report(lengths[order])
-    return Graph._from_parts(pairs, search.n, lengths, layers[order], origin, reverse)
+    lengths, layers = (gather(part, order, threads) for part in (lengths, layers))
+    return Graph._from_parts(pairs, search.n, search.report(lengths), layers, origin, reverse)

@@ -1,16 +1,37 @@
 """The edges that neighbour lists have shown so far, and their spanning forests."""
 
+from typing import Literal
+
 import numpy as np
 
-from gpuwedge._backends.protocol import Backend
+from gpuwedge._backends.protocol import Backend, Bounds
 from gpuwedge._core.arrays import Host, spans
-from gpuwedge._core.order import not_after, pair_hash, roughly_sorted, sort_edges
-from gpuwedge._core.threads import run_tasks
+from gpuwedge._core.order import gather, not_after, pair_hash, roughly_sorted, sort_edges
+from gpuwedge._core.threads import map_tasks, run_tasks
 from gpuwedge._distances.candidates import LAST_HASH, Candidates
 from gpuwedge._distances.search import Search
 from gpuwedge._graphs.edges import Edges
 
 _ENTRIES = 2**16  # of lists, sifted in one task
+
+
+def sift(lists: Candidates, now: Bounds, before: Bounds, key: np.uint64) -> tuple[Host, Host, Host]:
+    """Return the lists' new edges, their lengths, and each list's number of unproven entries.
+
+    ``now`` has every row's bound. ``before`` has its bound without these lists, or is empty.
+    """
+    hashes = lists.hashes(key)
+    proven = lists.proven(hashes)
+    held = np.count_nonzero(proven, axis=1)
+    i = np.repeat(lists.rows, held)
+    j, length, hashed = lists.ids[proven], lists.lengths[proven], hashes[proven]
+    # An edge within both bounds is in both lists: the lower row contributes it.
+    new = (i < j) | ~not_after(length, hashed, now.lengths[j], now.hashes[j])
+    if len(before.lengths):
+        for end in (i, j):
+            new &= ~not_after(length, hashed, before.lengths[end], before.hashes[end])
+    unproven = np.count_nonzero(lists.ids >= 0, axis=1) - held
+    return np.column_stack([i[new], j[new]]), length[new], unproven
 
 
 class KnownEdges:
@@ -28,26 +49,18 @@ class KnownEdges:
         gained = lists.rows[~stuck]
         self.bound[gained], self.bound_hash[gained] = lists.bound[~stuck], lists.bound_hash[~stuck]
         loose = np.empty(len(lists.rows), bool)
-        first_lists = not self._found
+        now = Bounds(self.bound, self.bound_hash)
+        before = Bounds(old, old_hash) if self._found else Bounds(old[:0], old_hash[:0])
+        shortcuts, width = self._backend.shortcuts, lists.ids.shape[1]
+        sifter = sift if shortcuts is None else shortcuts.sift
 
-        def sift(span: slice) -> tuple[Host, Host]:
-            part = lists.take(span)
-            hashes = part.hashes(self._key)
-            proven = part.proven(hashes)
-            held = np.count_nonzero(proven, axis=1)
-            loose[span] = 2 * (np.count_nonzero(part.ids >= 0, axis=1) - held) > proven.shape[1]
-            i, j, length, hashed = (
-                np.repeat(part.rows, held),
-                *(entry[proven] for entry in (part.ids, part.lengths, hashes)),
-            )
-            # An edge within both bounds is in both lists: the lower row contributes it.
-            new = (i < j) | ~not_after(length, hashed, self.bound[j], self.bound_hash[j])
-            for end in () if first_lists else (i, j):
-                new &= ~not_after(length, hashed, old[end], old_hash[end])
-            return np.column_stack([i[new], j[new]]), length[new]
+        def learn(span: slice) -> tuple[Host, Host]:
+            pairs, lengths, unproven = sifter(lists.take(span), now, before, self._key)
+            loose[span] = 2 * unproven > width
+            return pairs, lengths
 
-        pieces = spans(len(lists.rows), _ENTRIES // lists.ids.shape[1])
-        self._found.extend(run_tasks(sift, pieces, self._backend.threads))
+        pieces = spans(len(lists.rows), _ENTRIES // width)
+        self._found.extend(run_tasks(learn, pieces, self._backend.threads))
         return lists.rows[stuck], lists.rows[loose]
 
     def raise_bounds(self, lengths: Host) -> None:
@@ -56,34 +69,28 @@ class KnownEdges:
         gained = below > self.bound
         self.bound[gained], self.bound_hash[gained] = below[gained], LAST_HASH
 
-    def _take(self, values: Host, index: Host) -> Host:
-        """Gather on all threads: on a large graph each entry is a cache miss."""
-        out = np.empty((len(index), *values.shape[1:]), values.dtype)
-
-        def gather(span: slice) -> None:
-            values.take(index[span], axis=0, out=out[span], mode="clip")
-
-        for _ in run_tasks(gather, spans(len(index), 8 * _ENTRIES), self._backend.threads):
-            pass
-        return out
-
     def forests(self, k: int) -> Edges:
         """Return the sorted edges of the k forests, and forget all others."""
-        pairs, lengths = map(np.concatenate, zip(*self._found, strict=True))
+        threads = self._backend.threads
+        pairs, lengths = map_tasks(np.concatenate, zip(*self._found, strict=True), threads)
         self._found = []
-        order = sort_edges(lengths, lambda at: pair_hash(self._key, *pairs[at].T))
-        pairs = self._take(pairs, order)
+        order = sort_edges(lengths, lambda at: pair_hash(self._key, *pairs[at].T), threads)
+        pairs = gather(pairs, order, threads)
         layers = self._backend.forests(pairs, self._n, k)
-        kept = np.flatnonzero(layers)
-        pairs, lengths = self._take(pairs, kept), self._take(lengths, order[kept])
+        kept = np.flatnonzero(layers != 0)
+        pairs, order, layers = (gather(part, kept, threads) for part in (pairs, order, layers))
+        lengths = gather(lengths, order, threads)
         self._found = [(pairs, lengths)]
-        return Edges(pairs[:, 0], pairs[:, 1], lengths, layers[kept])
+        return Edges(pairs[:, 0], pairs[:, 1], lengths, layers)
 
     def reach(self, first: Host, second: Host, lengths: Host) -> Host:
         """Count the sorted edges within each row's bound; one more where the bound is infinite."""
-        order = roughly_sorted(self.bound)  # searching for sorted values is much faster
+        # Searching for sorted values is much faster.
+        threads = self._backend.threads
+        order = roughly_sorted(self.bound, threads)
         bound, bound_hash = self.bound[order], self.bound_hash[order]
-        low, high = (np.searchsorted(lengths, bound, side) for side in ("left", "right"))
+        sides: list[Literal["left", "right"]] = ["left", "right"]
+        low, high = map_tasks(lambda side: np.searchsorted(lengths, bound, side), sides, threads)
         while (tied := np.flatnonzero(low < high)).size:
             middle = (low[tied] + high[tied]) // 2
             within = pair_hash(self._key, first[middle], second[middle]) <= bound_hash[tied]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, is_foreign, is_lazy, to_host
+from gpuwedge._core.arrays import Host, computed, is_foreign, is_lazy, to_host
 from gpuwedge._core.messages import InputWarning, holding_warnings, listing, warn
 from gpuwedge._inputs.frames import Frame, arrow_column, as_frame, library, pandas_names
 from gpuwedge._inputs.join import match_rows
@@ -109,16 +109,17 @@ def _entries(name: str, values: Any, rows: Sequence[Names]) -> tuple[Host, list[
     if isinstance(values, Mapping) and not rows:
         raise TypeError(f"{name} is a mapping, but the observations have no names to look up.")
     if isinstance(values, str | bytes | set) or not hasattr(values, "__getitem__"):
-        raise TypeError(
-            f"{name} must be a sequence of one value an observation; got {values!r:.60}."
-        )
+        fault = f"{name} must be a sequence of one value an observation; got {values!r:.60}."
+        if isinstance(values, str):
+            fault += " To name a column, pass a data frame or an AnnData, or read with keep=."
+        raise TypeError(fault)
     if isinstance(values, list | tuple) and not isinstance(values, Frame):
         return _objects(values), []
     if (named := _named_entries(values)) is not None:
         return named
     if library(values) == "pyarrow":
         return arrow_column(values), []
-    values = values.compute() if is_lazy(values) else values
+    values = computed(values) if is_lazy(values) else values
     values = to_host(values) if is_foreign(values) else np.asanyarray(values)
     if np.ma.is_masked(values):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data), []

@@ -12,6 +12,7 @@ from gpuwedge._core.arrays import (
     Host,
     Index,
     cast,
+    computed,
     device_kind,
     groups_of,
     is_foreign,
@@ -197,7 +198,7 @@ def _read(part: Array, index: Index, columns: slice) -> Array:
     if is_sparse(part):
         return (part[index] if columns == ALL else part[index][:, columns]).toarray()
     if is_lazy(part):
-        block = part[index, columns].compute()
+        block = computed(part[index, columns])
         refuse_masked("A block of the data", block)  # chunks can differ from what Dask expects
         return to_host(block)
     if part.ndim == 2:

@@ -158,10 +158,11 @@ def _computed_in_place(array: Array) -> Array:
     if not (chunks := distributed.futures_of(array)):
         return array
     client = chunks[0].client
-    distributed.wait(chunks)
-    holders = {worker for workers in client.who_has(chunks).values() for worker in workers}
-    array = client.persist(array, workers=sorted(holders))
-    distributed.wait(array)
+    with client.as_current():
+        distributed.wait(chunks)
+        holders = {worker for workers in client.who_has(chunks).values() for worker in workers}
+        array = client.persist(array, workers=sorted(holders))
+        distributed.wait(array)
     # Should those workers be lost, others must be free to compute the chunks again.
     freed = dict.fromkeys((future.key for future in distributed.futures_of(array)), ())
     client.sync(client.scheduler.set_restrictions, worker=freed)

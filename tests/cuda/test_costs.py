@@ -17,6 +17,7 @@ from tests.cuda.gpus import RESIDENT, gpu, put
 
 pytestmark = [pytest.mark.gpu, pytest.mark.simulator]
 OPTIONS = {"n_resamples": 99, "rng": 0}
+PROBE = 2**19  # bytes of the matrices that show the precision of products, whatever the data
 
 
 def gaussian(n, d):
@@ -36,7 +37,7 @@ def test_data_that_fits_is_uploaded_once(shape, options):
     data = gaussian(*shape)
     with gpu(total=max(4 * data.nbytes, 2 * 10**7)) as machine:
         found = gw.build_graph(data, rng=0, backend="cupy", **options)
-        assert 1 <= machine.counts.to_device / data.nbytes <= 1.2
+        assert 1 <= (machine.counts.to_device - PROBE) / data.nbytes <= 1.2
     assert found == gw.build_graph(data, rng=0, **options)
 
 
@@ -55,7 +56,7 @@ def test_auto_starts_no_gpu_for_what_the_host_does_anyway(monkeypatch):
         gw.build_graph(gaussian(6000, 20), approximate=True)
         gw.build_graph(gaussian(6000, 2))
         assert not machine.launches
-        gw.build_graph(gaussian(1500, 200))
+        gw.build_graph(gaussian(1500, 800))
         assert machine.launches
 
 
@@ -130,7 +131,7 @@ def test_the_wide_scale_stays_on_the_device(name, design, monkeypatch):
         else:  # a variance is summed in another order
             assert found.pvalue == expected.pvalue
             for part, other in zip(found.parts.values(), expected.parts.values(), strict=True):
-                assert part == pytest.approx(other, rel=1e-9)
+                assert vars(part) == pytest.approx(vars(other), rel=1e-9)
             np.testing.assert_allclose(found.local_scores, expected.local_scores, atol=1e-9)
     among_landmarks = 4 * 8 * 140**2
     assert returned[1] - returned[0] - among_landmarks < 1200 * 120 / 2

@@ -1,5 +1,7 @@
 """What other libraries hold on a GPU."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -38,6 +40,15 @@ def test_jax_has_no_float64_on_a_gpu_either(monkeypatch, backend):
         arrays.cast(jnp.asarray(x), "float64")
 
 
+@pytest.fixture
+def _no_cusparse(monkeypatch):
+    """CuPy imports cuSPARSE to make a matrix. The simulator lacks it, and gpuwedge needs none."""
+    import cupyx
+
+    monkeypatch.setitem(vars(cupyx), "cusparse", mock.Mock(spec=["MatDescriptor"]))
+
+
+@pytest.mark.usefixtures("_no_cusparse")
 @pytest.mark.parametrize("form", ["csr", "csc", "coo"])
 def test_cupys_sparse_matrices(form):
     import cupyx.scipy.sparse
@@ -53,13 +64,14 @@ def cells(values):
     return need("anndata").AnnData(values, obs=obs, obsm={"X_umap": values[:, :5].copy()})
 
 
+@pytest.mark.usefixtures("_no_cusparse")
 @pytest.mark.parametrize("held", ["X", "obsm", "sparse", "bool"])
 def test_an_anndata_that_holds_cupy_arrays(held):
     import cupyx.scipy.sparse
 
     def run(data, **options):
-        data = gw.io.read(data, key="X_umap") if held == "obsm" else data
-        return gw.compare(data, "condition", covariates="age", **options, **OPTIONS)
+        key = "X_umap" if held == "obsm" else None
+        return gw.compare(data, "condition", covariates="age", key=key, **options, **OPTIONS)
 
     values = {"sparse": X * (X > 0), "bool": X > 0}.get(held, X)
     expected = run(cells(values))
@@ -98,8 +110,11 @@ def test_cupy_chunks_never_move_to_a_worker_without_a_driver():
             )
             for z in (X, Y)
         )
-        distributed.wait([x, y])
+        with client.as_current():
+            distributed.wait([x, y])
         with distributed.get_task_stream(client) as stream:
             assert gw.two_sample_test(x, y, client=client, **OPTIONS) == expected
         assert without in {task["worker"] for task in stream.data}
-        assert client.run(lambda: "cupy" in __import__("sys").modules)[without] is False
+        received = client.run(lambda dask_worker: str(dask_worker.transfer_incoming_log))[without]
+        assert "_plain_chunk" in received or "getitem" in received
+        assert "_on_device" not in received

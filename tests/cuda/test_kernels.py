@@ -1,6 +1,7 @@
 """The CUDA files on the host, one operation at a time, against the portable code."""
 
 import subprocess
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -16,7 +17,7 @@ from gpuwedge._backends.protocol import Side, Term
 from gpuwedge._core.arrays import to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys
-from tests.conftest import skip
+from tests.conftest import need, skip
 from tests.cuda import host_kernels
 from tests.cuda.gpus import editing, gpu, source_of
 
@@ -142,7 +143,14 @@ def sanitized(code):
     if "/" not in found.stdout:
         skip("g++ has no AddressSanitizer")
     code = f"import os; del os.environ['LD_PRELOAD']\nfrom tests.cuda.test_kernels import *\n{code}"
-    return python(code, LD_PRELOAD=found.stdout.strip(), ASAN_OPTIONS="detect_leaks=0")
+    # The sanitizer wraps dlopen, so NVRTC no longer finds the library that lies beside it.
+    nvrtc = Path(need("cuda.pathfinder").load_nvidia_dynamic_lib("nvrtc").abs_path).parent
+    return python(
+        code,
+        LD_PRELOAD=found.stdout.strip(),
+        LD_LIBRARY_PATH=str(nvrtc),
+        ASAN_OPTIONS="detect_leaks=0",
+    )
 
 
 def test_kernels_stay_within_their_arrays():

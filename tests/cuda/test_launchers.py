@@ -150,15 +150,17 @@ def test_a_full_device_is_a_passing_trouble(expected, checked):
         assert gw.two_sample_test(x, y, **OPTIONS).backend == "cupy"
 
 
-@pytest.mark.parametrize("outside", [1000, 0])
+@pytest.mark.parametrize("outside", [1024, 0])
 def test_the_room_in_rmms_pool_counts_as_free(outside):
     import cupy
 
     with (
-        gpu(total=10**8 + outside),
+        gpu(total=10**8),
         cupy.cuda.using_allocator((own := cupy.cuda.MemoryPool()).malloc),
     ):
-        own.malloc(10**8 // 512 * 512)  # like RMM's, this pool takes all at once
+        own.malloc(
+            cupy.cuda.Device().mem_info[0] // 512 * 512 - outside
+        )  # like RMM's, this pool takes all at once
         assert cuda.problem(None) is None
         assert cuda.open_backend(Run(), None, PortableBackend(Run())).memory > 10**7
 

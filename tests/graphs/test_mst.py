@@ -1,4 +1,5 @@
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,9 +9,14 @@ from hypothesis.extra.numpy import arrays
 from scipy.spatial.distance import squareform
 
 import gpuwedge as gw
+from gpuwedge._backends.choose import choose
+from gpuwedge._backends.protocol import Bounds
 from gpuwedge._core.order import sort_edges
+from gpuwedge._core.run import Run
 from gpuwedge._distances import lower_bounds, search
+from gpuwedge._distances.candidates import Candidates
 from gpuwedge._distances.metrics import METRICS
+from gpuwedge._graphs.known import sift
 from tests.conftest import need
 from tests.reference import datasets, euclidean, kruskal, levels_of, neighbours
 
@@ -127,7 +133,25 @@ def test_any_small_data_gives_kruskals_edges(data, k, seed, algorithm):
 def test_the_fast_sort_is_a_lexicographic_one(entries):
     lengths = np.array([entry[0] for entry in entries], float)
     hashes = np.array([entry[1] for entry in entries], np.uint64)
-    assert np.array_equal(sort_edges(lengths, hashes.take), np.lexsort((hashes, lengths)))
+    expected = np.lexsort((hashes, lengths))
+    assert np.array_equal(sort_edges(lengths, hashes.take), expected)
+    with mock.patch("gpuwedge._core.order._PIECE", 2):
+        assert np.array_equal(sort_edges(lengths, hashes.take, threads=2), expected)
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_the_compiled_sift_picks_the_same_edges(seed, first_lists):
+    need("numba")
+    rng, key = np.random.default_rng(seed), np.uint64(seed)
+
+    def bounds(size):  # of few lengths, so that the hashes often decide
+        return Bounds(rng.integers(4, size=size) * 1.0, rng.integers(2**64, size=size, dtype="u8"))
+
+    rows, ids = rng.permutation(30)[:20].astype("i4"), rng.integers(-1, 30, (20, 6), dtype="i4")
+    lists = Candidates(rows, rng.integers(4, size=ids.shape) * 1.0, ids, *bounds(20))
+    arguments = lists, bounds(30), bounds(0 if first_lists else 30), key
+    found = choose(Run(backend="numba"), None, 1).sift(*arguments)
+    assert all(map(np.array_equal, found, sift(*arguments)))
 
 
 @pytest.mark.parametrize("kind", ["mst", "knn", "mdp"])

@@ -14,6 +14,7 @@ from gpuwedge._backends.cpu import (
     forests,
     screen,
     select,
+    sift,
     sparse,
     sums,
     tables,
@@ -23,6 +24,7 @@ from gpuwedge._backends.cpu.simd import HAS_PAIR_PRODUCTS, aligned
 from gpuwedge._backends.cpu.tree import Tree
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.protocol import (
+    Bounds,
     Counter,
     Side,
     SparseRows,
@@ -116,6 +118,15 @@ class CpuBackend:
         else:
             bars = columns.values[:, 0].copy()
         select.select(np.ascontiguousarray(tile), *rows, *columns, bars, key)
+
+    def sift(
+        self, lists: Any, now: Bounds, before: Bounds, key: np.uint64
+    ) -> tuple[Host, Host, Host]:
+        rows, lengths, ids, *own = map(_operand, lists)
+        pairs, found = np.empty((ids.size, 2), np.int32), np.empty(ids.size)
+        unproven = np.empty(len(rows), np.int64)
+        size = sift.sift(rows, lengths, ids, Bounds(*own), now, before, key, pairs, found, unproven)
+        return pairs[:size], found[:size], unproven
 
     def sparse_sums(self, rows: SparseRows, i: Host, j: Host, term: Term) -> Host:
         return sparse.sparse_sums(rows, i, j, term)

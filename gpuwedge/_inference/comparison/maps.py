@@ -93,8 +93,9 @@ class StepDown:
                 reached = xp.maximum(running, xp.take(before, chosen)) >= levels
                 familywise[span] += to_host(xp.count_nonzero(reached, axis=1))
             if (least := float(self.observed[first])) > 0 and ends[1].max() >= least:
-                high = np.sort(to_host(scores[scores >= least]))
-                pooled[first:] += len(high) - np.searchsorted(high, self.observed[first:])
+                high = xp.sort(scores[scores >= least], stable=False)
+                below = xp.searchsorted(high, put(self.observed[first:]))
+                pooled[first:] += high.shape[0] - to_host(below)
             before = xp.maximum(before, largest)
         return Evidence(before, hits.ravel())
 
