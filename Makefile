@@ -1,15 +1,28 @@
 # Each target sets up what it needs in .venv. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test lint bench bench-quick experiments gpu-report
+.PHONY: demo test test-cuda test-all lint docs bench bench-quick experiments gpu-report
 
 demo: .venv/has-demo
-	$(BIN)/python examples/digits.py out/digits.png
+	$(BIN)/python examples/digits.py out/digits
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(PYTEST) --quick
+
+# The tests that need a GPU, through the real CuPy on a simulated one.
+test-cuda: .venv/has-test .venv/has-cuda .venv/has-arrays
+	GPUWEDGE_SIMULATOR=1 $(PYTEST) -m gpu
+
+# All that `make test` leaves out.
+test-all: test-cuda
+	$(PYTEST) -m "(slow or needs) and not gpu"
+
+docs: .venv/has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/manual
+	@echo "Open build/manual/index.html"
 
 lint: .venv/has-lint
 	$(BIN)/ruff check
@@ -17,7 +30,7 @@ lint: .venv/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/has-bench
+bench: .venv/has-bench .venv/has-cuda
 	$(BIN)/python -m bench
 
 bench-quick: .venv/has-bench
@@ -49,6 +62,7 @@ experiments: .venv/has-demo
 	$(INSTALL) --editable ".[plot]" scikit-learn
 	touch $@
 
-.venv/has-test .venv/has-lint .venv/has-bench: .venv/has-%: pyproject.toml .venv/has-pip
+# One for each dependency group in pyproject.toml.
+.venv/has-%: pyproject.toml .venv/has-pip
 	$(INSTALL) --editable ".[all]" --group $*
 	touch $@

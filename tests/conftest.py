@@ -77,6 +77,8 @@ def pytest_testnodedown(node):
 
 
 def pytest_runtest_teardown():
+    if SIMULATED:
+        gc.collect()  # frozen garbage would hold its device memory for good
     gc.freeze()  # imported libraries and compiled kernels would slow each later collection
 
 
@@ -153,8 +155,8 @@ _ON_GPU = [
     params=[
         "numpy",
         "numba",
-        "strict",
-        "strict-device1",
+        pytest.param("strict", marks=pytest.mark.slow),
+        pytest.param("strict-device1", marks=pytest.mark.slow),
         pytest.param("torch", marks=_TORCH),
         *_ON_GPU,
     ]

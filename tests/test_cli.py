@@ -158,7 +158,7 @@ def test_bad_input_is_one_line_and_status_2(run, line, message):
 
 def test_a_missing_extra_names_its_install_command(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    assert 'pip install "gpuwedge[plot]"' in run("test a.npy b.npy --plot p.png", 2).err
+    assert "pip install matplotlib" in run("test a.npy b.npy --plot p.png", 2).err
 
 
 def test_warnings_and_advice_name_the_column(run):

@@ -23,6 +23,7 @@ from tests.conftest import need
 from tests.reference import datasets
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.xdist_group("cluster"),
     pytest.mark.filterwarnings("ignore::ResourceWarning"),
 ]
@@ -180,6 +181,16 @@ def test_the_multiscale_test_runs_on_the_workers(client, most_dense, monkeypatch
     monkeypatch.setattr(wide, "MOST_LANDMARKS", 70)
     test = partial(gw.multiscale_test, *np.split(DATA["gaussian"], [50]), n_resamples=999, rng=0)
     assert test(client=client) == test()
+
+
+@pytest.mark.parametrize("most_dense", [3000, 100])
+def test_compare_runs_on_the_workers(client, most_dense, monkeypatch):
+    monkeypatch.setattr(wide, "MOST_DENSE", most_dense)
+    monkeypatch.setattr(wide, "MOST_LANDMARKS", 70)
+    data, groups = DATA["gaussian"], np.arange(150) % 3
+    options = {"covariates": np.arange(150) % 7, "pairs": 0, "n_resamples": 999, "rng": 0}
+    lazy = need("dask.array").from_array(data, (40, -1))
+    assert gw.compare(lazy, groups, client=client, **options) == gw.compare(data, groups, **options)
 
 
 def test_the_scheduler_does_not_hold_the_data(client, monkeypatch):

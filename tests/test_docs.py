@@ -8,6 +8,7 @@ import shutil
 import sys
 from contextlib import ExitStack
 from pathlib import Path
+from types import FunctionType
 
 import pytest
 
@@ -39,7 +40,8 @@ def run_command(line):
 
 
 def marked(page):
-    return pytest.param(page, marks=[pytest.mark.gpu] * ("import cupy" in page.read_text("utf-8")))
+    marks = {"gpu.md": pytest.mark.gpu, "cluster.md": pytest.mark.slow}
+    return pytest.param(page, marks=marks.get(page.name, ()))
 
 
 def words(text):
@@ -74,12 +76,12 @@ def test_page(page, capsys):
                         run_command(line)
 
 
-def test_the_demo_finds_the_subtle_difference_only(capsys):
+def test_the_demo_finds_the_true_difference_only(capsys):
     run_command("python examples/digits.py")
     out = capsys.readouterr().out
-    same, changed = map(float, re.findall(r", p = (\S+),", out))
+    same, changed = map(float, re.findall(r"\(p = (\S+)\)", out))
     assert changed < 0.01 < 0.05 < same
-    assert Path("out/digits.png").read_bytes().startswith(b"\x89PNG")
+    assert "data:image/png" in Path("out/digits/report.html").read_text("utf-8")
 
 
 PUBLIC = {
@@ -97,20 +99,18 @@ def test_docstring_examples(name):
     assert attempted > failed == 0
 
 
-def test_every_public_name_and_flag_is_in_the_manual():
-    manual = "".join(page.read_text("utf-8") for page in PAGES)
-    results = gw.EdgeCountResult, gw.SweepResult, gw.KSampleResult, gw.MultiscaleResult
-    holders = gw.Graph, gw.io.Dataset, *results
-    members = [
-        name
-        for holder in holders
-        for name in [*vars(holder), *getattr(holder, "__dataclass_fields__", ())]
-        if not name.startswith("_")
-    ]
-    test = parser()._subparsers._group_actions[0].choices["test"]
-    flags = re.findall(r"--(?!no-)\w[\w-]+", test.format_help())
-    names = [*gw.__all__, *gw.io.__all__, *gw.plot.__all__, *members, *flags]
-    code = " ".join(
-        re.findall(r"`([^`\n]+)`", re.sub(r"^```.*?^```", "", manual, flags=re.M | re.S))
-    )
-    assert set(names) - set(re.findall(r"--[\w-]+|\w+", code)) == set()
+@pytest.mark.parametrize("name", [name for name in PUBLIC if isinstance(PUBLIC[name], type)])
+def test_every_public_member_is_in_the_reference(name):
+    """The reference shows a class's docstring, and its members that have their own."""
+    holder = PUBLIC[name]
+    for member in [*vars(holder), *getattr(holder, "__dataclass_fields__", ())]:
+        own = vars(holder).get(member)
+        is_described = isinstance(own, property | classmethod | FunctionType) and own.__doc__
+        assert member.startswith("_") or is_described or member in holder.__doc__, member
+
+
+def test_every_flag_is_in_the_manual():
+    commands = parser()._subparsers._group_actions[0].choices.values()
+    flags = re.findall(r"--(?!no-)\w[\w-]+", " ".join(own.format_help() for own in commands))
+    manual = (ROOT / "docs" / "files.md").read_text("utf-8")
+    assert set(flags) - set(re.findall(r"--[\w-]+", manual)) == set()

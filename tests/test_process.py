@@ -61,6 +61,7 @@ def test_everything_works_without_numba():
     assert "pip install numba" in error
 
 
+@pytest.mark.slow
 def test_an_install_with_no_writable_cache_compiles_and_says_so(tmp_path):
     need("numba")
     shutil.copytree(
@@ -123,6 +124,7 @@ def test_calls_work_after_a_fork():
 @pytest.mark.parametrize(
     "job", ["gw.two_sample_test(x, y, n_resamples=10**12)", "gw.build_graph(np.tile(x, (5000, 1)))"]
 )
+@pytest.mark.slow
 def test_ctrl_c_stops_a_job_that_would_take_hours(job):
     code = SETUP + textwrap.dedent(f"""
         import signal

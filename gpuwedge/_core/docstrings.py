@@ -48,7 +48,8 @@ _PASSAGES = {
         statistic : {"weighted", "original", "weighted_minvar", "generalized", "maxtype"}
             The test that fills ``result.statistic`` and ``result.pvalue``. "weighted" looks for a
             shift in location. "generalized" and "maxtype" also look for a change in spread.
-            "original" is Friedman and Rafsky's. All five are in ``result.tests``.
+            "original" is Friedman and Rafsky's. All five are in ``result.tests``. What "weighted"
+            weighs is the two samples' counts; the edges' own ``weights`` are another matter.
         kappa : float
             The weight of the location part in the max-type statistic.
     """,

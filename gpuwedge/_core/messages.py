@@ -49,6 +49,18 @@ class PerformanceWarning(UserWarning):
 for _public in (InputWarning, DesignWarning, PerformanceWarning):
     _public.__module__ = "gpuwedge"
 
+EXTRAS = {
+    "cells": "anndata h5py",
+    "cuda12": '"cupy-cuda12x[ctk]"',
+    "cuda13": '"cupy-cuda13x[ctk]"',
+    "dask": '"dask[array]" distributed',
+    "io": "imagecodecs nibabel openpyxl pillow pyarrow tifffile",
+    "mdp": "rustworkx",
+    "plot": "matplotlib",
+    "tfce": "tfce",
+}
+"""The packages of each extra in pyproject.toml, as a shell takes them."""
+
 _held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
 
@@ -106,6 +118,14 @@ def short_names(names: Iterable[object], width: int) -> list[str]:
     ]
 
 
+def install_command(extra: str) -> str:
+    """Return the command that installs an extra's packages.
+
+    It does not name gpuwedge, which pip would look for on PyPI unless it is installed already.
+    """
+    return f"pip install {EXTRAS[extra]}"
+
+
 def import_extra(module: str, extra: str, purpose: str) -> Any:
     """Import an optional dependency, or say how to install it."""
     try:
@@ -113,5 +133,5 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
     except ImportError as error:
         raise ImportError(
             f"{purpose} needs {module.partition('.')[0]}, which did not import ({error}). "
-            f'Install it with: pip install "gpuwedge[{extra}]"'
+            f"Install it with: {install_command(extra)}"
         ) from error

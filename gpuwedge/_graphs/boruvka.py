@@ -137,8 +137,8 @@ def boruvka(search: Search, k: int, backend: Backend) -> Edges:
         # An idle round doubles a list or tightens its bounds, and a list of all rows settles a row.
         if idle_rounds > n.bit_length() + 3:
             raise RuntimeError(
-                "The search for the spanning trees makes no progress. This is a fault in gpuwedge: "
-                "please report it. algorithm='prim' gives the same graph."
+                "The search for the spanning trees makes no progress. That is a fault in gpuwedge, "
+                "and not in the data. algorithm='prim' gives the same graph."
             )
         edges = known.forests(k)
         last = np.flatnonzero(edges.layers == k)

@@ -54,7 +54,8 @@ class _Pairs:
                 return free[(lengths == least[a]) | (lengths == least[b])], least.max() < np.inf
             self._look(unsure, self._width << attempt, groups, min(attempt, 2), bounds)
         raise RuntimeError(
-            "The search for the nearest pairs makes no progress. Please report this."
+            "The search for the nearest pairs makes no progress. That is a fault in gpuwedge, and "
+            "not in the data. two_sample_test does not need this search."
         )
 
 

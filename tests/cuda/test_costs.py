@@ -76,6 +76,14 @@ def test_a_thousand_groups_take_few_launches():
         assert len(machine.launches) <= 20_000
 
 
+@pytest.mark.filterwarnings("ignore::gpuwedge.DesignWarning")
+def test_nor_does_compare_launch_for_each_group():
+    with gpu(total=16 * 10**9, dry=True) as machine:
+        labels, parts = (np.arange(2000) % 1000).astype(str), ["near_location", "feature_location"]
+        gw.compare(gaussian(2000, 3), labels, parts=parts, rng=0, backend="cupy")
+        assert len(machine.launches) <= 20_000
+
+
 def test_many_groups_give_the_cpus_result():
     test = partial(gw.k_sample_test, gaussian(400, 3), np.arange(400) % 70, **OPTIONS)
     with gpu():

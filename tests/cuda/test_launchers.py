@@ -305,7 +305,7 @@ def test_no_gpu_and_no_cupy_are_silent(expected, monkeypatch):
         assert gw.two_sample_test(X, Y, **OPTIONS) == expected
     monkeypatch.setitem(sys.modules, "cupy", None)
     assert gw.two_sample_test(X, Y, **OPTIONS) == expected
-    with pytest.raises(RuntimeError, match=r"not installed.*gpuwedge\[cuda12\]"):
+    with pytest.raises(RuntimeError, match=r"not installed.*cupy-cuda12x"):
         gw.build_graph(X, backend="cupy")
 
 

@@ -66,7 +66,7 @@ def test_a_tensor_is_shared_and_its_distances_stay_beside_it(on_gpu):
 def test_without_cupy_the_cpu_is_used_and_the_user_is_told_once(on_gpu, monkeypatch):
     absent = cuda.Problem("CuPy is not installed.", cuda._INSTALL, absent=True)
     monkeypatch.setattr(cuda, "_driver_problem", lambda: absent)
-    with pytest.warns(UserWarning, match=r"copied to the CPU.*gpuwedge\[cuda12\]"):
+    with pytest.warns(UserWarning, match=r"copied to the CPU.*cupy-cuda12x"):
         found = gw.two_sample_test(on_gpu(X), on_gpu(Y), **OPTIONS)
     assert found.backend in ("numba", "numpy")
     assert found == gw.two_sample_test(on_gpu(X), on_gpu(Y), **OPTIONS)

@@ -147,6 +147,7 @@ def test_images_are_projected_and_noise_is_not(rng):
         assert (search._screen(16, 0)._coordinates.shape[1] < 300) == narrow
 
 
+@pytest.mark.slow
 def test_the_kernel_is_right_for_plain_sse2(tmp_path):
     code = """if True:
         import numpy as np, gpuwedge as gw

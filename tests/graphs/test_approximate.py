@@ -102,6 +102,7 @@ ORDERED = {  # the first half is sample 1, so a graph that follows the row order
 
 
 @pytest.mark.parametrize("name", ORDERED)
+@pytest.mark.slow
 def test_row_order_does_not_leak_the_labels(name):
     trials, scores = 120, []
     for seed in range(trials):

@@ -189,6 +189,7 @@ def test_boruvka_holds_no_square_matrix(rng):
 
 
 @pytest.mark.parametrize("backend", ["auto", "numpy"])
+@pytest.mark.slow
 def test_a_memory_map_streams_without_a_copy(tmp_path, rng, backend):
     stack = np.lib.format.open_memmap(tmp_path / "stack.npy", "w+", np.uint8, (300, 256, 256))
     stack[:] = rng.integers(256, size=stack.shape, dtype=np.uint8)

@@ -99,6 +99,7 @@ def test_each_part_is_its_plain_definition(sizes, d, rng):
 
 @quiet
 @pytest.mark.parametrize(("kind", "groups"), [*((kind, 2) for kind in KINDS), ("strata", 3)])
+@pytest.mark.slow
 def test_the_level_is_exact_over_all_labellings(kind, groups, form, rng):
     labels, design = small_design(kind, groups, rng)
     if groups == 3:

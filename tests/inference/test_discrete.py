@@ -90,6 +90,7 @@ def test_all_back_ends_agree_bit_for_bit(place, rng):
     assert np.array_equal(*(r.tests["maxtype"].null_distribution for r in (found, expected)))
 
 
+@pytest.mark.slow
 def test_the_level_holds_on_very_unequal_sizes(rng):
     pvalues = []
     for seed in range(400):
@@ -100,6 +101,7 @@ def test_the_level_holds_on_very_unequal_sizes(rng):
 
 
 @pytest.mark.parametrize("design", ["none", "strata", "subjects"])
+@pytest.mark.slow
 def test_many_rows_of_few_values_need_little_memory(design, rng):
     x, y = rng.integers(10, size=(2, 50_000, 2))
     options = {} if design == "none" else {design: np.arange(100_000) // 2}

@@ -116,6 +116,7 @@ def test_more_groups_than_a_byte_can_number(rng):
     assert found.observed[np.triu_indices(300)].sum() == len(graph.edges)
 
 
+@pytest.mark.slow
 def test_the_level_holds_on_ties_and_very_unequal_sizes(rng):
     labels, pvalues = np.repeat([0, 1, 2], [3, 12, 120]), []
     for seed in range(400):

@@ -123,6 +123,7 @@ def test_row_order_changes_no_dense_statistic(seed):
 
 
 @pytest.mark.parametrize("case", ["ties", "heavy", "unequal", "strata", "subjects"])
+@pytest.mark.slow
 def test_the_level_holds(case, form, rng):
     pvalues = []
     for seed in range(120):
@@ -310,4 +311,5 @@ def test_the_dense_form_holds_one_matrix(rng):
     gw.multiscale_test(x, y, n_resamples=9, working_memory="16MB", backend="numpy")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < (8 + 2) * 3000**2 + 16e6  # the lengths, their 16-bit weights, and the budget
+    # The lengths and their 16-bit weights, 1 kB a row for the graph, and the budget.
+    assert peak < (8 + 2) * 3000**2 + 1000 * 3000 + 16e6

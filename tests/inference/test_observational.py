@@ -29,6 +29,7 @@ COUNTS = RNG.poisson(np.outer(1 + 2 * GROUP, np.geomspace(0.05, 9, 30)))
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_level_holds_under_confounding(case, rng):
     pvalues = []
     for seed in range(60):

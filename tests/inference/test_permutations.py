@@ -128,6 +128,7 @@ def test_the_level_holds_on_tied_data_with_x_before_y(kind, rng):
 
 
 @pytest.mark.parametrize("design", ["strata", "subjects"])
+@pytest.mark.slow
 def test_restricting_the_null_mends_false_discoveries(design, rng):
     plain, restricted = [], []
     if design == "strata":  # two sites, each with mostly one group

@@ -58,9 +58,11 @@ def test_moments_equal_the_definition(seed, sizes, rows, size, largest):
     stratum = np.repeat(np.arange(len(sizes)), sizes)
     first = np.append(rng.random(len(stratum) - 5) < 0.4, [True, False, True, False, False])
     subject = rng.permutation(np.repeat(range(len(first)), rng.integers(1, rows + 1, len(first))))
-    design = as_design(
-        as_samples(as_factor("labels", first[subject], len(subject))), stratum[subject], subject
+    labels, *blocks = (
+        as_factor("given", values, len(subject))
+        for values in (first[subject], stratum[subject], subject)
     )
+    design = as_design(as_samples(labels), *blocks)
     # Edges among a few subjects of each stratum, so that they meet, repeat and loop.
     few = np.flatnonzero(subject - np.searchsorted(stratum, stratum[subject]) < 4)
     pairs = rng.permutation(list(combinations(rng.permutation(few)[:10], 2)))

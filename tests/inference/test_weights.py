@@ -146,6 +146,7 @@ def test_equal_weights_change_nothing_and_only_they_have_a_corrected_pvalue(rng)
     assert uneven.tests["weighted"].pvalue_corrected is None
 
 
+@pytest.mark.slow
 def test_the_level_holds_on_ties_and_very_unequal_sizes(rng):
     pvalues = []
     for seed in range(400):

@@ -47,6 +47,7 @@ def test_the_scale_of_the_data_changes_no_edge(place, algorithm, power, rng):
     assert np.array_equal(scaled.lengths, plain.lengths * 2.0**power)
 
 
+@pytest.mark.slow
 def test_identical_rows_reject_no_more_than_the_level():
     zeros = np.zeros((20, 3))
     results = (gw.two_sample_test(zeros, zeros, n_resamples=99, rng=seed) for seed in range(400))
@@ -54,6 +55,7 @@ def test_identical_rows_reject_no_more_than_the_level():
 
 
 @pytest.mark.parametrize("backend", ["auto", "numpy"])
+@pytest.mark.slow
 def test_a_long_path_where_n_squared_passes_32_bits(backend):
     # A path that winds to and fro has small whole coordinates, which take one pass in float32.
     lap = [[1, 0]] * 298 + [[0, 1]] * 2 + [[-1, 0]] * 298 + [[0, 1]] * 2

@@ -54,6 +54,7 @@ def test_equalizing_is_the_stratified_test_on_the_rows_kept(first, second, seed)
     assert result.graph == gw.build_graph(np.vstack([x, y])[result.rows], rng=seed)
 
 
+@pytest.mark.slow
 def test_equalizing_holds_the_level_where_the_default_does_not():
     trials, rng = 200, np.random.default_rng(0)
     rejected = []

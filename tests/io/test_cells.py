@@ -81,7 +81,7 @@ def test_missing_labels_keys_and_extras_are_named(capsys, monkeypatch):
     assert found == expected(np.delete(COUNTS, 5, axis=0), np.delete(GROUPS, 5))
     assert "'layers/logs', 'obsm/X_pca'" in run(capsys, "study.h5ad --group batch --key umap", 2)[1]
     monkeypatch.setitem(sys.modules, "anndata", None)
-    assert "gpuwedge[cells]" in run(capsys, "study.h5ad --group batch", 2)[1]
+    assert "pip install anndata h5py" in run(capsys, "study.h5ad --group batch", 2)[1]
 
 
 def write_10x(name, rows, genes):

@@ -187,6 +187,7 @@ def test_formatting_far_out_in_a_workbook_costs_nothing():
     assert json.loads(done.stdout)["sizes"] == [20, 20]
 
 
+@pytest.mark.slow
 def test_a_file_that_unpacks_too_far_is_refused_within_the_cap():
     Path("t.csv.gz").write_bytes(gzip.compress(b"1,2\n" * 2_500_000) * 300)
     done = under_a_memory_cap("test", "t.csv.gz", "t.csv.gz")

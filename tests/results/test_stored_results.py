@@ -53,6 +53,19 @@ def newer_results():
     }
 
 
+def newest_results():
+    """What version 4 added or changed. Its pickle holds these, with their `to_dict()` and text."""
+    node = np.arange(48)
+    images = (node[:, None, None] ** 2 * np.arange(1, 7).reshape(2, 3) + node[:, None, None]) % 53
+    images[node % 3 == 0, 1, 2] += 60
+    options = {"n_resamples": 199, "rng": 1, "backend": "numpy"}
+    design = {"pairs": 0, "by": node // 24, "covariates": {"age": node % 5 * 10.0}}
+    return {
+        "compare": gw.compare(images, node % 3, **design, **options),
+        "multiscale": gw.multiscale_test(images[::3], images[1::3], standardize=True, **options),
+    }
+
+
 def nearly(value):
     """Tails come from the system's and SciPy's functions, whose last digits may differ."""
     if isinstance(value, dict):
@@ -101,6 +114,24 @@ def test_pickles_of_version_3_open_whole():
             plain
         )
         assert scores is None or stored.local_scores.tolist() == nearly(scores)
+
+
+def test_pickles_of_version_4_open_whole():
+    cases, fresh = stored_cases(4), newest_results()
+    for case, (stored, plain, text) in cases.items():
+        assert (type(stored), stored.version) == (type(fresh[case]), "0.2.0")
+        assert known_keys(stored.to_dict(), plain) == nearly(plain)
+        assert (stored.pvalue, str(stored)) == (fresh[case].pvalue, text)
+    stored, fresh = cases["compare"][0], fresh["compare"]
+    image = stored.subsets[1].pairs[1, 0].features.to_image("pvalue_adjusted")
+    assert np.array_equal(image, fresh.subsets[1].pairs[1, 0].features.to_image("pvalue_adjusted"))
+    assert np.array_equal(stored.observations.pvalue_adjusted, fresh.observations.pvalue_adjusted)
+
+
+def test_a_graph_file_of_format_3_opens_whole():
+    stored = gw.Graph.load(DATA / "graph-v3.npz")
+    assert stored == newest_results()["multiscale"].graph
+    assert (stored._origin.standardized, stored._origin.release) == (True, "0.2.0")
 
 
 def test_a_graph_file_of_format_2_opens_whole():

@@ -4,6 +4,8 @@ A row's *bound* is a length and a hash. An edge is within it if it does not come
 order of edges.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gpuwedge._backends.cpu import simd
@@ -16,7 +18,7 @@ _AHEAD = 2  # lists between a prefetch and its use
 
 
 @inline
-def _within(length: float, hashed: np.uint64, bound: float, bound_hash: np.uint64) -> bool:
+def _within(length: float, hashed: np.uint64, bound: float, bound_hash: np.uint64) -> Any:
     return (length < bound) | ((length == bound) & (hashed <= bound_hash))
 
 

@@ -12,12 +12,13 @@ from gpuwedge._backends.cuda.memory import available
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, device_kind
+from gpuwedge._core.messages import install_command
 from gpuwedge._core.run import Run, is_out_of_memory
 from gpuwedge._core.threads import import_whole
 
 _INSTALL = (
-    'Install one of "gpuwedge[cuda12]" and "gpuwedge[cuda13]", to match the CUDA version that '
-    "nvidia-smi shows."
+    f"If nvidia-smi shows CUDA 12, run: {install_command('cuda12')}. "
+    f"For CUDA 13, run: {install_command('cuda13')}."
 )
 _LEAST_MEMORY = 2**19  # bytes, below which a device counts as full
 

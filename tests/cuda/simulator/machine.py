@@ -81,9 +81,13 @@ def _empty_the_pools():
 @contextmanager
 def simulated(**settings):
     """Yield the machine with some settings, with nothing cached and nothing counted."""
+    import cupy
+
     machine = the_machine()
     _empty_the_pools()
+    free, total = cupy.cuda.Device(0).mem_info
     machine.set(**settings)
+    machine.settings.total += total - free  # what earlier tests still hold does not count
     machine.count_afresh()
     try:
         yield machine
