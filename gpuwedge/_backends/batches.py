@@ -180,7 +180,9 @@ class BatchCounter:
         self.threads = self._edges.threads
         least = BLOCK if self._groups == 1 else 32
         fitting = backend.memory // (8 * self.threads * job.n_units)
-        wanted = min(backend.tile_edge, fitting, self._edges.batch * self._groups) // self._groups
+        # A batch costs a GPU the same launches whatever its size, so there many groups get room.
+        widest = backend.tile_edge * (min(self._groups, 32) if backend.name == "cupy" else 1)
+        wanted = min(widest, fitting, self._edges.batch * self._groups) // self._groups
         self.batch = least * max(1, wanted // least)
 
     def drawn(self, start: int, stop: int) -> Batch:

@@ -101,8 +101,9 @@ def _describe(path: str, data: io.Dataset, distances: bool) -> list[str]:
     shape = data.values.shape[1:]
     layout = f" ({' x '.join(map(str, shape))})" if len(shape) > 1 else ""
     features = f"{counted(len(data), 'row')} of {counted(math.prod(shape), 'feature')}{layout}"
-    notes = (note for note in data.notes if note != data._matrix_note)  # the result has that one
-    return [" ".join([f"Read {path}: {'a distance matrix' if distances else features}.", *notes])]
+    return [
+        " ".join([f"Read {path}: {'a distance matrix' if distances else features}.", *data.notes])
+    ]
 
 
 def _merge_spellings(factor: Factor, what: str, said: list[str]) -> Factor:

@@ -79,9 +79,8 @@ def test_a_thousand_groups_take_few_launches():
 @pytest.mark.filterwarnings("ignore::gpuwedge.DesignWarning")
 def test_nor_does_compare_launch_for_each_group():
     with gpu(total=16 * 10**9, dry=True) as machine:
-        labels, parts = (np.arange(2000) % 1000).astype(str), ["near_location", "feature_location"]
-        gw.compare(gaussian(2000, 3), labels, parts=parts, rng=0, backend="cupy")
-        assert len(machine.launches) <= 20_000
+        gw.compare(gaussian(2000, 3), (np.arange(2000) % 1000).astype(str), rng=0, backend="cupy")
+        assert len(machine.launches) <= 25_000  # for eight parts and three maps
 
 
 def test_many_groups_give_the_cpus_result():

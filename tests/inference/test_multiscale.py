@@ -202,6 +202,7 @@ def test_the_result_prints_pickles_and_draws(tmp_path, capsys, rng):
 
 
 @pytest.mark.parametrize("kind", ["plain", "strata", "subjects"])
+@pytest.mark.slow
 def test_the_level_is_exact_over_all_labellings(kind, form, rng):
     labels, design = small_design(kind, 2, rng)
     data = rng.standard_cauchy((len(labels), 2))
