@@ -28,8 +28,10 @@ CASES = [
     *({"number": number, "confounding": WEAK} for number in (1, 8)),
     *({"design": a} for a in ("three groups", "sites", "subjects", "precomputed")),
     {"shape": (60, 100_000)},
-    {"shape": (60, 100_000), "number": 8, "acts": "not at all"},
-    *({"shape": (20_000, 6), "acts": a} for a in ("with a kink", "on the variance")),
+]
+COSTLY_CASES = [  # and their share of the trials
+    ({"shape": (60, 100_000), "number": 8, "acts": "not at all"}, 0.3),
+    *(({"shape": (20_000, 6), "acts": a}, 0.1) for a in ("with a kink", "on the variance")),
 ]
 
 
@@ -101,8 +103,7 @@ def _name(case):
 def main():
     parser = argparse.ArgumentParser("python -m bench.covariates", description=__doc__)
     parser.add_argument("--trials", type=int, default=1000)
-    parser.add_argument("--large", type=int, default=200, help="trials of the two large shapes")
-    trials, large = parser.parse_args().trials, parser.parse_args().large
+    trials = parser.parse_args().trials
     about = ["the covariates act", "number, confounding", "shape", "design"]
 
     def powers():
@@ -117,9 +118,9 @@ def main():
             yield *_name(case), f"{ours:.2f}", f"{plain:.2f}", f"{ours / plain:.2f}"
 
     def levels():
-        for case in CASES:
-            if times := large if "shape" in case else trials:
-                yield *_name(case), f"{times:,}", *rates(null, times, **USUAL | case).round(3)
+        for case, share in [*((case, 1) for case in CASES), *COSTLY_CASES]:
+            times = max(1, round(trials * share))
+            yield *_name(case), f"{times:,}", *rates(null, times, **USUAL | case).round(3)
 
     with rejection_rates() as rates:
         table([*about, "trials", "test", "any feature", "refused"], levels())

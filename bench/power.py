@@ -61,7 +61,9 @@ def all_tests(trial, name, m, n):
 
 
 def published(trial, name):
-    return [_compare(PUBLISHED[name][0](np.random.default_rng(trial)), 500, trial).pvalue]
+    data, options = PUBLISHED[name][0](np.random.default_rng(trial)), _options(trial)
+    # The published tests are not on these draws, so nothing calls for so few resamples here.
+    return [gw.compare(data, np.arange(1000) < 500, **options | {"n_resamples": 999}).pvalue]
 
 
 def growing(trial, n):
@@ -129,7 +131,7 @@ def main():
 
     def against_published():
         for name, (_, theirs) in PUBLISHED.items():
-            ours = rates(published, trials // 2, name=name)[0]
+            ours = rates(published, trials, name=name)[0]
             yield name, f"{ours:.2f}", theirs, f"{ours / theirs:.2f}"
 
     def levels():
@@ -144,12 +146,12 @@ def main():
             power,
         ),
         "published": (
-            [f"500/500, {trials // 2} trials", "compare", "published", "ratio"],
+            [f"500/500, {trials} trials", "compare", "published", "ratio"],
             against_published,
         ),
         "growing": (
-            [f"rows, {trials // 8} trials", "shift", "few features"],
-            lambda: ([n, *rates(growing, trials // 8, n=n).round(2)] for n in sizes),
+            [f"rows, {trials // 10} trials", "shift", "few features"],
+            lambda: ([n, *rates(growing, trials // 10, n=n).round(2)] for n in sizes),
         ),
         "level": (
             ["no difference", "trials", "test", "any feature", "any q-value", "any observation"],
