@@ -1,10 +1,10 @@
 """Do samples come from the same distribution? Graph-based tests, on a CPU or a GPU.
 
-`compare`           two or more groups: whether they differ, where, and after allowing for what
-`two_sample_test`   two samples, by the weighted edge-count test of Chen, Chen and Su
-`multiscale_test`   two samples, by that and the energy test together
-`discrete_test`     two samples with many repeated rows
-`k_sample_test`     more than two samples
+- `compare`: two or more groups: whether they differ, where, and after allowing for what
+- `two_sample_test`: two samples, by the weighted edge-count test of Chen, Chen and Su
+- `multiscale_test`: two samples, by that and the energy test together
+- `discrete_test`: two samples with many repeated rows
+- `k_sample_test`: more than two samples
 
 `build_graph` and `edge_count_test` are the two halves of `two_sample_test`, and `sweep_k` tries
 every k at once. `gpuwedge.io` reads files, and `gpuwedge.plot` draws results.

@@ -179,6 +179,7 @@ def _compare_once(study: Study, choices: Choices) -> Comparison:
             distances = all_distances(lengths, call.keys.landmarks)
         material = Material(units, graph, distances)
         forms = {part.name: part.prepare(material) for part in parts if not part.needs_features}
+        material.distances = distances.without_bytes()
         return material, forms, summary
 
     def score() -> Scores | None:

@@ -55,6 +55,12 @@ class Distances(NamedTuple):
     def landmarks(self) -> int | None:
         return None if self.lengths is not None else self.closeness.shape[1]
 
+    def without_bytes(self) -> "Distances":
+        """Let go of what the landmarks gave, once the forms have their own copies of it."""
+        if self.lengths is not None:
+            return self
+        return self._replace(coordinates=None, closeness=np.empty((0, self.closeness.shape[1])))
+
 
 def all_distances(lengths: Host, key: np.uint64) -> Distances:
     """Take the whole matrix, which is changed."""

@@ -1,6 +1,5 @@
 """Running all forms on the same labellings."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -66,14 +65,17 @@ def _statistic(form: Form, batch: Batch) -> float:
 
 
 def run_forms(
-    forms: Mapping[str, Form],
+    forms: dict[str, Form],
     graph: WeightedEdges,
     design: Design,
     null: Null,
     engine: Engine,
     run: Run,
 ) -> Findings:
-    """Compute each form under the true labels and under the null's."""
+    """Compute each form under the true labels and under the null's.
+
+    A map's form is replaced in ``forms`` by its sorted copy, so that not both are held.
+    """
     batch = _observed_batch(graph, design, PortableBackend(Run(working_memory=run.working_memory)))
 
     def observe(form: Form) -> float:
@@ -83,16 +85,14 @@ def run_forms(
             )
         return _statistic(form, batch)
 
-    ready: dict[str, Form] = {}
     steps: dict[str, StepDown] = {}
     for name, form in forms.items():
         if isinstance(form, Largest | Enhanced):
-            form = form.mapped(batch)
+            forms[name] = form = form.mapped(batch)
             assert form.steps is not None
             steps[name] = form.steps
-        ready[name] = form
-    tails = _Forms(tuple(ready.values()), null.size, sum(own.n_hits for own in steps.values()))
-    observed = {name: observe(form) for name, form in ready.items()}
+    tails = _Forms(tuple(forms.values()), null.size, sum(own.n_hits for own in steps.values()))
+    observed = {name: observe(form) for name, form in forms.items()}
     if batch.groups == 1:
         edges = count_job([graph], design.unit_of, null.labelling())
     else:
@@ -103,7 +103,7 @@ def run_forms(
     hits = np.split(tally.hits, np.cumsum([own.n_hits for own in steps.values()]))
     return Findings(
         observed,
-        dict(zip(ready, tally.kept, strict=True)),
+        dict(zip(forms, tally.kept, strict=True)),
         {
             name: own.values(counts, null)
             for (name, own), counts in zip(steps.items(), hits, strict=False)

@@ -45,7 +45,7 @@ class _Standardized:
         found = np.empty((self._units.size, matrix.shape[1]), np.float32)
         for span in spans(len(found), max(64, ENTRIES // len(scaled))):
             found[span] = self._columns[:, span].T.astype(np.float32) @ scaled
-        for span in spans(found.shape[1], max(16, ENTRIES // len(found))):
+        for span in spans(found.shape[1], max(4, ENTRIES // len(found))):
             found[:, span] = self._units.centred(found[:, span].astype(np.float64))
         return found
 
@@ -91,7 +91,8 @@ def prepare(material: Material) -> Pairs | Squares:
     root = _inverse_root(gram, scores).astype(np.float32)
     for span in rows:
         along[span] = along[span] @ root
-    pieces = [units.rounded(along[:, a]) for a in spans(len(root), max(8, ENTRIES // len(along)))]
+    pieces = [units.rounded(along[:, a]) for a in spans(len(root), max(4, ENTRIES // len(along)))]
+    del along  # it is as large as the data
     columns, steps = map(np.concatenate, zip(*pieces, strict=True))
     return Squares.of(columns, steps.astype(np.float64) ** 2, units)
 
