@@ -40,7 +40,8 @@ def run_command(line):
 
 
 def marked(page):
-    marks = {"gpu.md": pytest.mark.gpu, "cluster.md": pytest.mark.slow}
+    slow = pytest.mark.slow
+    marks = {"gpu.md": pytest.mark.gpu, "cluster.md": slow, "single-cell.md": slow}
     return pytest.param(page, marks=marks.get(page.name, ()))
 
 

@@ -40,6 +40,7 @@ def test_metrics_equal_scipys_and_have_the_same_bits_everywhere(place, metric, d
 @pytest.mark.parametrize(
     "dtype", ["int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32"]
 )
+@pytest.mark.slow
 def test_every_dtype_gives_the_distances_of_its_values(place, dtype, rng):
     whole = np.dtype(dtype).kind != "f"
     limits = (np.iinfo(dtype).min, np.iinfo(dtype).max) if whole else (-(2**30), 2**30)
@@ -71,6 +72,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("budget", [None, "60kB"])
+@pytest.mark.slow
 def test_every_form_of_input_gives_the_same_result(form, budget, rng):
     x, y = rng.integers(-9, 9, size=(2, 20, 72)) / 8 * (rng.random(72) < 0.6)
     expected = gw.two_sample_test(x, y, n_resamples=99, rng=0)
@@ -78,6 +80,7 @@ def test_every_form_of_input_gives_the_same_result(form, budget, rng):
         assert gw.two_sample_test(*pair, n_resamples=99, rng=0, working_memory=budget) == expected
 
 
+@pytest.mark.slow
 def test_samples_of_different_dtypes(place, rng):
     x, y = rng.integers(9, size=(40, 5), dtype=np.uint8), rng.normal(4, size=(30, 5))
     graph = place.two_sample(x, y, n_resamples=9, rng=0).graph

@@ -131,6 +131,7 @@ def test_the_graph_is_that_of_exact_distances(kind, rng):
 
 
 @pytest.mark.parametrize("kind", ["outliers", "offset", "far twins", "binary", "tiny"])
+@pytest.mark.slow
 def test_approximate_blocks_agree_with_the_float32_path(kind, monkeypatch, rng):
     monkeypatch.setattr("gpuwedge._graphs.approximate.BLOCK", 100)
     data = KINDS[kind](rng, 900, 9)

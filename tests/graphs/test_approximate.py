@@ -33,6 +33,7 @@ def assert_spanning(graph):
 
 
 @pytest.mark.parametrize("name", DATA)
+@pytest.mark.slow
 def test_each_layer_spans_all_rows_whatever_the_threads_and_the_budget(name):
     need("numba")
     options = {"k": 3, "approximate": True, "rng": 0}

@@ -42,6 +42,7 @@ def test_nearest_neighbours_are_exact(place, name):
 
 @pytest.mark.parametrize("name", LARGER)
 @pytest.mark.parametrize("tree", [False, True])
+@pytest.mark.slow
 def test_threads_tiles_and_the_tree_change_nothing(name, tree, monkeypatch):
     need("numba")
     monkeypatch.setattr(search, "prefers_tree", lambda n, d: tree)

@@ -118,6 +118,7 @@ def test_null_moments_match_the_formulas_at_large_n(m, design, rng):
 
 
 @pytest.mark.parametrize("kind", ["mst", "knn"])
+@pytest.mark.slow
 def test_the_level_holds_on_tied_data_with_x_before_y(kind, rng):
     pvalues = []
     for seed in range(300):
