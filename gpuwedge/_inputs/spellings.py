@@ -2,10 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
-from gpuwedge._inputs.names import Names, fold, stem
+from gpuwedge._inputs.names import Names, fold, stem, without_extension
 
 # A word and its separator, as in "sub-A7"; or all that comes before the digits, as in "S007".
 _PREFIXES = re.compile(r"[^\W\d_]+[-_ .:]"), re.compile(r"\D+(?=\d)")
@@ -25,22 +24,32 @@ def _without_prefixes(names: list[str]) -> Iterator[list[str]]:
                 yield [stem(name.removeprefix(prefix)) for name in names]
 
 
-def _path_end(parts: int, name: str) -> str:
-    *folders, file = re.split(r"[/\\]+", name)[-parts:]
-    return "/".join([*map(fold, folders), stem(file)])
+def _ends(names: Names, parts: int) -> list[list[str]]:
+    """Return the last few parts of each path."""
+    return [re.split(r"[/\\]+", name)[-parts:] for name in names.text]
+
+
+def _bare(ends: list[list[str]]) -> list[str]:
+    return [without_extension("/".join(end)) for end in ends]
+
+
+def _loose(ends: list[list[str]]) -> list[str]:
+    return ["/".join([*map(fold, folders), stem(file)]) for *folders, file in ends]
 
 
 def _of_paths(rows: Names, entries: Names) -> Iterator[Spelt]:
     """Entries may give only the end of a file's path, and leave out its extension."""
     depth = max(len(re.findall(r"[/\\]+", name)) for name in entries.text) + 1
-    ways: list[Callable[[str], str]] = [lambda name: "/".join(re.split(r"[/\\]+", name)[-depth:])]
+    own, theirs = _ends(rows, depth), _ends(entries, depth)
+    yield list(map("/".join, own)), list(map("/".join, theirs)), False
     for parts in range(min(depth, _FOLDERS_COMPARED), 0, -1):
-        spell = partial(_path_end, parts)
-        # Leaving out a folder that the entries name must not make two files one.
-        if parts == depth or len(set(map(spell, rows.text))) == len(rows):
-            ways.append(spell)
-    for way in ways:
-        yield list(map(way, rows.text)), list(map(way, entries.text)), False
+        own, theirs = _ends(rows, parts), _ends(entries, parts)
+        # Neither a looser spelling nor leaving out a folder that the entries name may make two
+        # files one, as it would of "1.1.png" and "1.10.png".
+        distinct = len(set(_bare(own))) if parts == depth else len(rows)
+        for spell in (_bare, _loose):
+            if len(set(names := spell(own))) == distinct:
+                yield names, spell(theirs), False
 
 
 def spellings(rows: Names, entries: Names, prefixes: bool = True) -> Iterator[Spelt]:

@@ -33,7 +33,10 @@ WRITTEN_VECTORS = (
     "holds vectors that are written as text or as Spark's structs. Save them as a Parquet column "
     "of plain lists (in Spark, with vector_to_array), or with one column for each entry."
 )
-_WRITTEN_VECTOR = re.compile(r"(array\(|\(\d+,)?[\[({]\s*[-+]?[\d.]+(e[-+]?\d+)?[ ,;]|\{'type': \d")
+_WRITTEN_VECTOR = re.compile(
+    r"(array\(|\(\d+,)?[\[({]\s*[-+]?[\d.]+(e[-+]?\d+)?[ ,;]"  # a list, as text
+    r"|\{'(type|size|indices|values)': "  # a struct, whose fields may come in any order
+)
 _INSTEAD = "Encode it as numbers, use metric='gower' for categories, or pass a callable metric."
 _ROUNDING_SHARE = 1000  # rounding may be one part in this many of the usual gap between values
 

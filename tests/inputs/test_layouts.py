@@ -32,6 +32,8 @@ IDS = {
     "integers": [str(100307 + 37 * i) for i in range(N)],
     "zeros": [f"{3 * i + 2:04}" for i in range(N)],
     "decimals": [f"1.{i + 1}" for i in range(N)],  # 1.1 and 1.10 are two people
+    "paddings": [f"{i // 2 + 1:0{3 + i % 2}}" for i in range(N)],  # and so are 001 and 0001
+    "cases": [f"{'aA'[i % 2]}{i // 2}" for i in range(N)],
     "qiita": [f"10317.{i + 1:06}" for i in range(N)],
     "exponents": [f"{i % 6 + 1}E{i // 6}" for i in range(N)],
     "long": [str(123456789012345600 + i) for i in range(N)],
@@ -45,8 +47,8 @@ CHANGES = {
     "none": lambda ids: ids,
     "prefix": lambda ids: [f"sub-{name}" for name in ids],
     "float": lambda ids: [f"{name}.0" for name in ids],
-    "changed": lambda ids: [*ids[:5], "77777", *ids[6:]],
-    "missing": lambda ids: [*ids[:5], None, *ids[6:]],
+    "changed": lambda ids: [*ids[:9], "77777", *ids[10:]],
+    "missing": lambda ids: [*ids[:9], None, *ids[10:]],
     "other": lambda ids: [f"q{at}z" for at in range(N)],
 }
 
@@ -155,18 +157,13 @@ def test_a_table_and_its_labels(kind, data_side, label_side, change, one_heading
         check(by_python(read_and_test), agree)
 
 
-@settings(max_examples=100)
-@given(
-    st.sampled_from([kind for kind in IDS if kind not in SESSIONS]),
-    st.sampled_from(["both names", "header", "first column", "folder", "pattern"]),
-    st.permutations(range(N)),
-    sides([".csv", ".parquet"]),
-    CHANGED,
-)
-def test_distances_or_files_and_their_labels(kind, form, order, label_side, change):
+@pytest.mark.parametrize("form", ["both names", "header", "first column", "folder", "pattern"])
+@pytest.mark.parametrize("kind", [kind for kind in IDS if kind not in SESSIONS])
+@settings(max_examples=2)
+@given(order=st.permutations(range(N)), label_side=sides([".csv", ".parquet"]))
+def test_distances_or_files_and_their_labels(kind, form, order, label_side):
     ids = [IDS[kind][at] for at in order]
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        labels = write(labels_of(label_side, kind, change), f"l{label_side.suffix}")
         if form in ("folder", "pattern"):
             for name, row in zip(ids, DATA[order], strict=True):
                 path = Path(f"ds/{name}.npy" if form == "folder" else f"ds/{name}/scan.npy")
@@ -177,4 +174,6 @@ def test_distances_or_files_and_their_labels(kind, form, order, label_side, chan
             distances = pd.DataFrame(gw.pairwise_distances(DATA[order]), ids, ids)
             distances.to_csv("d.csv", header=form != "first column", index=form != "header")
             source = ["--distances", "d.csv"]
-        check(by_command(*source, "--labels", labels), change == "none")
+        for change in CHANGES:
+            labels = write(labels_of(label_side, kind, change), f"l{label_side.suffix}")
+            check(by_command(*source, "--labels", labels), change == "none")
