@@ -6,5 +6,6 @@ makes sure that each value is a real number that float64 can stand for. `data` l
 features of several samples, and stacks them as `rows.Rows`.
 
 Labels, strata and subjects give one value for each row. `join.match_rows` decides which value
-belongs to which row, by name or by order. `design` then describes how labels may be permuted.
+belongs to which row, by name or by order, and `keys` finds the columns that hold the names.
+`design` then describes how labels may be permuted.
 """

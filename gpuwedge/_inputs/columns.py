@@ -11,7 +11,7 @@ from gpuwedge._core.messages import InputWarning, listing, warn
 from gpuwedge._inputs.annotated import is_annotated
 from gpuwedge._inputs.containers import Axis, Observations, of_annotated, unpack
 from gpuwedge._inputs.frames import Frame, as_frame, refuse_repeats
-from gpuwedge._inputs.join import key_columns
+from gpuwedge._inputs.keys import key_columns
 from gpuwedge._inputs.labels import as_factor, is_categorical, names_in
 from gpuwedge._inputs.names import Names, id_likeness, is_id_title
 

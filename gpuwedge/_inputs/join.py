@@ -8,189 +8,35 @@ that give each row its entry.
 1. Names are compared as text. Then they are compared once more in a looser spelling, which counts
    only if it keeps all names apart, and is noted.
 2. If the key finds every row, the sides are joined. If it finds most, the others are refused.
+   A fault in the surest key never hands the join to a column that matches by chance.
 3. Entries with one name must hold one value. Position never chooses among them in silence.
 4. If the entries have names and the rows have none, they go by order with a warning.
-5. A column of the key is no feature. `key_columns` tells the readers which columns those are.
+5. A column of the key is no feature. `keys.key_columns` tells the readers which columns those are.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import InputWarning, counted, listing, warn
+from gpuwedge._inputs.keys import CONVINCING, PROBED, Key, best_key, find_keys, link_of, says_names
 from gpuwedge._inputs.names import Names, is_id_title, same_title
-from gpuwedge._inputs.spellings import loosely_among, spellings
+from gpuwedge._inputs.spellings import loosely_among
 
-_CONVINCING = 6  # distinct numbers that two columns do not share by chance
-_PROBED = 60  # cells of a column that show whether it is worth comparing whole
 _ALONE = "give the values alone, in the order of the observations (--by-order)"
 
 
-@dataclass(frozen=True, eq=False)
-class _Key:
-    """Some links, and the names that they give as numbers. A row that no entry names has -1."""
-
-    links: tuple[tuple[Names, Names], ...]
-    of_rows: Host
-    of_entries: Host
-    loose: bool = False
-
-    @property
-    def rows(self) -> Names:
-        return self.links[0][0]
-
-    @property
-    def entries(self) -> Names:
-        return self.links[0][1]
-
-    @cached_property
-    def places(self) -> Host:
-        """The first entry of each row, or -1."""
-        first = np.unique(self.of_entries, return_index=True)[1]
-        return np.where(self.of_rows < 0, -1, first[self.of_rows])
-
-    @property
-    def complete(self) -> bool:
-        return bool((self.of_rows >= 0).all())
-
-    @property
-    def finds_most(self) -> bool:
-        return bool(2 * np.count_nonzero(self.of_rows >= 0) > len(self.of_rows))
-
-    @cached_property
-    def distinct(self) -> int:
-        """The number of names that both sides have."""
-        return len(np.unique(self.of_rows[self.of_rows >= 0]))
-
-    @cached_property
-    def settles(self) -> bool:
-        """Whether no row has several entries."""
-        return bool((np.bincount(self.of_entries)[self.of_rows[self.of_rows >= 0]] == 1).all())
-
-    @property
-    def one_to_one(self) -> bool:
-        return self.settles and self.distinct == np.count_nonzero(self.of_rows >= 0)
-
-    @property
-    def same_title(self) -> bool:
-        return same_title(self.rows, self.entries)
-
-    @property
-    def strength(self) -> tuple[int, bool, bool]:
-        """Order keys by how surely they are meant. Any two columns that count from 1 match."""
-        rows, shape = self.rows, 2
-        if rows.tentative and not rows.is_text:
-            shape = 0 if rows.is_consecutive else 1 if rows.has_fractions else 2
-        return shape, self.same_title, not rows.tentative or rows.is_text
-
-    def joined(self, other: "_Key") -> "_Key":
-        """Return the key of both keys' columns together."""
-        size = int(other.of_entries.max()) + 1
-        names, of_entries = np.unique(
-            self.of_entries * size + other.of_entries, return_inverse=True
-        )
-        wanted = self.of_rows * size + other.of_rows
-        place = np.searchsorted(names, wanted).clip(max=len(names) - 1)
-        found = (self.of_rows >= 0) & (other.of_rows >= 0) & (names[place] == wanted)
-        links, loose = self.links + other.links, self.loose or other.loose
-        return _Key(links, np.where(found, place, -1), of_entries, loose)
-
-    def agrees_with(self, other: "_Key") -> bool:
-        """Tell whether each row's entry under the other key has the row's name under this one."""
-        both = (self.of_rows >= 0) & (other.places >= 0)
-        return np.array_equal(self.of_entries[other.places[both]], self.of_rows[both])
-
-    def shown(self, side: int, chosen: Host) -> list[str]:
-        """Write the names of some rows (side 0) or entries (side 1)."""
-        columns = (link[side].take(chosen).shown for link in self.links)
-        return [", ".join(cells) for cells in zip(*columns, strict=True)]
-
-
-def _link(rows: Names, entries: Names, prefixes: bool = True) -> _Key:
-    """Compare two columns in the strictest spelling that finds the most rows."""
-    if rows.equals(entries) and rows.is_unique:
-        return _Key(((rows, entries),), np.arange(len(rows)), np.arange(len(rows)))
-    best = None
-    for wanted, listed, loose in spellings(rows, entries, prefixes):
-        number: dict[str, int] = {}
-        of_entries = np.array([number.setdefault(name, len(number)) for name in listed])
-        number.pop("", None)  # an empty cell names nothing
-        of_rows = np.array([number.get(name, -1) for name in wanted])
-        if best is None or (of_rows >= 0).sum() > (best.of_rows >= 0).sum():
-            best = _Key(((rows, entries),), of_rows, of_entries, loose)
-        if best.complete:
-            break
-    assert best is not None
-    return best
-
-
-def _is_meant(link: _Key) -> bool:
-    """Tell whether a link is more than chance. Small numbers match those of many a column."""
-    rows, entries, many = link.rows, link.entries, link.distinct >= _CONVINCING
-    if not rows.tentative:
-        return rows.is_text or link.same_title or many or not entries.tentative
-    if not link.settles:
-        return link.same_title and is_id_title(entries.title)
-    if rows.is_text:
-        return True
-    if link.same_title:
-        return link.one_to_one or not entries.tentative
-    return link.one_to_one and many
-
-
-def _completions(anchor: _Key, links: Sequence[_Key]) -> list[_Key]:
-    """Return the keys that settle a link's repeated names with more columns, such as a session."""
-    others = [a for a in links if a.rows is not anchor.rows and a.entries is not anchor.entries]
-    trusted = [link for link in others if link.same_title or link.rows.is_text]
-
-    def settling(link: _Key) -> bool:
-        both = anchor.joined(link)
-        return both.finds_most and (both.settles if link in trusted else both.one_to_one)
-
-    if not (enough := list(filter(settling, trusted))):
-        whole = anchor
-        for link in sorted(trusted, key=lambda link: link.distinct):
-            if not whole.settles and whole.joined(link).finds_most:
-                whole = whole.joined(link)
-        return [whole] if whole.settles else list(map(anchor.joined, filter(settling, others)))
-    # A measurement that both sides hold settles them too. It has more values than a session.
-    fewest, whole = min(link.distinct for link in enough), anchor
-    for link in enough:
-        whole = whole.joined(link) if link.distinct == fewest else whole
-    return [whole]
-
-
-def _keys(rows: Sequence[Names], entries: Sequence[Names]) -> list[_Key]:
-    """Return each key that may be meant, the surest first."""
-    pairs = [(a, b) for a, b in product(rows, entries) if not (a.counting or b.counting)]
-    links = [link for pair in pairs if (link := _link(*pair)).finds_most]
-    keys = []
-    for link in links:
-        in_blocks = _CONVINCING <= link.distinct <= len(link.of_entries) / 1.5
-        if not link.settles and (_is_meant(link) or in_blocks):
-            keys += _completions(link, links)
-        if _is_meant(link):
-            keys.append(link)
-    return sorted(keys, key=lambda a: (a.strength, a.settles, a.complete, a.distinct), reverse=True)
-
-
-def _best(keys: list[_Key]) -> _Key:
-    """Return the surest key, or one that says the same and more."""
-    surest = keys[0]
-    fuller = (key for key in keys if key.complete and key.settles and surest.agrees_with(key))
-    return next(fuller, surest) if not (surest.complete and surest.settles) else surest
-
-
-def _refuse_rivals(what: str, best: _Key, keys: list[_Key]) -> None:
+def _refuse_rivals(what: str, best: Key, keys: list[Key]) -> None:
     for key in keys:
         on_its_own = key.rows is not best.rows and (key.same_title or key.rows.is_text)
         as_sure = key.strength == best.strength or (key.strength[0] == 2 and on_its_own)
-        if as_sure and key.complete and key.settles and not best.agrees_with(key):
+        as_sure &= key.same_title or key.evidence >= best.evidence
+        faulty = best.by_counting and key.fits and (key.complete or not key.by_counting)
+        could_be = faulty or (key.complete and key.settles)
+        if as_sure and could_be and not best.agrees_with(key):
             titles = dict.fromkeys(a.title or "" for k in (best, key) for a in sum(k.links, ()))
             raise ValueError(
                 f"{what} can be matched to the observations in several ways, by the columns "
@@ -204,9 +50,9 @@ class Match:
     """Which entry belongs to each row. ``what`` is the argument or file that has the entries."""
 
     what: str
-    key: _Key | None = None
+    key: Key | None = None
     """None where they go by order."""
-    doubt: _Key | None = None
+    doubt: Key | None = None
     """Another reading, which going by order has passed over."""
     has_files: bool = False
     """The rows are files, whose order is the reader's and not the user's."""
@@ -223,9 +69,9 @@ class Match:
     @property
     def notes(self) -> tuple[str, ...]:
         """Say so if the names are spelt differently on the two sides."""
-        if self.key is None or not self.key.loose:
+        if self.key is None or not any(self.key.loose):
             return ()
-        found = np.flatnonzero(self.key.places >= 0)[:_PROBED]
+        found = np.flatnonzero(self.key.places >= 0)[:PROBED]
         pairs = zip(
             self.key.shown(0, found), self.key.shown(1, self.key.places[found]), strict=True
         )
@@ -279,7 +125,7 @@ def _doubtful(what: str) -> str:
     )
 
 
-def _mismatch(what: str, key: _Key) -> ValueError:
+def _mismatch(what: str, key: Key) -> ValueError:
     absent = key.shown(0, np.flatnonzero(key.of_rows < 0))
     spare = Match(what, key).spare()
     instead = f" It has {listing(spare, 4)}, which no observation has." if spare else ""
@@ -304,7 +150,7 @@ def _refuse_mismatch(what: str, rows: Sequence[Names], entries: Sequence[Names])
                     f"in, or {_ALONE}."
                 )
     meant = [
-        _link(a, b)
+        link_of(a, b)
         for a, b in product(rows, entries)
         if not (a.counting or b.counting)
         and (not (a.tentative or b.tentative) or (same_title(a, b) and a.is_unique))
@@ -317,11 +163,14 @@ def _by_row_numbers(
     what: str, rows: Sequence[Names], entries: Sequence[Names], from_file: bool
 ) -> Match | None:
     """Match where one side has only row numbers, if the other side has the same numbers."""
-    for a, b in product(rows, entries):
-        if not (a.counting or b.counting) or (a.counting and b.counting and not from_file):
-            continue
-        link = _link(a, b, prefixes=False)
-        if not (link.complete and link.settles):
+    links = [
+        link_of(a, b, prefixes=False)
+        for a, b in product(rows, entries)
+        if a.counting != b.counting or (a.counting and from_file)
+    ]
+    for link in sorted(links, key=lambda link: link.by_counting and not link.entries.counting):
+        a, b = link.rows, link.entries
+        if not (link.complete and (link.settles or (from_file and link.fits))):
             continue
         if from_file and b.counting and a.title:
             if not np.array_equal(link.places, np.arange(len(a))):
@@ -334,10 +183,45 @@ def _by_row_numbers(
             return Match(what)
         part_of_a_frame = b.counting and len(b) > len(a)
         if from_file or part_of_a_frame:
+            if any(other.fits and not link.agrees_with(other) for other in links):
+                warn(
+                    f"{what} has several columns that fit the rows' numbers. It was matched by "
+                    f"{repr(b.title) if b.title else 'the unnamed one'}. If another has the IDs, "
+                    "name it with --id.",
+                    InputWarning,
+                )
             return Match(what, link)
         if link.one_to_one and len(a) == len(b):
             return Match(what, doubt=link)
     return None
+
+
+def _by_repeated_names(what: str, rows: Sequence[Names], entries: Sequence[Names]) -> Match | None:
+    """Match entries that are too few or too many to go by order, as with one for each donor.
+
+    Numbers that repeat, such as ages, are among many a list of IDs. So this is tried last.
+    """
+    pairs = [(a, b) for a, b in product(rows, entries) if not (a.counting or b.counting)]
+    links = [link_of(a, b) for a, b in pairs if len(a) != len(b)]
+    if not (keys := [link for link in links if link.complete and link.fits]):
+        return None
+    best = max(keys, key=lambda key: key.rank)
+    _refuse_rivals(what, best, keys)
+    if not (best.same_title or best.rows.is_text or best.uses_nearly_all):
+        warn(
+            f"{what} was matched to the rows by its column {best.entries.title!r} and their "
+            f"column {best.rows.title!r}, whose numbers may be among the others by chance. If "
+            "these are the IDs, give them one heading.",
+            InputWarning,
+        )
+    return Match(what, best)
+
+
+def _look_like_names(column: Names, rows: Sequence[Names]) -> bool:
+    """Tell a column of names that repeat from one of categories or measurements."""
+    return column.n_distinct >= CONVINCING and (
+        column.is_text or any(loosely_among(column, names) for names in rows if not names.counting)
+    )
 
 
 def _warn_of_order(what: str, rows: Sequence[Names], entries: Sequence[Names], size: int) -> None:
@@ -350,11 +234,8 @@ def _warn_of_order(what: str, rows: Sequence[Names], entries: Sequence[Names], s
         and (has_names or not at or not names.has_fractions or not names.tentative)
     ]
     tell_apart = len(set(zip(*(names.text for names in columns), strict=True))) == size
-    if (
-        columns
-        and len(columns[0]) == size
-        and (tell_apart or any(not a.tentative for a in columns))
-    ):
+    sure = any(not a.tentative or (has_names and _look_like_names(a, rows)) for a in columns)
+    if columns and len(columns[0]) == size and (tell_apart or sure):
         names = max(columns, key=lambda names: (not names.tentative, names.n_distinct))
         warn(
             f"{what} has names, such as {listing(names.text[:2])}, but the observations have "
@@ -365,6 +246,31 @@ def _warn_of_order(what: str, rows: Sequence[Names], entries: Sequence[Names], s
         )
 
 
+def _warn_of_counting(what: str, key: Key, entries: Sequence[Names]) -> None:
+    """Warn if the key may be mere row numbers."""
+    titled = key.same_title or is_id_title(key.rows.title)
+    if key.strength[0] == 0 and not titled and (np.diff(key.places) < 0).any():
+        warn(
+            f"{what} was matched to the rows by its column {key.entries.title!r} and their "
+            f"column {key.rows.title!r}. Any two columns that count would match so. If these "
+            f"are the IDs, give them one heading. If not, {_ALONE}.",
+            InputWarning,
+        )
+    elif key.by_counting and key.complete:
+        for names in entries:
+            named = (says_names(names) and not names.tentative) or (
+                any(key.loose) and names.is_unique
+            )
+            if named and not names.counting and names is not key.entries:
+                warn(
+                    f"{what} was matched to the rows by its column {key.entries.title!r}, which "
+                    f"only counts. It also has names such as {listing(names.text[:2])}, which the "
+                    "observations lack. Name the column of IDs with --id.",
+                    InputWarning,
+                )
+                break
+
+
 def match_rows(
     what: str, entries: Sequence[Names], rows: Sequence[Names], size: int, from_file: bool = False
 ) -> Match:
@@ -373,79 +279,15 @@ def match_rows(
     A file holds row numbers only because someone wrote them, so there they can name rows. Every
     pandas object has them, so there they prove nothing.
     """
-    if keys := _keys(rows, entries):
-        best = _best(keys)
+    if keys := find_keys(rows, entries):
+        best = best_key(keys)
         _refuse_rivals(what, best, keys)
-        titled = best.same_title or is_id_title(best.rows.title)
-        if best.strength[0] == 0 and not titled and (np.diff(best.places) < 0).any():
-            warn(
-                f"{what} was matched to the rows by its column {best.entries.title!r} and their "
-                f"column {best.rows.title!r}. Any two columns that count would match so. If these "
-                f"are the IDs, give them one heading. If not, {_ALONE}.",
-                InputWarning,
-            )
+        _warn_of_counting(what, best, entries)
         return Match(what, best, has_files=any(names.paths for names in rows))
     _refuse_mismatch(what, rows, entries)
     if match := _by_row_numbers(what, rows, entries, from_file):
         return match
+    if match := _by_repeated_names(what, rows, entries):
+        return match
     _warn_of_order(what, rows, entries, size)
     return Match(what)
-
-
-def may_be_key(column: Any, title: str | None, entries: Sequence[Names]) -> bool:
-    """Tell from a column's heading and first cells whether it can be the main column of a key."""
-    probe = Names.of(column[:_PROBED], title)
-    if is_id_title(title) or any(same_title(probe, names) for names in entries):
-        return True
-    varied = probe.is_text or 4 * probe.n_distinct > len(probe)
-    return varied and any(loosely_among(probe, names) for names in entries)
-
-
-def key_columns(
-    columns: Mapping[int, tuple[str | None, Any]],
-    known: Sequence[Names],
-    listed: Sequence[Sequence[Names]],
-) -> dict[int, Names]:
-    """Return those of a table's columns by which some labels know its rows.
-
-    ``columns`` has each one's heading and cells. ``known`` are the rows' other names, and
-    ``listed`` has the names of each file or container of labels.
-    """
-    offered: dict[int, Names] = {}
-
-    def offer(chosen: Iterator[int]) -> None:
-        for c in chosen:
-            if c not in offered:
-                offered[c] = Names.of_column(columns[c][1], columns[c][0])
-
-    used: list[Names] = []
-    for entries in filter(None, listed):
-        offer(c for c, (title, cells) in columns.items() if may_be_key(cells, title, entries))
-        repeated = [names for names in entries if not names.is_unique]
-        links = (_link(a, b) for a, b in product([*known, *offered.values()], repeated))
-        if any(link.finds_most and link.distinct > 2 for link in links):
-            probes = {c: Names.of(cells[:_PROBED]) for c, (_, cells) in columns.items()}
-            offer(c for c in columns if any(loosely_among(probes[c], b) for b in repeated))
-        used += _naming([*known, *offered.values()], entries)
-    return {c: offered[c] for c in sorted(offered) if offered[c] in used}
-
-
-def _naming(rows: Sequence[Names], entries: Sequence[Names]) -> list[Names]:
-    """Return the rows' columns that name them: the key's, and those that say the same."""
-    keys = _keys(rows, entries)
-    found = [a for a, b in product(rows, entries) if same_title(a, b) and not a.tentative]
-    if not keys:
-        return found + [a for a, b in product(rows, entries) if _is_lost_key(a, b)]
-    best = _best(keys)
-    alike = [
-        key for key in keys if len(key.links) == 1 and key.one_to_one and best.agrees_with(key)
-    ]
-    found += [key.rows for key in keys if key.settles and key.rows.is_text and len(key.links) == 1]
-    found += [key.rows for key in alike if not key.rows.has_fractions]
-    is_measurement = best.strength[0] == 1 and any(key.strength[0] != 1 for key in alike)
-    return found if is_measurement else found + [a for a, _ in best.links]
-
-
-def _is_lost_key(rows: Names, entries: Names) -> bool:
-    """Tell two columns that look like one key, though their names disagree."""
-    return same_title(rows, entries) and rows.is_unique and not entries.tentative

@@ -13,7 +13,7 @@ from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import InputWarning, counted, listing, warn
 from gpuwedge._inputs.dates import dates_in
 from gpuwedge._inputs.frames import refuse_repeats
-from gpuwedge._inputs.join import key_columns, may_be_key
+from gpuwedge._inputs.keys import key_columns, may_be_key
 from gpuwedge._inputs.labels import ABSENT
 from gpuwedge._inputs.mixed import encode
 from gpuwedge._inputs.names import Names, id_likeness, is_id_title, is_index_title, stem

@@ -37,6 +37,7 @@ IDS = {
     "qiita": [f"10317.{i + 1:06}" for i in range(N)],
     "exponents": [f"{i % 6 + 1}E{i // 6}" for i in range(N)],
     "long": [str(123456789012345600 + i) for i in range(N)],
+    "bids": [f"sub-{i + 1:02}" for i in range(N)],
     "dates": [f"2024-03-{i + 1:02}" for i in range(N)],
     "two columns": [f"m{i // 2}" for i in range(N)],
     "two numbers": [str(501 + i // 2) for i in range(N)],
@@ -49,6 +50,8 @@ CHANGES = {
     "float": lambda ids: [f"{name}.0" for name in ids],
     "changed": lambda ids: [*ids[:9], "77777", *ids[10:]],
     "missing": lambda ids: [*ids[:9], None, *ids[10:]],
+    "twice": lambda ids: ids,  # one line of the file is repeated
+    "capitals": lambda ids: [name.upper() for name in ids],
     "other": lambda ids: [f"q{at}z" for at in range(N)],
 }
 
@@ -62,12 +65,14 @@ class Side:
     order: list
     suffix: str
     typed: bool
+    numbered: int | None
+    """Where the labels have a column that only counts their lines."""
 
 
 def sides(suffixes):
     orders = st.one_of(st.just(list(range(N))), st.permutations(range(N)))
     kinds = st.sampled_from(HEADINGS), st.integers(0, 3), orders, st.sampled_from(suffixes)
-    return st.builds(Side, *kinds, st.booleans())
+    return st.builds(Side, *kinds, st.booleans(), st.sampled_from([None, 0, 2]))
 
 
 def table(side, kind, ids, columns):
@@ -123,7 +128,12 @@ def check(outcome, names_agree):
 
 
 def labels_of(side, kind, change):
-    return table(side, kind, CHANGES[change](IDS[kind]), {"dx": GROUP})
+    labels = table(side, kind, CHANGES[change](IDS[kind]), {"dx": GROUP})
+    if change == "twice":
+        labels = pd.concat([labels, labels[3:4]], ignore_index=True)
+    if side.numbered is not None and kind != "counting":  # or nothing tells the two apart
+        labels.insert(side.numbered, "line", range(1, len(labels) + 1))
+    return labels
 
 
 KINDS = st.sampled_from(list(IDS))

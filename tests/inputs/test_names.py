@@ -222,3 +222,45 @@ def test_a_label_file_with_other_names_is_refused(run):
     message = run("t.csv --drop subject --labels labels.csv", 2)
     assert "'xs0'" in message
     assert "It has 's" in message
+
+
+@pytest.mark.parametrize("fault", ["mistyped", "twice"])
+def test_a_fault_in_the_ids_never_hands_the_join_to_a_column_that_counts(run, fault):
+    FRAME.set_axis([f"sub-{at + 1:02}" for at in range(N)]).rename_axis("who").to_csv("t.csv")
+    labels = pd.DataFrame({"code": [f"sub-{at + 1:02}" for at in SHUFFLE], "g": GROUP[SHUFFLE]})
+    if fault == "mistyped":
+        labels.loc[5, "code"] = "sub-777"
+    else:
+        labels = pd.concat([labels, labels[5:6]])
+    labels.insert(0, "line", range(1, len(labels) + 1))
+    labels.to_csv("l.csv", index=False)
+    if fault == "mistyped":
+        assert "'sub-777'" in run("t.csv --labels l.csv --group g", 2)
+    else:
+        assert agrees(run("t.csv --labels l.csv --group g"))
+
+
+@pytest.mark.parametrize("repeated", [[], [3]], ids=["once", "a line twice"])
+@pytest.mark.parametrize("donors", [SUBJECT, 101 + np.arange(N) // 2], ids=["text", "numbers"])
+def test_a_dropped_column_finds_labels_with_a_line_for_each_donor(run, donors, repeated):
+    FRAME.assign(donor=donors).to_csv("t.csv", index=False)
+    labels = pd.DataFrame({"who": donors, "g": GROUP}).iloc[SHUFFLE].drop_duplicates()
+    pd.concat([labels, labels.iloc[repeated]]).to_csv("l.csv", index=False)
+    assert agrees(run("t.csv --drop donor --labels l.csv --group g"))
+
+
+def test_ages_among_the_ids_of_a_longer_file_are_no_proof(run, capsys):
+    FRAME.assign(age=20 + np.arange(N) // 2).to_csv("t.csv", index=False)
+    pd.DataFrame({"who": range(1, 97), "g": np.tile(GROUP, 2)}).to_csv("l.csv", index=False)
+    with warnings.catch_warnings(action="default"):
+        main(shlex.split("test t.csv --drop age --labels l.csv --group g --resamples 0"))
+    assert "may be among the others by chance" in capsys.readouterr().err
+
+
+def test_two_levels_of_names_find_their_rows_when_an_entry_stands_twice():
+    levels = [SUBJECT, ["pre", "post"] * (N // 2)]
+    rows = FRAME.set_axis(pd.MultiIndex.from_arrays(levels, names=["who", "session"]))
+    labels = pd.Series(SITE[SHUFFLE], rows.index.rename(["code", "session"]))
+    found = gw.edge_count_test(gw.build_graph(rows, rng=1), labels.iloc[[*SHUFFLE, 3]], **QUICK)
+    right = gw.edge_count_test(gw.build_graph(DATA, rng=1), SITE[SHUFFLE], **QUICK)
+    assert found.statistic == right.statistic
