@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import os
 import re
 import statistics
 import subprocess
@@ -131,9 +132,10 @@ def in_new_process(code):
     """Run code that sets ``found``. Return that, and the process's peak memory in bytes."""
     report = "print(json.dumps([found, memory('VmHWM')]))"
     code = f"from bench.common import *\nfound = None\n{textwrap.dedent(code)}\n{report}"
-    return json.loads(
-        subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True).stdout
-    )
+    # An installed package has its bytecode. Without it, each import would time Python's compiler.
+    env = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+    done = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, env=env)
+    return json.loads(done.stdout)
 
 
 def table(header, rows):

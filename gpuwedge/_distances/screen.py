@@ -43,6 +43,7 @@ _LONGEST = 4096  # coordinates, whose rounding then keeps every row shorter than
 _FAR = 4  # a row is shrunk beyond this times the length that 99% stay within
 _LARGEST_FACTOR = 2.0**300  # the exact sums of rows that are smaller still may underflow
 _CENTRE_ROWS = 33
+_TILE_MEAN = np.full(TILE, 1 / TILE, np.float32)
 _ENTRIES = 2**17  # that are converted at a time
 _TASK = 3 * 10**8  # products: a few milliseconds
 _CELL, _MOST_CELLS, _CELL_FEATURES = 128, 1024, 128
@@ -59,7 +60,8 @@ def _centre(sample: Host) -> tuple[Host, float]:
     """Return a median of some rows, and a power of two that brings them to about length 1."""
     centre = np.sort(sample, axis=0)[len(sample) // 2]
     extents = np.abs(sample - centre.astype(np.float64)).max(axis=1)
-    typical = np.median(extents[extents > 0]) if extents.any() else 1.0
+    extents = np.sort(extents[extents > 0])
+    typical = extents[len(extents) // 2] if extents.size else 1.0
     return centre, 2.0 ** -max(math.frexp(typical)[1], -1000)
 
 
@@ -75,7 +77,12 @@ def _centred(block: Host, centre: Host, factor: float, out: Host) -> None:
 
 
 def _spaced(size: int) -> Host:
-    return np.unique(np.linspace(0, size - 1, _CENTRE_ROWS).astype(np.int64))
+    return np.arange(0, size, -(-size // _CENTRE_ROWS))
+
+
+def _filled(values: Host) -> Host:
+    """Repeat the last value to fill its tile."""
+    return np.concatenate([values, values[-1:].repeat(-len(values) % TILE)])
 
 
 class _Rounding:
@@ -104,7 +111,7 @@ class _Rounding:
     def of(self, order: Host, ids: Host, groups: Host, panel: int, threads: int) -> Rounded:
         """Round some rows. The last one is repeated to fill its tile."""
         size, d = len(order), self._values.shape[1]
-        places = np.pad(order, (0, -size % TILE), "edge").astype(np.int64)
+        places = _filled(order).astype(np.int64)
         whole, halves = (
             np.zeros((len(places), d + d % 2), np.int16),
             np.empty(len(places), np.int32),
@@ -114,13 +121,13 @@ class _Rounding:
         centres = np.zeros((len(places) // TILE, whole.shape[1]), np.int16)
 
         def convert(span: slice) -> None:
-            block = self._values[places[span]]
+            block = self._values.take(places[span], axis=0)
             block *= self._factors[places[span], None]
             whole[span, :d] = np.rint(block, out=block)
             halves[span] = np.einsum("ij,ij->i", whole[span], whole[span], dtype=np.int32) >> 1
             negated = (-whole[span]).view(np.int32).reshape(-1, panel, pairs.shape[1])
             panels[span.start // panel : span.stop // panel] = negated.transpose(0, 2, 1)
-            centres[span.start // TILE : span.stop // TILE, :d] = block.reshape(-1, TILE, d).mean(1)
+            centres[span.start // TILE : span.stop // TILE, :d] = _TILE_MEAN @ block.reshape(-1, TILE, d)
 
         map_tasks(convert, spans(len(places), TILE * max(1, _ENTRIES // (TILE * d))), threads)
         arrays = pairs, panels.ravel(), halves, centres.view(np.int32), places, self.shrunk[places]
@@ -130,7 +137,7 @@ class _Rounding:
 def _with_tiles(groups: Host) -> tuple[Host, Host]:
     """Return the rows' groups, and each tile's group, or -1 where it has several."""
     groups = groups.astype(np.int32)
-    tiles = np.pad(groups, (0, -len(groups) % TILE), "edge").reshape(-1, TILE)
+    tiles = _filled(groups).reshape(-1, TILE)
     return groups, np.where((tiles == tiles[:, :1]).all(axis=1), tiles[:, 0], np.int32(-1))
 
 
