@@ -27,7 +27,7 @@ from gpuwedge._inputs.options import check_choice, check_count, check_flag
 KINDS = ("mst", "knn", "mdp")
 ALGORITHMS = ("auto", "prim", "boruvka")
 
-_PRIM_STEPS = 240  # nodes times trees up to which Prim's loop costs less than Borůvka's setup
+_PRIM_STEPS = 160  # nodes times trees up to which Prim's loop costs less than Borůvka's setup
 _FASTER = "approximate=True (--approximate) takes near-linear time, and keeps the test valid."
 
 
