@@ -89,7 +89,9 @@ def pytest_terminal_summary(terminalreporter):
 
 def skip(reason):
     """Skip for a missing tool. With GPUWEDGE_NO_SKIPS set, as in CI, fail instead."""
-    (pytest.fail if os.environ.get("GPUWEDGE_NO_SKIPS") else pytest.skip)(reason)
+    if os.environ.get("GPUWEDGE_NO_SKIPS"):
+        pytest.fail(reason)
+    pytest.skip(reason, allow_module_level=True)
 
 
 def need(module):

@@ -127,7 +127,8 @@ class _Rounding:
             halves[span] = np.einsum("ij,ij->i", whole[span], whole[span], dtype=np.int32) >> 1
             negated = (-whole[span]).view(np.int32).reshape(-1, panel, pairs.shape[1])
             panels[span.start // panel : span.stop // panel] = negated.transpose(0, 2, 1)
-            centres[span.start // TILE : span.stop // TILE, :d] = _TILE_MEAN @ block.reshape(-1, TILE, d)
+            tiles = block.reshape(-1, TILE, d)
+            centres[span.start // TILE : span.stop // TILE, :d] = _TILE_MEAN @ tiles
 
         map_tasks(convert, spans(len(places), TILE * max(1, _ENTRIES // (TILE * d))), threads)
         arrays = pairs, panels.ravel(), halves, centres.view(np.int32), places, self.shrunk[places]
