@@ -124,6 +124,7 @@ def test_a_saved_graph_gives_the_same_result(run):
         "--distances d.csv --labels labels.txt --compare ill well --sweep",
     ],
 )
+@pytest.mark.slow
 def test_plot_writes_a_page(run, source):
     image = need("matplotlib.image")
     run(f"test {source} --plot page.png")

@@ -109,6 +109,7 @@ def test_calls_from_several_threads_agree_and_leave_no_trace(rng):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.slow
 def test_calls_work_after_a_fork():
     python("""
         import multiprocessing
@@ -146,6 +147,7 @@ def test_ctrl_c_stops_a_job_that_would_take_hours(job):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+@pytest.mark.slow
 def test_ctrl_c_while_numba_loads_leaves_it_usable():
     need("numba")
     done = python("""

@@ -142,6 +142,7 @@ def test_approximate_blocks_agree_with_the_float32_path(kind, monkeypatch, rng):
     assert found == plain
 
 
+@pytest.mark.slow
 def test_images_are_projected_and_noise_is_not(rng):
     for data, narrow in [(low_rank(rng, 2000, 300), True), (rng.normal(size=(2000, 300)), False)]:
         search = searched(data, "euclidean")

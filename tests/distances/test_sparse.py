@@ -29,6 +29,7 @@ def counts(rng, n, d, share):
         if not (flag and name in (*SET_METRICS, "gower"))
     ],
 )
+@pytest.mark.slow
 def test_sparse_rows_give_the_dense_graph(metric, standardize, backend, rng):
     need(backend)
     data = counts(rng, 70, 2501, 0.02) * (1 if metric == "euclidean" else -0.1)

@@ -174,6 +174,7 @@ METRICS = [
 @quiet
 @settings(max_examples=30)
 @given(st.sampled_from(METRICS), st.sampled_from([2, 3]), st.sampled_from(KINDS), st.booleans())
+@pytest.mark.slow
 def test_everything_composes_and_sparse_data_agrees(metric, groups, kind, standardize):
     rng, labels = np.random.default_rng(0), np.arange(72) // 2 % groups
     data = (

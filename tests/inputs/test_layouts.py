@@ -143,6 +143,7 @@ FORMATS = [".csv", ".tsv", ".parquet", ".xlsx"]
 
 @settings(max_examples=150)
 @given(KINDS, sides(FORMATS), sides(FORMATS), CHANGED, st.booleans())
+@pytest.mark.slow
 def test_a_table_and_its_labels(kind, data_side, label_side, change, one_heading):
     if one_heading:
         label_side.heading = data_side.heading
@@ -171,6 +172,7 @@ def test_a_table_and_its_labels(kind, data_side, label_side, change, one_heading
 @pytest.mark.parametrize("kind", [kind for kind in IDS if kind not in SESSIONS])
 @settings(max_examples=2)
 @given(order=st.permutations(range(N)), label_side=sides([".csv", ".parquet"]))
+@pytest.mark.slow
 def test_distances_or_files_and_their_labels(kind, form, order, label_side):
     ids = [IDS[kind][at] for at in order]
     with tempfile.TemporaryDirectory() as folder, chdir(folder):

@@ -77,6 +77,7 @@ def test_missing_values_give_the_same_bits_everywhere(place, d, rng):
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.xlsx", "t.parquet"])
+@pytest.mark.slow
 def test_files_give_the_frames_result(name, capsys):
     need("openpyxl")
     table = frame().assign(group=GROUPS, zone=lambda t: t.zone.cat.rename_categories("z{}".format))
