@@ -4,6 +4,9 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 
+# Modules are compiled when first imported. Keep them for the tests' many subprocesses.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-cuda test-all lint docs bench bench-quick experiments gpu-report
 
 demo: .venv/has-demo

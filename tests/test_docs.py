@@ -40,8 +40,8 @@ def run_command(line):
 
 
 def marked(page):
-    slow = pytest.mark.slow
-    marks = {"gpu.md": pytest.mark.gpu, "cluster.md": slow, "single-cell.md": slow}
+    marks = dict.fromkeys(["choosing.md", "cluster.md", "single-cell.md"], pytest.mark.slow)
+    marks["gpu.md"] = pytest.mark.gpu
     return pytest.param(page, marks=marks.get(page.name, ()))
 
 

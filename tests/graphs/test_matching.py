@@ -42,6 +42,7 @@ def test_every_back_end_gives_the_same_matchings(place, rng):
     assert place.graph(data, "mdp", k=2, rng=0) == gw.build_graph(data, "mdp", k=2, rng=0)
 
 
+@pytest.mark.slow
 def test_ties_are_blind_to_the_labels(rng):
     pvalues = []
     for seed in range(300):

@@ -106,6 +106,7 @@ def test_all_back_ends_agree_bit_for_bit(place, size, weights, rng):
     assert np.array_equal(*(r.tests["all"].null_distribution for r in (found, expected)))
 
 
+@pytest.mark.slow
 def test_more_groups_than_a_byte_can_number(rng):
     graph, labels = gw.build_graph(rng.normal(size=(900, 2))), np.arange(900) % 300
     found, expected = (

@@ -200,6 +200,7 @@ def test_the_widened_curve_keeps_its_digits_far_out(z):
     assert gamma_tail(z, 0, 3) == pytest.approx(expected, rel=1e-6, abs=0)
 
 
+@pytest.mark.slow
 def test_the_corrected_tail_copes_with_a_hub():
     n = 200_000
     wheel = [(0, i) for i in range(1, n)] + [(i, i + 1) for i in range(1, n - 1)]

@@ -175,6 +175,7 @@ def under_a_memory_cap(*arguments):
     return subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_formatting_far_out_in_a_workbook_costs_nothing():
     openpyxl = need("openpyxl")
     book = openpyxl.Workbook()
