@@ -81,7 +81,7 @@ def _spaced(size: int) -> Host:
 
 
 def _filled(values: Host) -> Host:
-    """Repeat the last value to fill its tile."""
+    """Repeat the last value to fill its tile. For a small block, np.pad costs far more."""
     return np.concatenate([values, values[-1:].repeat(-len(values) % TILE)])
 
 

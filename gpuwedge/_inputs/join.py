@@ -22,7 +22,16 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import InputWarning, counted, listing, warn
-from gpuwedge._inputs.keys import CONVINCING, PROBED, Key, best_key, find_keys, link_of, says_names
+from gpuwedge._inputs.keys import (
+    CONVINCING,
+    PROBED,
+    Key,
+    best_key,
+    find_keys,
+    link_of,
+    named_pairs,
+    says_names,
+)
 from gpuwedge._inputs.names import Names, is_id_title, same_title
 from gpuwedge._inputs.spellings import loosely_among
 
@@ -151,9 +160,8 @@ def _refuse_mismatch(what: str, rows: Sequence[Names], entries: Sequence[Names])
                 )
     meant = [
         link_of(a, b)
-        for a, b in product(rows, entries)
-        if not (a.counting or b.counting)
-        and (not (a.tentative or b.tentative) or (same_title(a, b) and a.is_unique))
+        for a, b in named_pairs(rows, entries)
+        if not (a.tentative or b.tentative) or (same_title(a, b) and a.is_unique)
     ]
     if meant:
         raise _mismatch(what, max(meant, key=lambda link: (link.distinct, link.same_title)))
@@ -201,8 +209,7 @@ def _by_repeated_names(what: str, rows: Sequence[Names], entries: Sequence[Names
 
     Numbers that repeat, such as ages, are among many a list of IDs. So this is tried last.
     """
-    pairs = [(a, b) for a, b in product(rows, entries) if not (a.counting or b.counting)]
-    links = [link_of(a, b) for a, b in pairs if len(a) != len(b)]
+    links = [link_of(a, b) for a, b in named_pairs(rows, entries) if len(a) != len(b)]
     if not (keys := [link for link in links if link.complete and link.fits]):
         return None
     best = max(keys, key=lambda key: key.rank)
@@ -257,18 +264,18 @@ def _warn_of_counting(what: str, key: Key, entries: Sequence[Names]) -> None:
             InputWarning,
         )
     elif key.by_counting and key.complete:
-        for names in entries:
-            named = (says_names(names) and not names.tentative) or (
-                any(key.loose) and names.is_unique
+        others = [a for a in entries if not a.counting and a is not key.entries]
+        loose = any(key.loose)
+        named = [
+            a for a in others if (says_names(a) and not a.tentative) or (loose and a.is_unique)
+        ]
+        if named:
+            warn(
+                f"{what} was matched to the rows by its column {key.entries.title!r}, which only "
+                f"counts. It also has names such as {listing(named[0].text[:2])}, which the "
+                "observations lack. Name the column of IDs with --id.",
+                InputWarning,
             )
-            if named and not names.counting and names is not key.entries:
-                warn(
-                    f"{what} was matched to the rows by its column {key.entries.title!r}, which "
-                    f"only counts. It also has names such as {listing(names.text[:2])}, which the "
-                    "observations lack. Name the column of IDs with --id.",
-                    InputWarning,
-                )
-                break
 
 
 def match_rows(

@@ -184,8 +184,8 @@ def _completions(anchor: Key, links: Sequence[Key]) -> list[Key]:
     if not (enough := list(filter(settling, trusted))):
         whole = anchor
         for link in sorted(trusted, key=lambda link: link.distinct):
-            if not whole.settles and whole.joined(link).finds_most:
-                whole = whole.joined(link)
+            if not whole.settles and (longer := whole.joined(link)).finds_most:
+                whole = longer
         if whole.settles:
             return [whole]
         # Where an entry stands twice, no column settles the names. The right one still fits.
@@ -198,10 +198,14 @@ def _completions(anchor: Key, links: Sequence[Key]) -> list[Key]:
     return [whole]
 
 
+def named_pairs(rows: Sequence[Names], entries: Sequence[Names]) -> list[tuple[Names, Names]]:
+    """Pair each column of the rows with each of the entries, leaving out mere row numbers."""
+    return [(a, b) for a, b in product(rows, entries) if not (a.counting or b.counting)]
+
+
 def find_keys(rows: Sequence[Names], entries: Sequence[Names]) -> list[Key]:
     """Return each key that may be meant, the surest first."""
-    pairs = [(a, b) for a, b in product(rows, entries) if not (a.counting or b.counting)]
-    links = [link for pair in pairs if (link := link_of(*pair)).finds_most]
+    links = [link for pair in named_pairs(rows, entries) if (link := link_of(*pair)).finds_most]
     keys = []
     for link in links:
         in_blocks = CONVINCING <= link.distinct <= len(link.of_entries) / 1.5
