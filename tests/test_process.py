@@ -83,6 +83,66 @@ def test_an_install_with_no_writable_cache_compiles_and_says_so(tmp_path):
     assert done.stderr.count("compiling CPU kernels") == 1
 
 
+_PERMUTE_WITH_NUMBA = """
+    graph, labels = gw.build_graph(x), np.arange(150) < 60
+    tuned, plain = (gw.edge_count_test(graph, labels, backend=a, rng=0) for a in ("numba", "numpy"))
+    print(tuned == plain)
+"""
+
+
+@pytest.mark.slow
+def test_an_upgrade_never_runs_the_old_cached_kernels(tmp_path):
+    need("numba")
+    package = tmp_path / "gpuwedge"
+    shutil.copytree(ROOT / "gpuwedge", package, ignore=shutil.ignore_patterns("__pycache__"))
+    constants, version = package / "_core" / "splitmix.py", package / "_version.py"
+    today = {path: path.read_text() for path in (constants, version)}
+    # The earlier release differs only in a constant that the kernels inline.
+    assert "0x94D049BB133111EB" in today[constants]
+    constants.write_text(today[constants].replace("0x94D049BB133111EB", "0x94D049BB133111E"))
+    version.write_text('__version__ = "0.0"')
+    assert python(_PERMUTE_WITH_NUMBA, tmp_path, NUMBA_CACHE_DIR="").stdout == "True\n"
+    assert list(package.rglob("*.nbc"))
+    for path, text in today.items():
+        path.write_text(text)
+    assert python(_PERMUTE_WITH_NUMBA, tmp_path, NUMBA_CACHE_DIR="").stdout == "True\n"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+@pytest.mark.slow
+def test_a_full_or_damaged_cache_is_done_without(tmp_path):
+    need("numba")
+    full = "\n    import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
+    options = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+    done = python(full + _PERMUTE_WITH_NUMBA, **options)
+    assert (done.stdout, done.stderr) == ("True\n", "")
+    assert not list(tmp_path.rglob("*.nbc"))
+    assert (indices := list(tmp_path.rglob("*.nbi")))
+    for index in indices:
+        index.write_bytes(b"")
+    done = python(_PERMUTE_WITH_NUMBA, **options)
+    assert (done.stdout, done.stderr) == ("True\n", "")
+
+
+def test_a_blas_that_loads_during_a_call_is_limited_too():
+    code = """
+        from threadpoolctl import threadpool_info
+        gw.two_sample_test(x, y)
+        assert "scipy" not in sys.modules
+
+        def watch(frame, event, _):
+            if event == "call" and frame.f_code.co_name == "solve_triangular":
+                print(*{pool["num_threads"] for pool in threadpool_info()})
+
+        sys.setprofile(watch)
+        gw.compare({"x": x, "y": y}, n_resamples=99, workers=1)
+        sys.setprofile(None)
+        print(*{pool["num_threads"] for pool in threadpool_info()})
+    """
+    during, after = python(code, OPENBLAS_NUM_THREADS="2").stdout.splitlines()
+    assert (during, after) == ("1", str(min(2, os.cpu_count())))
+
+
 def test_calls_from_several_threads_agree_and_leave_no_trace(rng):
     x, y = rng.normal(size=(2, 700, 20))
 

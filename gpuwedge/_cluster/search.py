@@ -118,16 +118,15 @@ class ClusterSearch:
             for a, b in pairs
         )
         held: list[Any] = [None] * len(own)
+        owners = [session.submit(tasks.row_numbers, shard.future) for shard in own]
         with progress_bar(self._progress, "distances", len(pairs)) as advance:
             for (a, b), found in session.run(jobs):
-                size = len(own[a].ids)
-                held[a] = session.submit(tasks.absorb, held[a], found, slice(0, size), self.key)
-                if both and a != b:
-                    held[b] = session.submit(
-                        tasks.absorb, held[b], found, slice(size, None), self.key
+                for side in {a, b} if both else {a}:
+                    held[side] = session.submit(
+                        tasks.absorb, held[side], found, owners[side], self.key
                     )
                 advance(1)
-        return Candidates(*map(np.concatenate, zip(*session.client.gather(held), strict=True)))
+        return Candidates.join(session.client.gather(held))
 
     def gaps(self, groups: Host) -> None:
         return None

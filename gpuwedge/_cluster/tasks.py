@@ -90,6 +90,11 @@ def make_shard(values: Array, start: int, name: str, numbers: Host) -> Shard:
     return Shard(values, np.arange(start, start + values.shape[0], dtype=np.int32), name, numbers)
 
 
+def row_numbers(shard: Shard) -> Host:
+    """Return the numbers alone, for tasks that need none of the shard's values."""
+    return shard.ids
+
+
 def pick(shard: Shard, ids: Host) -> Shard:
     """Copy some of a shard's rows."""
     return Shard(shard.values[ids - shard.ids[0]], ids, "data", ids)
@@ -150,10 +155,10 @@ def improve(shard: Shard, lists: Lists, sizes: Host, geometry: Geometry, worker:
     return worker(job)
 
 
-def absorb(held: Candidates | None, found: Candidates, span: slice, key: np.uint64) -> Candidates:
-    """Merge a stretch of new lists into a shard's."""
-    part = Candidates(*(array.copy() for array in found.take(span)))
-    return part if held is None else merge(held, part, key)
+def absorb(held: Candidates | None, new: Candidates, shard: Host, key: np.uint64) -> Candidates:
+    """Merge into a shard's lists those of the new ones that belong to its rows."""
+    lists = new.of(shard)
+    return lists if held is None else merge(held, lists, key)
 
 
 def matrix(a: Shard, b: Shard, geometry: Geometry, worker: Worker) -> Host:

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache
+from functools import lru_cache
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -106,40 +106,48 @@ def import_whole(module: str) -> Any:
         pool.shutdown(wait=not isinstance(sys.exception(), KeyboardInterrupt))
 
 
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+@lru_cache(maxsize=1)
+def _blas_libraries(n_modules: int) -> list[Any]:
+    """Find the loaded ones. That takes milliseconds, and only an import can bring a new one."""
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _BlasLimit:
-    """BLAS has one thread count a process: the first caller in lowers it, the last restores it."""
+    """BLAS has one thread count a process: each caller lowers it, and the last restores it.
+
+    SciPy has a BLAS of its own. Code that imports it enters this limit again before using it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._callers: list[int] = []
-        self._limit: Any = None
+        self._lowered: dict[str, tuple[Any, int]] = {}  # each library, and the threads that it had
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
-            if not self._callers:
-                self._limit = _blas().limit(limits=1)
+            for library in _blas_libraries(len(sys.modules)):
+                if library.filepath not in self._lowered:
+                    self._lowered[library.filepath] = library, library.num_threads
+                    library.set_num_threads(1)
             self._callers.append(threading.get_ident())
         try:
             yield
         finally:
             with self._lock:
                 self._callers.remove(threading.get_ident())
-                if not self._callers:
-                    self._limit.restore_original_limits()
+                self._restore_if_idle()
+
+    def _restore_if_idle(self) -> None:
+        while self._lowered and not self._callers:
+            library, threads = self._lowered.popitem()[1]
+            library.set_num_threads(threads)
 
     def forget_other_threads(self) -> None:
         """Start afresh in a forked child, which holds only the thread that forked."""
         self._lock = threading.Lock()
-        held = bool(self._callers)
         self._callers = [ident for ident in self._callers if ident == threading.get_ident()]
-        if held and not self._callers:
-            self._limit.restore_original_limits()
+        self._restore_if_idle()
 
 
 serial_blas = _BlasLimit()

@@ -1,5 +1,6 @@
 """Each row's nearest neighbours, with a proof of how far the list is complete."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,15 @@ LAST_HASH = np.uint64(2**64 - 1)
 
 
 class Candidates(NamedTuple):
-    """Lists in no particular order, padded with (inf, -1).
+    """One list of neighbours for each of some rows. Lengths are exact.
 
     Every edge from ``rows[r]`` to another group that is at most (``bound[r]``, ``bound_hash[r]``)
-    in the edge order is in list r. Lengths are exact.
+    in the edge order is in list r.
+
+    **A list's position means nothing: only ``rows`` says whose it is.** Each search returns the
+    lists in the order in which it visits the rows, which differs between back ends. To put them
+    beside anything else, call `of`. The entries of a list come in any order too, padded with
+    (inf, -1).
     """
 
     rows: Host
@@ -35,6 +41,22 @@ class Candidates(NamedTuple):
     def take(self, index: Host | slice) -> "Candidates":
         """Return the lists at these positions."""
         return Candidates(*(part[index] for part in self))
+
+    def of(self, rows: Host) -> "Candidates":
+        """Return the lists of these rows, in this order."""
+        if np.array_equal(self.rows, rows):
+            return self
+        order = np.argsort(self.rows)
+        positions = np.searchsorted(self.rows, rows, sorter=order).clip(max=len(order) - 1)
+        lists = self.take(order[positions])
+        if not np.array_equal(lists.rows, rows):
+            raise RuntimeError("A row has no list of neighbours. That is a fault in gpuwedge.")
+        return lists
+
+    @staticmethod
+    def join(parts: "Iterable[Candidates]") -> "Candidates":
+        """Put the lists of different rows together."""
+        return Candidates(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Lists(NamedTuple):
@@ -68,7 +90,7 @@ def exact_lists(rows: Host, lengths: Host, ids: Host, key: np.uint64) -> Candida
 
 def merge(a: Candidates, b: Candidates, key: np.uint64) -> Candidates:
     """Merge the same rows' lists of different columns, into lists no longer than before."""
-    width = a.ids.shape[1]
+    width, b = a.ids.shape[1], b.of(a.rows)
     lengths, ids = np.hstack([a.lengths, b.lengths]), np.hstack([a.ids, b.ids])
     order = np.argsort(lengths, axis=1)
     cut = np.take_along_axis(lengths, order[:, width - 1 : width + 1], axis=1)

@@ -40,7 +40,7 @@ class Search(Protocol):
     def nearest(
         self, rows: Host | None, width: int, groups: Host, tier: int, limits: Host | None = None
     ) -> Candidates:
-        """List the nearest in other groups, of some rows or of all, in any order of rows.
+        """List the nearest in other groups, of some rows or of all. See `Candidates`.
 
         A higher tier is slower, and its bounds are tighter. At tier 2 they are the lists' ends.
         ``limits`` has a length for every row. Its list and its bound may stop just beyond that.
@@ -277,7 +277,7 @@ class LocalSearch:
         everyone = rows = Nodes(index, lists.rows, lists.groups)
         waiting, width = np.arange(len(index)), lists.ids.shape[1] + SPARE
         for tiles in [*self._bounds, self.exact]:
-            found = self._candidates(tiles, rows, everyone, width, False, False)
+            found = self._candidates(tiles, rows, everyone, width, False, False).of(rows.ids)
             owner, slot = np.nonzero(found.ids >= 0)
             entries = waiting[owner], found.lengths[owner, slot], found.ids[owner, slot]
             merge_entries(lists.lengths, lists.ids, lists.rows, *entries, self.key)

@@ -12,6 +12,9 @@ Version 2
     UTF-8 bytes of a JSON list of N texts.
 Version 3
     ``header`` also has standardized, and release: the version of gpuwedge that built the graph.
+
+Release 0.2.0 built wrong graphs on a cluster. No header says where a graph was built, but most of
+those hold a loop or a repeated edge, which no true graph does. They open as they are, and warn.
 """
 
 import json
@@ -22,6 +25,7 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.files import replacing
+from gpuwedge._core.messages import InputWarning, warn
 from gpuwedge._inputs.edges import as_edges
 from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.options import check_count
@@ -42,6 +46,9 @@ _ABOUT = (
 )
 _ARRAYS = "edges", "levels", "lengths", "weights", "reverse_levels"
 _OF_NAMES = "title", "counting", "tentative", "paths"
+
+FAULTY_ON_A_CLUSTER = "0.2.0"
+"""The release whose exact graphs were wrong on a cluster."""
 
 
 def state_of(about: dict[str, Any], arrays: dict[str, Host | None]) -> dict[str, Any]:
@@ -69,6 +76,12 @@ def parts_of(state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return how a graph came about, and its arrays."""
     header = state["header"]
     _refuse_newer("This graph", header)
+    if _impossible_edges(header, state["edges"]).any():
+        warn(
+            f"This graph is wrong: gpuwedge {FAULTY_ON_A_CLUSTER} built it on a cluster, where it "
+            "joined the wrong rows. Build it again, and repeat every test that used it.",
+            InputWarning,
+        )
     about = {name: header[name] for name in _ABOUT if name in header}
     about |= {
         "notes": tuple(header["notes"]),
@@ -76,6 +89,15 @@ def parts_of(state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         "release": header.get("release"),
     }
     return about, {name: state.get(name) for name in _ARRAYS}
+
+
+def _impossible_edges(header: dict[str, Any], edges: Host) -> Host:
+    """Mark the loops and repeats in a graph of the faulty release."""
+    if header.get("release") != FAULTY_ON_A_CLUSTER or header["kind"] == "given":
+        return np.zeros(len(edges), bool)
+    impossible = edges[:, 0] == edges[:, 1]
+    impossible[1:] |= (edges[1:] == edges[:-1]).all(axis=1)
+    return impossible
 
 
 def _refuse_newer(what: object, header: dict[str, Any]) -> None:
@@ -125,8 +147,9 @@ def _checked_arrays(header: dict[str, Any], archive: Any) -> dict[str, Host]:
     if header["kind"] == "knn" and header.get("weights") == "rank":
         names.append("reverse_levels")
     arrays = {name: archive[name] for name in names}
-    edges, _ = as_edges(arrays["edges"], n_nodes)
-    if not np.array_equal(edges, arrays["edges"]):
+    edges = arrays["edges"]
+    possible = edges[~_impossible_edges(header, edges)]
+    if not np.array_equal(as_edges(possible, n_nodes)[0], possible):
         raise ValueError("its edges are out of order")
     limits = {"levels": (1, k), "reverse_levels": (0, k), "lengths": (0, np.inf)}
     limits["weights"] = 0, np.finfo(np.float64).max
@@ -138,4 +161,4 @@ def _checked_arrays(header: dict[str, Any], archive: Any) -> dict[str, Host]:
         arrays["row_names"] = archive["row_names"]
         if len(_names({"header": header, **arrays}) or ()) != n_nodes:
             raise ValueError("its row names do not fit its nodes")
-    return arrays | {"edges": edges}
+    return arrays | {"edges": edges.astype(np.int64).reshape(-1, 2)}

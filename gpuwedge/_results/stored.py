@@ -12,7 +12,9 @@ by name, and a result shows those that it holds, so a new statistic needs no ste
 from dataclasses import fields
 from typing import Any
 
+from gpuwedge._core.messages import InputWarning, warn
 from gpuwedge._graphs.graph import Graph
+from gpuwedge._graphs.storage import FAULTY_ON_A_CLUSTER
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.labels import Samples
 
@@ -58,9 +60,23 @@ def restore(kind: str, version: int, state: dict[str, Any]) -> Any:
     for old in range(version, VERSION):
         state = _UPGRADES[old](kind, state)
     if "graph" in state:
+        _check_cluster(kind, state)
         graph, design = Graph._from_state(state["graph"]), _design(state["_design"])
         state = {**state, "graph": graph, "_design": design}
     return _KINDS[kind](**state)
+
+
+def _check_cluster(kind: str, state: dict[str, Any]) -> None:
+    """Warn of a result whose graph the faulty release may have searched for on a cluster."""
+    on_cluster = state["backend"] == "dask" and state["_release"] == FAULTY_ON_A_CLUSTER
+    searched = state["graph"]["header"]["kind"] not in ("given", "mdp")
+    from_matrix = kind == "Comparison" and state["landmarks"] is None
+    if on_cluster and searched and not from_matrix:
+        warn(
+            f"This result may be wrong: gpuwedge {FAULTY_ON_A_CLUSTER} computed it on a cluster, "
+            "where exact graphs joined the wrong rows. Run the analysis again.",
+            InputWarning,
+        )
 
 
 def _design_state(design: Design) -> dict[str, Any]:

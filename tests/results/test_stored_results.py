@@ -175,3 +175,22 @@ def test_a_new_statistic_breaks_no_old_pickle(version, monkeypatch):
     stored = stored_cases(version)["plain" if version == 2 else "weights"][0]
     assert len(stored.to_dict()["tests"]) == 5
     assert stored.version is None
+
+
+def test_a_result_that_release_0_2_0_made_on_a_cluster_opens_whole_and_warns():
+    with pytest.warns(gw.InputWarning, match="0.2.0 computed it on a cluster") as caught:
+        stored = pickle.loads((DATA / "results-0.2.0-cluster.pickle").read_bytes())
+    assert len(caught) == 1  # not the local result, nor the comparison of a few rows
+    assert (stored["cluster"].pvalue, stored["cluster"].backend) == (0.21, "dask")
+    assert "p = 0.21" in str(stored["cluster"])
+
+
+def test_a_wrong_graph_of_release_0_2_0_opens_whole_and_warns(tmp_path):
+    path = DATA / "graph-0.2.0-cluster.npz"
+    with pytest.warns(gw.InputWarning, match="This graph is wrong"):
+        graph = gw.Graph.load(path)
+    with np.load(path) as archive:
+        assert np.array_equal(graph.edges, archive["edges"])
+    graph.save(tmp_path / "again.npz")
+    with pytest.warns(gw.InputWarning, match="This graph is wrong"):
+        gw.Graph.load(tmp_path / "again.npz")

@@ -1,10 +1,13 @@
 """How kernels are compiled: serial, without the GIL, and cached where that is possible."""
 
+import hashlib
+import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,29 +15,44 @@ from numba.core import event
 
 from gpuwedge._backends.protocol import KernelError
 from gpuwedge._core.progress import is_watched
+from gpuwedge._version import __version__
 
 _PATIENCE = 1.0  # seconds of compiling that need no explanation
 _announced = threading.Event()
 
 
+@cache
+def _fingerprint() -> str:
+    """Return a name for this release and this text of the kernels."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(b"".join([__version__.encode(), *sources])).hexdigest()[:12]
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first call. There is no fastmath: exact sums must keep their order."""
+    # Numba's cache watches only a kernel's own file, and not the helpers that it inlines. It names
+    # its files after the function, so under this name no other release's code can be loaded.
+    function.__qualname__ += f"_{_fingerprint()}"
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder is writable
         dispatcher = numba.njit(**options)(function)
     if hasattr(dispatcher, "compile"):  # it has none where the compiler is switched off
-        dispatcher.compile = partial(_compile, dispatcher.compile, function.__module__)
+        dispatcher.compile = partial(_compile, dispatcher, dispatcher.compile)
     return dispatcher
 
 
-def _compile(compiler: Callable[[Any], Any], module: str, signature: Any) -> Any:
+def _compile(dispatcher: Any, compiler: Callable[[Any], Any], signature: Any) -> Any:
     try:
-        return compiler(signature)
+        try:
+            return compiler(signature)
+        except (OSError, EOFError, pickle.UnpicklingError):  # the cache is full, or damaged
+            dispatcher._cache.disable()
+            return compiler(signature)
     except Exception as error:  # Numba's internals may change, and fail in any way
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-        raise KernelError(module.rpartition(".")[2], cause) from error
+        raise KernelError(dispatcher.__module__.rpartition(".")[2], cause) from error
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host, is_sparse, spans
+from gpuwedge._core.threads import serial_blas
 from gpuwedge._inference import wide
 from gpuwedge._inference.comparison.forms import Pairs, Squares
 from gpuwedge._inference.comparison.material import Material, Part
@@ -68,7 +69,8 @@ def _inverse_root(gram: Host, scores: _Standardized) -> Host:
 
     ridge = max(scores.ridge, 1e-3) * np.trace(gram) / max(min(scores.rank, len(gram)), 1)
     gram[np.diag_indices_from(gram)] += ridge or 1.0
-    return solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
+    with serial_blas():
+        return solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
 
 
 def prepare(material: Material) -> Pairs | Squares:
