@@ -4,6 +4,7 @@ from unittest import mock
 
 import numpy as np
 
+from bench.checks import Checked
 from bench.common import Row, gaussian, in_new_process, medians, mst
 from gpuwedge._distances import search
 
@@ -25,11 +26,13 @@ def _algorithms():
 
 def _structures(quick):
     def forced(data, tree):
-        def job():
-            with mock.patch.object(search, "prefers_tree", return_value=tree):
-                mst(data)()
+        job = mst(data)
 
-        return job
+        def run():
+            with mock.patch.object(search, "prefers_tree", return_value=tree):
+                return job()
+
+        return Checked(run, job.check)
 
     for n in (1000, 5000) if quick else (1000, 5000, 30_000):
         for d in (2, 3, 4, 5, 6, 8, 10):

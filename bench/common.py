@@ -20,9 +20,19 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import gpuwedge as gw
+from bench.checks import (
+    FIRST_PERMUTATIONS,
+    PLAIN,
+    Checked,
+    check_graph,
+    check_on_first_rows,
+    check_permutations,
+    require,
+)
 from gpuwedge._core.limits import usable_cpus
 
 OUT = Path("out")
+_peaks = []
 
 
 @dataclass
@@ -56,9 +66,21 @@ def ratio(job, measure, above, below, target=None):
 
 
 def seconds(function):
+    """Time one call. An answer of ours must come with its check, which is not timed."""
     start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
+    answer = function()
+    elapsed = time.perf_counter() - start
+    _peaks.append(memory("VmHWM"))
+    if isinstance(function, Checked):
+        function.check(answer)
+    elif isinstance(answer, gw.Graph) or hasattr(answer, "seed"):
+        raise TypeError("This job's answer is not checked. Make it a Checked.")
+    return elapsed
+
+
+def peak_memory():
+    """Return this process's peak in bytes, as it was before the last job's check."""
+    return _peaks[-1] if _peaks else memory("VmHWM")
 
 
 def medians(*functions, repeats=5, warm=True):
@@ -93,11 +115,43 @@ def floor_of(data, cpus=None):
 
 
 def mst(data, **options):
-    return lambda: gw.build_graph(data, rng=0, progress=False, **{"k": 5, **options})
+    run = partial(gw.build_graph, data, rng=0, progress=False, **{"k": 5, **options})
+    return Checked(run, partial(check_graph, data=data))
 
 
-def whole_test(data, **options):
-    return lambda: gw.two_sample_test(*np.split(data, 2), rng=0, progress=False, **options)
+def whole_test(data, function=gw.two_sample_test, **options):
+    """Test the first half of the rows against the second."""
+
+    def test(rows, **run):
+        return function(*np.split(data[rows], 2), **{"rng": 0, "progress": False} | options | run)
+
+    def check(result):
+        if function is not gw.discrete_test:  # whose nodes are values
+            check_graph(result.graph, data)
+        if function is not gw.two_sample_test:
+            check_on_first_rows(test, len(data), result.backend)
+        elif result.n_resamples:
+            labels = np.arange(len(data)) < len(data) // 2
+            check_permutations(result, _plain_test(result.graph, labels))
+
+    return Checked(partial(test, slice(None)), check)
+
+
+def labelled_test(function, data, labels, **options):
+    """Run `compare` or the like. Options that are arrays have a value for each row."""
+
+    def test(rows, **run):
+        of_rows = {a: b[rows] for a, b in options.items() if isinstance(b, np.ndarray)}
+        chosen = data if isinstance(rows, slice) else data[rows]
+        defaults = {"rng": 0, "progress": False}
+        return function(chosen, labels[rows], **defaults | options | of_rows | run)
+
+    def check(result):
+        if "covariates" not in options and len(result.rows) == len(labels):
+            check_graph(result.graph, data)
+        check_on_first_rows(test, len(labels), result.backend)
+
+    return Checked(partial(test, slice(None)), check)
 
 
 def random_graph(n, m):
@@ -108,10 +162,21 @@ def random_graph(n, m):
     return gw.Graph(pairs, n), rng.permutation(n) < m
 
 
-def permuting(graph, labels, resamples, **options):
-    return lambda: gw.edge_count_test(
-        graph, labels, n_resamples=resamples, rng=0, progress=False, **options
-    )
+def _plain_test(graph, labels, function=gw.edge_count_test, **options):
+    return function(graph, labels, **options | PLAIN, n_resamples=FIRST_PERMUTATIONS, rng=0)
+
+
+def permuting(graph, labels, resamples, function=gw.edge_count_test, **options):
+    run = partial(function, graph, labels, rng=0, progress=False, **options)
+
+    def check(result):
+        plain = _plain_test(graph, labels, function, **options)
+        if function is gw.sweep_k:  # which keeps no null
+            require(run(n_resamples=FIRST_PERMUTATIONS) == plain, "the sweep")
+        else:
+            check_permutations(result, plain)
+
+    return Checked(partial(run, n_resamples=resamples), check)
 
 
 def installed(module):
@@ -130,7 +195,7 @@ def memory(field):
 
 def in_new_process(code):
     """Run code that sets ``found``. Return that, and the process's peak memory in bytes."""
-    report = "print(json.dumps([found, memory('VmHWM')]))"
+    report = "print(json.dumps([found, peak_memory()]))"
     code = f"from bench.common import *\nfound = None\n{textwrap.dedent(code)}\n{report}"
     # An installed package has its bytecode. Without it, each import would time Python's compiler.
     env = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}

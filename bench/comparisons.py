@@ -4,11 +4,20 @@ import numpy as np
 from scipy import sparse
 
 import gpuwedge as gw
-from bench.common import Row, gaussian, in_new_process, installed, medians, ratio
+from bench.common import (
+    Row,
+    gaussian,
+    in_new_process,
+    installed,
+    labelled_test,
+    medians,
+    ratio,
+    whole_test,
+)
 
 
 def halves(data, **options):
-    return lambda: gw.compare(data, np.arange(len(data)) % 2, rng=0, progress=False, **options)
+    return labelled_test(gw.compare, data, np.arange(data.shape[0]) % 2, **options)
 
 
 def cells(n, d):
@@ -55,7 +64,7 @@ def comparisons(quick):
     jobs = (
         halves(data),
         halves(data, covariates=ages),
-        lambda: gw.multiscale_test(data[::2], data[1::2]),
+        whole_test(data, gw.multiscale_test),
     )
     ours, adjusted, multiscale = medians(*jobs, repeats=1, warm=False)
     job = f"compare, {len(data):,} x 100"
@@ -72,7 +81,7 @@ def large_comparisons(quick):
         f"{200_000 // scale}, 'f4'))",
         f"{50_000 // scale:,} x 20,000 sparse cells of 12 donors": (
             f"counts, donors = cells({50_000 // scale}, 20_000); "
-            "run = lambda: gw.compare(counts, donors % 2, subjects=donors, rng=0)"
+            "run = halves(counts, subjects=donors)"
         ),
         f"{10**6 // scale:,} x 100 float32, approximate": (
             f"run = halves(gaussian({10**6 // scale}, 100, 'f4'), approximate=True)"

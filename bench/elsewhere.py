@@ -6,7 +6,18 @@ from functools import partial
 import numpy as np
 
 import gpuwedge as gw
-from bench.common import gaussian, installed, medians, mst, permuting, random_graph, ratio
+from bench.checks import require
+from bench.common import (
+    gaussian,
+    installed,
+    labelled_test,
+    medians,
+    mst,
+    permuting,
+    random_graph,
+    ratio,
+    whole_test,
+)
 from gpuwedge._backends import cuda
 
 
@@ -20,7 +31,9 @@ def cluster(quick):
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **where) as local, Client(local) as client:
         measure = "two Dask workers / two threads"
-        times = medians(mst(data, client=client), mst(data, workers=2), repeats=3)
+        jobs = mst(data, client=client), mst(data, workers=2)
+        require(jobs[0]() == jobs[1](), "the cluster's graph is not the local one")
+        times = medians(*jobs, repeats=3, warm=False)
         yield ratio(f"5-MST, {n:,} x 100", measure, *times, "<= 1.3")
         jobs = (permuting(*labelled, 10 * n, **run) for run in ({"client": client}, {"workers": 2}))
         yield ratio(
@@ -61,11 +74,10 @@ def gpu(quick, rows=None):
         labelled, resamples = random_graph(nodes, 3 * nodes // 10), n * 10**5 // (nodes + 1000)
         job = f"{resamples:,} permutations, N = {nodes:,}"
         yield against_cpu(job, partial(permuting, *labelled, resamples), ">= 20")
+    row = np.arange(len(tenth))
     for name, test in [
-        ("compare", partial(gw.compare, tenth, np.arange(len(tenth)) % 2)),
-        ("multiscale", partial(gw.multiscale_test, *np.split(tenth, 2))),
-        ("five groups", partial(gw.k_sample_test, tenth, np.arange(len(tenth)) % 5)),
+        ("compare", partial(labelled_test, gw.compare, tenth, row % 2)),
+        ("multiscale", partial(whole_test, tenth, gw.multiscale_test)),
+        ("five groups", partial(labelled_test, gw.k_sample_test, tenth, row % 5)),
     ]:
-        yield against_cpu(
-            f"{name}, {len(tenth):,} x 100", partial(partial, test, rng=0, progress=False)
-        )
+        yield against_cpu(f"{name}, {len(tenth):,} x 100", test)

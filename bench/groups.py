@@ -50,20 +50,21 @@ def groups(quick):
     five = np.random.default_rng(0).permutation(n) % 5
     slow, fast = medians(
         _table_loop(plain, five, few),
-        lambda: gw.k_sample_test(plain, five, n_resamples=many, rng=0, progress=False),
+        permuting(plain, five, many, gw.k_sample_test),
     )
     yield ratio(f"5 samples, N = {n:,}", each, slow / few, fast / many, ">= 25")
 
     size = 20 if quick else 100
     time, peak = in_new_process(f"""
         data, labels = gaussian({210 * size}, 30), np.maximum(np.arange({210 * size}) // {size}, 9)
-        found = seconds(lambda: gw.k_sample_test(data, labels, compare=[9], n_resamples=19_999))
+        job = labelled_test(gw.k_sample_test, data, labels, compare=[9], n_resamples=19_999)
+        found = seconds(job)
     """)
     job = f"200 conditions of {size} rows against a control, 19,999 permutations"
     yield Row(job, "peak GB", peak / 1e9, None, (time,))
     time, peak = in_new_process(f"""
-        x, y = np.random.default_rng(0).integers(10, size=(2, {5000 * size}, 2))
-        found = seconds(lambda: gw.discrete_test(x, y))
+        data = np.random.default_rng(0).integers(10, size=({10**4 * size}, 2))
+        found = seconds(whole_test(data, gw.discrete_test))
     """)
     yield Row(
         f"discrete_test, {10**4 * size:,} rows of 100 values", "peak GB", peak / 1e9, None, (time,)

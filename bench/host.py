@@ -9,10 +9,12 @@ approximate nearest neighbours instead, as if all other pairs were infinitely fa
 
 import importlib.util
 import sys
+from functools import partial
 from unittest import mock
 
 import numpy as np
 
+from bench.checks import Checked, require
 from bench.common import Row, gaussian, in_new_process, medians, mst
 from gpuwedge._distances.candidates import exact_lists
 from gpuwedge._distances.data import Data
@@ -86,9 +88,17 @@ def host_seconds(n):
 
     with gpu(total=40 * 10**9, dry=True):
         on_device = put(data)
-        assert np.array_equal(dry(2).edges, expected.edges)
         lengths = lists[0].lengths.ravel()
-        return medians(lambda: dry(2), lambda: dry(1), lambda: np.argsort(lengths), repeats=3)
+        jobs = (
+            Checked(
+                partial(dry, workers),
+                lambda graph: require(
+                    np.array_equal(graph.edges, expected.edges), "the replayed graph"
+                ),
+            )
+            for workers in (2, 1)
+        )
+        return medians(*jobs, lambda: np.argsort(lengths), repeats=3)
 
 
 def host(quick):

@@ -3,19 +3,20 @@
 import numpy as np
 
 import gpuwedge as gw
-from bench.common import Row, gaussian, in_new_process, installed, medians, ratio
+from bench.common import Row, gaussian, in_new_process, installed, medians, ratio, whole_test
 
 
 def multiscale(quick):
     n = 600 if quick else 3000
-    x, y = np.split(gaussian(n, 100), 2)
+    data = gaussian(n, 100)
+    x, y = np.split(data, 2)
     if installed("dcor"):
         from dcor.homogeneity import energy_test
 
         few, many = 100, 50_000
         times = medians(
             *(lambda b=b: energy_test(x, y, num_resamples=b) for b in (0, few)),
-            *(lambda b=b: gw.multiscale_test(x, y, n_resamples=b) for b in (1, many + 1)),
+            *(whole_test(data, gw.multiscale_test, n_resamples=b) for b in (1, many + 1)),
             repeats=1,
         )
         each = (times[1] - times[0]) / few, (times[3] - times[2]) / many
@@ -26,7 +27,7 @@ def multiscale(quick):
     (time, peak), (plain, _) = (
         in_new_process(f"""
             gw.{test}(*np.split(gaussian(4000, 100), 2))
-            found = seconds(lambda: gw.{test}(*np.split(gaussian({n}, 100), 2)))
+            found = seconds(whole_test(gaussian({n}, 100), gw.{test}))
         """)
         for test in ("multiscale_test", "two_sample_test")
     )

@@ -65,7 +65,7 @@ def _designs(graph, resamples):
 
 def _sweep(job, graph, labels, resamples, **design):
     times = medians(
-        lambda: gw.sweep_k(graph, labels, n_resamples=resamples, progress=False, **design),
+        permuting(graph, labels, resamples, gw.sweep_k, **design),
         permuting(graph, labels, resamples, **design),
         repeats=25 if resamples < 10**4 else 5,  # jobs of milliseconds are the noisiest
     )

@@ -24,11 +24,11 @@ def processes(quick):
     job = f"whole test, {n:,} x 100, 9,999 permutations"
     yield ratio(job, "time / floor", time, least, "<= 2")
     yield Row(job, "peak GB", peak / 1e9, "<= 1.5")
-    peak = in_new_process(f"mst(gaussian({5 * n}, 3))()")[1]
+    peak = in_new_process(f"seconds(mst(gaussian({5 * n}, 3)))")[1]
     yield Row(f"5-MST, {5 * n:,} x 3", "peak GB", peak / 1e9, "<= 3")
     many = 10**7 if quick else 10**8
     few, more = (
-        in_new_process(f"permuting(*random_graph(300, 90), {b})()")[1] for b in (10**6, many)
+        in_new_process(f"seconds(permuting(*random_graph(300, 90), {b}))")[1] for b in (10**6, many)
     )
     yield Row(
         f"{many:,} permutations, N = 300", "peak MB above 1,000,000", (more - few) / 1e6, "<= 50"

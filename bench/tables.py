@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+import gpuwedge as gw
+from bench.checks import require
 from bench.common import Row, gaussian, in_new_process, installed, ratio
 
 
@@ -16,6 +18,7 @@ def tables(quick):
         path = str(Path(folder) / "table.csv")
         header = ",".join(f"f{column}" for column in range(20))
         np.savetxt(path, gaussian(n, 20), "%.6f", ",", header=header, comments="")
+        require(np.allclose(gw.io.read(path).values, gaussian(n, 20), atol=1e-6), "the table")
         readers = [
             f"import pyarrow.csv\nfound = seconds(lambda: gw.io.read({path!r}))",
             f"import pandas\nfound = seconds(lambda: pandas.read_csv({path!r}))",

@@ -8,8 +8,16 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import pdist, squareform
 
-import gpuwedge as gw
-from bench.common import gaussian, installed, medians, mst, permuting, random_graph, ratio
+from bench.common import (
+    gaussian,
+    installed,
+    medians,
+    mst,
+    permuting,
+    random_graph,
+    ratio,
+    whole_test,
+)
 
 
 def _scipy_trees(data):
@@ -49,7 +57,7 @@ def today(quick):
         data, labels = data[:200], np.arange(200) < 100
         times = medians(
             lambda: FriedmanRafsky().test(data, labels.astype(int), reps=1000),
-            lambda: gw.two_sample_test(data[labels], data[~labels], k=1, n_resamples=1000),
+            whole_test(data, k=1, n_resamples=1000),
             repeats=1,
         )
         yield ratio(

@@ -4,7 +4,7 @@ import importlib.util
 import os
 import shutil
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,6 +98,25 @@ def need(module):
     if importlib.util.find_spec(module) is None:
         skip(f"{module} is not installed")
     return importlib.import_module(module)
+
+
+@contextmanager
+def cluster(workers=2, **options):
+    """Yield the client of a real Dask cluster, with separate processes on 127.0.0.1."""
+    distributed = need("distributed")
+    where = {
+        "host": "127.0.0.1",
+        "scheduler_port": 0,
+        "protocol": "tcp://",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        distributed.LocalCluster(
+            n_workers=workers, threads_per_worker=1, **where, **options
+        ) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        yield client
 
 
 @dataclass

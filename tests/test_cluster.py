@@ -6,7 +6,6 @@ import os
 import pickle
 import signal
 import time
-from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -19,7 +18,7 @@ from gpuwedge._cluster import engine, search, session
 from gpuwedge._distances.metrics import METRICS
 from gpuwedge._graphs import approximate
 from gpuwedge._inference import wide
-from tests.conftest import need
+from tests.conftest import cluster, need
 from tests.reference import datasets
 
 pytestmark = [
@@ -28,24 +27,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::ResourceWarning"),
 ]
 DATA = datasets(150, np.random.default_rng(3))
-
-
-@contextmanager
-def cluster(workers=2, **options):
-    distributed = need("distributed")
-    where = {
-        "host": "127.0.0.1",
-        "scheduler_port": 0,
-        "protocol": "tcp://",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with (
-        distributed.LocalCluster(
-            n_workers=workers, threads_per_worker=1, **where, **options
-        ) as local,
-        distributed.Client(local, set_as_default=False) as client,
-    ):
-        yield client
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,12 @@ import sys
 import textwrap
 import threading
 import time
+import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -117,7 +120,8 @@ def test_a_full_or_damaged_cache_is_done_without(tmp_path):
     done = python(full + _PERMUTE_WITH_NUMBA, **options)
     assert (done.stdout, done.stderr) == ("True\n", "")
     assert not list(tmp_path.rglob("*.nbc"))
-    assert (indices := list(tmp_path.rglob("*.nbi")))
+    indices = list(tmp_path.rglob("*.nbi"))
+    assert indices
     for index in indices:
         index.write_bytes(b"")
     done = python(_PERMUTE_WITH_NUMBA, **options)
@@ -239,3 +243,37 @@ def test_progress_is_shown_when_asked_for_and_only_then(capsys, rng):
     assert not out
     assert "distances: 100%" in err
     assert "permutations: 100%" in err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", ["compare", "multiscale_test"])
+def test_all_distances_of_3000_rows_keep_near_a_small_budget(function, rng):
+    x, y = rng.normal(size=(2, 1500, 20))
+    samples = [{"x": x, "y": y}] if function == "compare" else [x, y]
+    call = partial(getattr(gw, function), *samples, n_resamples=99, rng=0, backend="numpy")
+    expected = call()
+    tracemalloc.start()
+    try:
+        assert call(working_memory="16MB") == expected
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 3 * 16e6  # the distances alone are 72 MB
+
+
+@pytest.mark.parametrize(
+    ("function", "options", "what"),
+    [
+        (gw.compare, {}, "5,000 groups"),
+        (gw.k_sample_test, {}, "5,000 groups"),
+        (gw.compare, {"covariates": (np.arange(20_000) // 10).astype(str)}, "2,000 categories"),
+    ],
+)
+def test_thousands_of_groups_or_categories_say_at_once_how_long_they_take(function, options, what):
+    labels = np.arange(20_000) % (2 if options else 5000)
+    with (
+        warnings.catch_warnings(action="error"),
+        mock.patch("gpuwedge._core.run.usable_memory", return_value=2**36),
+        pytest.raises(gw.PerformanceWarning, match=rf"{what}.* will take roughly \d"),
+    ):
+        function(np.sin(np.arange(20_000.0)), labels, **options)

@@ -18,7 +18,7 @@ from gpuwedge._distances.features import Features
 from gpuwedge._distances.search import Search, matrix_search
 from gpuwedge._graphs.build import GraphOptions, build, check_recipe
 from gpuwedge._inference import covariates, wide
-from gpuwedge._inference.cautions import ALPHA, far_note
+from gpuwedge._inference.cautions import ALPHA, check_group_count, far_note
 from gpuwedge._inference.combine import benjamini_hochberg, holm
 from gpuwedge._inference.comparison.enhancement import check_grid
 from gpuwedge._inference.comparison.forms import Form
@@ -43,6 +43,7 @@ from gpuwedge._study import Study
 _NEIGHBOURS = 10
 _COST = 8  # of a labelling on the NumPy back end, against one of an unweighted graph
 _BYTES_FOR_A_RESAMPLE = 150
+_SECONDS_FOR_A_GROUP = 3e-5  # under one labelling, as measured among 1,500 groups
 _MOST_MADE_DENSE = 2**24  # entries of sparse data, which adjusting for covariates fills in
 _OF_DIFFERENCES = "euclidean", "sqeuclidean", "cityblock", "chebyshev", "minkowski", "seuclidean"
 _ADJUSTABLE = (*_OF_DIFFERENCES, "mahalanobis", "cosine", "correlation")
@@ -165,10 +166,11 @@ def _compare_once(study: Study, choices: Choices) -> Comparison:
         call.origin(data, recipe),
     )
 
-    units, features = Units(design), None if data.rows is None else Features(data)
+    units = Units(design, call.run.host_memory)
+    features = None if data.rows is None else Features(data)
 
     def measure(search: Search, backend: Backend) -> tuple[Material, dict[str, Form], Summary]:
-        lengths, near = search.matrix() if data.n <= wide.MOST_DENSE else None, search
+        lengths, near = search.matrix(units.budget) if data.n <= wide.MOST_DENSE else None, search
         if lengths is not None:
             near = matrix_search(lengths, search.key, backend, search.report)
         graph = build(near, recipe, origin, backend, call.run)
@@ -176,7 +178,7 @@ def _compare_once(study: Study, choices: Choices) -> Comparison:
         if lengths is None:
             distances = landmark_distances(search, call.keys.landmarks, wide.stays_on_gpu(design))
         else:
-            distances = all_distances(lengths, call.keys.landmarks)
+            distances = all_distances(lengths, call.keys.landmarks, units.budget)
         material = Material(units, graph, distances)
         forms = {part.name: part.prepare(material) for part in parts if not part.needs_features}
         material.distances = distances.without_bytes()
@@ -267,11 +269,7 @@ def run_comparison(study: Study, choices: Choices) -> Comparison:
     """Do `compare`."""
     resamples, samples = check_count("n_resamples", choices.n_resamples, 1), study.design.samples
     require_memory(_BYTES_FOR_A_RESAMPLE * resamples, f"n_resamples={resamples:,}", "Use fewer.")
-    require_memory(
-        400 * len(samples.names) ** 2,
-        f"Comparing {len(samples.names):,} groups",
-        "Are the labels really groups?",
-    )
+    check_group_count(len(samples.names), _SECONDS_FOR_A_GROUP * len(samples.names) * resamples)
     pairs = _check_pairs(choices.pairs, samples.names, study.left_out)
     result = _compare_once(study, choices)
     members = {samples.names[code]: rows for code, rows in groups_of(samples.codes)}

@@ -119,7 +119,7 @@ def run_multiscale(
     origin, keys = call.origin(data, recipe), call.keys
 
     def both_scales(search: Search, backend: Backend) -> tuple[Graph, wide.WideScale, Any]:
-        lengths = search.matrix() if data.n <= wide.MOST_DENSE else None
+        lengths = search.matrix(call.run.host_memory) if data.n <= wide.MOST_DENSE else None
         near = search
         if lengths is not None and search.costly:
             near = matrix_search(lengths, search.key, backend, search.report)
@@ -127,7 +127,7 @@ def run_multiscale(
         within = summarise(search, lengths, settings.design.samples.codes, keys.pilot).dispersions
         if lengths is None:
             return graph, wide.landmark_scale(search, settings.design, keys.landmarks), within
-        return graph, wide.dense_scale(lengths, settings.design), within
+        return graph, wide.dense_scale(lengths, settings.design, call.run.host_memory), within
 
     graph, scale, within = engine.searching(data, keys.ties, both_scales)
     settings = replace(settings, notes=settings.notes + far_note(data, scale.far))

@@ -38,7 +38,8 @@ class Batch:
         self._room = backend.memory // (3 * backend.threads)
         self._step = max(64, min(_MOST_TERMS, self._room // (8 * groups * self.size)))
         self.dtype = "float32" if self.units <= _FLOAT32_UNITS else "float64"
-        self.block = max(16, min(backend.tile_edge**2, self._room // 64) // (groups * self.size))
+        sums = min(backend.tile_edge**2, self._room // 64) // (groups * self.size)
+        self.block = max(16, min(sums, self._room // (4 * min(self.units, self._step))))
         """The columns to take at a time."""
 
     def take(self, labellings: slice) -> "Batch":

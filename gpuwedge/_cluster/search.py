@@ -19,6 +19,7 @@ from gpuwedge._core.arrays import (
     spans,
 )
 from gpuwedge._core.progress import progress_bar
+from gpuwedge._core.spill import roomy_empty
 from gpuwedge._distances.candidates import Candidates, Lists
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.tiles import Converter, stacked
@@ -131,8 +132,9 @@ class ClusterSearch:
     def gaps(self, groups: Host) -> None:
         return None
 
-    def matrix(self) -> Host:
-        return self.block(slice(0, self.n), slice(0, self.n))
+    def matrix(self, budget: float = math.inf) -> Host:
+        out = roomy_empty((self.n, self.n), np.float64, budget)
+        return self.block(slice(0, self.n), slice(0, self.n), out)
 
     def _gathered(self, rows: Host) -> Any:
         """Return the future of one shard that holds these rows, in this order."""
@@ -170,7 +172,7 @@ class ClusterSearch:
         )
         return stacked(((span, future.result()) for span, future in session.run(jobs)), self.n)
 
-    def block(self, rows: slice, columns: slice) -> Host:
+    def block(self, rows: slice, columns: slice, out: Host | None = None) -> Host:
         """Return the lengths between whole samples."""
 
         def within(span: slice) -> list[tuple[slice, Any]]:
@@ -179,7 +181,7 @@ class ClusterSearch:
                 (slice(s.ids[0] - span.start, s.ids[-1] + 1 - span.start), s.future) for s in chosen
             ]
 
-        out = np.empty((count(rows), count(columns)))
+        out = np.empty((count(rows), count(columns))) if out is None else out
         jobs = [
             ((i, j), tasks.matrix, a, b, self._geometry, self._worker)
             for i, a in within(rows)

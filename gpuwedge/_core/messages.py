@@ -11,6 +11,7 @@ from types import FrameType
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_LONG = 30  # seconds
 
 
 class InputWarning(UserWarning):
@@ -85,6 +86,13 @@ def warn(message: str, category: type[UserWarning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message), category, stacklevel=level)
+
+
+def warn_of_time(work: str, seconds: float, advice: str) -> None:
+    """Say beforehand that a step is slow for a reason that users may not expect."""
+    if seconds >= _LONG:
+        time = f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:,.0f} minutes"
+        warn(f"{work} will take roughly {time} on one CPU core. {advice}", PerformanceWarning)
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:

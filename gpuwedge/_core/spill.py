@@ -13,12 +13,17 @@ from gpuwedge._core.run import format_bytes
 
 _SHARE_OF_MEMORY = 0.25  # that one array may take
 _SURELY_FITS = 2**24  # bytes, which are also copied at a time
+_TOO_SMALL_FOR_A_FILE = 2**22
 
 
-def roomy_empty(shape: tuple[int, ...], dtype: Any) -> Host:
-    """Return an empty array. A large one is mapped to a file, which goes when the array does."""
+def roomy_empty(shape: tuple[int, ...], dtype: Any, budget: float = math.inf) -> Host:
+    """Return an empty array. A large one is mapped to a file, which goes when the array does.
+
+    ``budget`` is the memory for all scratch arrays, where this is one of those.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size <= _SURELY_FITS or size <= _SHARE_OF_MEMORY * usable_memory():
+    fits = size <= _SURELY_FITS or size <= _SHARE_OF_MEMORY * usable_memory()
+    if fits and size <= max(_SHARE_OF_MEMORY * budget, _TOO_SMALL_FOR_A_FILE):
         return np.empty(shape, dtype)
     folder = tempfile.gettempdir()
     if size > (free := shutil.disk_usage(folder).free):

@@ -1,5 +1,6 @@
 """What graph algorithms may ask about the observations, and the answers of one process."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Protocol, cast
@@ -58,8 +59,8 @@ class Search(Protocol):
         Blocks share no row. Each list ends up with exactly the nearest that its row has ever met.
         """
 
-    def matrix(self) -> Host:
-        """Return all lengths."""
+    def matrix(self, budget: float = math.inf) -> Host:
+        """Return all lengths. Beyond a ``budget`` of bytes, they are mapped to a file."""
 
     def among(self, rows: Host) -> Host:
         """Return the lengths among a few rows."""
@@ -132,9 +133,9 @@ class LocalSearch:
     def report(self, lengths: Array) -> Array:
         return self._report(lengths)
 
-    def matrix(self) -> Host:
+    def matrix(self, budget: float = math.inf) -> Host:
         everyone = slice(0, self.n)
-        return host_matrix(self.exact, everyone, everyone, self.backend, self._progress)
+        return host_matrix(self.exact, everyone, everyone, self.backend, self._progress, budget)
 
     def among(self, rows: Host) -> Host:
         return converted(self.exact, rows, rows, unconverted, self.backend, False)[0]

@@ -20,6 +20,7 @@ from gpuwedge._core.arrays import (
     to_host,
 )
 from gpuwedge._core.progress import progress_bar
+from gpuwedge._core.spill import roomy_empty
 from gpuwedge._core.threads import run_tasks
 
 _LEAST_EDGE = 16
@@ -99,10 +100,16 @@ def fill(
 
 
 def host_matrix(
-    tiles: Tiles, rows: slice, columns: slice, backend: Backend, progress: bool | None
+    tiles: Tiles,
+    rows: slice,
+    columns: slice,
+    backend: Backend,
+    progress: bool | None,
+    budget: float = math.inf,
 ) -> Host:
-    """Return all tiles as one matrix on the host."""
-    out = np.empty((count(rows), count(columns)))
+    """Return all tiles as one matrix on the host. Beyond the ``budget``, it is in a file."""
+    shape = count(rows), count(columns)
+    out = np.empty(shape) if budget == math.inf else roomy_empty(shape, np.float64, budget)
 
     def write(a: slice, b: slice, tile: Array) -> None:
         out[a, b] = to_host(tile)

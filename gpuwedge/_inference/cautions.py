@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import DesignWarning, listing, warn
+from gpuwedge._core.messages import DesignWarning, listing, warn, warn_of_time
+from gpuwedge._core.run import require_memory
 from gpuwedge._distances.data import Data
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.design import Design
@@ -18,6 +19,7 @@ MOST_HUB_SHARE = 0.2
 _FEW_EDGES = 5  # expected between two groups, as for any χ² test of a table
 _MANY_REPEATS = 0.1  # the share of rows that have a twin
 _MANY_ROWS = 1000
+_MANY_GROUPS = 250
 ALPHA = 0.05
 
 
@@ -63,6 +65,14 @@ def design_notes(design: Design, n_resamples: int, strict: bool) -> tuple[str, .
     for note in [*notes, floor] if hidden else notes:
         warn(str(note), DesignWarning)
     return (*notes, floor) if floor else tuple(notes)
+
+
+def check_group_count(n_groups: int, seconds: float) -> None:
+    """Refuse so many groups that their table does not fit, and warn of the time that many take."""
+    work, advice = f"Comparing {n_groups:,} groups", "Are the labels really groups?"
+    require_memory(400 * n_groups**2, work, advice)
+    if n_groups >= _MANY_GROUPS:
+        warn_of_time(work, seconds, f"{advice} If so, fewer resamples are quicker.")
 
 
 def graph_notes(graph: Graph) -> tuple[str, ...]:

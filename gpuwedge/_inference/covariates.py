@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuwedge._core.arrays import Host, groups_of
-from gpuwedge._core.messages import DesignWarning, counted, listing, warn
+from gpuwedge._core.messages import DesignWarning, counted, listing, warn, warn_of_time
 from gpuwedge._core.spill import roomy_empty
 from gpuwedge._core.splitmix import word
 from gpuwedge._distances.features import Features
@@ -28,6 +28,7 @@ from gpuwedge._inputs.labels import Factor
 
 _RUN = 5  # units in a stratum, for each group
 _PENALTY, _NEWTON_STEPS = 0.5, 15
+_PRODUCTS_A_SECOND = 2e10
 _UNITS_FOR_A_KNOT, _MOST_KNOTS = 150, 12
 _LITTLE_OVERLAP = 0.4  # of the labels that could move without the covariates
 
@@ -40,13 +41,17 @@ class Balance(NamedTuple):
     """For each covariate, before and within the strata."""
 
 
+def _is_numeric(factor: Factor) -> bool:
+    return not factor.categorical and all(isinstance(value, Real) for value in factor.values)
+
+
 def _columns(name: str, factor: Factor, design: Design) -> Host:
     """Return a covariate's numbers, or a column for each of its categories."""
     codes, values, labels = factor.codes, factor.values, design.samples.codes
     if len(values) == 1:
         warn(f"The covariate {name!r} is constant, so it was left out.", DesignWarning)
         return np.empty((len(codes), 0))
-    numeric = not factor.categorical and all(isinstance(value, Real) for value in values)
+    numeric = _is_numeric(factor)
     few = len(values) <= len(design.samples.names) or (
         not numeric and 2 * len(values) <= len(codes)
     )
@@ -152,11 +157,23 @@ def _check_overlap(design: Design, strata: Design, names: list[str]) -> int:
     return rows
 
 
+def _check_time(covariates: Mapping[str, Factor], units: Units) -> None:
+    """Each category is a term of the logistic regressions, whose time grows with their square."""
+    sizes = {
+        name: len(factor.values) for name, factor in covariates.items() if not _is_numeric(factor)
+    }
+    if sizes and 2 * (terms := sum(sizes.values())) <= len(units.design.unit_of):
+        products = _NEWTON_STEPS * units.n_groups * terms**2 * (units.size + terms)
+        work = f"Allowing for the {terms:,} categories of {listing(sizes)}"
+        warn_of_time(work, products / _PRODUCTS_A_SECOND, "As strata they cost nothing.")
+
+
 def stratify(
     covariates: Mapping[str, Factor], units: Units, key: np.uint64
 ) -> tuple[Design, Host, Balance]:
     """Return the design with its small strata, the terms to adjust for, and the balance."""
     design = units.design
+    _check_time(covariates, units)
     of_rows = {name: _columns(name, factor, design) for name, factor in covariates.items()}
     columns = {name: units.means(own) for name, own in of_rows.items()}
     terms = _terms(np.hstack(list(columns.values())), units)

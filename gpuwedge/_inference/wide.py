@@ -43,6 +43,7 @@ from gpuwedge._core.arrays import (
     take_rows,
     to_host,
 )
+from gpuwedge._core.spill import roomy_empty
 from gpuwedge._core.splitmix import shuffled
 from gpuwedge._distances.far import cap, far_rows, from_centre
 from gpuwedge._distances.landmarks import MOST_LANDMARKS, Embedding
@@ -230,7 +231,7 @@ def _centred(distances: _UnitDistances, strata: _Strata) -> Callable[[slice], Ho
     return rows_of
 
 
-def dense_scale(lengths: Host, design: Design) -> WideScale:
+def dense_scale(lengths: Host, design: Design, budget: float) -> WideScale:
     """Return the wide scale of a whole matrix of lengths, which it may change."""
     remoteness = from_centre(lengths)
     far = far_rows(remoteness, _FAR)
@@ -243,7 +244,7 @@ def dense_scale(lengths: Host, design: Design) -> WideScale:
     largest = max(np.abs(centred(units)).max() for units in blocks)
     factor = LARGEST_ENTRY / largest if largest > 4 else 0  # rounding alone can leave 4
 
-    pairs, into_first = np.empty((size, size), np.int16), np.empty(size)
+    pairs, into_first = roomy_empty((size, size), np.int16, budget), np.empty(size)
     sums, squares = np.empty((2, size, len(strata.sizes)))  # of W and W², into each stratum
     for units in blocks:
         weights = np.rint(centred(units) * factor)

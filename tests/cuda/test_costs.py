@@ -125,7 +125,7 @@ def wide_test(name, data, **options):
 @pytest.mark.parametrize("name", ["multiscale", "compare"])
 def test_the_wide_scale_stays_on_the_device(name, design, monkeypatch):
     monkeypatch.setattr(wide, "MOST_DENSE", 100)
-    monkeypatch.setattr(wide, "_ROWS_FOR_A_SUM", 100, raising=False)
+    monkeypatch.setattr(wide, "_ROWS_FOR_A_SUM", 100)
     data, returned = np.round(2 * gaussian(1200, 8)), []
     for landmarks in (20, 140):
         monkeypatch.setattr(wide, "MOST_LANDMARKS", landmarks)

@@ -26,6 +26,7 @@ from gpuwedge._core.arrays import (
     spans,
     to_host,
 )
+from gpuwedge._core.spill import roomy_empty
 from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inference.comparison.units import ENTRIES, Units
 
@@ -106,6 +107,10 @@ class Edges:
         return lambda batch, _: statistic(batch.within, batch)
 
 
+def _largest(values: Host) -> float:
+    return float(max(values.max(), -values.min()))
+
+
 @dataclass(frozen=True)
 class Pairs:
     """Every pair of units has a weight. ``lower`` is their lower triangle, in int16."""
@@ -117,16 +122,18 @@ class Pairs:
     def of(cls, weights: Host, units: Units) -> "Pairs":
         """Round a symmetric matrix of the units, which is changed. Its diagonal is ignored."""
         np.fill_diagonal(weights, 0)
-        scale, blocks = np.abs(weights).max(), list(spans(units.size, ENTRIES // units.size))
+        scale, blocks = _largest(weights), list(spans(units.size, ENTRIES // units.size))
         for matrix in (weights, weights.T):  # centring first leaves the digits to what matters
             for span in blocks:
                 matrix[:, span] = units.centred(matrix[:, span])
         np.fill_diagonal(weights, 0)
-        largest = np.abs(weights).max()
+        largest = _largest(weights)
         weights *= LARGEST_ENTRY / largest if largest > 1e-9 * scale else 0
-        lower = np.tril(np.rint(weights, out=weights).astype(np.int16))
-        np.add(lower, lower.T, out=weights)
-        return cls(lower, _Slopes.of(units.slopes(weights), units))
+        lower = roomy_empty(weights.shape, np.int16, units.budget)
+        for span in blocks:
+            lower[span] = np.tril(np.rint(weights[span]).astype(np.int16), span.start)
+        slopes = [units.slopes(lower[span] + lower[:, span].T, span) for span in blocks]
+        return cls(lower, _Slopes.of(np.concatenate(slopes), units))
 
     @property
     def entries(self) -> int:

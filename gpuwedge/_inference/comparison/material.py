@@ -7,12 +7,13 @@ rows, the *landmarks*, are boiled down to a few hundred bytes as they are comput
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuwedge._backends.ordered import row_sums
 from gpuwedge._core.arrays import Array, Host, spans, to_host
+from gpuwedge._core.spill import roomy_empty
 from gpuwedge._core.splitmix import shuffled
 from gpuwedge._distances.far import cap, far_rows, from_centre
 from gpuwedge._distances.landmarks import Embedding, Plane
@@ -62,18 +63,19 @@ class Distances(NamedTuple):
         return self._replace(coordinates=None, closeness=np.empty((0, self.closeness.shape[1])))
 
 
-def all_distances(lengths: Host, key: np.uint64) -> Distances:
+def all_distances(lengths: Host, key: np.uint64, budget: float) -> Distances:
     """Take the whole matrix, which is changed."""
     n, centred = len(lengths), from_centre(lengths)
-    blocks = spans(n, ENTRIES // n)
-    closeness = np.concatenate([rank_weights(lengths[span], middle_size(n) + 1) for span in blocks])
+    blocks, closeness = list(spans(n, ENTRIES // (4 * n))), roomy_empty((n, n), np.int8, budget)
+    for span in blocks:
+        closeness[span] = rank_weights(lengths[span], middle_size(n) + 1)
     if (far := far_rows(centred, _FAR)).size:
         cap(lengths, far)
     lengths /= lengths.max() or 1
     chosen = shuffled(key, n)[:_PLANE_LANDMARKS]
     places = Plane.fit(lengths[chosen][:, chosen])(lengths[:, chosen])
     # Sums of whole numbers do not depend on the rows' order, so equal rows stay tied.
-    sums = [np.rint(lengths[span] * 2.0**38).sum(axis=1) for span in spans(n, ENTRIES // n)]
+    sums = [np.rint(lengths[span] * 2.0**38).sum(axis=1) for span in blocks]
     return Distances(
         lengths, None, None, closeness, np.concatenate(sums), places, far_rows(centred, _NAMED)
     )
@@ -120,10 +122,6 @@ class Material:
     @cached_property
     def edges(self) -> WeightedEdges:
         return weighted_edges(self.graph)
-
-    def between_units(self, of_rows: Any) -> Host:
-        """Return the mean of a symmetric matrix of the rows, for each two units."""
-        return np.array(self.units.means(self.units.means(of_rows).T), np.float64, order="C")
 
 
 class Part(NamedTuple):

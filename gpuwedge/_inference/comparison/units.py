@@ -7,6 +7,8 @@ inward     (m - 1) / (n - 2): what a pair within the stratum adds to its units' 
 variance   m (n - m) / (n (n - 1)): Var sum g_u X_u is this times the squared deviations of g
 """
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,9 +27,11 @@ _LARGEST_BYTE = 127
 class Units:
     """The arrays have a row for each stratum, and a column for each group that is summed."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, budget: float = math.inf) -> None:
         from scipy import sparse
 
+        self.budget = budget
+        """The bytes for scratch arrays. A matrix of all pairs that passes them goes to a file."""
         self.design, self.size, self.stratum = design, design.n_units, design.stratum_of
         self.n_groups = design.counts.shape[1]
         counts, n = design.counts[:, : 1 if self.n_groups == 2 else None], design.sizes[:, None]
@@ -50,6 +54,22 @@ class Units:
         else:
             sums = _dense(self._rows @ values)
         return (sums + self._sizes[:, None] * offsets) / self._sizes[:, None]
+
+    def pair_means(self, rows_of: Callable[[slice], Host]) -> Host:
+        """Return for each two units the mean of a symmetric matrix, which is given by its rows."""
+        n = len(self.design.unit_of)
+        blocks = spans(n, ENTRIES // (4 * n))
+        to_rows = roomy_empty((self.size, n), np.float64, self.budget)
+        if not self.design.restricted:
+            for span in blocks:
+                to_rows[span] = rows_of(span)
+            return to_rows
+        for span in blocks:
+            to_rows[:, span] = self.means(rows_of(span).T)
+        means = roomy_empty((self.size, self.size), np.float64, self.budget)
+        for span in spans(self.size, ENTRIES // (4 * n)):
+            means[:, span] = self.means(to_rows[span].T)
+        return means
 
     def centred(self, values: Host) -> Host:
         """Take each stratum's mean off the units' values."""
@@ -77,7 +97,7 @@ class Units:
         if is_foreign(values) and not self.design.has_subjects:
             return self.means(values).T.copy(), np.ones(values.shape[1])
         columns, steps = (
-            roomy_empty((values.shape[1], self.size), np.int8),
+            roomy_empty((values.shape[1], self.size), np.int8, self.budget),
             np.empty(values.shape[1]),
         )
         for span in spans(values.shape[1], max(16, ENTRIES // len(values))):
@@ -106,15 +126,15 @@ class Units:
             variances[span] = (squares * n - sums * sums) / n @ of_strata
         return means, variances
 
-    def slopes(self, weights: Any) -> Host:
+    def slopes(self, weights: Any, span: slice = slice(None)) -> Host:
         """Return the linear part of the sum of some pairs' weights within each group.
 
         Less the sum of its units' slopes, that sum no longer depends on which units are central.
-        ``weights`` is symmetric, with an empty diagonal.
+        ``weights`` is a ``span`` of rows of a symmetric matrix with an empty diagonal.
         """
-        into = weights @ self.members.T
-        own = into[np.arange(self.size), self.stratum]
-        return into @ self.share + own[:, None] * (self.inward - self.share)[self.stratum]
+        into, stratum = weights @ self.members.T, self.stratum[span]
+        own = into[np.arange(len(stratum)), stratum]
+        return into @ self.share + own[:, None] * (self.inward - self.share)[stratum]
 
 
 def _dense(values: Any) -> Host:

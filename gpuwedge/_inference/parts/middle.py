@@ -12,7 +12,8 @@ from gpuwedge._inference.comparison.material import Material, Part
 def prepare(material: Material) -> Pairs | Squares:
     units, closeness = material.units, material.distances.closeness
     if material.distances.lengths is not None:
-        return Pairs.of(material.between_units(closeness.astype(np.int16) + closeness.T), units)
+        both_ways = units.pair_means(lambda a: closeness[a].astype(np.int16) + closeness[:, a].T)
+        return Pairs.of(both_ways, units)
     columns, steps = units.many_columns(closeness)
     variances = units.moments(columns)[1] * steps**2
     # In many dimensions a few central landmarks are near most rows. They must not drown the rest.

@@ -7,9 +7,9 @@ from gpuwedge._inference.comparison.material import Material, Part
 def prepare(material: Material) -> Pairs | Squares:
     units, distances = material.units, material.distances
     if distances.coordinates is None:
-        weights = material.between_units(distances.lengths)
-        weights *= -1
-        return Pairs.of(weights, units)
+        lengths = distances.lengths
+        assert lengths is not None
+        return Pairs.of(units.pair_means(lambda span: -lengths[span]), units)
     columns, steps = units.many_columns(distances.coordinates)
     return Squares.of(columns, (steps * distances.step_sizes) ** 2, units)
 

@@ -6,12 +6,11 @@ import numpy as np
 
 from gpuwedge._backends.jobs import CountJob, TableJob, group_pairs, pair_numbers
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.run import require_memory
 from gpuwedge._core.threads import serial_blas
 from gpuwedge._formulas.moments.groups import GroupMoments, group_moments
 from gpuwedge._formulas.weights import count_job, table_job, weighted_edges
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.cautions import caution, sparse_table_caution
+from gpuwedge._inference.cautions import caution, check_group_count, sparse_table_caution
 from gpuwedge._inference.group_statistics import GROUP_NAMES, MOST_GROUPS_IN_FULL, GroupStatistics
 from gpuwedge._inference.null import Null
 from gpuwedge._inference.problems.two_samples import no_pvalue
@@ -20,12 +19,14 @@ from gpuwedge._inference.run import Resampled, Settings
 from gpuwedge._inputs.options import check_choice
 from gpuwedge._results.k_sample import KSampleResult
 
+_SECONDS_FOR_A_PAIR = 4e-8  # of groups under one labelling, as measured among 1,500 groups
+
 
 def check_group_statistic(settings: Settings, statistic: object) -> str:
     """Check the choice of a test, and that the table of all groups fits."""
     name, design = check_choice("statistic", statistic, GROUP_NAMES), settings.design
     size = len(design.samples.names)
-    require_memory(400 * size**2, f"A test of {size:,} groups", "Are the labels really groups?")
+    check_group_count(size, _SECONDS_FOR_A_PAIR * size**2 * settings.n_resamples)
     uncorrelated = design.restricted and size > MOST_GROUPS_IN_FULL
     lacking = design.has_subjects or (uncorrelated and name not in ("weighted", "within"))
     if lacking and not settings.n_resamples:

@@ -1,0 +1,83 @@
+"""The fast paths, a record of those that a process takes, and thresholds that small inputs pass."""
+
+import os
+from contextlib import ExitStack
+from functools import wraps
+from math import inf
+from pkgutil import resolve_name
+from unittest import mock
+
+EVERYWHERE = "numpy numba array_api cupy"
+
+# For each path: the function that is it, and the back ends that have it.
+PATHS = {
+    "screen": ("_distances.screen:Screen.least", "numba"),
+    "projection": ("_distances.projection:Projection.__call__", "numba"),
+    "tree": ("_backends.cpu.tree:Tree.__call__", "numba"),
+    "products": ("_distances.lower_bounds:LowerBounds.strip", "numpy array_api cupy"),
+    "absolute bounds": ("_distances.absolute_bounds:AbsoluteBounds.strip", "numba"),
+    "second search": ("_graphs.boruvka:_Effort.lengthen", EVERYWHERE),
+    "gaps": ("_distances.gaps:Gaps.to_other_groups", EVERYWHERE),
+    "sparse bounds": ("_distances.sparse:SparseBounds.strip", EVERYWHERE),
+    "blocks": ("_distances.search:LocalSearch.improve", EVERYWHERE),
+    "landmarks": ("_distances.landmarks:Embedding.__call__", EVERYWHERE),
+    "enumeration": ("_inference.null:Null.enumeration", EVERYWHERE),
+}
+ONLY_IN_ONE_PROCESS = {"tree", "gaps"}
+
+THRESHOLDS = {
+    "_distances.screen:_CELL": 16,
+    "_distances.projection:_FITTED": 20,
+    "_distances.projection:_PROBED": 28,
+    "_distances.projection:_QUERIES": 10,
+    "_distances.gaps:_CENTRE_ROWS": 8,
+    "_graphs.approximate:BLOCK": 32,
+    "_graphs.approximate:_FEW_BLOCKS": 2,
+    "_inference.wide:MOST_DENSE": 150,
+    "_inference.wide:MOST_LANDMARKS": 40,
+}
+
+_taken = set()
+_patches = ExitStack()
+
+
+def _replace(target, change):
+    """A target that has been renamed is an error."""
+    module, _, dotted = target.partition(":")
+    owner, _, name = dotted.rpartition(".")
+    holder = resolve_name(f"gpuwedge.{module}:{owner}")
+    _patches.enter_context(mock.patch.object(holder, name, change(getattr(holder, name))))
+
+
+def _recording(path, function):
+    @wraps(function)
+    def recorded(*arguments, **options):
+        _taken.add(path)
+        return function(*arguments, **options)
+
+    return recorded
+
+
+def watch():
+    """Lower the thresholds in this process, and record its paths."""
+    if os.environ.get("GPUWEDGE_SIMULATOR"):
+        resolve_name("tests.cuda.simulator:install")()
+    for target, value in THRESHOLDS.items():
+        _replace(target, lambda _, value=value: value)
+    _replace(  # among few rows a projection never pays
+        "_distances.screen:choose_projection",
+        lambda choose: lambda rows, width, _: choose(rows, width, inf),
+    )
+    for path, (target, _) in PATHS.items():
+        _replace(target, lambda function, path=path: _recording(path, function))
+
+
+def stop_watching():
+    _patches.close()
+
+
+def taken():
+    """Return the paths since the last call."""
+    paths = set(_taken)
+    _taken.clear()
+    return paths

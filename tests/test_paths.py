@@ -1,0 +1,159 @@
+"""One result everywhere: each function, on each back end, here and on a cluster, in any budget.
+
+A new function joins by a line in `CALLS`, and a new fast path by a line in `paths.PATHS`.
+"""
+
+import inspect
+from contextlib import ExitStack
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import gpuwedge as gw
+from gpuwedge._distances.search import LocalSearch
+from tests import paths
+from tests.conftest import cluster, need, open_place
+from tests.figures import figures
+
+pytestmark = [
+    pytest.mark.xdist_group("paths"),
+    pytest.mark.filterwarnings("ignore::ResourceWarning"),
+]
+
+_rng = np.random.default_rng(5)
+N = 200
+ROW = np.arange(N)
+NOISE = _rng.normal(size=(N, 12))
+IMAGES = _rng.normal(size=(N, 4)) @ _rng.normal(size=(4, 96)) + 0.1 * _rng.normal(size=(N, 96))
+TIES = _rng.integers(3, size=(N, 5))
+OUTLIERS = NOISE * np.where(ROW % 50, 1, 1e7)[:, None]
+CLUSTERS = NOISE + 100 * _rng.normal(size=(4, 12))[ROW % 4]
+SPARSE = sparse.csr_array(_rng.poisson(0.04, (N, 300)) + np.eye(N, 300))
+GRAPH = gw.build_graph(NOISE, k=3, weights="rank", rng=0, backend="numpy")
+SEARCH = "screen", "products"
+
+
+def call(function, *arguments, reaches=(), **options):
+    return function, arguments, options, set(reaches)
+
+
+CALLS = {
+    "distances": call(gw.pairwise_distances, NOISE[:30], NOISE[30:70], metric="correlation"),
+    "projected": call(gw.build_graph, IMAGES, k=2, reaches=[*SEARCH, "projection"]),
+    "few features": call(gw.build_graph, NOISE[:, :1], "knn", reaches=["tree"]),
+    "ties": call(gw.build_graph, TIES, k=2, reaches=SEARCH),
+    "outliers": call(gw.build_graph, OUTLIERS, "knn", k=3, reaches=SEARCH),
+    "far clusters": call(gw.build_graph, CLUSTERS, k=1, reaches=["second search", "gaps"]),
+    "cityblock": call(gw.build_graph, NOISE, k=1, metric="cityblock", reaches=["absolute bounds"]),
+    "sparse": call(gw.build_graph, SPARSE, "knn", metric="cosine", reaches=["sparse bounds"]),
+    "approximate": call(gw.build_graph, NOISE, "knn", k=2, approximate=True, reaches=["blocks"]),
+    "matching": call(gw.build_graph, NOISE[:60], "mdp", k=1),
+    "two samples": call(gw.two_sample_test, NOISE[:50], NOISE[50:], k=2, reaches=SEARCH),
+    "enumerated": call(gw.two_sample_test, NOISE[:5], NOISE[5:11], reaches=["enumeration"]),
+    "edge counts": call(gw.edge_count_test, GRAPH, ROW % 2, subjects=ROW % 50),
+    "sweep": call(gw.sweep_k, GRAPH, ROW % 2, strata=ROW // 2),
+    "discrete": call(gw.discrete_test, TIES[:90, :4], TIES[90:, :4], k=1, reaches=SEARCH),
+    "k samples": call(gw.k_sample_test, NOISE, ROW % 3, k=1, strata=ROW // 40, reaches=SEARCH),
+    "multiscale": call(gw.multiscale_test, NOISE[:40], NOISE[40:120], reaches=SEARCH),
+    "multiscale, wide": call(gw.multiscale_test, NOISE[:80], NOISE[80:], reaches=["landmarks"]),
+    "compare": call(gw.compare, IMAGES[:60].reshape(-1, 8, 12), ROW[:60] % 2, tfce=True),
+    "compare, groups": call(gw.compare, SPARSE[:60], ROW[:60] % 3, strata=ROW[:60] // 12),
+    "compare, subjects": call(gw.compare, NOISE[:90], ROW[:90] % 2, subjects=ROW[:90] % 30),
+    "compare, wide": call(
+        gw.compare, NOISE, ROW % 2, covariates=NOISE[::-1, 0], reaches=[*SEARCH, "landmarks"]
+    ),
+}
+
+# These are summed by BLAS on the device, in an order of its own. No count depends on them.
+_LAST_BITS_MAY_DIFFER = "statistic", "local_scores"
+
+
+def result_of(name, put=np.asarray, **run):
+    function, arguments, options, _ = CALLS[name]
+    seeded = {"rng": 3, "n_resamples": 600}
+    seeded = {a: b for a, b in seeded.items() if a in inspect.signature(function).parameters}
+    arguments = (put(a) if isinstance(a, np.ndarray) and a.ndim > 1 else a for a in arguments)
+    return figures(function(*arguments, **options, **seeded, **run))
+
+
+@cache
+def plain_result_of(name):
+    return result_of(name, backend="numpy", workers=1)
+
+
+def assert_plain_result(name, actual, backend="numpy"):
+    expected = plain_result_of(name)
+    assert actual.keys() == expected.keys()
+    for figure, values in expected.items():
+        if (name, backend) == ("multiscale, wide", "cupy") and figure.endswith(
+            _LAST_BITS_MAY_DIFFER
+        ):
+            np.testing.assert_allclose(actual[figure], values, rtol=1e-10, err_msg=figure)
+        else:
+            np.testing.assert_array_equal(actual[figure], values, err_msg=figure)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _watched():
+    need("numba")
+    paths.watch()
+    yield
+    paths.stop_watching()
+
+
+@pytest.fixture(scope="module")
+def client():
+    with cluster() as client:
+        client.run(paths.watch)
+        yield client
+
+
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("budget", ["1GB", pytest.param("1MB", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("where", ["here", pytest.param("cluster", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "numpy",
+        "numba",
+        pytest.param("strict", marks=pytest.mark.slow),
+        pytest.param("gpu", marks=pytest.mark.gpu),
+    ],
+)
+def test_every_path_gives_one_result(request, kind, where, budget, name):
+    client = request.getfixturevalue("client") if where == "cluster" else None
+
+    def paths_taken():
+        on_workers = client.run(paths.taken).values() if client else ()
+        return paths.taken().union(*on_workers)
+
+    with ExitStack() as stack:
+        place = open_place(kind, stack)
+        paths_taken()
+        run = {"backend": place.backend, "working_memory": budget, "client": client}
+        actual, taken = result_of(name, place.put, **run), paths_taken()
+    assert_plain_result(name, actual, place.backend)
+    due = {path for path in CALLS[name][3] if place.backend in paths.PATHS[path][1].split()}
+    assert due - (paths.ONLY_IN_ONE_PROCESS if client else set()) <= taken
+
+
+def test_the_matrix_has_every_function_and_every_path():
+    public = {getattr(gw, name) for name in gw.__all__} - {gw.show_config}
+    assert set(filter(inspect.isfunction, public)) == {call[0] for call in CALLS.values()}
+    assert set(paths.PATHS) == set().union(*(call[3] for call in CALLS.values()))
+
+
+@pytest.mark.parametrize("name", ["ties", "outliers", "far clusters", "approximate", "discrete"])
+def test_no_caller_assumes_an_order_of_the_lists(name, monkeypatch, rng):
+    def shuffled(method):
+        def search(*arguments, **options):
+            lists = method(*arguments, **options)
+            return lists.take(rng.permutation(len(lists.rows)))
+
+        return search
+
+    plain_result_of(name)
+    monkeypatch.setattr(LocalSearch, "_candidates", shuffled(LocalSearch._candidates))
+    assert_plain_result(name, result_of(name, backend="numpy", workers=1))
