@@ -7,7 +7,7 @@ from scipy import stats
 
 import gpuwedge as gw
 from bench.common import table
-from gpuwedge._inference.cautions import hub_share
+from gpuwedge._inference.checks import hub_share
 
 GRAPHS = 12
 TESTS = ("original", "weighted", "generalized", "maxtype")

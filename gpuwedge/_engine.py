@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
@@ -22,28 +21,9 @@ from gpuwedge._distances.pairwise import distance_matrix
 from gpuwedge._distances.search import Search, has_tree
 from gpuwedge._distances.sparse import stays_sparse
 from gpuwedge._graphs.approximate import is_worthwhile
-from gpuwedge._graphs.build import Recipe
-from gpuwedge._inference.pvalues.permutation import Plan, Resampler, Tally, gather
-
-
-class Engine(Protocol):
-    """The three kinds of heavy work."""
-
-    name: str
-
-    def on_backend(self, job: Callable[[Backend], Outcome]) -> Outcome:
-        """Run a job in this process."""
-
-    def distances(self, data: Data, like: Array | None) -> Array:
-        """Return the matrix from the first sample to the last, beside ``like``."""
-
-    def searching(
-        self, data: Data, key: np.uint64, job: Callable[[Search, Backend], Outcome]
-    ) -> Outcome:
-        """Run a job that searches the observations, such as building a graph."""
-
-    def tally(self, plan: Plan) -> Tally:
-        """Run all of a permutation plan."""
+from gpuwedge._graphs.build import GraphOptions, build
+from gpuwedge._graphs.graph import Graph, Origin
+from gpuwedge._permutation.driver import Engine, Plan, Resampler, Tally, merge_tallies
 
 
 class LocalEngine:
@@ -56,7 +36,7 @@ class LocalEngine:
     def _choose(self) -> None:
         self._backend = choose(self._run, self._like, *self._work)
         self._measuring = for_distances(self._backend, self._run, self._like)
-        self.name = self._backend.name
+        self.name, self.is_gpu = self._backend.name, self._backend.is_gpu
 
     def on_backend(self, job: Callable[[Backend], Outcome], float64: bool = True) -> Outcome:
         def attempt() -> Outcome:
@@ -66,7 +46,7 @@ class LocalEngine:
         try:
             return with_fallback(attempt, self._choose)
         except (MemoryError, RuntimeError) as error:
-            if self.name != "cupy" or not is_out_of_memory(error):
+            if not self.is_gpu or not is_out_of_memory(error):
                 raise
             warn_of_full_gpu(error)
         self._run, self._like = replace(self._run, backend=self._backend.host.name), None
@@ -82,10 +62,12 @@ class LocalEngine:
         return self.on_backend(lambda backend: job(data.search(key, backend, self._run), backend))
 
     def tally(self, plan: Plan) -> Tally:
-        whole = slice(0, plan.null.size)
+        whole = slice(0, plan.scheme.size)
 
         def job(backend: Backend) -> Tally:
-            return gather(Resampler(plan, backend).run(whole), plan, whole, self._run.progress)
+            return merge_tallies(
+                Resampler(plan, backend).run(whole), plan, whole, self._run.progress
+            )
 
         return self.on_backend(job, hasattr(plan.job, "needs_float64"))
 
@@ -104,28 +86,61 @@ def matrix_work(pairs: int, d: int) -> float:
     return 3e-9 * pairs * (d + 4)
 
 
-def graph_work(data: Data, recipe: Recipe) -> float:
+def graph_work(data: Data, options: GraphOptions) -> float:
     """Estimate the seconds of a graph on the NumPy back end, less what no back end saves."""
     n, metric = data.n, data.builtin
     if data.name == "braycurtis":
         return matrix_work(n * n // 2, data.d) / 3
     if metric is None:
         return 0.0 if data.name != "precomputed" else 5e-9 * n * n
-    if recipe.approximate and is_worthwhile(recipe.kind, recipe.k, n):
+    if options.approximate and is_worthwhile(options.kind, options.k, n):
         return matrix_work(n * (500 if metric.is_product else 4000), data.d + 100)
-    if recipe.kind == "mdp" or recipe.algorithm == "prim" or not metric.is_product:
+    if options.kind == "mdp" or options.algorithm == "prim" or not metric.is_product:
         return matrix_work(n * n // 2, data.d)
-    return 0.01 + 4e-9 * n * n + matrix_work(n * (2 * recipe.k + 6), data.d + 100)
+    return 0.01 + 4e-9 * n * n + matrix_work(n * (2 * options.k + 6), data.d + 100)
 
 
-def is_built_on_host(data: Data, recipe: Recipe) -> bool:
+def is_built_on_host(data: Data, options: GraphOptions) -> bool:
     """Tell whether a GPU would leave this graph's search to the host."""
     if data.rows is None or data.builtin is None or stays_sparse(data.rows, data.builtin):
         return True
-    in_blocks = recipe.approximate and is_worthwhile(recipe.kind, recipe.k, data.n)
+    in_blocks = options.approximate and is_worthwhile(options.kind, options.k, data.n)
     return in_blocks or has_tree(data.builtin, data.n, data.d)
 
 
 def permutation_work(n: int, edges: int, resamples: int) -> float:
     """Estimate the seconds of a permutation run on the NumPy back end."""
     return resamples * (1e-7 + 2e-9 * n + 5e-10 * edges)
+
+
+def graph_engine(
+    run: Run, data: Data, options: GraphOptions, resamples: int = 0, cost: int = 1
+) -> Engine:
+    """Choose where to build a graph and to permute. ``cost`` is against two plain samples."""
+    permuting = cost * permutation_work(data.n, options.k * data.n, resamples)
+    building = graph_work(data, options)
+    on_host = building if is_built_on_host(data, options) else 0.0
+    return engine_for(run, data.like, building + permuting, on_host)
+
+
+def origin_of(data: Data, options: GraphOptions, seed: int) -> Origin:
+    """Return what a graph remembers of how it was built."""
+    return Origin(
+        kind=options.kind,
+        k=options.k,
+        metric=data.name,
+        seed=seed,
+        notes=data.advice(),
+        names=next(iter(data.names), None),
+        weights=options.weights,
+        approximate=options.approximate,
+        standardized=data.standardize,
+    )
+
+
+def graph_of(data: Data, options: GraphOptions, run: Run, engine: Engine | None = None) -> Graph:
+    """Build a graph."""
+    origin = origin_of(data, options, run.seed)
+    return (engine or graph_engine(run, data, options)).searching(
+        data, run.keys.ties, lambda search, backend: build(search, options, origin, backend, run)
+    )

@@ -11,98 +11,44 @@ pairs those with a metric. A back end then holds them as `Points`, in the metric
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from gpuwedge._backends.choose import stays_on_gpu, warn_of_full_gpu
+from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._core.arrays import Host, device_kind, is_foreign
 from gpuwedge._core.messages import DesignWarning, listing, warn
 from gpuwedge._core.run import Run, is_out_of_memory
-from gpuwedge._core.splitmix import Keys
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.doubts import check_presence, check_second_sample
 from gpuwedge._distances.metrics import METRICS, check_metric
-from gpuwedge._engine import Engine, engine_for, graph_work, is_built_on_host, permutation_work
-from gpuwedge._graphs.build import Recipe, build
-from gpuwedge._graphs.graph import Graph, Origin
-from gpuwedge._inference import run as driver
-from gpuwedge._inference.cautions import design_notes
-from gpuwedge._inference.run import Settings
+from gpuwedge._engine import (
+    engine_for,
+    graph_engine,
+    graph_of,
+    permutation_work,
+)
+from gpuwedge._graphs.build import GraphOptions, check_graph_options
+from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.columns import refuse_turned, split_columns
 from gpuwedge._inputs.containers import Observations, is_container, unpack
-from gpuwedge._inputs.design import Design, as_design, design_of_rows
+from gpuwedge._inputs.design import Design, as_design, design_notes, design_of_rows
 from gpuwedge._inputs.labels import Factor, as_factor, as_groups, as_samples, refuse_measurements
 from gpuwedge._inputs.names import Names
-from gpuwedge._inputs.options import check_choice, check_count, check_flag, check_run, check_seed
-from gpuwedge._inputs.subjects import equalize
+from gpuwedge._inputs.options import check_choice, check_count, check_flag
+from gpuwedge._inputs.subjects import equalize, size_imbalance
 from gpuwedge._inputs.transforms import TRANSFORMS
 from gpuwedge._inputs.values import host_copy
+from gpuwedge._permutation.driver import Engine
+from gpuwedge._version import __version__
 
 MetricLike: TypeAlias = str | Callable[[Any, Any], float]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
-Result = TypeVar("Result")
 
 
-@dataclass(frozen=True)
-class Call:
-    """How one call runs, and its seed."""
-
-    run: Run
-    seed: int
-    keep: Callable[[Graph], None] | None = None
-    """Is given the graph as soon as there is one, so that it can be saved before the test."""
-
-    @classmethod
-    def of(cls, rng: object, *run: Any) -> "Call":
-        """Check the seed, and the run keywords in the order of `check_run`."""
-        return cls(check_run(*run), check_seed(rng))
-
-    @property
-    def keys(self) -> Keys:
-        return Keys.from_seed(self.seed)
-
-    def engine(self, data: Data, recipe: Recipe, resamples: int = 0, cost: int = 1) -> Engine:
-        """Choose where to build a graph and to permute. ``cost`` is against two plain samples."""
-        permuting = cost * permutation_work(data.n, recipe.k * data.n, resamples)
-        building = graph_work(data, recipe)
-        on_host = building if is_built_on_host(data, recipe) else 0.0
-        return engine_for(self.run, data.like, building + permuting, on_host)
-
-    def origin(self, data: Data, recipe: Recipe) -> Origin:
-        """Return what a graph remembers of how it was built."""
-        names = next(iter(data.names), None)
-        return Origin(
-            kind=recipe.kind,
-            k=recipe.k,
-            metric=data.name,
-            seed=self.seed,
-            notes=data.advice(),
-            names=names,
-            weights=recipe.weights,
-            approximate=recipe.approximate,
-            standardized=data.standardize,
-        )
-
-    def build(self, data: Data, recipe: Recipe, engine: Engine | None = None) -> Graph:
-        """Build a graph."""
-        origin = self.origin(data, recipe)
-        graph = (engine or self.engine(data, recipe)).searching(
-            data,
-            self.keys.ties,
-            lambda search, backend: build(search, recipe, origin, backend, self.run),
-        )
-        return self.kept(graph)
-
-    def kept(self, graph: Graph) -> Graph:
-        """Pass a graph through `keep`."""
-        if self.keep is not None:
-            self.keep(graph)
-        return graph
-
-    def quiet(self) -> "Call":
-        """Return the call of a follow-up test, which shows no progress and keeps no graph."""
-        return Call(replace(self.run, progress=False), self.seed)
+_COST_OF_WEIGHTS = 4  # on a permutation, against a graph without
 
 
 class Measure(NamedTuple):
@@ -197,23 +143,24 @@ class Study:
 
     source: Data | Graph
     design: Design
-    call: Call
+    run: Run
     factors: Mapping[str, Factor]
     """What was given, joined to the rows."""
     like: Any = None
     """Labels on a device, which take the test of a given graph there."""
     left_out: tuple[Any, ...] = ()
     """The groups that are too small to be compared, or are absent from these rows."""
+    n_resamples: int = 0
 
     @classmethod
     def of_graph(
-        cls, graph: Any, given: Mapping[str, Any], call: Call, many: bool = False
+        cls, graph: Any, given: Mapping[str, Any], run: Run, many: bool = False
     ) -> "Study":
         """Join the labels to a graph's nodes."""
         rows, labels = _node_names(graph), given["labels"]
         factors = _joined(given, graph.n_nodes, rows)
         return cls(
-            graph, _design(factors, many), call, factors, labels if is_foreign(labels) else None
+            graph, _design(factors, many), run, factors, labels if is_foreign(labels) else None
         )
 
     @classmethod
@@ -222,7 +169,7 @@ class Study:
         samples: Mapping[Any, Any],
         given: Mapping[str, Any],
         measure: Measure,
-        call: Call,
+        run: Run,
         many: bool = False,
         lenient: bool = False,
     ) -> "Study":
@@ -232,7 +179,7 @@ class Study:
         """
         if len(samples) < 2 and "labels" not in given:
             raise ValueError(f"A dict of samples needs two or more; got {len(samples)}.")
-        data, given = features_of(samples, given, measure, call.run)
+        data, given = features_of(samples, given, measure, run)
         given = {name: data.annotation(name, value) for name, value in given.items()}
         if "labels" in given:
             refuse_turned(given["labels"], data.rows.columns if data.rows else None, data.n)
@@ -244,16 +191,16 @@ class Study:
         factors = _joined(given, data.n, data.names)
         if lenient:
             refuse_measurements(factors["labels"])
-            study = cls._of_large_groups(data, factors, call, np.arange(data.n), data.n)
+            study = cls._of_large_groups(data, factors, run, np.arange(data.n), data.n)
         else:
-            study = cls(data, _design(factors, many), call, factors)
+            study = cls(data, _design(factors, many), run, factors)
         if study.data.rows is not None and data.name == "gower":
             check_presence(study.data.rows, study.design.samples)
         return study
 
     @classmethod
     def _of_large_groups(
-        cls, data: Data, factors: Mapping[str, Factor], call: Call, numbers: Host, n_given: int
+        cls, data: Data, factors: Mapping[str, Factor], run: Run, numbers: Host, n_given: int
     ) -> "Study":
         """Leave out each group that is too small. ``numbers`` are the rows' among all given."""
         labels, small = factors["labels"], _too_small(factors)
@@ -273,7 +220,7 @@ class Study:
         design = _design(factors, many=True)
         if len(numbers) < n_given or (np.diff(numbers) < 0).any():
             design = replace(design, rows=numbers, n_given=n_given)
-        study = cls(data, design, call, factors, left_out=names)
+        study = cls(data, design, run, factors, left_out=names)
         if not names:
             return study
         warn(note := f"Left out {fault}.", DesignWarning)
@@ -285,16 +232,16 @@ class Study:
         design, data = self.design, self.data.subset(rows)
         numbers = rows if design.rows is None else design.rows[rows]
         n_given = design.n_given or len(design.unit_of)
-        part = self._of_large_groups(data, factors, self.call.quiet(), numbers, n_given)
+        part = self._of_large_groups(data, factors, self.run.quiet(), numbers, n_given)
         absent = [name for name in design.samples.names if name not in factors["labels"].values]
         if in_order and absent:
             warn(note := f"There are no rows of {listing(absent)} here.", DesignWarning)
             part = part.noting(note)
         return replace(part, left_out=(*part.left_out, *absent))
 
-    def noting(self, note: str) -> "Study":
+    def noting(self, *notes: str) -> "Study":
         """Add to what the result will say."""
-        return replace(self, design=replace(self.design, notes=(*self.design.notes, note)))
+        return replace(self, design=replace(self.design, notes=(*self.design.notes, *notes)))
 
     @property
     def data(self) -> Data:
@@ -310,7 +257,7 @@ class Study:
                 "equalize=True (--equalize) thins the rows of subjects, so it needs subjects= "
                 "(--subjects)."
             )
-        design, data = equalize(self.design, self.call.keys.thinning), self.data
+        design, data = equalize(self.design, self.run.keys.thinning), self.data
         assert design.rows is not None
         kept = data if len(design.rows) == data.n else data.subset(design.rows)
         factors = {name: own.take(design.rows, True) for name, own in self.factors.items()}
@@ -324,20 +271,55 @@ class Study:
         """Return the study of a pair of groups as it stands, even if no label can move."""
         source = self.source
         part = _sub_graph(source, rows) if isinstance(source, Graph) else source.subset(rows)
-        return Study(part, design_of_rows(self.design, rows), self.call.quiet(), {})
+        return Study(part, design_of_rows(self.design, rows), self.run.quiet(), {})
 
-    def settings(self, n_resamples: object, least: int = 0, strict: bool = False) -> Settings:
+    def resampled(self, n_resamples: object, least: int = 0, strict: bool = False) -> "Study":
         """Check the number of resamples, and warn about the design. See `design_notes`."""
         resamples = check_count("n_resamples", n_resamples, least)
-        notes = self.design.notes + design_notes(self.design, resamples, strict)
-        return Settings(self.design, resamples, self.call.seed, notes)
+        notes = design_notes(self.design, resamples, strict, size_imbalance(self.design))
+        return replace(self.noting(*notes), n_resamples=resamples)
 
-    def analyse(self, problem: driver.Problem[Result], graph: Graph, cost: int = 1) -> Result:
-        """Run a test on a graph that is built. ``cost`` is against two plain samples."""
-        cost *= 1 if graph.weights is None else 4
-        resamples = problem.settings.n_resamples
-        work = cost * permutation_work(graph.n_nodes, len(graph.edges), resamples)
-        return driver.run(problem, engine_for(self.call.run, self.like, work))
+    @cached_property
+    def scheme(self) -> PermutationScheme:
+        return PermutationScheme.of(self.design, self.n_resamples, self.run.seed)
+
+    def graph_and_engine(self, options: GraphOptions, cost: int = 1) -> tuple[Graph, Engine]:
+        """Return the graph, which may need building, and where to permute on it.
+
+        ``cost`` is that of a permutation, against one of two plain samples.
+        """
+        source, resamples = self.source, self.n_resamples
+        if isinstance(source, Graph):
+            cost *= 1 if source.weights is None else _COST_OF_WEIGHTS
+            work = cost * permutation_work(source.n_nodes, len(source.edges), resamples)
+            return self.kept(source), engine_for(self.run, self.like, work)
+        options = check_graph_options(options, source.n)
+        cost *= 1 if options.weights is None else _COST_OF_WEIGHTS
+        engine = graph_engine(self.run, source, options, resamples, cost)
+        return self.kept(graph_of(source, options, self.run, engine)), engine
+
+    def kept(self, graph: Graph) -> Graph:
+        """Pass a graph through `Run.keep`."""
+        if self.run.keep is not None:
+            self.run.keep(graph)
+        return graph
+
+    def result_fields(self, engine: Engine) -> dict[str, Any]:
+        """Return the fields that all results have."""
+        design = self.design
+        return {
+            "names": design.samples.names,
+            "sizes": design.samples.sizes,
+            "n_resamples": self.scheme.size,
+            "exact": self.scheme.exact,
+            "n_strata": design.n_strata,
+            "n_subjects": design.n_units if design.has_subjects else None,
+            "seed": self.run.seed,
+            "backend": engine.name,
+            "_design": design,
+            "_notes": design.notes,
+            "_release": __version__,
+        }
 
 
 def _sub_graph(graph: Graph, rows: Host) -> Graph:

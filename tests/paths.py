@@ -21,7 +21,7 @@ PATHS = {
     "sparse bounds": ("_distances.sparse:SparseBounds.strip", EVERYWHERE),
     "blocks": ("_distances.search:LocalSearch.improve", EVERYWHERE),
     "landmarks": ("_distances.landmarks:Embedding.__call__", EVERYWHERE),
-    "enumeration": ("_inference.null:Null.enumeration", EVERYWHERE),
+    "enumeration": ("_backends.permutations:PermutationScheme.enumeration", EVERYWHERE),
 }
 ONLY_IN_ONE_PROCESS = {"tree", "gaps"}
 
@@ -33,8 +33,8 @@ THRESHOLDS = {
     "_distances.gaps:_CENTRE_ROWS": 8,
     "_graphs.approximate:BLOCK": 32,
     "_graphs.approximate:_FEW_BLOCKS": 2,
-    "_inference.wide:MOST_DENSE": 150,
-    "_inference.wide:MOST_LANDMARKS": 40,
+    "_inference.geometry:MOST_DENSE": 150,
+    "_inference.geometry:MOST_LANDMARKS": 40,
 }
 
 _taken = set()

@@ -17,7 +17,7 @@ from gpuwedge._cli import main
 from gpuwedge._cluster import engine, search, session
 from gpuwedge._distances.metrics import METRICS
 from gpuwedge._graphs import approximate
-from gpuwedge._inference import wide
+from gpuwedge._inference import geometry
 from tests.conftest import cluster, need
 from tests.reference import datasets
 
@@ -158,16 +158,16 @@ def test_weights_repeats_and_groups_run_on_the_workers(client):
 
 @pytest.mark.parametrize("most_dense", [0, 3000])
 def test_the_multiscale_test_runs_on_the_workers(client, most_dense, monkeypatch):
-    monkeypatch.setattr(wide, "MOST_DENSE", most_dense)
-    monkeypatch.setattr(wide, "MOST_LANDMARKS", 70)
+    monkeypatch.setattr(geometry, "MOST_DENSE", most_dense)
+    monkeypatch.setattr(geometry, "MOST_LANDMARKS", 70)
     test = partial(gw.multiscale_test, *np.split(DATA["gaussian"], [50]), n_resamples=999, rng=0)
     assert test(client=client) == test()
 
 
 @pytest.mark.parametrize("most_dense", [3000, 100])
 def test_compare_runs_on_the_workers(client, most_dense, monkeypatch):
-    monkeypatch.setattr(wide, "MOST_DENSE", most_dense)
-    monkeypatch.setattr(wide, "MOST_LANDMARKS", 70)
+    monkeypatch.setattr(geometry, "MOST_DENSE", most_dense)
+    monkeypatch.setattr(geometry, "MOST_LANDMARKS", 70)
     data, groups = DATA["gaussian"], np.arange(150) % 3
     options = {"covariates": np.arange(150) % 7, "pairs": 0, "n_resamples": 999, "rng": 0}
     lazy = need("dask.array").from_array(data, (40, -1))

@@ -1,4 +1,1 @@
-"""The public functions. Each makes a `Study` of its arguments, and calls its analysis.
-
-The analyses are the functions named ``run_*``. The command line calls the same ones.
-"""
+"""The public functions. Each makes a `Study` of its arguments, and calls its analysis."""

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from gpuwedge._api.comparing import Choices, run_comparison
 from gpuwedge._core.docstrings import documented
+from gpuwedge._inference.comparison import Choices, run_comparison
 from gpuwedge._inputs.columns import covariate_columns
+from gpuwedge._inputs.options import check_run
 from gpuwedge._results.comparison import Comparison
-from gpuwedge._study import Call, Measure, MetricLike, Seed, Study
+from gpuwedge._study import Measure, MetricLike, Seed, Study
 
 
 @documented
@@ -114,7 +115,7 @@ def compare(
     >>> result.pvalue, result.pairs["drug", "control"].pvalue_adjusted
     (0.001, 0.002)
     """
-    call = Call.of(rng, backend, workers, working_memory, progress, client)
+    run = check_run(backend, workers, working_memory, progress, client, rng)
     given = {"strata": strata, "subjects": subjects, "by": by, **covariate_columns(covariates)}
     if isinstance(data, Mapping) == (groups is not None):
         raise TypeError(
@@ -125,7 +126,7 @@ def compare(
     if groups is not None:
         given["labels"] = groups
     measure = Measure(metric, standardize, transform, key)
-    study = Study.of_samples(samples, given, measure, call, many=True, lenient=True)
+    study = Study.of_samples(samples, given, measure, run, many=True, lenient=True)
     choices = Choices(approximate, parts, pairs, equalize, tfce, n_resamples)
     files = (sample for sample in samples.values() if hasattr(sample, "_observations"))
     return replace(run_comparison(study, choices), reading=sum((a.notes for a in files), ()))

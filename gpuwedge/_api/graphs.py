@@ -4,11 +4,11 @@ from typing import Any
 
 from gpuwedge._core.arrays import Array, is_foreign
 from gpuwedge._core.docstrings import documented
-from gpuwedge._engine import engine_for, matrix_work
-from gpuwedge._graphs.build import GraphOptions, check_recipe
+from gpuwedge._engine import engine_for, graph_of, matrix_work
+from gpuwedge._graphs.build import GraphOptions, check_graph_options
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.options import check_run
-from gpuwedge._study import Call, Measure, MetricLike, Seed, features_of, pooled_data
+from gpuwedge._study import Measure, MetricLike, Seed, features_of, pooled_data
 
 
 @documented
@@ -76,10 +76,10 @@ def build_graph(
     >>> gw.build_graph([0, 1, 3, 7], k=1).lengths.tolist()
     [1.0, 2.0, 4.0]
     """
-    call = Call.of(rng, backend, workers, working_memory, progress, client)
-    pooled, _ = features_of({"data": data}, {}, Measure(metric, standardize), call.run)
-    options = GraphOptions(kind, k, weights, algorithm, "kind", approximate)
-    return call.build(pooled, check_recipe(options, pooled.n))
+    run = check_run(backend, workers, working_memory, progress, client, rng)
+    pooled, _ = features_of({"data": data}, {}, Measure(metric, standardize), run)
+    options = GraphOptions(kind, k, weights, algorithm, approximate)
+    return graph_of(pooled, check_graph_options(options, pooled.n, "kind"), run)
 
 
 @documented

@@ -2,16 +2,13 @@
 
 from typing import Any
 
-from gpuwedge._api.pairs import check_compare, with_pairs
 from gpuwedge._core.docstrings import documented
-from gpuwedge._graphs.build import GraphOptions, check_recipe
+from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference import run as driver
-from gpuwedge._inference.problems.k_samples import KSamples, check_group_statistic
+from gpuwedge._inference.k_samples import run_k_samples
+from gpuwedge._inputs.options import check_run
 from gpuwedge._results.k_sample import KSampleResult
-from gpuwedge._study import Call, Measure, MetricLike, Seed, Study
-
-_COST = 20  # of a labelling on the NumPy back end, against one of two samples
+from gpuwedge._study import Measure, MetricLike, Seed, Study
 
 
 @documented
@@ -109,7 +106,7 @@ def k_sample_test(
     >>> result.pvalue, result.pairs["drug", "control"].pvalue_adjusted
     (0.001, 0.002)
     """
-    call = Call.of(rng, backend, workers, working_memory, progress, client)
+    run = check_run(backend, workers, working_memory, progress, client, rng)
     options = GraphOptions(graph, k, weights, approximate=approximate)
     given = {"labels": labels, "strata": strata, "subjects": subjects}
     if isinstance(data, Graph):
@@ -119,33 +116,9 @@ def k_sample_test(
                 "and equalize cannot change it. Pass the observations, or for a smaller k "
                 "graph.up_to(k)."
             )
-        study = Study.of_graph(data, given, call, many=True)
+        study = Study.of_graph(data, given, run, many=True)
     else:
         study = Study.of_samples(
-            {"data": data}, given, Measure(metric, standardize), call, many=True
+            {"data": data}, given, Measure(metric, standardize), run, many=True
         )
     return run_k_samples(study, options, statistic, compare, n_resamples, equalize)
-
-
-def run_k_samples(
-    study: Study,
-    options: GraphOptions,
-    statistic: object,
-    compare: object,
-    n_resamples: object,
-    equalize: object,
-) -> KSampleResult:
-    """Do `k_sample_test`. Each pair is thinned by itself, so the study comes with all its rows."""
-    pairs, call = check_compare(compare, study.design.samples.names), study.call
-    used = study.equalized(equalize)
-    settings, source = used.settings(n_resamples), used.source
-    name = check_group_statistic(settings, statistic)
-    if isinstance(source, Graph):
-        result = used.analyse(KSamples(call.kept(source), settings, name), source, _COST)
-    else:
-        recipe = check_recipe(options, source.n)
-        engine = call.engine(source, recipe, settings.n_resamples, _COST)
-        result = driver.run(KSamples(call.build(source, recipe, engine), settings, name), engine)
-    if not pairs:
-        return result
-    return with_pairs(result, pairs, study, options, settings.n_resamples, bool(equalize))

@@ -1,23 +1,12 @@
 """The test of two samples at a near and a wide scale."""
 
-from dataclasses import replace
 from typing import Any
 
-from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.docstrings import documented
-from gpuwedge._distances.search import Search, matrix_search
-from gpuwedge._graphs.build import GraphOptions, build, check_recipe
-from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference import run as driver
-from gpuwedge._inference import wide
-from gpuwedge._inference.cautions import far_note
-from gpuwedge._inference.dispersion import summarise
-from gpuwedge._inference.problems.multiscale import Multiscale
+from gpuwedge._inference.multiscale import run_multiscale
+from gpuwedge._inputs.options import check_run
 from gpuwedge._results.multiscale import MultiscaleResult
-from gpuwedge._study import Call, Measure, MetricLike, Seed, Study
-
-_NEIGHBOURS = 10
-_COST = 8  # of a labelling on the NumPy back end, against one of an unweighted graph
+from gpuwedge._study import Measure, MetricLike, Seed, Study
 
 
 @documented
@@ -100,35 +89,9 @@ def multiscale_test(
     >>> result.pvalue, result.best
     (0.001, 'wide_location')
     """
-    call = Call.of(rng, backend, workers, working_memory, progress, client)
+    run = check_run(backend, workers, working_memory, progress, client, rng)
     samples, given = {"x": x, "y": y}, {"strata": strata, "subjects": subjects}
     if isinstance(metric, str) and metric == "precomputed":
         given["labels"] = samples.pop("y")
-    study = Study.of_samples(samples, given, Measure(metric, standardize), call).equalized(equalize)
+    study = Study.of_samples(samples, given, Measure(metric, standardize), run).equalized(equalize)
     return run_multiscale(study, k, approximate, n_resamples)
-
-
-def run_multiscale(
-    study: Study, k: object, approximate: object, n_resamples: object
-) -> MultiscaleResult:
-    """Do `multiscale_test`."""
-    settings, data, call = study.settings(n_resamples, least=1), study.data, study.call
-    k = min(_NEIGHBOURS, max(1, data.n // 4)) if k is None else k
-    recipe = check_recipe(GraphOptions("knn", k, "rank", approximate=approximate), data.n)
-    engine = call.engine(data, recipe, settings.n_resamples, _COST)
-    origin, keys = call.origin(data, recipe), call.keys
-
-    def both_scales(search: Search, backend: Backend) -> tuple[Graph, wide.WideScale, Any]:
-        lengths = search.matrix(call.run.host_memory) if data.n <= wide.MOST_DENSE else None
-        near = search
-        if lengths is not None and search.costly:
-            near = matrix_search(lengths, search.key, backend, search.report)
-        graph = build(near, recipe, origin, backend, call.run)
-        within = summarise(search, lengths, settings.design.samples.codes, keys.pilot).dispersions
-        if lengths is None:
-            return graph, wide.landmark_scale(search, settings.design, keys.landmarks), within
-        return graph, wide.dense_scale(lengths, settings.design, call.run.host_memory), within
-
-    graph, scale, within = engine.searching(data, keys.ties, both_scales)
-    settings = replace(settings, notes=settings.notes + far_note(data, scale.far))
-    return driver.run(Multiscale(call.kept(graph), scale, within, settings), engine)

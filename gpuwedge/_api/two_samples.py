@@ -3,12 +3,12 @@
 from typing import Any
 
 from gpuwedge._core.docstrings import documented
-from gpuwedge._graphs.build import GraphOptions, check_recipe
+from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference import run as driver
-from gpuwedge._inference.problems.two_samples import Sweep, TwoSamples, check_statistic
+from gpuwedge._inference.two_samples import run_sweep, run_two_samples
+from gpuwedge._inputs.options import check_run
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
-from gpuwedge._study import Call, Measure, MetricLike, Seed, Study
+from gpuwedge._study import Measure, MetricLike, Seed, Study
 
 
 @documented
@@ -90,39 +90,13 @@ def two_sample_test(
     >>> gw.two_sample_test(x, y, n_resamples=999, rng=1).pvalue
     0.001
     """
-    call = Call.of(rng, backend, workers, working_memory, progress, client)
+    run = check_run(backend, workers, working_memory, progress, client, rng)
     given = {"strata": strata, "subjects": subjects}
-    study = Study.of_samples({"x": x, "y": y}, given, Measure(metric, standardize), call).equalized(
+    study = Study.of_samples({"x": x, "y": y}, given, Measure(metric, standardize), run).equalized(
         equalize
     )
     options = GraphOptions(graph, k, weights, approximate=approximate)
     return run_two_samples(study, options, statistic, kappa, n_resamples)
-
-
-def run_two_samples(
-    study: Study, options: GraphOptions, statistic: object, kappa: object, n_resamples: object
-) -> EdgeCountResult:
-    """Do the edge-count test. ``options`` are for the graph, where the study has none yet."""
-    settings, source, call = study.settings(n_resamples), study.source, study.call
-    choice = check_statistic(settings, statistic, kappa)
-    if isinstance(source, Graph):
-        return study.analyse(TwoSamples(call.kept(source), settings, choice), source)
-    recipe = check_recipe(options, source.n)
-    engine = call.engine(source, recipe, settings.n_resamples, 4 if recipe.weights else 1)
-    return driver.run(TwoSamples(call.build(source, recipe, engine), settings, choice), engine)
-
-
-def run_sweep(
-    study: Study, options: GraphOptions, statistic: object, kappa: object, n_resamples: object
-) -> SweepResult:
-    """Do the same test for each k."""
-    settings, source, call = study.settings(n_resamples, least=1), study.source, study.call
-    choice = check_statistic(settings, statistic, kappa)
-    if isinstance(source, Graph):
-        graph = call.kept(source)
-    else:
-        graph = call.build(source, check_recipe(options, source.n))
-    return study.analyse(Sweep(graph, settings, choice), graph)
 
 
 @documented
@@ -188,8 +162,8 @@ def edge_count_test(
     >>> result.pvalue, result.exact
     (0.1, True)
     """
-    call = Call.of(rng, backend, workers, working_memory, progress, client)
-    study = Study.of_graph(graph, {"labels": labels, "strata": strata, "subjects": subjects}, call)
+    run = check_run(backend, workers, working_memory, progress, client, rng)
+    study = Study.of_graph(graph, {"labels": labels, "strata": strata, "subjects": subjects}, run)
     return run_two_samples(study, GraphOptions(), statistic, kappa, n_resamples)
 
 
@@ -254,6 +228,6 @@ def sweep_k(
     >>> sweep.ks, round(sweep.pvalue * 924)
     ((1, 2, 3), 2)
     """
-    call = Call.of(rng, backend, workers, working_memory, progress, client)
-    study = Study.of_graph(graph, {"labels": labels, "strata": strata, "subjects": subjects}, call)
+    run = check_run(backend, workers, working_memory, progress, client, rng)
+    study = Study.of_graph(graph, {"labels": labels, "strata": strata, "subjects": subjects}, run)
     return run_sweep(study, GraphOptions(), statistic, kappa, n_resamples)

@@ -1,198 +1,172 @@
-"""Sums of columns over each group, under a batch of labellings, on any back end.
+"""What `compare` and `multiscale_test` ask of a back end: sums under a batch of labellings.
 
-A *column* has one small integer for each unit. Its sum over a group is a product with that group's
-labels, written as zeros and ones. No entry passes 2**11, and no product sums more than 2**13 terms.
-So float32 and TF32 round nothing, in any order, and every back end gets the same bits.
+A labelling gives each unit a value of some *regressors* z. For groups those are their indicators:
+1 for a member and 0 for the others. Of two groups only the first has one, since the second has the
+rest. A continuous outcome has small whole numbers instead.
 
-Of two groups only the first is summed, since the second has the rest. G is 1 then, and else K.
+A *column* has one whole number for each unit. Columns come as (columns, units): a SciPy CSR array,
+or a dense array of any library. The CPU's kernels are fastest where a dense one is column-major.
+
+All sums are of whole numbers, and exact. So every back end gets the same bits, in any order.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from gpuwedge._backends.jobs import CountJob, TableJob
-from gpuwedge._backends.labelling import BLOCK
-from gpuwedge._backends.multiscale import LARGEST_ENTRY, zeros_and_ones
-from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Array, Host, asarray_like, cast, is_sparse, namespace, spans
-from gpuwedge._core.threads import checkpoint
+from gpuwedge._backends.ordered import ordered_sum
+from gpuwedge._backends.permutations import BLOCK, PermutationScheme
+from gpuwedge._core.arrays import Array, Host, count, namespace
 
-_MOST_TERMS = 2**13
+LARGEST_ENTRY = 2**11
+"""Of a column, or of a pair's weight. TF32 holds such numbers."""
+
+LARGEST_REGRESSOR = 15
+
+LARGEST_OWN_VALUE = 2**40
+"""In the table of `Backend.own_sums`, whose sums must also stay below 2**53."""
+
 _FLOAT32_UNITS = 2**16  # up to which sums of bytes are whole float32 numbers
-_MANY_GROUPS = 32  # from which a sparse product with the labels is the faster
-_DIGITS = 4
-LARGEST_VALUE = LARGEST_ENTRY**_DIGITS // 2**4
-"""Of the values that `Batch.own_sums` takes. Their sums must stay below 2**53."""
+
+Draw = Callable[[int, int], Array]
+"""(start, stop) -> the labels of the random labellings with these numbers. See `Batch`."""
+
+Cached = TypeVar("Cached")
 
 
+class Coding(Enum):
+    """How a `Batch` holds its regressors."""
+
+    BITS = "two groups, bit-sliced as in `permutations`: uint64 of (units, words)"
+    GROUPS = "group numbers, of (units, labellings)"
+    NUMBERS = "int8 of (units, regressors, labellings)"
+
+
+@dataclass(frozen=True)
 class Batch:
-    """Some labellings on a device. ``within`` has the graph's summed weights in each group."""
+    """The regressors under ``size`` labellings. ``labels`` may hold more, which do not count."""
 
-    def __init__(self, labels: Array, within: Array, groups: int, backend: Backend) -> None:
-        self._labels, self.within, self.backend = labels, within, backend
-        self.groups, self.units = groups, labels.shape[0]
-        self.size = labels.shape[1] * (8 if groups == 1 else 1)
-        self._room = backend.memory // (3 * backend.threads)
-        self._step = max(64, min(_MOST_TERMS, self._room // (8 * groups * self.size)))
-        self.dtype = "float32" if self.units <= _FLOAT32_UNITS else "float64"
-        sums = min(backend.tile_edge**2, self._room // 64) // (groups * self.size)
-        self.block = max(16, min(sums, self._room // (4 * min(self.units, self._step))))
-        """The columns to take at a time."""
+    coding: Coding
+    labels: Array
+    n_regressors: int
+    size: int
+    _cache: dict[str, Any] = field(default_factory=dict, init=False)
 
-    def take(self, labellings: slice) -> "Batch":
-        """Return some of the labellings, from a multiple of 8 on. It has no ``within``."""
-        per_column = 8 if self.groups == 1 else 1
-        stop = min(-(-labellings.stop // per_column), self._labels.shape[1])
-        labels = self._labels[:, labellings.start // per_column : stop]
-        return Batch(labels, None, self.groups, self.backend)
+    @classmethod
+    def of_groups(cls, labels: Array, n_groups: int, size: int) -> "Batch":
+        """Take labels as a scheme of so many groups draws them."""
+        if n_groups == 2:
+            return cls(Coding.BITS, labels, 1, size)
+        return cls(Coding.GROUPS, labels, n_groups, size)
 
-    def _written(self, labels: Array) -> Array:
-        if self.groups == 1:
-            return zeros_and_ones(labels)
-        own = (
-            labels[:, None, :]
-            == asarray_like(np.arange(self.groups, dtype=np.int32), labels)[:, None]
-        )
-        return namespace(labels).reshape(cast(own, "float32"), (labels.shape[0], -1))
+    @classmethod
+    def observed(cls, groups: Host, n_groups: int) -> "Batch":
+        """Take one labelling, as each unit's group."""
+        if n_groups > 2:
+            return cls.of_groups(groups[:, None].astype(np.uint16), n_groups, 1)
+        words = np.zeros((len(groups), BLOCK // 64), np.uint64)
+        words[:, 0] = groups == 0
+        return cls.of_groups(words, 2, 1)
 
-    @cached_property
-    def _whole(self) -> Array | None:
-        fits = 5 * self.units * self.groups * self.size <= 2 * self._room
-        return self._written(self._labels) if fits else None
+    @property
+    def n_units(self) -> int:
+        return int(self.labels.shape[0])
 
-    def indicators(self, units: slice) -> Array:
-        """Return the zeros and ones of some units, with a column for each group and labelling."""
-        return (
-            self._written(self._labels[units, :]) if self._whole is None else self._whole[units, :]
-        )
+    @property
+    def largest(self) -> int:
+        """No regressor's value is further from 0."""
+        return LARGEST_REGRESSOR if self.coding is Coding.NUMBERS else 1
 
-    @cached_property
-    def _members(self) -> Any:
-        from scipy import sparse
+    @property
+    def score_dtype(self) -> str:
+        """The smaller float type that holds the sums of a column of bytes."""
+        return "float32" if self.n_units * self.largest <= _FLOAT32_UNITS else "float64"
 
-        rows = (self._labels * self.size + np.arange(self.size, dtype=np.int32)).ravel()
-        starts, shape = np.arange(self.units + 1) * self.size, (self.groups * self.size, self.units)
-        return sparse.csc_array((np.ones(len(rows), self.dtype), rows, starts), shape)
+    def cached(self, name: str, make: Callable[[], Cached]) -> Cached:
+        """Return another layout of the labels, which all the batch's statistics share."""
+        if name not in self._cache:
+            self._cache[name] = make()
+        return self._cache[name]
 
-    def totals(self, columns: Any, dtype: str | None = None) -> Array:
-        """Return the sums of (c, units) columns, as (c, G, labellings).
-
-        Sparse columns are on the host. Dense ones may leave out the last units. The result may be
-        changed in place, and the next call may overwrite it.
-        """
-        dtype, size = dtype or self.dtype, columns.shape[1]
-        on_host = isinstance(self._labels, np.ndarray)
-        if is_sparse(columns):
-            total = self._of_sparse(columns) if on_host else self._of_sparse_on_device(columns)
-        elif on_host and self.groups > _MANY_GROUPS:
-            members = self._members if size == self.units else self._members[:, :size]
-            total = (members @ columns.T.astype(dtype, order="C")).T
-        else:
-            total = None
-            for units in spans(size, self._step):
-                checkpoint()
-                block = cast(columns[:, units], "float32")
-                product = self.backend.product(block, self.indicators(units).T)
-                if total is None:
-                    total = product if units.stop == size else cast(product, dtype) + 0.0
-                else:
-                    total += cast(product, dtype)
-        shape = columns.shape[0], self.groups, self.size
-        return namespace(self._labels).reshape(cast(total, dtype), shape)
-
-    def _of_sparse(self, columns: Any) -> Host:
-        if self._whole is not None and self.dtype == "float32":
-            return columns @ self._whole
-        used, places = np.unique(columns.indices, return_inverse=True)
-        narrow = type(columns)(
-            (columns.data, places, columns.indptr), (columns.shape[0], len(used))
-        )
-        narrow, total = narrow.tocsc(), np.zeros((columns.shape[0], self.groups * self.size))
-        for span in spans(len(used), self._step):
-            checkpoint()
-            total += narrow[:, span] @ self._written(self._labels[used[span]])
-        return total
-
-    def _of_sparse_on_device(self, columns: Any) -> Array:
-        """The standard has no sparse product. Read running sums where the columns end."""
-        xp, put = namespace(self._labels), self.backend.put
-        total = put(np.zeros((columns.shape[0], 1)))
-        for span in spans(columns.nnz, max(64, self._room // (32 * self.groups * self.size))):
-            checkpoint()
-            labels = xp.take(self._labels, put(columns.indices[span].astype(np.int64)), axis=0)
-            terms = cast(self._written(labels) * put(columns.data[span, None]), "float64")
-            running = xp.cumulative_sum(terms, axis=0, include_initial=True)
-            ends = put((columns.indptr.astype(np.int64) - span.start).clip(0, terms.shape[0]))
-            at_ends = xp.take(running, ends, axis=0)
-            total = total + (at_ends[1:, :] - at_ends[:-1, :])
-        return total + put(np.zeros((1, self.groups * self.size)))
-
-    def own_sums(self, values: Array) -> Array:
-        """Sum for each labelling each unit's value for its own group. See `own_values`."""
-        xp = namespace(values)
-        if self.groups == 1:
-            digits = self.totals(values, "float64")[:, 0, :]
-            places = asarray_like(float(LARGEST_ENTRY) ** np.arange(_DIGITS)[:, None], digits)
-            return xp.sum(digits * places, axis=0)
-        total: Array = 0.0
-        for units in spans(self.units, self._room // (32 * self.size)):
-            starts = asarray_like(np.arange(units.start, units.stop)[:, None] * self.groups, values)
-            places = cast(self._labels[units, :], "int64") + starts
-            own = xp.reshape(xp.take(values, xp.reshape(places, (-1,))), places.shape)
-            total = xp.sum(own, axis=0) + total
-        return total
+    def take(self, span: slice) -> "Batch":
+        """Return some of the labellings, from a multiple of 64 on."""
+        words = slice(span.start // 64, -(-span.stop // 64))
+        labels = self.labels[..., words if self.coding is Coding.BITS else span]
+        return Batch(self.coding, labels, self.n_regressors, count(span))
 
 
-def own_values(values: Host) -> tuple[Host, float]:
-    """Round a table of (units, G) for `Batch.own_sums`. Return it, and what its 1 stands for."""
-    largest = min(LARGEST_VALUE, 2**52 // len(values))
-    step = 2.0 ** int(np.frexp(np.abs(values).max() / largest)[1])
-    whole = np.rint(values / step)
-    if values.shape[1] > 1:
-        return whole.ravel(), step
-    sizes = np.abs(whole[:, 0]).astype(np.int64)
-    digits = [sizes // LARGEST_ENTRY**at % LARGEST_ENTRY for at in range(_DIGITS)]
-    return (np.array(digits) * np.sign(whole[:, 0])).astype(np.int16), step
+PairWeights: TypeAlias = Host | CountJob | TableJob | Any
+"""Each pair of units once: a lower triangle, dense in int16 or sparse; or else a graph's job."""
+
+
+class RankedColumns(NamedTuple):
+    """Columns of bytes, in rising order of their observed scores.
+
+    With sums t against the regressors, a column's *score* is scale * sum(weights * (t - means)²).
+    `scores_of` fixes the order of those operations.
+
+    `Backend.max_t` gives three rows of *exceedances*, each with a count for each column:
+
+    own         the labellings in which it reaches its threshold
+    familywise  the labellings in which it, or any column before it, does
+    pooled      from ``first_pooled`` on: the scores of all columns that reach its threshold
+    """
+
+    columns: Array
+    means: Host
+    scales: Host
+    weights: Host
+    thresholds: Host
+    first_pooled: int
+
+
+def scores_of(
+    sums: Array, means: Array, scales: Array, weights: Array, root: bool = False
+) -> Array:
+    """Score the sums of some columns, which are changed. All arrays have one float type.
+
+    ``root``: give z-scores. Of one regressor they have a sign, and ``scales`` must be roots too.
+    """
+    xp = namespace(sums)
+    sums -= means[:, :, None]
+    if sums.shape[1] > 1:
+        scores = ordered_sum(xp.permute_dims(sums * sums * weights[:, None], (1, 0, 2)))
+        return xp.sqrt(scores * scales[:, None]) if root else scores * scales[:, None]
+    scores = sums[:, 0, :]
+    if not root:
+        scores *= scores
+    scores *= scales[:, None]
+    return scores
 
 
 @dataclass(frozen=True)
 class BatchJob:
-    """Its output is a `Batch`. ``edges`` draws the labellings, and sums a graph under them."""
+    """A job whose output is the labellings themselves. ``steps`` is the work that each leads to."""
 
-    edges: CountJob | TableJob
+    scheme: PermutationScheme
     steps: int
     needs_float64 = True
 
     @property
     def n_units(self) -> int:
-        return self.edges.n_units
+        return self.scheme.n_units
 
-    def counter(self, backend: Backend) -> "BatchCounter":
-        return BatchCounter(self.edges, backend)
+    def counter(self, backend: Any) -> "_BatchSource":
+        return _BatchSource(self.scheme, backend)
 
 
-class BatchCounter:
-    def __init__(self, job: CountJob | TableJob, backend: Backend) -> None:
-        self._backend, self._edges = backend, job.counter(backend)
-        self._groups = job.n_groups if isinstance(job, TableJob) else 1
-        self.threads = self._edges.threads
-        least = BLOCK if self._groups == 1 else 32
-        fitting = backend.memory // (8 * self.threads * job.n_units)
-        # A batch costs a GPU the same launches whatever its size, so there many groups get room.
-        widest = backend.tile_edge * (min(self._groups, 32) if backend.name == "cupy" else 1)
-        wanted = min(widest, fitting, self._edges.batch * self._groups) // self._groups
-        self.batch = least * max(1, wanted // least)
+class _BatchSource:
+    def __init__(self, scheme: PermutationScheme, backend: Any) -> None:
+        self._n_groups, self._draw = scheme.n_groups, backend.permutations(scheme)
+        self._put = backend.put if backend.is_gpu else np.asarray
+        self.threads, self.batch = backend.threads, backend.batch_size(scheme)
 
     def drawn(self, start: int, stop: int) -> Batch:
-        return self.given(self._edges.draw(start, stop))
+        return Batch.of_groups(self._draw(start, stop), self._n_groups, stop - start)
 
-    def given(self, labels: Array) -> Batch:
-        put, sums = self._backend.put, self._edges.given(labels)
-        if self._groups == 1:
-            within, labels = sums[0, :1, :], put(labels.view(np.uint8))
-        else:
-            within, labels = sums[: self._groups, : labels.shape[1]], put(labels.astype(np.int32))
-        return Batch(labels, cast(put(within), "float64"), self._groups, self._backend)
+    def given(self, labels: Host, size: int) -> Batch:
+        return Batch.of_groups(self._put(labels), self._n_groups, size)

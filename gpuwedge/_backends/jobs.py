@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._backends.labelling import Labelling, Shuffling
+from gpuwedge._backends.permutations import Labelling, Shuffling
 from gpuwedge._core.arrays import Array, Host
 
 STOP, WEIGHT, ROW = range(3)

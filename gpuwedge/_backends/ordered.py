@@ -3,8 +3,14 @@
 import array_api_compat
 import numpy as np
 
-from gpuwedge._backends.protocol import LANES
 from gpuwedge._core.arrays import Array, Host, asarray_like, namespace, spans, to_host
+
+LANES = 32
+"""An exact sum has this many interleaved float64 partial sums, folded 32, 16, ..., 1.
+
+Feature f goes to lane f % 32, in rising order, and no product is fused with its sum. That is a
+warp on a GPU and four vectors on a CPU, so every back end gets the same bits.
+"""
 
 _LONG_SUM = 2048  # terms from which a Python loop costs more than its additions
 _PAIRWISE_LEAF, _PAIRWISE_LANES = 128, 8
@@ -30,7 +36,7 @@ def ordered_sum(terms: Array) -> Array:
     elif size > LANES and array_api_compat.is_cupy_array(terms):
         from gpuwedge._backends.cuda.ordered import sum_lanes
 
-        lanes, done = sum_lanes(terms), size
+        lanes, done = sum_lanes(terms, LANES), size
     for start in range(done, size, LANES):
         lanes = add(lanes, terms[start : min(start + LANES, size), ...])
     half = LANES // 2

@@ -7,17 +7,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
 from gpuwedge._backends.jobs import CountJob, TableJob
-from gpuwedge._backends.regions import Comparison, Regions
+from gpuwedge._backends.permutations import PermutationScheme
+from gpuwedge._backends.regions import Membership, Regions
 from gpuwedge._core.arrays import Array, Host
-
-LANES = 32
-"""An exact sum has this many interleaved float64 partial sums, folded 32, 16, ..., 1.
-
-Feature f goes to lane f % 32, in rising order, and no product is fused with its sum. That is a
-warp on a GPU and four vectors on a CPU, so every back end gets the same bits.
-"""
-
 
 ABSOLUTE_CHUNK = 256
 """`Shortcuts.absolute_bounds` sums this many features in float32 at a time."""
@@ -72,11 +66,8 @@ class Counter(Protocol):
     def drawn(self, start: int, stop: int) -> Array:
         """Sum under the random labellings with these numbers. ``start`` is such a multiple."""
 
-    def given(self, labels: Host) -> Array:
-        """Sum under these labellings, which come in the job's own layout."""
-
-    def draw(self, start: int, stop: int) -> Array:
-        """Return the labellings that `drawn` would sum, in a form that `given` takes."""
+    def given(self, labels: Array, size: int) -> Array:
+        """Sum under the first so many of these labellings, which are laid out as in a `Batch`."""
 
 
 TreeQuery = Callable[[Host, int, Host, bool | None], tuple[Host, Host, Host]]
@@ -181,6 +172,8 @@ class Backend(Protocol):
     """The operations whose speed matters. All give the same bits, `product` aside."""
 
     name: str
+    is_gpu: bool
+    """It has a memory of its own, runs beside the host, and its arrays take NumPy's functions."""
     threads: int
     """The tasks to run at once."""
     memory: int
@@ -250,5 +243,26 @@ class Backend(Protocol):
     def table_counter(self, job: TableJob) -> Counter:
         """Prepare to sum a graph's edges for each pair of groups."""
 
-    def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
+    def permutations(self, scheme: PermutationScheme) -> Draw:
+        """Prepare to draw a scheme's random labellings."""
+
+    def batch_size(self, scheme: PermutationScheme) -> int:
+        """Return the labellings that the next three calls should take at a time."""
+
+    def column_sums(self, columns: Array) -> Callable[[Batch, slice], Array]:
+        """Prepare to sum a span of the columns against each regressor.
+
+        The sums are whole float64 numbers, of shape (columns, regressors, labellings).
+        """
+
+    def quadratic_form(self, weights: PairWeights) -> Callable[[Batch], Array]:
+        """Prepare to take z'Wz of each regressor z, as float64 of (regressors, labellings)."""
+
+    def max_t(self, ranked: RankedColumns) -> Callable[[Batch], tuple[Array, Array]]:
+        """Prepare to find each labelling's largest score, and the `RankedColumns`' exceedances."""
+
+    def own_sums(self, table: Host) -> Callable[[Batch], Array]:
+        """Prepare to sum ``table[u, r]`` z_ur² over units and regressors: a diagonal's form."""
+
+    def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
         """Find which of the first ``size`` labellings of a counter's output lie in regions."""

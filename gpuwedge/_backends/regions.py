@@ -47,7 +47,7 @@ class Regions(NamedTuple):
     ellipses: Host
 
 
-class Comparison(NamedTuple):
+class Membership(NamedTuple):
     """The labellings in which each event surely holds, and each undecided (event, labelling)."""
 
     hits: Host

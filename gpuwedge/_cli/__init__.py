@@ -28,9 +28,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if options.command == "info":
                 show_config()
             else:
-                from gpuwedge._cli.command import run
+                from gpuwedge._cli.command import run_command
 
-                run(options, warned)
+                run_command(options, warned)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

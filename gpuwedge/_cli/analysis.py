@@ -4,18 +4,19 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from gpuwedge._api.discrete import run_discrete
-from gpuwedge._api.k_samples import run_k_samples
-from gpuwedge._api.multiscale import run_multiscale
-from gpuwedge._api.two_samples import run_sweep, run_two_samples
 from gpuwedge._cli.reading import Reading, describe_groups
 from gpuwedge._core.messages import holding_warnings
+from gpuwedge._core.run import Run
 from gpuwedge._formulas.statistics import NAMES
 from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
+from gpuwedge._inference.discrete import run_discrete
+from gpuwedge._inference.k_samples import run_k_samples
+from gpuwedge._inference.multiscale import run_multiscale
+from gpuwedge._inference.two_samples import run_sweep, run_two_samples
 from gpuwedge._inputs.labels import Factor
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
-from gpuwedge._study import Call, Measure, Study
+from gpuwedge._study import Measure, Study
 from gpuwedge.io._dataset import find
 
 _PLOTTED_RESAMPLES = 9999  # of the sweep that only a plot asks for
@@ -73,15 +74,15 @@ def _is_of_groups(flags: Namespace, labels: Factor) -> bool:
 
 
 def make_study(
-    flags: Namespace, reading: Reading, graph: Graph | None, call: Call, many: bool
+    flags: Namespace, reading: Reading, graph: Graph | None, run: Run, many: bool
 ) -> Study:
     """Return the study of what was read. ``graph`` is a saved one."""
     if graph is not None:
-        return Study.of_graph(graph, reading.factors, call, many)
+        return Study.of_graph(graph, reading.factors, run, many)
     metric = "precomputed" if flags.distances else flags.metric or "euclidean"
     measure = Measure(metric, flags.standardize, flags.transform)
     lenient = flags.command == "compare"
-    return Study.of_samples(reading.samples, reading.factors, measure, call, many, lenient)
+    return Study.of_samples(reading.samples, reading.factors, measure, run, many, lenient)
 
 
 def chosen_pairs(pairs: Any, labels: Factor) -> object:
@@ -97,11 +98,11 @@ def chosen_pairs(pairs: Any, labels: Factor) -> object:
 
 
 def run_test(
-    flags: Namespace, reading: Reading, graph: Graph | None, call: Call
+    flags: Namespace, reading: Reading, graph: Graph | None, run: Run
 ) -> tuple[Study, Any]:
     """Return the study, and the result of ``gpuwedge test``."""
     many = _is_of_groups(flags, reading.labels)
-    study = make_study(flags, reading, graph, call, many)
+    study = make_study(flags, reading, graph, run, many)
     options = GraphOptions(
         kind=flags.graph or "mst",
         k=flags.k,
@@ -130,7 +131,7 @@ def for_plot(flags: Namespace, study: Study, result: Any) -> tuple[Any, SweepRes
     if flags.discrete or not isinstance(result, EdgeCountResult | SweepResult):
         return result, None
     last = result.results[result.ks[-1]] if isinstance(result, SweepResult) else result
-    study = replace(study, source=last.graph, call=replace(study.call, keep=None))
+    study = replace(study, source=last.graph, run=replace(study.run, keep=None))
     resamples = min(flags.resamples, _PLOTTED_RESAMPLES) or _PLOTTED_RESAMPLES
     test = study, GraphOptions(), last.test, last.kappa, resamples
     with holding_warnings():  # the test itself has given them

@@ -16,16 +16,13 @@ from gpuwedge._cli.compare import run_compare
 from gpuwedge._cli.reading import Reading, load
 from gpuwedge._cli.sources import file_of
 from gpuwedge._core.files import check_target, replacing
-from gpuwedge._core.messages import import_extra, printable
+from gpuwedge._core.messages import ALPHA, import_extra, printable
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inputs.options import check_run, check_seed
+from gpuwedge._inputs.options import check_run
 from gpuwedge._output.folder import check_folder
 from gpuwedge._results.edge_count import SweepResult
 from gpuwedge._results.report import relation
-from gpuwedge._study import Call
 from gpuwedge.io._patterns import expand
-
-_ALPHA = 0.05
 
 
 def _check_outputs(options: Namespace) -> None:
@@ -63,12 +60,12 @@ def _client(address: str | None) -> AbstractContextManager[Any]:
 
 
 def _meaning(pvalue: float, least: float) -> str:
-    if least > _ALPHA and pvalue > _ALPHA:
+    if least > ALPHA and pvalue > ALPHA:
         return (
             f"This test cannot tell (p {relation(pvalue)}): however much the samples differed, its "
             f"p-value could not be below {least:.3g}."
         )
-    if pvalue <= _ALPHA:
+    if pvalue <= ALPHA:
         return (
             f"The samples differ at the 5% level (p {relation(pvalue)}): if they came from one "
             "distribution, that would be the chance of a result at least as extreme."
@@ -90,7 +87,7 @@ def _show(options: Namespace, result: Any) -> None:
     print(json.dumps(result.to_dict(), indent=2) if options.json else f"\n{result}\n", flush=True)
 
 
-def run(options: Namespace, warned: list[str]) -> None:
+def run_command(options: Namespace, warned: list[str]) -> None:
     """Read, build, test and report. ``warned`` grows by each warning that is shown."""
 
     def say(text: str) -> None:
@@ -115,15 +112,15 @@ def run(options: Namespace, warned: list[str]) -> None:
             say(f"Saved the graph to {options.save_graph}.")
 
     with _client(options.scheduler) as client:
-        call = Call(check_run(**running, client=client), check_seed(options.seed), keep)
+        run = replace(check_run(**running, client=client, rng=options.seed), keep=keep)
         if options.command == "compare":
-            result = run_compare(options, reading, call)
+            result = run_compare(options, reading, run)
             assumed = (f"Warning: {message}" for message in warned if message not in result.notes)
             result = replace(result, reading=(*reading.said, *assumed))
             _show(options, result)
             drawn: tuple[Any, SweepResult | None] = result, None
         else:
-            study, result = run_test(options, reading, graph, call)
+            study, result = run_test(options, reading, graph, run)
             _show(options, result)
             if not options.json:
                 say(_meaning(result.pvalue, study.design.least_pvalue(options.resamples)))

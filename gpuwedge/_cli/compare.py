@@ -4,16 +4,16 @@ import shlex
 from argparse import Namespace
 from dataclasses import replace
 
-from gpuwedge._api.comparing import Choices, run_comparison
 from gpuwedge._cli.analysis import chosen_pairs, make_study
 from gpuwedge._cli.reading import Reading
+from gpuwedge._core.run import Run
+from gpuwedge._inference.comparison import Choices, run_comparison
 from gpuwedge._inputs.labels import factor_of, refuse_measurements
 from gpuwedge._results.comparison import Comparison
-from gpuwedge._study import Call
 from gpuwedge.io._numbers import parse
 
 
-def run_compare(flags: Namespace, reading: Reading, call: Call) -> Comparison:
+def run_compare(flags: Namespace, reading: Reading, run: Run) -> Comparison:
     """Return the result, with the command that gives it again."""
     numbers = [parse(name, ".") for name in reading.labels.values]
     if None not in numbers and not flags.only:
@@ -28,6 +28,6 @@ def run_compare(flags: Namespace, reading: Reading, call: Call) -> Comparison:
         tfce=flags.tfce,
         n_resamples=flags.resamples,
     )
-    result = run_comparison(make_study(flags, reading, None, call, many=True), choices)
-    seed = [] if flags.seed is not None else ["--seed", str(call.seed)]
+    result = run_comparison(make_study(flags, reading, None, run, many=True), choices)
+    seed = [] if flags.seed is not None else ["--seed", str(run.seed)]
     return replace(result, _command=shlex.join(["gpuwedge", *flags.words, *seed]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._backends.choose import Outcome, choose, run_on
-from gpuwedge._backends.labelling import BLOCK
+from gpuwedge._backends.permutations import BLOCK
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._cluster import tasks
 from gpuwedge._cluster.search import ClusterSearch
@@ -17,7 +17,7 @@ from gpuwedge._core.run import DEFAULT_MEMORY, Run
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.pairwise import deliver, matrix_sides, require_matrix
 from gpuwedge._distances.search import Search
-from gpuwedge._inference.pvalues.permutation import Plan, Tally, gather
+from gpuwedge._permutation.driver import Plan, Tally, merge_tallies
 
 _TASKS_PER_THREAD = 8
 _TASK_SECONDS = 1.0
@@ -32,6 +32,7 @@ class ClusterEngine:
     """
 
     name = "dask"
+    is_gpu = False
 
     def __init__(self, run: Run, work: float, local: Any) -> None:
         self._run, self._work, self._local = run, work, local
@@ -70,7 +71,7 @@ class ClusterEngine:
             return run_on(backend, lambda: job(search, backend))
 
     def tally(self, plan: Plan) -> Tally:
-        total = plan.null.size
+        total = plan.scheme.size
         with Session(self._run.client) as session:
             shared, worker = session.share(plan), self._worker(session)
             share = total // (_TASKS_PER_THREAD * session.threads())
@@ -91,4 +92,4 @@ class ClusterEngine:
                     rates[address] = rate
                     yield found
 
-            return gather(tallies(), plan, slice(0, total), self._run.progress)
+            return merge_tallies(tallies(), plan, slice(0, total), self._run.progress)

@@ -80,7 +80,7 @@ class ClusterSearch:
         self._shards = list(_shards(data.rows, session))
         scaling = data.scaling(self._fold)
         self._report = data.reporter(scaling)
-        self._geometry = session.share(tasks.Geometry(data.builtin, scaling, key))
+        self._measuring = session.share(tasks.Measuring(data.builtin, scaling, key))
 
     def _fold(self, summarise: Callable[..., Any], merge: Callable[..., Any]) -> Any:
         settings = self._session.share(self._columns), self._worker, summarise, merge
@@ -107,7 +107,7 @@ class ClusterSearch:
         pairs = [(a, b) for a in range(len(own)) for b in range(a if both else 0, len(others))]
         # The half-size tasks on the diagonal go last, where they even out the workers' loads.
         pairs.sort(key=lambda pair: both and pair[0] == pair[1])
-        settings = session.send(groups), self._geometry, self._worker, width, tier, both
+        settings = session.send(groups), self._measuring, self._worker, width, tier, both
         jobs = (
             (
                 (a, b),
@@ -149,7 +149,7 @@ class ClusterSearch:
 
         def job(batch: Host) -> tuple[Any, ...]:
             places = np.concatenate([blocks[at] for at in batch])
-            own, settings = lists.take(places), (sizes[batch], self._geometry, self._worker)
+            own, settings = lists.take(places), (sizes[batch], self._measuring, self._worker)
             return places, tasks.improve, self._gathered(own.rows), own, *settings
 
         batches = groups_of((np.cumsum(sizes) - sizes) // most)
@@ -158,14 +158,14 @@ class ClusterSearch:
 
     def among(self, rows: Host) -> Host:
         shard = self._gathered(rows)
-        task = tasks.matrix, shard, shard, self._geometry, self._worker
+        task = tasks.matrix, shard, shard, self._measuring, self._worker
         return self._session.submit(*task).result()
 
     def to_landmarks(
         self, landmarks: Host, convert: Converter, stay: bool = False
     ) -> tuple[Host, ...]:
         session = self._session
-        settings = self._gathered(landmarks), session.share(convert), self._geometry, self._worker
+        settings = self._gathered(landmarks), session.share(convert), self._measuring, self._worker
         jobs = (
             (slice(shard.ids[0], shard.ids[-1] + 1), tasks.to_landmarks, shard.future, *settings)
             for shard in self._shards
@@ -183,7 +183,7 @@ class ClusterSearch:
 
         out = np.empty((count(rows), count(columns))) if out is None else out
         jobs = [
-            ((i, j), tasks.matrix, a, b, self._geometry, self._worker)
+            ((i, j), tasks.matrix, a, b, self._measuring, self._worker)
             for i, a in within(rows)
             for j, b in within(columns)
         ]

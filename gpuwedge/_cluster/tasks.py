@@ -20,8 +20,8 @@ from gpuwedge._distances.search import LocalSearch
 from gpuwedge._distances.sparse import points_of
 from gpuwedge._distances.tiles import Converter, converted, host_matrix
 from gpuwedge._distances.top_k import Nodes
-from gpuwedge._inference.pvalues.permutation import Plan, Resampler, Tally, gather
 from gpuwedge._inputs.rows import Rows
+from gpuwedge._permutation.driver import Plan, Resampler, Tally, merge_tallies
 
 Outcome = TypeVar("Outcome")
 
@@ -62,7 +62,7 @@ class Worker:
 
 
 @dataclass(frozen=True)
-class Geometry:
+class Measuring:
     """What every distance task of a job shares."""
 
     metric: Metric
@@ -76,11 +76,11 @@ def _rows(*shards: Shard, columns: Any = (None, None)) -> Rows:
 
 
 def _pair(
-    a: Shard, b: Shard | None, geometry: Geometry, backend: Backend
+    a: Shard, b: Shard | None, measuring: Measuring, backend: Backend
 ) -> tuple[Points, slice, slice]:
     shards = [a] if b is None else [a, b]
     ids = np.concatenate([shard.ids for shard in shards])
-    points = points_of(_rows(*shards), geometry.metric, geometry.scaling, backend, ids)
+    points = points_of(_rows(*shards), measuring.metric, measuring.scaling, backend, ids)
     return points, slice(0, len(a.ids)), slice(0 if b is None else len(a.ids), points.n)
 
 
@@ -123,7 +123,7 @@ def nearest(
     a: Shard,
     b: Shard | None,
     groups: Host,
-    geometry: Geometry,
+    measuring: Measuring,
     worker: Worker,
     width: int,
     tier: int,
@@ -132,8 +132,8 @@ def nearest(
     """List for a's rows their nearest in b, or in a itself; with ``both``, the reverse as well."""
 
     def job(backend: Backend) -> Candidates:
-        points, own, other = _pair(a, b, geometry, backend)
-        search = LocalSearch(points, points.n, lambda x: x, geometry.key, points.backend, False)
+        points, own, other = _pair(a, b, measuring, backend)
+        search = LocalSearch(points, points.n, lambda x: x, measuring.key, points.backend, False)
         rows = Nodes(own, a.ids, groups[a.ids])
         columns = rows if b is None else Nodes(other, b.ids, groups[b.ids])
         return search.between(rows, columns, width, tier, both)
@@ -141,12 +141,12 @@ def nearest(
     return worker(job)
 
 
-def improve(shard: Shard, lists: Lists, sizes: Host, geometry: Geometry, worker: Worker) -> Lists:
+def improve(shard: Shard, lists: Lists, sizes: Host, measuring: Measuring, worker: Worker) -> Lists:
     """Let the rows of a shard meet, in consecutive blocks of these sizes."""
 
     def job(backend: Backend) -> Lists:
-        points = _pair(shard, None, geometry, backend.host)[0]  # too small for a GPU
-        search = LocalSearch(points, points.n, lambda x: x, geometry.key, points.backend, False)
+        points = _pair(shard, None, measuring, backend.host)[0]  # too small for a GPU
+        search = LocalSearch(points, points.n, lambda x: x, measuring.key, points.backend, False)
         places = np.arange(points.n)
         improved = lists.take(places)
         search.improve(improved, np.split(places, np.cumsum(sizes)[:-1]), in_order=True)
@@ -161,23 +161,23 @@ def absorb(held: Candidates | None, new: Candidates, shard: Host, key: np.uint64
     return lists if held is None else merge(held, lists, key)
 
 
-def matrix(a: Shard, b: Shard, geometry: Geometry, worker: Worker) -> Host:
+def matrix(a: Shard, b: Shard, measuring: Measuring, worker: Worker) -> Host:
     """Return all lengths from a to b."""
 
     def job(backend: Backend) -> Host:
-        points, rows, columns = _pair(a, b, geometry, backend)
+        points, rows, columns = _pair(a, b, measuring, backend)
         return host_matrix(points, rows, columns, points.backend, False)
 
     return worker(job)
 
 
 def to_landmarks(
-    a: Shard, landmarks: Shard, convert: Converter, geometry: Geometry, worker: Worker
+    a: Shard, landmarks: Shard, convert: Converter, measuring: Measuring, worker: Worker
 ) -> tuple[Host, ...]:
     """Convert the lengths from a to the landmarks."""
 
     def job(backend: Backend) -> tuple[Host, ...]:
-        points, rows, columns = _pair(a, landmarks, geometry, backend)
+        points, rows, columns = _pair(a, landmarks, measuring, backend)
         return converted(points, rows, columns, convert, points.backend, False)
 
     return worker(job)
@@ -189,7 +189,7 @@ def tally(plan: Plan, span: slice, worker: Worker) -> tuple[Tally, str, float]:
 
     def job(backend: Backend) -> tuple[Tally, str, float]:
         start = time.perf_counter()
-        found = gather(Resampler(plan, backend).run(span), plan, span, False)
+        found = merge_tallies(Resampler(plan, backend).run(span), plan, span, False)
         return found, get_worker().address, count(span) / (time.perf_counter() - start)
 
     return worker(job)

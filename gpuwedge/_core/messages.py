@@ -11,6 +11,9 @@ from types import FrameType
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+ALPHA = 0.05
+"""The level at which results are put into words."""
+
 _LONG = 30  # seconds
 
 

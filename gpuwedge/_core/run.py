@@ -1,9 +1,11 @@
-"""The options that say how to run a job. None of them changes its answer."""
+"""The options that say how to run a job. None but the seed changes its answer."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gpuwedge._core.limits import usable_memory
+from gpuwedge._core.splitmix import Keys
 
 DEFAULT_MEMORY = 512 * 10**6
 
@@ -17,6 +19,17 @@ class Run:
     working_memory: int | None = None
     progress: bool | None = False
     client: Any = None
+    seed: int = 0
+    keep: Callable[[Any], None] | None = None
+    """Is given the graph as soon as there is one, so that it can be saved before the test."""
+
+    @property
+    def keys(self) -> Keys:
+        return Keys.from_seed(self.seed)
+
+    def quiet(self) -> "Run":
+        """Return the run of a follow-up test, which shows no progress and keeps no graph."""
+        return replace(self, progress=False, keep=None)
 
     @property
     def host_memory(self) -> int:

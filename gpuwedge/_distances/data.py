@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._backends.protocol import LANES, Backend, Term
+from gpuwedge._backends.ordered import LANES
+from gpuwedge._backends.protocol import Backend, Term
 from gpuwedge._core.arrays import Array, Host
 from gpuwedge._core.messages import InputWarning, warn
 from gpuwedge._core.run import Run
@@ -224,7 +225,7 @@ class Data:
         assert self.builtin is not None
         points = points_of(rows, self.builtin, scaling, backend)
         search = LocalSearch(points, self.n, self.reporter(scaling), key, points.backend, progress)
-        if points.backend.name == "cupy":
+        if points.backend.is_gpu:
             twin = partial(self._search_points, self.rows, scaling, key, backend.host, progress)
             search.on_host = cache(twin)
         return search

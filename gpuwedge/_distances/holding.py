@@ -14,7 +14,7 @@ def held(rows: Rows, backend: Backend) -> Rows:
     is_there = all(map(backend.holds, rows.parts))
     if not is_there and device_kind(rows.foreign) == "cuda":
         rows = rows.on_host()
-    if backend.name != "cupy":
+    if not backend.is_gpu:
         return rows
     if is_there and rows.whole is not None:
         return rows.with_values(backend.put(rows.whole))

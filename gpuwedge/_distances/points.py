@@ -185,7 +185,7 @@ class Points:
         """Whether `pair_lengths` can do without the pairs' numbers on the host."""
         in_one = self._resident is not None and self._resident.whole is not None
         plain = self.norms is None and not self.scaling.missing
-        return self.backend.name == "cupy" and in_one and plain
+        return self.backend.is_gpu and in_one and plain
 
     def _is_self(self, first: Host, second: Host) -> Host:
         return first == second if self._ids is None else self._ids[first] == self._ids[second]

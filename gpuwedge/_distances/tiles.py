@@ -143,7 +143,7 @@ def converted(
     stay: bool = False,
 ) -> tuple[Array, ...]:
     """Convert the lengths from many rows to a few columns, without holding them all."""
-    on_gpu = backend.name == "cupy" and is_dataclass(convert)
+    on_gpu = backend.is_gpu and is_dataclass(convert)
     convert = moved(convert, backend.put) if on_gpu else convert
     edge = tile_edge(tiles, backend)
     height = edge * max(1, edge // (2 * count(columns))) if tiles.row_bytes < 2**13 else edge

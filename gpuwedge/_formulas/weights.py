@@ -17,12 +17,10 @@ from functools import cached_property
 import numpy as np
 
 from gpuwedge._backends.jobs import STEPS_FOR_A_RUN, CountJob, TableJob
-from gpuwedge._backends.labelling import Labelling, Shuffling
+from gpuwedge._backends.permutations import Labelling, PermutationScheme
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.grouped_sums import sum_at
-from gpuwedge._core.splitmix import Keys
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inputs.design import Design
 
 _LARGEST_DENOMINATOR, _ROUNDING_STEPS, _LARGEST_TOTAL = 2**36, 2**30, 2**52
 _ROUNDOFF = 2.0**-50  # a few operations on float64
@@ -108,12 +106,16 @@ def count_job(
     return CountJob(first, second, np.array(runs, np.int64), labelling, nested)
 
 
-def table_job(graph: WeightedEdges, design: Design, keys: Keys) -> TableJob:
-    """Return the job that sums a graph for each pair of groups."""
-    first, second = graph.between_units(design.unit_of)
+def group_job(
+    graph: WeightedEdges, unit_of: Host, scheme: PermutationScheme
+) -> CountJob | TableJob:
+    """Return the job that sums a graph within two groups, or for each pair of more."""
+    if scheme.n_groups == 2:
+        return count_job([graph], unit_of, scheme.labelling())
+    first, second = graph.between_units(unit_of)
     weights = np.ones(len(first), np.int64) if graph.weights is None else graph.weights
-    order, shuffling = np.argsort(weights, kind="stable"), Shuffling.plan(design.counts, keys)
-    return TableJob(first[order], second[order], weights[order], shuffling, design.counts.shape[1])
+    order, shuffling = np.argsort(weights, kind="stable"), scheme.shuffling()
+    return TableJob(first[order], second[order], weights[order], shuffling, scheme.n_groups)
 
 
 def _common_denominator(shares: Host, limit: int) -> int | None:

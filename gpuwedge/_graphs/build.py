@@ -1,8 +1,7 @@
 """Which graph to build, and by which algorithm."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,88 +26,87 @@ from gpuwedge._inputs.options import check_choice, check_count, check_flag
 KINDS = ("mst", "knn", "mdp")
 ALGORITHMS = ("auto", "prim", "boruvka")
 
+_NEIGHBOURS = 10
 _PRIM_STEPS = 160  # nodes times trees up to which Prim's loop costs less than Borůvka's setup
 _FASTER = "approximate=True (--approximate) takes near-linear time, and keeps the test valid."
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """The checked options of a graph."""
-
-    kind: str
-    k: int
-    algorithm: str = "auto"
-    weights: str | None = None
-    approximate: bool = False
-
-
 class GraphOptions(NamedTuple):
-    """The options of a graph as the user gave them. ``argument`` is the name that the kind had."""
+    """Which graph to build. They are as the user gave them, until `check_graph_options`."""
 
-    kind: object = "mst"
-    k: object = None
-    weights: object = None
-    algorithm: object = "auto"
-    argument: str = "graph"
-    approximate: object = False
+    kind: Any = "mst"
+    k: Any = None
+    weights: Any = None
+    algorithm: Any = "auto"
+    approximate: Any = False
 
 
-def check_recipe(options: GraphOptions, n: int) -> Recipe:
-    """Check the options against the number of observations."""
-    kind, k, weights, algorithm, name, approximate = options
+def check_graph_options(options: GraphOptions, n: int, name: str = "graph") -> GraphOptions:
+    """Check the options against the number of observations. ``name`` is the kind's argument."""
+    kind, k, weights, algorithm, approximate = options
     if n < 2:
         raise ValueError(f"A graph needs at least two observations; got {n}.")
-    recipe = Recipe(
+    options = GraphOptions(
         check_choice(name, kind, KINDS),
         min(5, max(1, n // 6)) if k is None else check_count("k", k, 1),
-        check_choice("algorithm", algorithm, ALGORITHMS),
         None if weights is None else check_choice("weights", weights, WEIGHTS),
+        check_choice("algorithm", algorithm, ALGORITHMS),
         check_flag("approximate", approximate),
     )
-    if recipe.approximate and (recipe.kind == "mdp" or recipe.algorithm != "auto"):
+    if options.approximate and (options.kind == "mdp" or options.algorithm != "auto"):
         raise ValueError(
             "approximate=True builds an 'mst' or 'knn' graph by an algorithm of its own; got "
             f"{name}={kind!r} and algorithm={algorithm!r}."
         )
-    if recipe.kind != "mst" and recipe.algorithm != "auto":
+    if options.kind != "mst" and options.algorithm != "auto":
         raise ValueError(f"algorithm={algorithm!r} is for 'mst' only; got {name}={kind!r}.")
-    if recipe.kind == "mdp":
-        check_mdp(n, recipe.k)
-    elif recipe.k >= n:
-        raise ValueError(f"k must be less than the {n} observations; got {recipe.k}.")
-    if recipe.algorithm == "prim":
+    if options.kind == "mdp":
+        check_mdp(n, options.k)
+    elif options.k >= n:
+        raise ValueError(f"k must be less than the {n} observations; got {options.k}.")
+    if options.algorithm == "prim":
         what = f"algorithm='prim' on {n:,} observations"
         require_memory(8 * n * n, what, "Use algorithm='boruvka', which holds no such matrix.")
-    require_memory(100 * n * recipe.k, f"k={recipe.k} on {n:,} observations", "Use a smaller k.")
-    return recipe
+    require_memory(100 * n * options.k, f"k={options.k} on {n:,} observations", "Use a smaller k.")
+    return options
 
 
-def _edges(search: Search, recipe: Recipe, origin: Origin, backend: Backend, run: Run) -> Edges:
-    kind, k = recipe.kind, recipe.k
+def near_graph_options(n: int, approximate: object, k: object = None) -> GraphOptions:
+    """Return those of the near scale: by default each row's ten nearest, with rank weights."""
+    k = min(_NEIGHBOURS, max(1, n // 4)) if k is None else k
+    return check_graph_options(GraphOptions("knn", k, "rank", approximate=approximate), n)
+
+
+def _edges(
+    search: Search, options: GraphOptions, origin: Origin, backend: Backend, run: Run
+) -> Edges:
+    kind, k = options.kind, options.k
     if kind == "nnl":
         return nnl(search, k)
     if kind == "mdp":
         return mdp(search, k, run.progress)
-    if recipe.approximate and is_worthwhile(kind, k, search.n):
+    if options.approximate and is_worthwhile(kind, k, search.n):
         assert origin.seed is not None
         metric, key = METRICS.get(str(origin.metric)), Keys.from_seed(origin.seed).blocks
         squared = metric is None or metric.rooted
         return Approximation(search, kind, k, squared, key, backend).edges(run.progress)
-    with nullcontext() if recipe.approximate else advising(_FASTER):
-        return knn(search, k) if kind == "knn" else _trees(search, recipe, backend, run)
+    with nullcontext() if options.approximate else advising(_FASTER):
+        return knn(search, k) if kind == "knn" else _trees(search, options, backend, run)
 
 
-def _trees(search: Search, recipe: Recipe, backend: Backend, run: Run) -> Edges:
+def _trees(search: Search, options: GraphOptions, backend: Backend, run: Run) -> Edges:
     n = search.n
-    dense = n * recipe.k <= _PRIM_STEPS or (search.costly and 8 * n * n <= run.host_memory)
-    if recipe.algorithm == "prim" or (recipe.algorithm == "auto" and dense):
-        return prim(search, recipe.k, run.progress)
-    return boruvka(search, recipe.k, backend)
+    dense = n * options.k <= _PRIM_STEPS or (search.costly and 8 * n * n <= run.host_memory)
+    if options.algorithm == "prim" or (options.algorithm == "auto" and dense):
+        return prim(search, options.k, run.progress)
+    return boruvka(search, options.k, backend)
 
 
-def build(search: Search, recipe: Recipe, origin: Origin, backend: Backend, run: Run) -> Graph:
+def build(
+    search: Search, options: GraphOptions, origin: Origin, backend: Backend, run: Run
+) -> Graph:
     """Build the graph, with its edges in lexicographic order."""
-    first, second, lengths, layers, reverse_layers = _edges(search, recipe, origin, backend, run)
+    first, second, lengths, layers, reverse_layers = _edges(search, options, origin, backend, run)
     threads, bits = backend.host.threads, search.n.bit_length()
     codes = (np.minimum(first, second).astype(np.int64) << bits) | np.maximum(first, second)
     order = roughly_sorted(codes, threads)
@@ -119,6 +117,6 @@ def build(search: Search, recipe: Recipe, origin: Origin, backend: Backend, run:
     pairs = np.empty((len(order), 2), np.int64)
     np.right_shift(ordered, bits, out=pairs[:, 0])
     np.bitwise_and(ordered, 2**bits - 1, out=pairs[:, 1])
-    reverse = None if reverse_layers is None or recipe.weights != "rank" else reverse_layers[order]
+    reverse = None if reverse_layers is None or options.weights != "rank" else reverse_layers[order]
     lengths, layers = (gather(part, order, threads) for part in (lengths, layers))
     return Graph._from_parts(pairs, search.n, search.report(lengths), layers, origin, reverse)

@@ -11,7 +11,9 @@ The null is that the groups do not differ at equal covariates. Two steps are nee
 The propensities are estimated, so the test is approximate.
 """
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -22,15 +24,20 @@ from gpuwedge._core.messages import DesignWarning, counted, listing, warn, warn_
 from gpuwedge._core.spill import roomy_empty
 from gpuwedge._core.splitmix import word
 from gpuwedge._distances.features import Features
-from gpuwedge._inference.comparison.units import Units
+from gpuwedge._inference.blocks import Units
+from gpuwedge._inputs.columns import COVARIATE
 from gpuwedge._inputs.design import Design, with_strata
 from gpuwedge._inputs.labels import Factor
+from gpuwedge._study import Study
 
 _RUN = 5  # units in a stratum, for each group
 _PENALTY, _NEWTON_STEPS = 0.5, 15
 _PRODUCTS_A_SECOND = 2e10
 _UNITS_FOR_A_KNOT, _MOST_KNOTS = 150, 12
 _LITTLE_OVERLAP = 0.4  # of the labels that could move without the covariates
+_MOST_MADE_DENSE = 2**24  # entries of sparse data, which adjusting for covariates fills in
+_OF_DIFFERENCES = "euclidean", "sqeuclidean", "cityblock", "chebyshev", "minkowski", "seuclidean"
+_ADJUSTABLE = (*_OF_DIFFERENCES, "mahalanobis", "cosine", "correlation")
 
 
 class Balance(NamedTuple):
@@ -235,3 +242,31 @@ def adjusted(features: Features, terms: Host, units: Units, standardize: bool) -
     for span in features.blocks():
         found[:, span] = features.dense(span) - of_rows @ removed[:, span]
     return found
+
+
+def allowing_for_covariates(study: Study) -> tuple[Study, Balance | None]:
+    """Return the study with small strata and adjusted data, and how those strata came out."""
+    given = {
+        a.removeprefix(COVARIATE): b for a, b in study.factors.items() if a.startswith(COVARIATE)
+    }
+    if not given:
+        return study, None
+    data, units = study.data, Units(study.design, study.scheme, math.inf)
+    design, terms, balance = stratify(given, units, study.run.keys.thinning)
+    study = replace(study, design=design)
+    too_large = data.rows is not None and data.rows.is_sparse and data.n * data.d > _MOST_MADE_DENSE
+    if data.name not in _ADJUSTABLE or too_large:
+        what = "Sparse data of this size" if too_large else f"Data under metric={data.name!r}"
+        note = f"{what} cannot be adjusted. Only strata allow for the covariates, with less power."
+        return study.noting(note), balance
+    if terms.shape[1]:
+        features = Features(data)
+        scaled = (data.standardize and not features.rescaled) or data.name in (
+            "seuclidean",
+            "mahalanobis",
+        )
+        values = adjusted(features, terms, units, scaled)
+        study = replace(
+            study, source=data.with_values(values, data.standardize and not features.rescaled)
+        )
+    return study, balance

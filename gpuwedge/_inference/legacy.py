@@ -20,6 +20,8 @@ from gpuwedge._formulas import statistics
 from gpuwedge._formulas.corrected import corrected_pvalue
 from gpuwedge._formulas.moments import Moments
 from gpuwedge._formulas.moments.higher import HigherMoments
+from gpuwedge._formulas.weights import weighted_edges
+from gpuwedge._inference.two_samples import Choice, FiveTests
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.labels import Samples
 from gpuwedge._results import edge_count, outcome
@@ -113,13 +115,12 @@ def _design(state: dict[str, Any]) -> Design:
 
 class EdgeCountResult:
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from gpuwedge._formulas.weights import weighted_edges
-        from gpuwedge._inference.problems.two_samples import Choice, five_tests
-
         design, tests = _design(state), state["_tests"]
         old = vars(tests["generalized"])["_old_state"]
         moments, choice = _moments(old["_form"]), Choice(state["test"], state["kappa"])
-        observed = five_tests(weighted_edges(state["graph"]), moments, design, choice)
+        edges = weighted_edges(state["graph"])
+        within = edges.within(design.samples.in_first)
+        observed = FiveTests(moments, within, edges.total, edges.unit, design, choice)
         new = edge_count.EdgeCountResult(
             **{name: value for name, value in state.items() if not name.startswith("_")},
             _design=design,

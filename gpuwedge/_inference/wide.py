@@ -30,8 +30,9 @@ from functools import partial
 
 import numpy as np
 
-from gpuwedge._backends.multiscale import LARGEST_ENTRY, WideSums
-from gpuwedge._backends.ordered import row_sums, segment_sums
+from gpuwedge._backends.batches import LARGEST_ENTRY, Batch
+from gpuwedge._backends.ordered import ordered_sum, row_sums, segment_sums
+from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import (
     Array,
     Host,
@@ -44,27 +45,75 @@ from gpuwedge._core.arrays import (
     to_host,
 )
 from gpuwedge._core.spill import roomy_empty
-from gpuwedge._core.splitmix import shuffled
 from gpuwedge._distances.far import cap, far_rows, from_centre
-from gpuwedge._distances.landmarks import MOST_LANDMARKS, Embedding
+from gpuwedge._distances.landmarks import Embedding
 from gpuwedge._distances.search import Search
 from gpuwedge._formulas.moments.restricted import float_coefficients
+from gpuwedge._inference.geometry import choose_landmarks, coordinates_stay_on_gpu
 from gpuwedge._inputs.design import Design
 
-MOST_DENSE = 3000
-_FEWEST_LANDMARKS = 256
-_LANDMARK_ENTRIES = 2**23  # rows times landmarks, where that allows more than the fewest
 _DISTANCE_STEPS = 2.0**38  # the sum of all distances then fits in int64, whatever their order
 _ROWS_AT_ONCE = 2048
 _ROWS_ON_A_GPU = 2**14
-_ROWS_FOR_A_SUM = (
-    MOST_LANDMARKS  # with fewer in each stratum or subject, the sums outweigh the rows
-)
 _MATRIX_ROWS = 64  # of the whole matrix at a time
 _FAR, _OFF_SCALE = 100, 1e6  # times the typical distance from the centre
 
 # The columns that follow the coordinates: two digits of the slopes, and then the spread.
 _SLOPES, _SPREAD, _EXTRA = slice(-3, -1), slice(-1, None), 3
+
+
+@dataclass(frozen=True)
+class WideSums:
+    """Two functions of the labels X. Let t = ``columns``' X, with one entry for each column.
+
+    location    X' ``pairs`` X + sum(``squared`` (t - ``means``)²) + sum(``linear`` t)
+    spread      the last entry of t
+
+    ``pairs`` is lower triangular, or None. It and ``columns`` are int16, with a row for each unit.
+    ``columns`` may be on a GPU.
+    """
+
+    pairs: Host | None
+    columns: Array
+    means: Host
+    squared: Host
+    linear: Host
+
+    def combine(self, of_pairs: Array, totals: Array) -> tuple[Array, Array]:
+        """Return (location, spread), given X' pairs X, and t in each column of ``totals``."""
+        means, squared, linear = (
+            asarray_like(vector[:, None], totals)
+            for vector in (self.means, self.squared, self.linear)
+        )
+        gaps = totals - means
+        return ordered_sum(gaps * gaps * squared + totals * linear) + of_pairs, totals[-1, :]
+
+    def of_labels(self, labels: Host) -> tuple[float, float]:
+        """Return (location, spread) for one labelling of the units, in integer arithmetic."""
+        chosen = np.flatnonzero(labels)
+        blocks = (
+            take_rows(self.columns, chosen[span]) for span in spans(len(chosen), _ROWS_AT_ONCE)
+        )
+        totals = to_host(sum(block.sum(axis=0, dtype=np.int64) for block in blocks))
+        of_pairs = 0 if self.pairs is None else self.pairs[labels][:, labels].sum(dtype=np.int64)
+        location, spread = self.combine(float(of_pairs), totals[:, None].astype(np.float64))
+        return float(location[0]), float(spread[0])
+
+    @property
+    def entries(self) -> int:
+        """The products that one labelling takes."""
+        return self.columns.size + (0 if self.pairs is None else self.pairs.size // 2)
+
+    def bind(self, backend: Backend) -> Callable[[Batch], tuple[Array, Array]]:
+        """Return the function from a batch to its (location, spread)."""
+        column_sums, everything = backend.column_sums(self.columns.T), slice(0, len(self.means))
+        form = None if self.pairs is None else backend.quadratic_form(self.pairs)
+
+        def sums(batch: Batch) -> tuple[Array, Array]:
+            of_pairs = 0.0 if form is None else form(batch)[0, :]
+            return self.combine(of_pairs, column_sums(batch, everything)[:, 0, :])
+
+        return sums
 
 
 @dataclass(frozen=True)
@@ -105,12 +154,6 @@ class _Strata:
         sds = np.sqrt(np.maximum(variances, 0))
         found = np.divide(excess, sds, out=np.zeros(len(sds)), where=sds > 0)
         return np.where(self.labels, found, -found)
-
-
-def stays_on_gpu(design: Design) -> bool:
-    """Tell whether less comes back from a GPU if the rows' coordinates stay there."""
-    sums = design.n_units if design.has_subjects else len(design.sizes)
-    return len(design.unit_of) >= _ROWS_FOR_A_SUM * sums
 
 
 def _unit_means(values: Array, design: Design) -> Array:
@@ -356,20 +399,11 @@ def _variance(points: _Coordinates, strata: _Strata) -> float:
     return float(variance) if variance > 1e-10 * as_if_apart else 0.0
 
 
-def choose_landmarks(search: Search, key: np.uint64, factor: float) -> tuple[Host, Embedding]:
-    """Pick random rows, less any that are ``factor`` times as remote as the others."""
-    number = min(max(_FEWEST_LANDMARKS, _LANDMARK_ENTRIES // search.n), MOST_LANDMARKS)
-    landmarks = shuffled(key, search.n)[:number]
-    lengths = search.among(landmarks)
-    kept = np.delete(np.arange(len(landmarks)), far_rows(from_centre(lengths), factor))
-    return landmarks[kept], Embedding.fit(lengths[kept][:, kept], squared=False, faithful=True)
-
-
 def landmark_scale(search: Search, design: Design, key: np.uint64) -> WideScale:
     """Return the wide scale from each row's distances to some random rows."""
     landmarks, embedding = choose_landmarks(search, key, _FAR)
     rounding = _Rounding(embedding, 4 * embedding.extents / LARGEST_ENTRY)
-    columns, remoteness = search.to_landmarks(landmarks, rounding, stays_on_gpu(design))
+    columns, remoteness = search.to_landmarks(landmarks, rounding, coordinates_stay_on_gpu(design))
     columns, remoteness, strata = _unit_means(columns, design), to_host(remoteness), _Strata(design)
     columns[:, _SPREAD] = asarray_like(_spread_column(remoteness, design), columns)
     points = _Coordinates(columns[:, :-_EXTRA], rounding.step_sizes, strata)

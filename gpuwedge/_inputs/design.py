@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import DesignWarning, listing, warn
+from gpuwedge._core.messages import ALPHA, DesignWarning, listing, warn
 from gpuwedge._inputs.labels import Factor, Samples, as_factor
 
 
@@ -191,3 +191,43 @@ def as_design(samples: Samples, strata: Factor | None, subjects: Factor | None) 
     if "strata" in factors:
         _warn_of_lone_rows(factors["strata"])
     return replace(design, n_strata=len(design.sizes) if len(design.sizes) > 1 else None)
+
+
+def floor_note(design: Design, n_resamples: int) -> str | None:
+    """Say so if no data could give a p-value of 0.05."""
+    least = design.least_pvalue(n_resamples)
+    if least <= ALPHA:
+        return None
+    if least > design.least_pvalue(0):
+        return f"With {n_resamples} resamples no p-value can reach {ALPHA}. Use more."
+    return (
+        f"This design has only {design.n_labellings(10**12):,} labellings, so no p-value can be "
+        f"below {least:.3g}, and none can reach {ALPHA}. It needs more "
+        f"{'subjects, or larger strata' if design.restricted else 'observations'}."
+    )
+
+
+def design_notes(
+    design: Design, n_resamples: int, strict: bool, imbalance: str | None
+) -> tuple[str, ...]:
+    """Warn about a design whose p-value misleads, and return the warnings as notes.
+
+    The size of a plain sample is there for all to see. Unless ``strict``, it gets only a note.
+    """
+    notes = []
+    if imbalance is not None:
+        notes.append(
+            f"{imbalance} Use equalize=True (--equalize). It thins the rows before the graph is "
+            "built, so a given graph must be rebuilt: pass the data itself, with subjects= and "
+            "equalize=True."
+        )
+    if design.movable and (stuck := design.stuck_groups()):
+        notes.append(
+            f"No stratum holds {listing(stuck)} together with another group. Those labels can "
+            "never move, so the p-value says nothing about them."
+        )
+    floor = floor_note(design, n_resamples)
+    hidden = floor and (strict or (design.restricted and design.least_pvalue(0) > ALPHA))
+    for note in [*notes, floor] if hidden else notes:
+        warn(str(note), DesignWarning)
+    return (*notes, floor) if floor else tuple(notes)

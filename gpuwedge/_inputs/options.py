@@ -82,7 +82,12 @@ def check_size(name: str, value: object) -> int:
 
 
 def check_run(
-    backend: object, workers: object, working_memory: object, progress: object, client: Any = None
+    backend: object,
+    workers: object,
+    working_memory: object,
+    progress: object,
+    client: Any = None,
+    rng: object = 0,
 ) -> Run:
     """Return the run keywords as one checked object."""
     return Run(
@@ -93,4 +98,5 @@ def check_run(
         else check_size("working_memory", working_memory),
         progress=None if progress is None else check_flag("progress", progress),
         client=client,
+        seed=check_seed(rng),
     )

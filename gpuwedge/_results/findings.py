@@ -4,13 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuwedge._core.messages import counted, short_names
+from gpuwedge._core.messages import ALPHA, counted, short_names
 from gpuwedge._results.report import Report, Table, format_p, relation, tightness
 
 if TYPE_CHECKING:
     from gpuwedge._results.comparison import Comparison, FollowUps
 
-_ALPHA = 0.05
 _FEATURES, _FOLLOW_UPS = 5, 20  # that are printed
 
 
@@ -18,15 +17,15 @@ def conclusion(result: "Comparison") -> str:
     """Say whether the groups differ, and in what."""
     p = f"p {relation(result.pvalue)}"
     given = f" at equal {', '.join(result.imbalance)}" if result.imbalance else ""
-    if (least := result._design.least_pvalue(result.n_resamples)) > _ALPHA:
+    if (least := result._design.least_pvalue(result.n_resamples)) > ALPHA:
         return f"This study cannot tell ({p}): no data could give it a p-value below {least:.3g}."
-    if result.pvalue > _ALPHA:
+    if result.pvalue > ALPHA:
         return (
             f"No difference shows between the groups{given} ({p}). That does not prove them alike: "
             "a difference may be too small for groups of this size."
         )
     found = f"The groups differ{given} ({p})."
-    if result.parts[result.best].pvalue_adjusted > _ALPHA:
+    if result.parts[result.best].pvalue_adjusted > ALPHA:
         found += " No one part shows it alone."
     found += f" The strongest evidence is for {result._meanings[result.best]}."
     return found + tightness(result.names, result._dispersions)
@@ -50,11 +49,11 @@ def _features(result: "Comparison", most: int) -> Report:
     for kind, own in kinds.items():
         if own is None:
             continue
-        familywise, by_q = (int((a <= _ALPHA).sum()) for a in (own.pvalue_adjusted, own.qvalue))
+        familywise, by_q = (int((a <= ALPHA).sum()) for a in (own.pvalue_adjusted, own.qvalue))
         if familywise or by_q:
             report.append(
                 f"Features that differ in {kind}: {familywise:,} of {len(own):,} with an adjusted "
-                f"p of at most {_ALPHA}, and {by_q:,} with such a q-value."
+                f"p of at most {ALPHA}, and {by_q:,} with such a q-value."
             )
         if (familywise or by_q) and (kind == "location" or len(report) == 1):
             report.append(own._rows("feature", min(most, max(familywise, by_q))))
@@ -65,7 +64,7 @@ def _features(result: "Comparison", most: int) -> Report:
 
 def _observations(result: "Comparison") -> Report:
     found = result.observations
-    if not (flagged := found.pvalue_adjusted <= _ALPHA).any():
+    if not (flagged := found.pvalue_adjusted <= ALPHA).any():
         return []
     where = f"{np.count_nonzero(flagged):,} of {counted(len(found), 'observation')} lie where"
     if len(result.names) > 2:
@@ -88,14 +87,14 @@ def _follow_ups(found: "FollowUps", kind: str, most: int) -> Report:
     table: Table = [[kind, "rows", "best part", "p", "adjusted p", "q"]]
     for key, (_, own) in zip(keys, ranked, strict=True):
         pvalues = map(format_p, (own.pvalue, own.pvalue_adjusted, own.qvalue))
-        best = own.best if own.pvalue <= _ALPHA else "-"
+        best = own.best if own.pvalue <= ALPHA else "-"
         table.append(
             [" : ".join(short[name] for name in key), f"{sum(own.sizes):,}", best, *pvalues]
         )
-    differ = sum((own.pvalue_adjusted or 1) <= _ALPHA for own in found.values())
+    differ = sum((own.pvalue_adjusted or 1) <= ALPHA for own in found.values())
     shown = f" The first {most} follow." if len(found) > most else ""
     return [
-        f"{kind.title()}s with an adjusted p of at most {_ALPHA}: {differ:,} of "
+        f"{kind.title()}s with an adjusted p of at most {ALPHA}: {differ:,} of "
         f"{len(found):,}.{shown}",
         table,
     ]

@@ -8,6 +8,7 @@ from typing import Any
 
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.docstrings import documented
+from gpuwedge._core.messages import ALPHA
 from gpuwedge._formulas.local import local_scores
 from gpuwedge._formulas.weights import weighted_edges
 from gpuwedge._results.base import NullCurve, Result
@@ -21,7 +22,6 @@ MEANINGS = {
     "wide_spread": "one sample lying further from the centre",
 }
 PARTS = tuple(MEANINGS)
-_ALPHA = 0.05
 
 
 @dataclass(frozen=True)
@@ -118,13 +118,13 @@ class MultiscaleResult(Result):
 
     def _finding(self) -> str:
         """Say in words which kind of difference has the evidence."""
-        if self.pvalue > _ALPHA:
+        if self.pvalue > ALPHA:
             return "No kind of difference stands out at the 5% level."
 
         others = [
             MEANINGS[name]
             for name, part in self.parts.items()
-            if name != self.best and part.pvalue_adjusted <= _ALPHA
+            if name != self.best and part.pvalue_adjusted <= ALPHA
         ]
         also = f" There is also evidence for {', and for '.join(others)}." if others else ""
         spread = tightness(self.names, self._dispersions)

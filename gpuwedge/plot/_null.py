@@ -60,6 +60,10 @@ def null_distribution(result: Result, *, statistic: str | None = None, ax: Any =
         shown["asymptotic"] = ax.plot((edges[1:] + edges[:-1]) / 2, density, color=BLUE)[0]
     shown["observed"] = ax.axvline(observed, color=RED, linewidth=2)
     verdict = "" if pvalue is None else f": p {relation(pvalue)}"
-    ax.set(xlabel=f"{name} statistic", ylabel="density", title=f"Null distribution{verdict}")
+    ax.set(
+        xlabel=f"{name} statistic",
+        ylabel="density",
+        title=f"PermutationScheme distribution{verdict}",
+    )
     legend(ax, list(shown.values()), list(shown))
     return ax

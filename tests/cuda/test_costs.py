@@ -10,9 +10,9 @@ import gpuwedge as gw
 from gpuwedge._backends import choose
 from gpuwedge._backends.cuda.tables import CudaTableCounter
 from gpuwedge._backends.jobs import TableJob
-from gpuwedge._backends.labelling import Shuffling
+from gpuwedge._backends.permutations import Shuffling
 from gpuwedge._core.splitmix import Keys
-from gpuwedge._inference import wide
+from gpuwedge._inference import geometry
 from tests.cuda.gpus import RESIDENT, gpu, put
 
 pytestmark = [pytest.mark.gpu, pytest.mark.simulator]
@@ -124,11 +124,11 @@ def wide_test(name, data, **options):
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("name", ["multiscale", "compare"])
 def test_the_wide_scale_stays_on_the_device(name, design, monkeypatch):
-    monkeypatch.setattr(wide, "MOST_DENSE", 100)
-    monkeypatch.setattr(wide, "_ROWS_FOR_A_SUM", 100)
+    monkeypatch.setattr(geometry, "MOST_DENSE", 100)
+    monkeypatch.setattr(geometry, "_ROWS_FOR_A_SUM", 100)
     data, returned = np.round(2 * gaussian(1200, 8)), []
     for landmarks in (20, 140):
-        monkeypatch.setattr(wide, "MOST_LANDMARKS", landmarks)
+        monkeypatch.setattr(geometry, "MOST_LANDMARKS", landmarks)
         with gpu() as machine:
             found = wide_test(name, data, backend="cupy", **DESIGNS[design])
             returned.append(machine.counts.to_host)

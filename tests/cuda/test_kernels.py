@@ -10,8 +10,8 @@ import pytest
 from gpuwedge._backends import cuda
 from gpuwedge._backends.cuda import counts, kernels, tables
 from gpuwedge._backends.jobs import CountJob, TableJob
-from gpuwedge._backends.labelling import Labelling, Shuffling
 from gpuwedge._backends.ordered import ordered_product, ordered_sum
+from gpuwedge._backends.permutations import Labelling, Shuffling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Side, Term
 from gpuwedge._core.arrays import to_host

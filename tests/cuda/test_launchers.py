@@ -13,7 +13,7 @@ import gpuwedge as gw
 from gpuwedge._backends import choose, cuda
 from gpuwedge._backends.cuda import counts
 from gpuwedge._backends.jobs import CountJob
-from gpuwedge._backends.labelling import Labelling
+from gpuwedge._backends.permutations import Labelling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._core.arrays import to_host
 from gpuwedge._core.run import Run
@@ -21,8 +21,8 @@ from gpuwedge._core.splitmix import Keys
 from gpuwedge._distances import top_k
 from gpuwedge._distances.data import Data
 from gpuwedge._graphs import known
-from gpuwedge._inference.problems import multiscale, two_samples
-from gpuwedge._inference.pvalues.tails import ScoreTails
+from gpuwedge._inference import multiscale, two_samples
+from gpuwedge._permutation.tails import ScoreTails
 from tests.conftest import need
 from tests.cuda.gpus import RESIDENT, editing, gpu, put
 from tests.cuda.simulator.machine import NO_DEVICE, OLD_DRIVER

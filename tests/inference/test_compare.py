@@ -14,9 +14,9 @@ from scipy.special import ndtri
 from scipy.stats import false_discovery_control, rankdata
 
 import gpuwedge as gw
-from gpuwedge._inference import wide
+from gpuwedge._inference import geometry
 from gpuwedge._inference.combine import benjamini_hochberg
-from gpuwedge._inference.comparison.neighbourhoods import rank_weights
+from gpuwedge._inference.geometry import closeness_weights
 from gpuwedge._inference.parts import PARTS
 from tests.conftest import need
 from tests.inference.designs import KINDS, all_labellings, assert_level, assert_valid, small_design
@@ -29,8 +29,8 @@ quiet = pytest.mark.filterwarnings("ignore::gpuwedge.DesignWarning")
 def form(request, monkeypatch):
     """Each form of the wider parts, at any size."""
     if request.param == "landmarks":
-        monkeypatch.setattr(wide, "MOST_DENSE", 0)
-        monkeypatch.setattr(wide, "MOST_LANDMARKS", 24)
+        monkeypatch.setattr(geometry, "MOST_DENSE", 0)
+        monkeypatch.setattr(geometry, "MOST_LANDMARKS", 24)
     return request.param
 
 
@@ -155,7 +155,7 @@ def test_all_back_ends_and_budgets_agree(place, form, case, rng):
 def test_very_many_groups_take_the_sparse_product(monkeypatch, form, rng):
     data, labels = rng.normal(size=(80, 3)), np.arange(80) % 5
     expected = gw.compare(data, labels, **QUICK)
-    monkeypatch.setattr("gpuwedge._backends.batches._MANY_GROUPS", 2)
+    monkeypatch.setattr("gpuwedge._backends.portable.products._MANY_GROUPS", 2)
     assert gw.compare(data, labels, **QUICK) == expected
 
 
@@ -289,8 +289,8 @@ def test_one_overwhelming_part_reaches_the_floor(name, form, rng):
 @pytest.mark.parametrize("leading", [False, True])
 def test_whitening_finds_a_quiet_direction(leading, form, monkeypatch, rng):
     if leading:
-        monkeypatch.setattr("gpuwedge._inference.parts.whitened._MOST_FEATURES", 5)
-        monkeypatch.setattr("gpuwedge._inference.parts.whitened._COMPONENTS", 12)
+        monkeypatch.setattr("gpuwedge._inference.whitened._MOST_FEATURES", 5)
+        monkeypatch.setattr("gpuwedge._inference.whitened._COMPONENTS", 12)
     data, labels = (
         np.tile(rng.normal(size=(200, 1)), 12) + 0.1 * rng.normal(size=(200, 12)),
         np.arange(200) < 80,
@@ -388,7 +388,7 @@ def test_tied_neighbours_share_their_weights(seed, k):
     ]
     for order in orders:
         np.testing.assert_allclose(
-            rank_weights(lengths[:, order], k), np.array(shared)[:, order], atol=0.501
+            closeness_weights(lengths[:, order], k), np.array(shared)[:, order], atol=0.501
         )
 
 

@@ -9,25 +9,22 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import gpuwedge as gw
-from gpuwedge._inference import run as driver
-from gpuwedge._inference.problems.discrete import Discrete
-from gpuwedge._inference.problems.two_samples import Choice
+from gpuwedge._inference import discrete
 from tests.inference.designs import KINDS, assert_level, small_design, tiny_designs
 from tests.inference.test_weights import assert_equals_enumeration, assert_equals_r, cases_of
 from tests.reference import euclidean, nearest_links
 
 
 @pytest.mark.parametrize(("case", "method"), cases_of("repeated"))
-def test_statistics_equal_gtests(case, method):
+def test_statistics_equal_gtests(case, method, monkeypatch):
     x, y = np.split(np.array(case["data"]), case["sizes"][:1])
     result = gw.discrete_test(x, y, method=method, k=case["k"], kappa=case["kappa"])
     if case["graph"] == "nnl":
         assert result.graph.edges.tolist() == case["edges"]
     else:  # R broke this graph's ties in its own way
         graph = gw.Graph(case["edges"], len(case["values"]))
-        settings = driver.Settings(result._design, 99, 0, ())
-        problem = Discrete(graph, result._value_of, method, settings, Choice("weighted", 1.0))
-        result = driver.run(problem, gw._engine.engine_for(gw._core.run.Run(), None, 0))
+        monkeypatch.setattr(discrete, "_graph_of_values", lambda *_: (graph, result._value_of))
+        result = gw.discrete_test(x, y, method=method, n_resamples=99)
     assert_equals_r(result, case["variants"][method])
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import gpuwedge as gw
 from gpuwedge._backends.jobs import group_pairs
-from gpuwedge._backends.labelling import Shuffling
+from gpuwedge._backends.permutations import Shuffling
 from gpuwedge._backends.portable.tables import shuffle_labels
 from gpuwedge._core.splitmix import Keys
 from gpuwedge._inference import group_statistics

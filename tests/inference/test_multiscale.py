@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import gpuwedge as gw
 from gpuwedge._cli import main
 from gpuwedge._distances.landmarks import Embedding
-from gpuwedge._inference import wide
+from gpuwedge._inference import geometry
 from tests.inference.designs import (
     KINDS,
     all_labellings,
@@ -26,8 +26,8 @@ from tests.inference.designs import (
 def form(request, monkeypatch):
     """Each form of the wide scale, at any size."""
     if request.param == "landmarks":
-        monkeypatch.setattr(wide, "MOST_DENSE", 0)
-        monkeypatch.setattr(wide, "MOST_LANDMARKS", 24)
+        monkeypatch.setattr(geometry, "MOST_DENSE", 0)
+        monkeypatch.setattr(geometry, "MOST_LANDMARKS", 24)
     return request.param
 
 
@@ -215,8 +215,8 @@ def test_the_level_is_exact_over_all_labellings(kind, form, rng):
 
 
 def test_landmarks_know_nothing_of_the_rows_order(monkeypatch, rng):
-    monkeypatch.setattr(wide, "MOST_DENSE", 0)
-    monkeypatch.setattr(wide, "MOST_LANDMARKS", 60)
+    monkeypatch.setattr(geometry, "MOST_DENSE", 0)
+    monkeypatch.setattr(geometry, "MOST_LANDMARKS", 60)
     samples = rng.normal(size=(8, 2, 100, 300))
     z = [
         gw.multiscale_test(x, y, n_resamples=1, rng=0).parts["wide_location"].statistic
@@ -259,8 +259,8 @@ def test_a_subject_stands_for_the_mean_of_its_rows(form, rng):
 
 
 def test_large_strata_have_their_own_variances(monkeypatch, rng):
-    monkeypatch.setattr(wide, "MOST_DENSE", 0)
-    monkeypatch.setattr(wide, "MOST_LANDMARKS", 4)
+    monkeypatch.setattr(geometry, "MOST_DENSE", 0)
+    monkeypatch.setattr(geometry, "MOST_LANDMARKS", 4)
     strata = np.repeat([0, 1], 7)
     data = rng.normal(size=(14, 2)) * (1 + 5 * strata[:, None])
     result = on_distances(data, np.arange(14) % 7 < 3, strata=strata, rng=0)
@@ -283,8 +283,8 @@ def test_gower_with_gaps_keeps_its_power_on_landmarks(rng):
 @pytest.mark.parametrize("landmarks", [None, 300, 100])
 def test_a_few_far_rows_cost_no_power_and_are_named(codes, landmarks, monkeypatch, rng):
     if landmarks:
-        monkeypatch.setattr(wide, "MOST_DENSE", 0)
-        monkeypatch.setattr(wide, "MOST_LANDMARKS", landmarks)
+        monkeypatch.setattr(geometry, "MOST_DENSE", 0)
+        monkeypatch.setattr(geometry, "MOST_LANDMARKS", landmarks)
     x, y = rng.normal(size=(2, 150, 50))
     x += 0.17
     clean = gw.multiscale_test(x, y, n_resamples=1, rng=0).parts["wide_location"].statistic

@@ -8,11 +8,11 @@ from scipy import stats
 import gpuwedge as gw
 from gpuwedge._backends.choose import choose
 from gpuwedge._backends.jobs import CountJob
-from gpuwedge._backends.labelling import Labelling
+from gpuwedge._backends.permutations import Labelling
 from gpuwedge._backends.portable.labels import draw_labels, unpack
 from gpuwedge._core.run import Run
 from gpuwedge._core.splitmix import Keys, word
-from gpuwedge._inference.pvalues import permutation
+from gpuwedge._permutation import driver
 from tests.conftest import open_place
 from tests.reference import exact_levels, labellings, within
 
@@ -64,7 +64,7 @@ DESIGNS = {
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_every_back_end_draws_the_same_labellings(place, design, rng, monkeypatch):
-    monkeypatch.setattr(permutation, "_STEPS_FOR_A_THREAD", 1)
+    monkeypatch.setattr(driver, "_STEPS_FOR_A_THREAD", 1)
     graph, labels = gw.build_graph(rng.normal(size=(203, 4)), rng=0), np.arange(203) % 3 == 0
     options = {"n_resamples": 1300, "rng": 11, **DESIGNS[design]}
     expected = gw.edge_count_test(graph, labels * 1, backend="numpy", workers=1, **options)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from gpuwedge._backends.choose import choose
 from gpuwedge._core.run import Run
 from gpuwedge._formulas.statistics import NAMES, all_statistics
-from gpuwedge._inference.pvalues.tails import ExactTails, TailEvent
+from gpuwedge._permutation.tails import ExactTails, TailEvent
 from tests.conftest import open_place
 from tests.reference import moments_of_degrees
 

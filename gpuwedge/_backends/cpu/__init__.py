@@ -3,10 +3,12 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
 from gpuwedge._backends.cpu import (
     absolute,
     compare,
@@ -23,6 +25,8 @@ from gpuwedge._backends.cpu.jit import announce_compiling
 from gpuwedge._backends.cpu.simd import HAS_PAIR_PRODUCTS, aligned
 from gpuwedge._backends.cpu.tree import Tree
 from gpuwedge._backends.jobs import CountJob, TableJob
+from gpuwedge._backends.permutations import PermutationScheme
+from gpuwedge._backends.portable import products
 from gpuwedge._backends.protocol import (
     Bounds,
     Counter,
@@ -32,7 +36,7 @@ from gpuwedge._backends.protocol import (
     TreeQuery,
     failed_kernels,
 )
-from gpuwedge._backends.regions import Comparison, Regions
+from gpuwedge._backends.regions import Membership, Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import checkpoint, serial_blas
@@ -49,6 +53,7 @@ class CpuBackend:
     """Runs on the host, on NumPy arrays."""
 
     name = "numba"
+    is_gpu = False
     tile_edge = 512
     product_error = 0.0
 
@@ -160,5 +165,25 @@ class CpuBackend:
     def table_counter(self, job: TableJob) -> Counter:
         return tables.CpuTableCounter(job, self.memory, self.threads)
 
-    def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
+    def permutations(self, scheme: PermutationScheme) -> Draw:
+        if scheme.n_groups == 2:
+            return partial(counts.draw_bits, scheme.labelling())
+        return partial(tables.shuffle_labels, scheme.shuffling())
+
+    def batch_size(self, scheme: PermutationScheme) -> int:
+        return products.batch_size(self, scheme)
+
+    def column_sums(self, columns: Array) -> Callable[[Batch, slice], Array]:
+        return products.column_sums(self, columns)
+
+    def quadratic_form(self, weights: PairWeights) -> Callable[[Batch], Array]:
+        return products.quadratic_form(self, weights)
+
+    def max_t(self, ranked: RankedColumns) -> Callable[[Batch], tuple[Array, Array]]:
+        return products.max_t(self, ranked)
+
+    def own_sums(self, table: Host) -> Callable[[Batch], Array]:
+        return products.own_sums(self, table)
+
+    def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
         return compare.compare(sums, size, regions)

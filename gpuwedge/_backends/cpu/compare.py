@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuwedge._backends.cpu import simd
 from gpuwedge._backends.cpu.jit import inline, kernel
-from gpuwedge._backends.regions import Comparison, Regions
+from gpuwedge._backends.regions import Membership, Regions
 from gpuwedge._core.arrays import Host
 
 _STEP = 64  # words of a bitmask at a time: their sums stay in the cache for the next region
@@ -58,7 +58,7 @@ def _mark(sums: Host, lines: Host, ellipses: Host, sure: Host, possible: Host) -
             _mark_ellipse(sums, ellipses[number], sure, possible, begin, end)
 
 
-def compare(sums: Host, size: int, regions: Regions) -> Comparison:
+def compare(sums: Host, size: int, regions: Regions) -> Membership:
     """Do `Backend.compare`."""
     bitmasks = np.zeros((2, regions.n_events, -(-size // 32)), np.uint32)
     sure, possible = bitmasks
@@ -69,4 +69,4 @@ def compare(sums: Host, size: int, regions: Regions) -> Comparison:
     bits = np.unpackbits(undecided[words].view(np.uint8), bitorder="little")
     entry, bit = np.divmod(np.flatnonzero(bits), 32)
     events, word = np.divmod(words[entry], sure.shape[1])
-    return Comparison(np.bitwise_count(sure).sum(axis=1, dtype=np.int64), events, 32 * word + bit)
+    return Membership(np.bitwise_count(sure).sum(axis=1, dtype=np.int64), events, 32 * word + bit)

@@ -2,7 +2,7 @@
 
 A unit's labels are eight words: one vector, and one cache line. An edge costs an AND and a NOR of
 two such vectors. Bit columns are summed into *planes*, where plane p holds binary digit p of all
-512 totals. `gpuwedge._backends.labelling` defines the labellings.
+512 totals. `gpuwedge._backends.permutations` defines the labellings.
 """
 
 import threading
@@ -14,7 +14,16 @@ from gpuwedge._backends.cpu import simd
 from gpuwedge._backends.cpu.jit import inline, kernel
 from gpuwedge._backends.cpu.splitmix import word
 from gpuwedge._backends.jobs import ROW, STOP, WEIGHT, CountJob
-from gpuwedge._backends.labelling import BLOCK, DEPTH, MAX_DEPTH, NUMERATOR, SIZE, START, TARGET
+from gpuwedge._backends.permutations import (
+    BLOCK,
+    DEPTH,
+    MAX_DEPTH,
+    NUMERATOR,
+    SIZE,
+    START,
+    TARGET,
+    Labelling,
+)
 from gpuwedge._core.arrays import Host
 
 _WORDS = BLOCK // 64
@@ -216,6 +225,17 @@ def _draw_and_count(
         count_block(edges[0], edges[1], edges[2], labels, scratch, out, BLOCK * block)
 
 
+def draw_bits(plan: Labelling, start: int, stop: int) -> Host:
+    """Return the labellings with these numbers, in whole blocks."""
+    blocks = range(start // BLOCK, -(-stop // BLOCK))
+    labels = np.empty((plan.n_units, len(blocks), _WORDS), np.uint64)
+    scratch = simd.aligned(plan.n_units * _WORDS)
+    for at, block in enumerate(blocks):
+        draw_block(plan.strata, plan.draw_key, plan.repair_key, block, scratch)
+        labels[:, at] = scratch.reshape(-1, _WORDS)
+    return labels.reshape(plan.n_units, -1)
+
+
 class CpuCounter:
     """Counts with one block of labels for each thread."""
 
@@ -245,14 +265,7 @@ class CpuCounter:
         _draw_and_count(*draw, self._edges, *self._buffers(), out)
         return self._job.accumulated(out)
 
-    def draw(self, start: int, stop: int) -> Host:
-        plan, blocks = self._plan, range(start // BLOCK, -(-stop // BLOCK))
-        labels = np.empty((len(blocks), plan.n_units * _WORDS), np.uint64)
-        for block, out in zip(blocks, labels, strict=True):
-            draw_block(plan.strata, plan.draw_key, plan.repair_key, block, out)
-        return np.hstack(list(labels.reshape(len(blocks), -1, _WORDS)))
-
-    def given(self, labels: Host) -> Host:
+    def given(self, labels: Host, size: int) -> Host:
         block, scratch = self._buffers()
         out = self._output(64 * labels.shape[1])
         for w in range(0, labels.shape[1], _WORDS):

@@ -3,8 +3,6 @@
 They are generic LLVM vectors, which LLVM splits to fit whatever CPU it compiles for. Loops written
 with them do not depend on the auto-vectoriser, which cannot turn a comparison into a bit mask or
 keep adders in registers. Offsets count elements from the start of a C-contiguous array, unchecked.
-
-Numba's cache notices a change only in a kernel's own file: clear it after editing this one.
 """
 
 import operator

@@ -13,7 +13,8 @@ import numpy as np
 from gpuwedge._backends.cpu import simd
 from gpuwedge._backends.cpu.jit import inline, kernel
 from gpuwedge._backends.cpu.sums import LARGEST, SQUARE, UNEQUAL, exact_sum, new_tail
-from gpuwedge._backends.protocol import LANES, SparseRows, Term
+from gpuwedge._backends.ordered import LANES
+from gpuwedge._backends.protocol import SparseRows, Term
 from gpuwedge._core.arrays import Host
 
 _SHORT_RUN = 24  # additions that cost less than working out their result

@@ -6,7 +6,8 @@ import numpy as np
 
 from gpuwedge._backends.cpu import simd
 from gpuwedge._backends.cpu.jit import inline, kernel
-from gpuwedge._backends.protocol import LANES, Term
+from gpuwedge._backends.ordered import LANES
+from gpuwedge._backends.protocol import Term
 from gpuwedge._core.arrays import Host
 
 SQUARE, ABSOLUTE, LARGEST = int(Term.SQUARE), int(Term.ABSOLUTE), int(Term.LARGEST)

@@ -2,7 +2,7 @@
 
 A unit's 32 labels lie side by side, as one vector. With few groups, an edge's two vectors make one
 vector of pair codes, which is compared with each pair's code in turn. With many groups, or many
-weights, adding each edge to a table costs less. `gpuwedge._backends.labelling` defines the shuffle.
+weights, adding each edge to a table costs less. `_backends.permutations` defines the shuffle.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ from gpuwedge._backends.cpu import simd
 from gpuwedge._backends.cpu.jit import kernel
 from gpuwedge._backends.cpu.splitmix import word
 from gpuwedge._backends.jobs import TableJob, group_pairs
+from gpuwedge._backends.permutations import Shuffling
 from gpuwedge._core.arrays import Host
 
 _LANES = 32
@@ -94,6 +95,17 @@ def _fill_tables(
             out[row, column + lane] = table[a * size + b] + (table[b * size + a] if a != b else 0)
 
 
+def shuffle_labels(plan: Shuffling, start: int, stop: int) -> Host:
+    """Return the labellings with these numbers, and others up to a multiple of 32."""
+    blocks, n_units = range(start, stop, _LANES), len(plan.groups)
+    labels = np.empty((n_units, len(blocks), _LANES), plan.groups.dtype)
+    scratch = np.zeros(n_units * _LANES, plan.groups.dtype)
+    for at, first in enumerate(blocks):
+        _shuffle(plan.starts, plan.groups, plan.key, first, scratch)
+        labels[:, at] = scratch.reshape(-1, _LANES)
+    return labels.reshape(n_units, -1)
+
+
 class CpuTableCounter:
     """Counts with one block of labels for each thread."""
 
@@ -121,14 +133,7 @@ class CpuTableCounter:
             self._count(*self._edges, labels, out, column)
         return out
 
-    def draw(self, start: int, stop: int) -> Host:
-        plan, blocks = self._job.shuffling, range(start, stop, _LANES)
-        labels = np.zeros((len(blocks), _LANES * self._job.n_units), plan.groups.dtype)
-        for first, out in zip(blocks, labels, strict=True):
-            _shuffle(plan.starts, plan.groups, plan.key, first, out)
-        return np.hstack(list(labels.reshape(len(blocks), -1, _LANES)))
-
-    def given(self, labels: Host) -> Host:
+    def given(self, labels: Host, size: int) -> Host:
         block, out = self._output(labels.shape[1])
         for column in range(0, labels.shape[1], _LANES):
             part = labels[:, column : column + _LANES]

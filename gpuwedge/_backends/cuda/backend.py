@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 import array_api_compat
 import numpy as np
 
-from gpuwedge._backends.cuda.counts import CudaCounter
+from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
+from gpuwedge._backends.cuda.counts import BitSampler, CudaCounter
 from gpuwedge._backends.cuda.kernels import DTYPES, WARP, launch
 from gpuwedge._backends.cuda.memory import available
-from gpuwedge._backends.cuda.tables import CudaTableCounter
+from gpuwedge._backends.cuda.tables import CudaTableCounter, Shuffler
 from gpuwedge._backends.jobs import CountJob, TableJob
-from gpuwedge._backends.portable import compare
+from gpuwedge._backends.permutations import PermutationScheme
+from gpuwedge._backends.portable import compare, products
 from gpuwedge._backends.portable.product import Product
 from gpuwedge._backends.protocol import Backend, Counter, Side, Term, TreeQuery
-from gpuwedge._backends.regions import Comparison, Regions
+from gpuwedge._backends.regions import Membership, Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, spans, to_host
 from gpuwedge._core.run import Run
 
@@ -42,6 +44,7 @@ class CudaBackend:
     """
 
     name = "cupy"
+    is_gpu = True
     threads = 1
     tile_edge = 16_384
     shortcuts = None
@@ -168,5 +171,25 @@ class CudaBackend:
     def table_counter(self, job: TableJob) -> Counter:
         return CudaTableCounter(self._cupy, job, self.memory)
 
-    def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
+    def permutations(self, scheme: PermutationScheme) -> Draw:
+        if scheme.n_groups == 2:
+            return BitSampler(self._cupy, scheme.labelling())
+        return Shuffler(self._cupy, scheme.shuffling(), self.memory)
+
+    def batch_size(self, scheme: PermutationScheme) -> int:
+        return products.batch_size(self, scheme)
+
+    def column_sums(self, columns: Array) -> Callable[[Batch, slice], Array]:
+        return products.column_sums(self, columns)
+
+    def quadratic_form(self, weights: PairWeights) -> Callable[[Batch], Array]:
+        return products.quadratic_form(self, weights)
+
+    def max_t(self, ranked: RankedColumns) -> Callable[[Batch], tuple[Array, Array]]:
+        return products.max_t(self, ranked)
+
+    def own_sums(self, table: Host) -> Callable[[Batch], Array]:
+        return products.own_sums(self, table)
+
+    def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
         return compare.compare(sums, size, regions)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuwedge._backends.cuda.kernels import launch
 from gpuwedge._backends.jobs import ROW, STOP, CountJob
-from gpuwedge._backends.labelling import BLOCK
+from gpuwedge._backends.permutations import BLOCK, Labelling
 from gpuwedge._core.arrays import Array, Host
 
 _FULL_GRID = 2**18  # threads that fill a large GPU
@@ -47,39 +47,26 @@ class _Runs:
         return out.view(np.int64)
 
 
-class CudaCounter:
-    """Counts a batch with four launches."""
+class BitSampler:
+    """Draws the labellings of two samples with three launches."""
 
-    threads = 1
-
-    def __init__(self, cupy: Any, job: CountJob, memory: int) -> None:
-        self._cupy, self._job, self._plan = cupy, job, job.labelling
-        units = self._plan.n_units
-        first, second = (cupy.asarray(end.astype(np.int32)) for end in (job.first, job.second))
-        self._edges = _Runs(cupy, first, second, np.append(0, job.runs[:-1, STOP]), job.runs)
-        start, size, target = self._plan.strata.T[:3]
-        self._strata = cupy.asarray(self._plan.strata)
+    def __init__(self, cupy: Any, plan: Labelling) -> None:
+        self._cupy, self._plan = cupy, plan
+        start, size, target = plan.strata.T[:3]
+        self._strata = cupy.asarray(plan.strata)
         self._stratum_of = cupy.asarray(np.repeat(np.arange(len(size), dtype=np.int32), size))
         repaired = np.flatnonzero((target > 0) & (target < size) & (size > 2))
         large = size[repaired] > _SMALL_STRATUM
         rows = np.where(large, np.cumsum(large) - 1, -1)
         self._repairs = cupy.asarray(np.column_stack([repaired, rows]).astype(np.int32))
         # A unit's ones are the within-sample count of an edge from it to itself.
-        itself = cupy.asarray(np.arange(units, dtype=np.int32))
+        itself = cupy.asarray(np.arange(plan.n_units, dtype=np.int32))
         counted = repaired[large]
         runs = np.column_stack([(start + size)[counted], np.ones_like(counted), rows[large]])
         self._members = _Runs(cupy, itself, itself, start[counted], runs)
-        per_block = BLOCK * (units / 8 + 16 * (6 * job.n_rows + len(counted)))
-        work = BLOCK * (units + len(job.first) + 64 * len(repaired))
-        blocks = min(
-            memory // (2 * per_block), _BATCH_WORK // work, _MOST_BATCH // BLOCK // job.n_rows
-        )
-        self.batch = BLOCK * max(1, int(blocks))
+        self.n_repaired, self.n_counted = len(repaired), len(counted)
 
-    def drawn(self, start: int, stop: int) -> Array:
-        return self._count(self.draw(start, stop))
-
-    def draw(self, start: int, stop: int) -> Array:
+    def __call__(self, start: int, stop: int) -> Array:
         cupy, plan = self._cupy, self._plan
         words = -((start - stop) // BLOCK) * BLOCK // 64
         labels = cupy.empty((plan.n_units, words), dtype=np.uint64)
@@ -93,8 +80,25 @@ class CudaCounter:
         launch(cupy, "labels.repair_labels", size * 64 * words, (*repair, plan.repair_key, labels))
         return labels
 
-    def given(self, labels: Host) -> Array:
-        return self._count(self._cupy.asarray(labels))
 
-    def _count(self, labels: Array) -> Array:
-        return self._job.accumulated(self._edges.count(labels))
+class CudaCounter:
+    """Counts a batch with one more launch."""
+
+    threads = 1
+
+    def __init__(self, cupy: Any, job: CountJob, memory: int) -> None:
+        self._cupy, self._job, self._draw = cupy, job, BitSampler(cupy, job.labelling)
+        first, second = (cupy.asarray(end.astype(np.int32)) for end in (job.first, job.second))
+        self._edges = _Runs(cupy, first, second, np.append(0, job.runs[:-1, STOP]), job.runs)
+        per_block = BLOCK * (job.n_units / 8 + 16 * (6 * job.n_rows + self._draw.n_counted))
+        work = BLOCK * (job.n_units + len(job.first) + 64 * self._draw.n_repaired)
+        blocks = min(
+            memory // (2 * per_block), _BATCH_WORK // work, _MOST_BATCH // BLOCK // job.n_rows
+        )
+        self.batch = BLOCK * max(1, int(blocks))
+
+    def drawn(self, start: int, stop: int) -> Array:
+        return self.given(self._draw(start, stop), stop - start)
+
+    def given(self, labels: Array, size: int) -> Array:
+        return self._job.accumulated(self._edges.count(self._cupy.asarray(labels)))

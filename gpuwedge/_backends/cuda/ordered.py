@@ -6,15 +6,14 @@ import sys
 import numpy as np
 
 from gpuwedge._backends.cuda.kernels import launch
-from gpuwedge._backends.protocol import LANES
 from gpuwedge._core.arrays import Array
 
 
-def sum_lanes(terms: Array) -> Array:
+def sum_lanes(terms: Array, lanes: int) -> Array:
     cupy, columns = sys.modules["cupy"], math.prod(terms.shape[1:])
-    out = cupy.empty((LANES, *terms.shape[1:]), terms.dtype)
+    out = cupy.empty((lanes, *terms.shape[1:]), terms.dtype)
     arguments = cupy.ascontiguousarray(terms), np.int64(len(terms)), np.int64(columns), out
-    launch(cupy, f"ordered.sum_lanes_{terms.dtype}", LANES * columns, arguments)
+    launch(cupy, f"ordered.sum_lanes_{terms.dtype}", lanes * columns, arguments)
     return out
 
 

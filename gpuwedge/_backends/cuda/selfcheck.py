@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuwedge._backends.jobs import CountJob, TableJob
-from gpuwedge._backends.labelling import Labelling, Shuffling
 from gpuwedge._backends.ordered import ordered_product, ordered_sum
+from gpuwedge._backends.permutations import Labelling, Shuffling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend, Side, Term
 from gpuwedge._core.arrays import Host, cast, to_host

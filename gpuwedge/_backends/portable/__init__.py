@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
 from gpuwedge._backends.jobs import CountJob, TableJob
-from gpuwedge._backends.portable import compare, counts, forests, select, sums, tables
+from gpuwedge._backends.permutations import PermutationScheme
+from gpuwedge._backends.portable import compare, counts, forests, products, select, sums, tables
 from gpuwedge._backends.portable.product import Product
 from gpuwedge._backends.protocol import Counter, Side, Term, TreeQuery
-from gpuwedge._backends.regions import Comparison, Regions
+from gpuwedge._backends.regions import Membership, Regions
 from gpuwedge._core.arrays import (
     Array,
     Host,
@@ -27,6 +30,7 @@ from gpuwedge._core.threads import serial_blas
 class PortableBackend:
     """Runs in the namespace and on the device of ``like``; by default on NumPy."""
 
+    is_gpu = False
     tile_edge = 1024
     shortcuts = None
 
@@ -101,5 +105,25 @@ class PortableBackend:
     def table_counter(self, job: TableJob) -> Counter:
         return tables.PortableTableCounter(job, self.memory, self.threads)
 
-    def compare(self, sums: Array, size: int, regions: Regions) -> Comparison:
+    def permutations(self, scheme: PermutationScheme) -> Draw:
+        if scheme.n_groups == 2:
+            return partial(counts.draw_bits, scheme.labelling(), self.memory // (4 * self.threads))
+        return partial(tables.shuffle_labels, scheme.shuffling())
+
+    def batch_size(self, scheme: PermutationScheme) -> int:
+        return products.batch_size(self, scheme)
+
+    def column_sums(self, columns: Array) -> Callable[[Batch, slice], Array]:
+        return products.column_sums(self, columns)
+
+    def quadratic_form(self, weights: PairWeights) -> Callable[[Batch], Array]:
+        return products.quadratic_form(self, weights)
+
+    def max_t(self, ranked: RankedColumns) -> Callable[[Batch], tuple[Array, Array]]:
+        return products.max_t(self, ranked)
+
+    def own_sums(self, table: Host) -> Callable[[Batch], Array]:
+        return products.own_sums(self, table)
+
+    def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
         return compare.compare(sums, size, regions)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuwedge._backends.regions import Comparison, Ellipse, Regions
+from gpuwedge._backends.regions import Ellipse, Membership, Regions
 from gpuwedge._core.arrays import Array, cast, namespace, spans, to_host
 
 _STEP = 2**14  # labellings compared at a time on the host: their temporaries stay in the cache
@@ -18,7 +18,7 @@ def _values(sums: Array, regions: Regions) -> Iterator[tuple[int, float, float, 
         yield int(event), low, high, values
 
 
-def compare(sums: Array, size: int, regions: Regions) -> Comparison:
+def compare(sums: Array, size: int, regions: Regions) -> Membership:
     """Do `Backend.compare`."""
     xp = namespace(sums)
     hits, events, labellings = np.zeros(regions.n_events, np.int64), [], []
@@ -36,4 +36,4 @@ def compare(sums: Array, size: int, regions: Regions) -> Comparison:
         own, columns = np.divmod(to_host(xp.nonzero(undecided)[0]), part.shape[2])
         events.append(own)
         labellings.append(span.start + columns)
-    return Comparison(hits, np.concatenate(events), np.concatenate(labellings))
+    return Membership(hits, np.concatenate(events), np.concatenate(labellings))

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuwedge._backends.jobs import CountJob
-from gpuwedge._backends.labelling import BLOCK
+from gpuwedge._backends.permutations import BLOCK, Labelling
 from gpuwedge._backends.portable.labels import draw_labels, unpack
-from gpuwedge._core.arrays import Array, Host, namespace, spans, to_host
+from gpuwedge._core.arrays import Array, Host, count, namespace, spans, to_host
 from gpuwedge._core.threads import checkpoint
 
 _BATCH_BYTES = 2**23  # of unpacked labels: more gains nothing and delays Ctrl-C
@@ -33,6 +33,15 @@ def _column_sums(rows: Array) -> Host:
     return (digits << np.arange(len(planes), dtype=np.int32)[:, None]).sum(axis=0, dtype=np.int32)
 
 
+def draw_bits(plan: Labelling, room: int, start: int, stop: int) -> Host:
+    """Draw the labellings with these numbers, in steps that take at most so many bytes."""
+    pieces = []
+    for words in spans(-(-(stop - start) // 64), min(_BATCH_BYTES, room) // (64 * plan.n_units)):
+        checkpoint()
+        pieces.append(draw_labels(plan, start // 64 + words.start, count(words)))
+    return np.concatenate(pieces, axis=1)
+
+
 class PortableCounter:
     """Counts on whatever device ``put`` leads to."""
 
@@ -43,24 +52,16 @@ class PortableCounter:
         self._put = put
         self._first, self._second = put(job.first), put(job.second)
         units = job.labelling.n_units
-        room = min(_BATCH_BYTES, memory // (4 * threads))
-        self._words = min(256, max(1, room // (64 * (units + 16 * job.n_rows))))  # drawn at a time
-        self.batch = BLOCK * max(1, self._words // 8)
+        self._room = memory // (4 * threads)
+        words = min(_BATCH_BYTES, self._room) // (64 * (units + 16 * job.n_rows))
+        self.batch = BLOCK * max(1, min(256, words) // 8)
         self.threads = threads
 
     def drawn(self, start: int, stop: int) -> Host:
-        return self.given(self.draw(start, stop))
+        return self.given(draw_bits(self._job.labelling, self._room, start, stop), stop - start)
 
-    def draw(self, start: int, stop: int) -> Host:
-        n_words = -(-(stop - start) // 64)
-        pieces = []
-        for span in spans(n_words, self._words):
-            checkpoint()
-            first = start // 64 + span.start
-            pieces.append(draw_labels(self._job.labelling, first, span.stop - span.start))
-        return np.concatenate(pieces, axis=1)
-
-    def given(self, labels: Host) -> Host:
+    def given(self, labels: Host, size: int) -> Host:
+        labels = np.ascontiguousarray(labels[:, : -(-size // 64)])
         words = self._put(labels.view(np.uint8))
         xp = namespace(words)
         sums = np.zeros((self._job.n_rows, 2, 64 * labels.shape[1]), self._job.dtype)

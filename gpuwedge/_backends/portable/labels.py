@@ -1,8 +1,8 @@
-"""The random labellings of `gpuwedge._backends.labelling`, in plain NumPy."""
+"""The random labellings of `gpuwedge._backends.permutations`, in plain NumPy."""
 
 import numpy as np
 
-from gpuwedge._backends.labelling import MAX_DEPTH, Labelling
+from gpuwedge._backends.permutations import MAX_DEPTH, Labelling
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.splitmix import word
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuwedge._backends.jobs import TableJob, pair_numbers
-from gpuwedge._backends.labelling import Shuffling
+from gpuwedge._backends.permutations import Shuffling
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.splitmix import word
 from gpuwedge._core.threads import checkpoint
@@ -37,12 +37,9 @@ class PortableTableCounter:
         self.batch, self.threads = 32 * max(1, min(128, room // 32)), threads
 
     def drawn(self, start: int, stop: int) -> Host:
-        return self.given(self.draw(start, stop))
+        return self.given(shuffle_labels(self._job.shuffling, start, stop), stop - start)
 
-    def draw(self, start: int, stop: int) -> Host:
-        return shuffle_labels(self._job.shuffling, start, stop)
-
-    def given(self, labels: Host) -> Host:
+    def given(self, labels: Host, size: int) -> Host:
         job = self._job
         sums = np.empty((job.n_rows, labels.shape[1]), job.dtype)
         for column, groups in enumerate(np.ascontiguousarray(labels.T)):

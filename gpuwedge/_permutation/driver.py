@@ -1,18 +1,20 @@
-"""Running the labellings in batches, in memory that does not grow with their number."""
+"""`permutation_test`, which runs in batches, in memory that does not grow with their number."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpuwedge._backends.labelling import BLOCK
+from gpuwedge._backends.choose import Outcome
+from gpuwedge._backends.permutations import BLOCK, PermutationScheme
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Host, count, narrow, spans
+from gpuwedge._core.arrays import Array, Host, count, narrow, spans
 from gpuwedge._core.progress import progress_bar
 from gpuwedge._core.threads import run_tasks
-from gpuwedge._inference.null import Null
-from gpuwedge._inference.pvalues.tails import Tails
+from gpuwedge._distances.data import Data
+from gpuwedge._distances.search import Search
+from gpuwedge._permutation.tails import Tails
 
 _STEPS_FOR_A_THREAD = 5 * 10**7  # about 2 ms of the tuned kernels; less does not pay for one
 
@@ -28,7 +30,7 @@ class Job(Protocol):
         """The work of one labelling, in units of one edge on the tuned CPU path."""
 
     def counter(self, backend: Backend) -> Any:
-        """Prepare to take them on a back end. Return a `Counter`, which need not `draw`."""
+        """Prepare to take them on a back end. Return a `Counter`."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Plan:
 
     job: Job
     tails: Tails
-    null: Null
+    scheme: PermutationScheme
 
 
 class Tally(NamedTuple):
@@ -55,9 +57,9 @@ class Resampler:
         self._plan = plan
         self._counter = plan.job.counter(backend)
         self._tail_counter = plan.tails.counter(backend)
-        self._enumeration = plan.null.enumeration() if plan.null.exact else None
+        self._enumeration = plan.scheme.enumeration() if plan.scheme.exact else None
         self._batch = self._counter.batch
-        if plan.null.exact:  # these labels pass through the host, a whole batch at a time
+        if plan.scheme.exact:  # these labels pass through the host, a whole batch at a time
             room = min(backend.memory // self._counter.threads, 2**24) // plan.job.n_units
             self._batch = min(self._batch, 2**16, max(1, room // BLOCK) * BLOCK)
 
@@ -65,7 +67,7 @@ class Resampler:
         if self._enumeration is None:
             sums = self._counter.drawn(span.start, span.stop)
         else:
-            sums = self._counter.given(self._enumeration(span.start, span.stop))
+            sums = self._counter.given(self._enumeration(span.start, span.stop), count(span))
         n_kept = max(0, min(self._plan.tails.n_kept, span.stop) - span.start)
         return Tally(span, *self._tail_counter(sums, count(span), n_kept))
 
@@ -77,7 +79,9 @@ class Resampler:
         return run_tasks(self._tally, (narrow(span, s) for s in spans(count(span), step)), threads)
 
 
-def gather(tallies: Iterable[Tally], plan: Plan, span: slice, progress: bool | None) -> Tally:
+def merge_tallies(
+    tallies: Iterable[Tally], plan: Plan, span: slice, progress: bool | None
+) -> Tally:
     """Merge the tallies that make up a range, in any order."""
     hits, kept = np.zeros(plan.tails.n_events, np.int64), None
     n_kept = min(plan.tails.n_kept, span.stop) - span.start
@@ -91,3 +95,42 @@ def gather(tallies: Iterable[Tally], plan: Plan, span: slice, progress: bool | N
                 kept[:, start : start + tally.kept.shape[1]] = tally.kept
             advance(count(tally.span))
     return Tally(span, hits, kept)
+
+
+class Engine(Protocol):
+    """Where the heavy work of a call runs: in this process, or on a cluster."""
+
+    name: str
+    is_gpu: bool
+
+    def on_backend(self, job: Callable[[Backend], Outcome]) -> Outcome:
+        """Run a job in this process."""
+
+    def distances(self, data: Data, like: Array | None) -> Array:
+        """Return the matrix from the first sample to the last, beside ``like``."""
+
+    def searching(
+        self, data: Data, key: np.uint64, job: Callable[[Search, Backend], Outcome]
+    ) -> Outcome:
+        """Run a job that searches the observations, such as building a graph."""
+
+    def tally(self, plan: Plan) -> Tally:
+        """Run all of a plan."""
+
+
+class NullStatistics(NamedTuple):
+    """What the permutations showed."""
+
+    hits: Host
+    pvalues: Host
+    """One for each tail event."""
+    kept: Host | None
+    """The first permutations' sums or statistics, for the null distributions."""
+
+
+def permutation_test(
+    job: Job, tails: Tails, scheme: PermutationScheme, engine: Engine
+) -> NullStatistics:
+    """Take a job's sums under each permutation of a scheme, and count the tail events."""
+    tally = engine.tally(Plan(job, tails, scheme))
+    return NullStatistics(tally.hits, scheme.pvalue(tally.hits), tally.kept)

@@ -1,4 +1,4 @@
-"""From rows to units, and what the null says of a sum over units.
+"""Exchangeability blocks: from rows to units in strata, and the null moments of a sum over units.
 
 In a stratum of n units, m of them in some group, let X_u be 1 where unit u is in that group.
 
@@ -7,13 +7,13 @@ inward     (m - 1) / (n - 2): what a pair within the stratum adds to its units' 
 variance   m (n - m) / (n (n - 1)): Var sum g_u X_u is this times the squared deviations of g
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpuwedge._backends.ordered import segment_sums
+from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._core.arrays import Array, Host, is_foreign, is_sparse, spans, take_rows
 from gpuwedge._core.spill import roomy_empty
 from gpuwedge._inputs.design import Design
@@ -27,11 +27,11 @@ _LARGEST_BYTE = 127
 class Units:
     """The arrays have a row for each stratum, and a column for each group that is summed."""
 
-    def __init__(self, design: Design, budget: float = math.inf) -> None:
+    def __init__(self, design: Design, scheme: PermutationScheme, budget: float) -> None:
         from scipy import sparse
 
-        self.budget = budget
-        """The bytes for scratch arrays. A matrix of all pairs that passes them goes to a file."""
+        self.scheme, self.budget = scheme, budget
+        """A matrix of all pairs that passes the budget goes to a file."""
         self.design, self.size, self.stratum = design, design.n_units, design.stratum_of
         self.n_groups = design.counts.shape[1]
         counts, n = design.counts[:, : 1 if self.n_groups == 2 else None], design.sizes[:, None]
@@ -40,6 +40,10 @@ class Units:
         self.variance = counts * ((n - counts) / (n * np.maximum(n - 1, 1)))
         self.weights = 1 / counts.sum(axis=0)
         """What each group's form counts for: 1 over its size."""
+        self.mean_score = self.weights[0] if self.n_groups == 2 else self.n_groups - 1
+        """Over a column's variance, this gives its score a mean of K - 1."""
+        self.largest = 1
+        """No regressor's value is further from 0."""
         everyone, rows = np.arange(self.size), np.arange(len(design.unit_of))
         self.members = sparse.csr_array((np.ones(self.size), (self.stratum, everyone)))
         self._rows = sparse.csr_array((np.ones(len(rows)), (design.unit_of, rows)))
@@ -96,10 +100,10 @@ class Units:
         """Do `columns` for a large dense array, a few columns at a time. It may be on a GPU."""
         if is_foreign(values) and not self.design.has_subjects:
             return self.means(values).T.copy(), np.ones(values.shape[1])
-        columns, steps = (
-            roomy_empty((values.shape[1], self.size), np.int8, self.budget),
-            np.empty(values.shape[1]),
-        )
+        if not self.design.restricted:
+            return values.T, np.ones(values.shape[1])
+        columns = roomy_empty((self.size, values.shape[1]), np.int8, self.budget).T
+        steps = np.empty(values.shape[1])
         for span in spans(values.shape[1], max(16, ENTRIES // len(values))):
             columns[span], steps[span] = self.columns(values[:, span])
         return columns, steps

@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuwedge._backends.batches import Batch
+from gpuwedge._backends.portable.products import step_down
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Host, spans, to_host
+from gpuwedge._core.arrays import Host, spans
 from gpuwedge._core.messages import import_extra
 from gpuwedge._core.threads import checkpoint
-from gpuwedge._inference.comparison.forms import Bound, Evidence
-from gpuwedge._inference.comparison.maps import Largest, StepDown
+from gpuwedge._inference.forms import Bound, MaxT, StepDown
 from gpuwedge._inputs.layout import Layout
 
-_MAPS_AT_ONCE = 32
+_MAPS_AT_ONCE = 64
 _STEPS_FOR_A_VOXEL = 5000
 
 
@@ -39,7 +39,7 @@ def check_grid(layout: Layout | None) -> Host:
 class Enhanced:
     """A map of the features, and no part of the test. ``features`` has them in their own order."""
 
-    features: Largest
+    features: MaxT
     inside: Host
     steps: StepDown | None = None
 
@@ -49,10 +49,10 @@ class Enhanced:
 
     def _enhancer(self, backend: Backend) -> Callable[[Batch], Host]:
         tfce = import_extra("tfce", "tfce", "Threshold-free cluster enhancement").tfce
-        score, size = self.features.scorer(backend, signed=True), len(self.features.scales)
+        sums = self.features.sums(backend)
 
         def enhanced(batch: Batch) -> Host:
-            z = np.concatenate([to_host(score(batch, a)).copy() for a in spans(size, batch.block)])
+            z = self.features.scores(sums(batch), root=True)
             volume = np.zeros(self.inside.shape, np.float32)
             for column in z.T:
                 checkpoint()
@@ -62,20 +62,20 @@ class Enhanced:
 
         return enhanced
 
-    def mapped(self, observed: Batch) -> "Enhanced":
-        values = self._enhancer(observed.backend)(observed)[:, 0]
-        return replace(self, steps=StepDown.of(np.abs(values), values.astype(np.float64)))
+    def ranked(self, observed: Batch, backend: Backend) -> "Enhanced":
+        values = self._enhancer(backend)(observed)[:, 0]
+        return replace(self, steps=StepDown.of(np.abs(values), values))
 
     def bind(self, backend: Backend) -> Bound:
         enhanced, steps = self._enhancer(backend), self.steps
         assert steps is not None
 
-        def evidence(batch: Batch, size: int) -> Evidence:
-            hits = np.zeros(steps.n_hits, np.int64)
-            for some in spans(size, _MAPS_AT_ONCE):
-                scores = np.abs(enhanced(batch.take(some))[steps.order, : some.stop - some.start])
+        def statistic(batch: Batch) -> tuple[Host, Host]:
+            hits = np.zeros((3, len(steps.order)), np.int64)
+            for some in spans(batch.size, _MAPS_AT_ONCE):
+                scores = np.abs(enhanced(batch.take(some))[steps.order])
                 blocks = ((span, scores[span]) for span in spans(len(scores), 4096))
-                hits += np.asarray(steps.count(blocks, np.asarray).hits)
-            return Evidence(np.zeros(size), hits)
+                hits += step_down(blocks, steps.thresholds, steps.first_pooled)[1]
+            return np.zeros(batch.size), hits
 
-        return evidence
+        return statistic

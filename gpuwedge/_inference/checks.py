@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import DesignWarning, listing, warn, warn_of_time
+from gpuwedge._core.messages import DesignWarning, warn, warn_of_time
 from gpuwedge._core.run import require_memory
 from gpuwedge._distances.data import Data
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.design import Design
-from gpuwedge._inputs.subjects import size_imbalance
 
 # Within these limits bench/levels.py finds every test's 5% level between 2.5% and 7.5%.
 LEAST_SAMPLE = 10
@@ -20,51 +19,12 @@ _FEW_EDGES = 5  # expected between two groups, as for any χ² test of a table
 _MANY_REPEATS = 0.1  # the share of rows that have a twin
 _MANY_ROWS = 1000
 _MANY_GROUPS = 250
-ALPHA = 0.05
 
 
 def hub_share(strengths: Host) -> float:
     """Return the largest node's share of the squared degrees, or of the squared strengths."""
     squares = strengths.astype(np.float64) ** 2
     return float(squares.max() / squares.sum()) if squares.any() else 0.0
-
-
-def floor_note(design: Design, n_resamples: int) -> str | None:
-    """Say so if no data could give a p-value of 0.05."""
-    least = design.least_pvalue(n_resamples)
-    if least <= ALPHA:
-        return None
-    if least > design.least_pvalue(0):
-        return f"With {n_resamples} resamples no p-value can reach {ALPHA}. Use more."
-    return (
-        f"This design has only {design.n_labellings(10**12):,} labellings, so no p-value can be "
-        f"below {least:.3g}, and none can reach {ALPHA}. It needs more "
-        f"{'subjects, or larger strata' if design.restricted else 'observations'}."
-    )
-
-
-def design_notes(design: Design, n_resamples: int, strict: bool) -> tuple[str, ...]:
-    """Warn about a design whose p-value misleads, and return the warnings as notes.
-
-    The size of a plain sample is there for all to see. Unless ``strict``, it gets only a note.
-    """
-    notes = []
-    if (imbalance := size_imbalance(design)) is not None:
-        notes.append(
-            f"{imbalance} Use equalize=True (--equalize). It thins the rows before the graph is "
-            "built, so a given graph must be rebuilt: pass the data itself, with subjects= and "
-            "equalize=True."
-        )
-    if design.movable and (stuck := design.stuck_groups()):
-        notes.append(
-            f"No stratum holds {listing(stuck)} together with another group. Those labels can "
-            "never move, so the p-value says nothing about them."
-        )
-    floor = floor_note(design, n_resamples)
-    hidden = floor and (strict or (design.restricted and design.least_pvalue(0) > ALPHA))
-    for note in [*notes, floor] if hidden else notes:
-        warn(str(note), DesignWarning)
-    return (*notes, floor) if floor else tuple(notes)
 
 
 def check_group_count(n_groups: int, seconds: float) -> None:
@@ -97,7 +57,7 @@ def _least_movable(design: Design) -> int:
     return int(np.minimum(design.counts, design.sizes[:, None] - design.counts).sum(axis=0).min())
 
 
-def caution(design: Design, name: str, informative: bool, strengths: Host | None = None) -> None:
+def check_test(design: Design, name: str, informative: bool, strengths: Host | None = None) -> None:
     """Warn about the chosen test. Pass the nodes' ``strengths`` if its p-value is asymptotic."""
     if not informative:
         warn(
@@ -122,7 +82,7 @@ def caution(design: Design, name: str, informative: bool, strengths: Host | None
         )
 
 
-def sparse_table_caution(expected_edges: Host) -> None:
+def check_sparse_table(expected_edges: Host) -> None:
     """Warn about a χ² p-value where some pairs of groups expect few edges."""
     if (fewest := expected_edges[expected_edges > 0].min(initial=_FEW_EDGES)) < _FEW_EDGES:
         warn(

@@ -13,10 +13,9 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, is_sparse, spans
 from gpuwedge._core.threads import serial_blas
-from gpuwedge._inference import wide
-from gpuwedge._inference.comparison.forms import Pairs, Squares
-from gpuwedge._inference.comparison.material import Material, Part
-from gpuwedge._inference.comparison.units import ENTRIES, Units
+from gpuwedge._inference import geometry
+from gpuwedge._inference.blocks import ENTRIES, Units
+from gpuwedge._inference.forms import LowRankForm, QuadraticForm
 
 _RIDGE = 0.2  # mean eigenvalues, where there are as many features as units; less with fewer
 _MOST_FEATURES, _COMPONENTS = 1024, 256
@@ -73,17 +72,16 @@ def _inverse_root(gram: Host, scores: _Standardized) -> Host:
         return solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
 
 
-def prepare(material: Material) -> Pairs | Squares:
-    assert material.scores is not None
-    units, size = material.units, material.scores.location.shape[0]
-    scores = _Standardized(material.scores.location, units)
-    if units.size <= wide.MOST_DENSE and 2 * size > min(units.size, 2 * _MOST_FEATURES):
+def whitened_form(columns: Any, units: Units) -> QuadraticForm | LowRankForm:
+    """Return the form of some columns of scores."""
+    size, scores = columns.shape[0], _Standardized(columns, units)
+    if units.size <= geometry.MOST_DENSE and 2 * size > min(units.size, 2 * _MOST_FEATURES):
         gram = np.zeros((units.size, units.size))
         for block in scores.blocks():
             gram += block @ block.T
         root = _inverse_root(gram, scores)
         # Z (Z'Z + r)^-1 Z' is I - r (Z Z' + r)^-1, and the diagonal does not count.
-        return Pairs.of(-(root @ root.T), units)
+        return QuadraticForm.of_matrix(-(root @ root.T), units)
     along = scores.times(np.eye(size) if size <= _MOST_FEATURES else scores.leading())
     rows = list(spans(len(along), 4096))
     gram = np.zeros((along.shape[1], along.shape[1]))
@@ -96,8 +94,4 @@ def prepare(material: Material) -> Pairs | Squares:
     pieces = [units.rounded(along[:, a]) for a in spans(len(root), max(4, ENTRIES // len(along)))]
     del along  # it is as large as the data
     columns, steps = map(np.concatenate, zip(*pieces, strict=True))
-    return Squares.of(columns, steps.astype(np.float64) ** 2, units)
-
-
-_MEANING = "a difference in a combination of the features"
-PART = Part("whitened", _MEANING, prepare, needs_features=True)
+    return LowRankForm.of(columns, steps.astype(np.float64) ** 2, units)

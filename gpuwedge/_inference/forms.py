@@ -1,0 +1,369 @@
+"""The statistics of the parts. Each is built on the host, and then bound to a back end.
+
+A *quadratic form* sums some pairs' weights within each group, over that group's size. Its linear,
+or Hájek, projection is taken out, so that it does not depend on which units are central. That is
+the U-centring of Székely and Rizzo (2014) within every stratum. A *low-rank form* is the same, for
+weights that are inner products.
+
+*Max-T* is the largest score of many columns. A column's *score* is the squared z-score of its sum.
+With K groups it is the sum of theirs, each over its group's size, scaled to have mean K - 1.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from gpuwedge._backends.batches import (
+    LARGEST_ENTRY,
+    LARGEST_OWN_VALUE,
+    Batch,
+    BatchJob,
+    PairWeights,
+    RankedColumns,
+    scores_of,
+)
+from gpuwedge._backends.ordered import ordered_sum
+from gpuwedge._backends.permutations import PermutationScheme
+from gpuwedge._backends.protocol import Backend
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    asarray_like,
+    cast,
+    is_foreign,
+    is_sparse,
+    spans,
+    to_host,
+)
+from gpuwedge._core.spill import roomy_empty
+from gpuwedge._formulas.weights import WeightedEdges, group_job
+from gpuwedge._inference.blocks import ENTRIES, Units
+from gpuwedge._inference.combine import benjamini_hochberg
+from gpuwedge._permutation.driver import Engine, permutation_test
+from gpuwedge._permutation.tails import TailCounter
+
+_COORDINATES = 256  # that are summed at a time, in a fixed order
+_TIE = 1e-5  # scores this close count as equal: float32 rounds each a few times
+_POOLED = 500  # the strongest column in so many is compared with the pooled null
+
+Bound = Callable[[Batch], tuple[Array, Array | None]]
+"""Gives the statistic under each labelling of a batch, and for a map its exceedances."""
+
+
+class Form(Protocol):
+    """A statistic that can be computed for a batch of labellings."""
+
+    @property
+    def entries(self) -> int:
+        """The products that one labelling takes, for each regressor."""
+
+    def bind(self, backend: Backend) -> Bound: ...
+
+
+@dataclass(frozen=True)
+class _Projection:
+    """A form's linear projection: ``step`` times a whole number, for each unit in each group."""
+
+    table: Host
+    step: float
+    weights: Host
+    """What each group's sum of pairs counts for."""
+
+    @classmethod
+    def of(cls, slopes: Host, units: Units) -> "_Projection":
+        weights = units.weights if len(units.weights) > 1 else np.ones(1)
+        values = slopes * weights
+        largest = min(LARGEST_OWN_VALUE, 2**52 // (len(values) * units.largest**2))
+        step = 2.0 ** int(np.frexp(np.abs(values).max() / largest)[1])
+        return cls(np.rint(values / step), step, weights)
+
+    def bind(self, backend: Backend, pair_sums: Callable[[Batch], Array]) -> Bound:
+        """Return the statistic, given the function for each group's sum of pairs."""
+        own_sums, weights = backend.own_sums(self.table), backend.put(self.weights[:, None])
+
+        def statistic(batch: Batch) -> tuple[Array, None]:
+            return ordered_sum(pair_sums(batch) * weights) - own_sums(batch) * self.step, None
+
+        return statistic
+
+
+def _largest(values: Host) -> float:
+    return float(max(values.max(), -values.min()))
+
+
+@dataclass(frozen=True)
+class QuadraticForm:
+    """Pairs of units have weights, which are small whole numbers."""
+
+    pairs: PairWeights
+    projection: _Projection
+    entries: int
+
+    @classmethod
+    def of_graph(cls, graph: WeightedEdges, units: Units) -> "QuadraticForm":
+        from scipy import sparse
+
+        weights = np.ones(len(graph.edges)) if graph.weights is None else graph.weights * 1.0
+        ends = graph.between_units(units.design.unit_of)
+        upper = sparse.csr_array((weights, ends), shape=(units.size, units.size))
+        loops = upper.diagonal()  # a subject's own edges are always within its group
+        upper = sparse.triu(upper, 1, "csr")
+        projection = _Projection.of(units.slopes(upper + upper.T) + loops[:, None], units)
+        job = group_job(graph, units.design.unit_of, units.scheme)
+        return cls(job, projection, job.steps // len(units.weights))
+
+    @classmethod
+    def of_matrix(cls, weights: Host, units: Units) -> "QuadraticForm":
+        """Round a symmetric matrix of the units, which is changed. Its diagonal is ignored."""
+        np.fill_diagonal(weights, 0)
+        scale, stretches = _largest(weights), list(spans(units.size, ENTRIES // units.size))
+        for matrix in (weights, weights.T):  # centring first leaves the digits to what matters
+            for span in stretches:
+                matrix[:, span] = units.centred(matrix[:, span])
+        np.fill_diagonal(weights, 0)
+        largest = _largest(weights)
+        weights *= LARGEST_ENTRY / largest if largest > 1e-9 * scale else 0
+        lower = roomy_empty(weights.shape, np.int16, units.budget)
+        for span in stretches:
+            lower[span] = np.tril(np.rint(weights[span]).astype(np.int16), span.start)
+        slopes = [units.slopes(lower[span] + lower[:, span].T, span) for span in stretches]
+        return cls(lower, _Projection.of(np.concatenate(slopes), units), lower.size // 2)
+
+    def bind(self, backend: Backend) -> Bound:
+        return self.projection.bind(backend, backend.quadratic_form(self.pairs))
+
+
+@dataclass(frozen=True)
+class LowRankForm:
+    """A pair's weight is the inner product of two units' coordinates, which are some columns.
+
+    The sum over a group's pairs is half the squared length of its centred total, less each unit's
+    product with itself. The columns may be on a GPU.
+    """
+
+    columns: Array
+    means: Host
+    weights: Host
+    projection: _Projection
+
+    @classmethod
+    def of(cls, columns: Array, weights: Host, units: Units) -> "LowRankForm":
+        """``weights`` has what each column's squares count for."""
+        put, lengths = partial(asarray_like, like=columns), 0.0
+        stratum = put(units.stratum) if len(units.share) > 1 else slice(None)
+        for span in spans(len(columns), ENTRIES // units.size):
+            gaps = columns[span].astype(np.float64)
+            gaps -= put(units.totals(gaps) / units.design.sizes)[:, stratum]
+            lengths = ordered_sum(gaps * gaps * put(weights[span, None])) + lengths
+        slopes = np.reshape(to_host(lengths), (-1, 1)) * (1 - 2 * units.inward)[units.stratum]
+        return cls(columns, units.moments(columns)[0], weights, _Projection.of(slopes, units))
+
+    @property
+    def entries(self) -> int:
+        return self.columns.size
+
+    def bind(self, backend: Backend) -> Bound:
+        column_sums, means = backend.column_sums(self.columns), backend.put(self.means[:, :, None])
+        weights = backend.put(self.weights[:, None, None])
+
+        def pair_sums(batch: Batch) -> Array:
+            total: Array = 0.0
+            for span in spans(len(self.columns), _COORDINATES):
+                gaps = column_sums(batch, span) - means[span, ...]
+                total = ordered_sum(gaps * gaps * weights[span, ...]) + total
+            return total
+
+        return self.projection.bind(backend, pair_sums)
+
+
+class MapValues(NamedTuple):
+    """Arrays in the columns' own order. A statistic is signed where there are two groups."""
+
+    statistic: Host
+    pvalue: Host
+    pvalue_adjusted: Host
+    qvalue: Host
+
+
+@dataclass(frozen=True)
+class StepDown:
+    """P-values for many columns, which allow for their number (Westfall and Young, 1993).
+
+    Columns are taken from the weakest observed score to the strongest. A column's familywise count
+    is that of the labellings in which it, or any weaker one, reaches its observed score.
+
+    A column's own p-value cannot fall below 1 / (B + 1), which is too coarse for q-values over many
+    columns. Where it sits at that floor, the q-value uses the null pooled over all columns instead.
+    """
+
+    order: Host
+    thresholds: Host
+    """The observed scores in that order, less what rounding may take off a tie."""
+    statistics: Host
+    """What users see, in the columns' own order."""
+
+    @classmethod
+    def of(cls, scores: Host, statistics: Host) -> "StepDown":
+        order = np.argsort(scores, kind="stable")
+        thresholds = (scores[order] * (1 - _TIE)).astype(scores.dtype)
+        return cls(order, thresholds, statistics.astype(np.float64) + 0.0)
+
+    @property
+    def first_pooled(self) -> int:
+        return max(0, len(self.order) - len(self.order) // _POOLED - 20)
+
+    def values(self, hits: Host, scheme: PermutationScheme) -> MapValues:
+        """Turn the exceedances of all labellings into p-values. See `RankedColumns`."""
+        (own, familywise, pooled), size = hits.reshape(3, -1), len(self.order)
+        pvalues = scheme.pvalue(own)
+        adjusted = np.maximum.accumulate(scheme.pvalue(familywise)[::-1])[::-1]
+
+        extra = 0 if scheme.exact else 1  # an enumeration holds the observed labelling already
+        reaching = size - np.searchsorted(self.thresholds, self.thresholds * (1 - 2 * _TIE))
+        of_pool = (pooled + extra * reaching) / (size * (scheme.size + extra))
+        at_floor = (own + extra <= 1 + scheme.exact) & (np.arange(size) >= self.first_pooled)
+        at_floor &= self.thresholds[self.first_pooled] > 0
+        qvalues = benjamini_hochberg(np.where(at_floor, np.minimum(pvalues, of_pool), pvalues))
+        back = np.argsort(self.order)
+        return MapValues(self.statistics, pvalues[back], adjusted[back], qvalues[back])
+
+
+@dataclass(frozen=True)
+class MaxT:
+    """The root of the largest score. Call `ranked` before it is bound."""
+
+    columns: Any
+    means: Host
+    scales: Host
+    weights: Host
+    steps: StepDown | None = None
+
+    @classmethod
+    def of(cls, columns: Any, units: Units) -> "MaxT":
+        means, variances = units.moments(columns)
+        scales = np.divide(
+            units.mean_score, variances, out=np.zeros(len(means)), where=variances > 0
+        )
+        return cls(columns, means, scales, units.weights)
+
+    @property
+    def entries(self) -> int:
+        return self.columns.size + 20 * self.columns.shape[0]
+
+    def sums(self, backend: Backend) -> Callable[[Batch], Host]:
+        """Return the function that brings all columns' sums to the host, for a few labellings."""
+        column_sums, n_columns = backend.column_sums(self.columns), self.columns.shape[0]
+
+        def sums(batch: Batch) -> Host:
+            step = ENTRIES // max(batch.size * batch.n_regressors, min(batch.n_units, 1024))
+            parts = (to_host(column_sums(batch, span)) for span in spans(n_columns, step))
+            return np.concatenate([part.astype(batch.score_dtype) for part in parts])
+
+        return sums
+
+    def scores(self, sums: Host, root: bool = False) -> Host:
+        """Score all columns. ``root``: give their z-scores instead."""
+        scales = np.sqrt(self.scales) if root and len(self.weights) == 1 else self.scales
+        means, scales, weights = (a.astype(sums.dtype) for a in (self.means, scales, self.weights))
+        return scores_of(sums.copy(), means, scales, weights, root)
+
+    def ranked(self, observed: Batch, backend: Backend) -> "MaxT":
+        """Put the columns in the order of their scores under the true labels."""
+        sums = self.sums(backend)(observed)
+        steps = StepDown.of(self.scores(sums)[:, 0], self.scores(sums, root=True)[:, 0])
+        columns, order = _in_order(self.columns, steps.order), steps.order
+        return MaxT(columns, self.means[order], self.scales[order], self.weights, steps)
+
+    def bind(self, backend: Backend) -> Bound:
+        steps = self.steps
+        assert steps is not None
+        dtype = steps.thresholds.dtype
+        means, scales, weights = (a.astype(dtype) for a in (self.means, self.scales, self.weights))
+        ranked = RankedColumns(
+            self.columns, means, scales, weights, steps.thresholds, steps.first_pooled
+        )
+        max_t = backend.max_t(ranked)
+
+        def statistic(batch: Batch) -> tuple[Array, Array]:
+            maxima, hits = max_t(batch)
+            return backend.roots(cast(maxima, "float64")), hits
+
+        return statistic
+
+
+def _in_order(columns: Any, order: Host) -> Any:
+    """Copy columns in a new order. Dense ones become column-major, and may go to a file."""
+    if is_sparse(columns):
+        return columns[order]
+    ordered = roomy_empty(columns.shape[::-1], columns.dtype).T
+    for span in spans(len(order), max(64, ENTRIES // columns.shape[1])):
+        ordered[span] = columns[order[span]]
+    return ordered
+
+
+@dataclass(frozen=True)
+class _AllForms:
+    """The `Tails` of some forms. All statistics are kept, and the maps' exceedances are summed."""
+
+    forms: tuple[Form, ...]
+    n_kept: int
+    n_events: int
+
+    def counter(self, backend: Backend) -> TailCounter:
+        bound = [form.bind(backend) for form in self.forms]
+
+        def count(batch: Batch, *_: int) -> tuple[Host, Host]:
+            statistics, of_maps = zip(*(statistic(batch) for statistic in bound), strict=True)
+            hits = [counts.ravel() for counts in of_maps if counts is not None]
+            return _gathered(hits, backend), _gathered(statistics, backend).reshape(len(bound), -1)
+
+        return count
+
+
+def _gathered(arrays: Sequence[Array], backend: Backend) -> Host:
+    """Join some vectors on the host. From a GPU, that takes one transfer."""
+    if backend.is_gpu:
+        return to_host(np.concatenate(list(map(backend.put, arrays))))
+    return np.concatenate(list(map(to_host, arrays)))
+
+
+class Permuted(NamedTuple):
+    """For each form by its name: the observed statistic, those of the labellings, and any map."""
+
+    observed: dict[str, float]
+    null: dict[str, Host]
+    maps: dict[str, MapValues]
+
+
+def permute_forms(forms: dict[str, Any], units: Units, engine: Engine) -> Permuted:
+    """Compute each form under the true labels and under the scheme's. One at least is a map.
+
+    A map's form is replaced in ``forms`` by its ranked copy, so that not both are held.
+    """
+    scheme, labels = units.scheme, Batch.observed(units.design.group_of_unit, units.n_groups)
+
+    def observe(backend: Backend) -> dict[str, float]:
+        statistics = {}
+        for name, form in forms.items():
+            # All back ends give the same bits, and one labelling is not worth an upload.
+            on_gpu = is_foreign(getattr(form, "columns", None))
+            place = backend if on_gpu else backend.host
+            batch = replace(labels, labels=backend.put(labels.labels)) if on_gpu else labels
+            if getattr(form, "steps", False) is None:
+                forms[name] = form = form.ranked(batch, place)
+            statistics[name] = float(form.bind(place)(batch)[0][0])
+        return statistics
+
+    observed = engine.on_backend(observe)
+    steps = {name: form.steps for name, form in forms.items() if hasattr(form, "steps")}
+    sizes = [3 * len(step_down.order) for step_down in steps.values()]
+    job = BatchJob(scheme, len(units.weights) * sum(form.entries for form in forms.values()))
+    tails = _AllForms(tuple(forms.values()), scheme.size, sum(sizes))
+    null = permutation_test(job, tails, scheme, engine)
+    assert null.kept is not None
+    of_maps = zip(steps.items(), np.split(null.hits, np.cumsum(sizes)[:-1]), strict=True)
+    maps = {name: step_down.values(hits, scheme) for (name, step_down), hits in of_maps}
+    return Permuted(observed, dict(zip(forms, null.kept, strict=True)), maps)

@@ -1,0 +1,201 @@
+"""The pooled geometry: the near graph, the distances and the neighbourhoods. None has seen a label.
+
+Up to `MOST_DENSE` rows, all distances are held. Beyond, each row's distances to some random rows,
+the *landmarks*, are boiled down to a few hundred bytes as they are computed.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuwedge._backends.ordered import row_sums
+from gpuwedge._core.arrays import Array, Host, asarray_like, is_foreign, spans, to_host
+from gpuwedge._core.order import pair_hash
+from gpuwedge._core.spill import roomy_empty
+from gpuwedge._core.splitmix import shuffled
+from gpuwedge._distances.far import cap, far_rows, from_centre
+from gpuwedge._distances.landmarks import MOST_LANDMARKS, Embedding, Plane
+from gpuwedge._distances.search import Search
+from gpuwedge._formulas.weights import WeightedEdges, weighted_edges
+from gpuwedge._graphs.graph import Graph
+from gpuwedge._inference.blocks import ENTRIES
+from gpuwedge._inference.scores import Scores, tie_spans
+from gpuwedge._inputs.design import Design
+
+MOST_DENSE = 3000
+_FEWEST_LANDMARKS = 256
+_LANDMARK_ENTRIES = 2**23  # rows times landmarks, where that allows more than the fewest
+_ROWS_FOR_A_SUM = 512  # with fewer in each stratum or subject, the sums outweigh the rows
+_FAR = 10  # times the typical distance from the centre, beyond which a row's weight is limited
+_NAMED = 100  # likewise, beyond which it is named
+_STEPS = 127
+_PLANE_LANDMARKS = 200
+_LARGEST_BYTE = 127
+_SMALLEST_CELL = 50  # rows, on average: fewer could not stand out among thousands of cells
+
+
+def all_lengths(search: Search, budget: float) -> Host | None:
+    """Return the matrix of all lengths, where the rows are few enough."""
+    return search.matrix(budget) if search.n <= MOST_DENSE else None
+
+
+def coordinates_stay_on_gpu(design: Design) -> bool:
+    """Tell whether less comes back from a GPU if the rows' coordinates stay there."""
+    sums = design.n_units if design.has_subjects else len(design.sizes)
+    return len(design.unit_of) >= _ROWS_FOR_A_SUM * sums
+
+
+def choose_landmarks(search: Search, key: np.uint64, factor: float) -> tuple[Host, Embedding]:
+    """Pick random rows, less any that are ``factor`` times as remote as the others."""
+    number = min(max(_FEWEST_LANDMARKS, _LANDMARK_ENTRIES // search.n), MOST_LANDMARKS)
+    landmarks = shuffled(key, search.n)[:number]
+    lengths = search.among(landmarks)
+    kept = np.delete(np.arange(len(landmarks)), far_rows(from_centre(lengths), factor))
+    return landmarks[kept], Embedding.fit(lengths[kept][:, kept], squared=False, faithful=True)
+
+
+def closeness_weights(lengths: Array, k: int) -> Array:
+    """Weigh each row's k nearest columns from 127 down to nearly 0, as bytes.
+
+    Tied columns share their weights equally, so the order of the rows decides nothing.
+    """
+    k = min(k, lengths.shape[1])
+    below = np.append(0, np.cumsum(np.arange(k, 0, -1))) * (_LARGEST_BYTE / k)
+    if is_foreign(lengths):
+        return _counted_weights(lengths, asarray_like(below, lengths))
+    nearest = np.argpartition(lengths, k - 1, axis=1)[:, :k]
+    order = np.take_along_axis(lengths, nearest, 1).argsort(axis=1)
+    nearest = np.take_along_axis(nearest, order, 1)
+    values = np.take_along_axis(lengths, nearest, 1)
+    starts, stops = tie_spans(values)
+    is_last = lengths == values[:, -1:]
+    beyond = starts[:, -1:] + np.count_nonzero(is_last, axis=1, keepdims=True)
+    sizes = np.where(stops == k, beyond, stops) - starts
+    own = np.rint((below[stops] - below[starts]) / sizes).astype(np.int8)
+    weights = is_last * own[:, -1:]
+    np.put_along_axis(weights, nearest, own, 1)
+    return weights
+
+
+def _counted_weights(lengths: Array, below: Array) -> Array:
+    """Do `closeness_weights` on a GPU. ``below`` has the summed weights before each rank."""
+    least = np.sort(lengths, axis=1)[:, : len(below) - 1]
+    starts = sum((values[:, None] < lengths).astype(np.int16) for values in least.T)
+    stops = sum((values[:, None] <= lengths).astype(np.int16) for values in least.T)
+    is_last = lengths == least[:, -1:]
+    sizes = np.where(is_last, is_last.sum(axis=1, keepdims=True), np.maximum(stops - starts, 1))
+    return np.rint((below[stops] - below[starts]) / sizes).astype(np.int8)
+
+
+def cells_of(graph: Graph, key: np.uint64) -> tuple[Any, Host]:
+    """Cut many rows into cells. Return who is in each, as (rows, cells), and each row's cell.
+
+    A row joins the random row that the graph leads to soonest. A cluster that no edge leaves is a
+    cell of its own, or several, so a small one is found among millions of rows.
+    """
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components, dijkstra
+
+    n = graph.n_nodes
+    seeds = shuffled(key, n)[: max(1, n // max(_SMALLEST_CELL, round(n ** (1 / 3))))]
+    first, second = graph.edges.T.astype(np.int32)
+    steps = graph.levels + pair_hash(key, first, second) / 2.0**64  # ties would follow the labels
+    links = sparse.csr_array((steps, (first, second)), shape=(n, n))
+    owner = dijkstra(links, False, seeds, return_predecessors=True, min_only=True)[2]
+    if (lost := np.flatnonzero(owner < 0)).size:
+        owner[lost] = n + connected_components(links[lost][:, lost], directed=False)[1]
+    cell = np.unique(owner, return_inverse=True)[1]
+    return sparse.csr_array((np.ones(n, np.float32), (np.arange(n), cell))), cell
+
+
+def middle_size(n: int) -> int:
+    """Return the rows in a neighbourhood of the middle scale."""
+    return int(n**0.6)
+
+
+class Distances(NamedTuple):
+    """What the distances give. Each array has a row for each row of the data."""
+
+    lengths: Host | None
+    """All of them, if they are held."""
+    coordinates: Array | None
+    """Otherwise, bytes whose squared distances stand for the lengths, given ``step_sizes``."""
+    step_sizes: Host | None
+    closeness: Array
+    """Rank weights on the nearest rows, itself included; or else on the nearest landmarks."""
+    remoteness: Host
+    places: Host
+    """Two coordinates for a picture."""
+    far: Host
+
+    @property
+    def landmarks(self) -> int | None:
+        return None if self.lengths is not None else self.closeness.shape[1]
+
+    def without_bytes(self) -> "Distances":
+        """Let go of what the landmarks gave, once the forms have their own copies of it."""
+        if self.lengths is not None:
+            return self
+        return self._replace(coordinates=None, closeness=np.empty((0, self.closeness.shape[1])))
+
+
+def all_distances(lengths: Host, key: np.uint64, budget: float) -> Distances:
+    """Take the whole matrix, which is changed."""
+    n, centred = len(lengths), from_centre(lengths)
+    blocks, closeness = list(spans(n, ENTRIES // (4 * n))), roomy_empty((n, n), np.int8, budget)
+    for span in blocks:
+        closeness[span] = closeness_weights(lengths[span], middle_size(n) + 1)
+    if (far := far_rows(centred, _FAR)).size:
+        cap(lengths, far)
+    lengths /= lengths.max() or 1
+    chosen = shuffled(key, n)[:_PLANE_LANDMARKS]
+    places = Plane.fit(lengths[chosen][:, chosen])(lengths[:, chosen])
+    # Sums of whole numbers do not depend on the rows' order, so equal rows stay tied.
+    sums = [np.rint(lengths[span] * 2.0**38).sum(axis=1) for span in blocks]
+    return Distances(
+        lengths, None, None, closeness, np.concatenate(sums), places, far_rows(centred, _NAMED)
+    )
+
+
+@dataclass(frozen=True)
+class _Digest:
+    """Turns lengths to the landmarks into the arrays of `Distances`."""
+
+    embedding: Embedding
+    plane: Plane
+    nearest: int
+    step_sizes: Host
+
+    def __call__(self, lengths: Array) -> tuple[Array, ...]:
+        unit = self.embedding.unit
+        remoteness, capped = row_sums(lengths / unit), np.minimum(lengths, _FAR * unit)
+        steps = np.rint(self.embedding(capped) / self.step_sizes).clip(-_STEPS, _STEPS)
+        closeness = closeness_weights(lengths, self.nearest)
+        return steps.astype(np.int8), closeness, remoteness, self.plane(capped)
+
+
+def landmark_distances(search: Search, key: np.uint64, stay: bool) -> Distances:
+    """Measure each row's distances to the landmarks. ``stay``: the bytes may stay on a GPU."""
+    landmarks, embedding = choose_landmarks(search, key, _FAR)
+    nearest = max(3, len(landmarks) * middle_size(search.n) // search.n)
+    plane = Plane.fit(search.among(landmarks))
+    digest = _Digest(embedding, plane, nearest, 1.5 * embedding.extents / _STEPS)
+    coordinates, closeness, *small = search.to_landmarks(landmarks, digest, stay)
+    remoteness, places = map(to_host, small)
+    far = far_rows(remoteness, _NAMED)
+    return Distances(None, coordinates, digest.step_sizes, closeness, remoteness, places, far)
+
+
+@dataclass
+class Geometry:
+    """What the parts are made from. ``scores`` are there only for data that has features."""
+
+    graph: Graph
+    distances: Distances
+    scores: Scores | None = None
+
+    @cached_property
+    def edges(self) -> WeightedEdges:
+        return weighted_edges(self.graph)

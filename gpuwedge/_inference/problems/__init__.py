@@ -1,1 +1,0 @@
-"""The tests. Each module has one `Problem` for `_inference.run` to drive."""

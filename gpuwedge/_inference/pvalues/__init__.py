@@ -1,1 +1,0 @@
-"""Permutation p-values. `tails` says which labellings count, and `permutation` runs them."""
