@@ -11,7 +11,7 @@ import numpy as np
 import gpuwedge as gw
 from bench.common import Row, gaussian, in_new_process, installed, medians, mst, ratio, table
 
-_LABELLINGS = 20
+_PERMUTATIONS = 20
 
 
 def surface(n):
@@ -31,9 +31,9 @@ def _ripple(along):
 
 
 def _mean_z(graph, places, chance):
-    """Return the mean z-score over labellings whose chances vary along random directions."""
+    """Return the mean z-score over permutations whose chances vary along random directions."""
     rng, scores = np.random.default_rng(1), []
-    for _ in range(_LABELLINGS):
+    for _ in range(_PERMUTATIONS):
         direction = rng.normal(size=places.shape[1])
         labels = rng.random(len(places)) < chance(places @ direction / np.linalg.norm(direction))
         scores.append(gw.edge_count_test(graph, labels, n_resamples=0).statistic)

@@ -29,7 +29,7 @@ from bench.checks import (
     check_permutations,
     require,
 )
-from gpuwedge._core.limits import usable_cpus
+from gpuwedge._core.run import usable_cpus
 
 OUT = Path("out")
 _peaks = []

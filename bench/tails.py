@@ -13,12 +13,10 @@ import gpuwedge as gw
 from bench.common import table
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._engine import LocalEngine
-from gpuwedge._formulas.corrected import corrected_pvalue
-from gpuwedge._formulas.moments.higher import HigherMoments
+from gpuwedge._formulas.tails import HigherMoments, corrected_pvalue
 from gpuwedge._formulas.weights import count_job, weighted_edges
 from gpuwedge._inputs.options import check_run
-from gpuwedge._permutation.driver import permutation_test
-from gpuwedge._permutation.tails import ExactTails, TailEvent
+from gpuwedge._permutation import ExactTails, TailEvent, permutation_test
 
 SIZES = [(50, 50), (50, 100), (500, 500), (100, 900), (100, 2900)]
 LIMITS = {1e-3: 1.5, 1e-5: 3.0}
@@ -41,9 +39,9 @@ def ratios(m, n, d, k, resamples, seed):
         nominal.append(curve(gap / sd))
         extra += (TailEvent(((0, form),), (gap**2 / form.variance).as_integer_ratio()),)
     null = PermutationScheme.of(result._design, resamples, 0)
-    job = count_job([weighted_edges(graph)], result._design.unit_of, null.labelling())
+    job = count_job([weighted_edges(graph)], result._design.unit_of, null.bit_sampling())
     engine = LocalEngine(check_run("auto", None, None, None), None, np.inf)
-    hits = permutation_test(job, ExactTails(extra, len(graph.edges), 0), null, engine).hits
+    hits = permutation_test(job, ExactTails(extra, len(graph.edges), 0), null, engine).exceedances
     return [hit / resamples / p for hit, p in zip(hits, nominal, strict=True)]
 
 

@@ -13,11 +13,15 @@ every k at once. `gpuwedge.io` reads files, and `gpuwedge.plot` draws results.
 import importlib as _importlib
 
 from gpuwedge._api.compare import compare
-from gpuwedge._api.discrete import discrete_test
+from gpuwedge._api.edge_tests import (
+    discrete_test,
+    edge_count_test,
+    k_sample_test,
+    multiscale_test,
+    sweep_k,
+    two_sample_test,
+)
 from gpuwedge._api.graphs import build_graph, pairwise_distances
-from gpuwedge._api.k_samples import k_sample_test
-from gpuwedge._api.multiscale import multiscale_test
-from gpuwedge._api.two_samples import edge_count_test, sweep_k, two_sample_test
 from gpuwedge._config import show_config
 from gpuwedge._core.messages import DesignWarning, InputWarning, PerformanceWarning
 from gpuwedge._graphs.graph import Graph

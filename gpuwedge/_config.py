@@ -5,7 +5,7 @@ from importlib import metadata
 
 from gpuwedge._backends import cuda
 from gpuwedge._backends.choose import numba_problem
-from gpuwedge._core.limits import usable_cpus
+from gpuwedge._core.run import usable_cpus
 from gpuwedge._version import __version__
 
 _EXTRAS = {

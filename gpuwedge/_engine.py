@@ -16,14 +16,13 @@ from gpuwedge._backends.choose import (
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array
 from gpuwedge._core.run import Run, is_out_of_memory
-from gpuwedge._distances.data import Data
-from gpuwedge._distances.pairwise import distance_matrix
+from gpuwedge._distances.data import Data, distance_matrix
 from gpuwedge._distances.search import Search, has_tree
 from gpuwedge._distances.sparse import stays_sparse
 from gpuwedge._graphs.approximate import is_worthwhile
 from gpuwedge._graphs.build import GraphOptions, build
 from gpuwedge._graphs.graph import Graph, Origin
-from gpuwedge._permutation.driver import Engine, Plan, Resampler, Tally, merge_tallies
+from gpuwedge._permutation import Engine, Plan, Resampler, Tally, merge_tallies
 
 
 class LocalEngine:

@@ -21,8 +21,7 @@ from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._core.arrays import Host, device_kind, is_foreign
 from gpuwedge._core.messages import DesignWarning, listing, warn
 from gpuwedge._core.run import Run, is_out_of_memory
-from gpuwedge._distances.data import Data
-from gpuwedge._distances.doubts import check_presence, check_second_sample
+from gpuwedge._distances.data import Data, check_presence, check_second_sample, check_square
 from gpuwedge._distances.metrics import METRICS, check_metric
 from gpuwedge._engine import (
     engine_for,
@@ -34,14 +33,26 @@ from gpuwedge._graphs.build import GraphOptions, check_graph_options
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.columns import refuse_turned, split_columns
 from gpuwedge._inputs.containers import Observations, is_container, unpack
-from gpuwedge._inputs.design import Design, as_design, design_notes, design_of_rows
-from gpuwedge._inputs.labels import Factor, as_factor, as_groups, as_samples, refuse_measurements
+from gpuwedge._inputs.design import (
+    Design,
+    design_notes,
+    design_of_rows,
+    equalize,
+    size_imbalance,
+)
+from gpuwedge._inputs.labels import Factor
 from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.options import check_choice, check_count, check_flag
-from gpuwedge._inputs.subjects import equalize, size_imbalance
+from gpuwedge._inputs.roles import (
+    check_scores,
+    refuse_measurements,
+    resolve_columns,
+    resolve_design,
+    too_small,
+)
 from gpuwedge._inputs.transforms import TRANSFORMS
 from gpuwedge._inputs.values import host_copy
-from gpuwedge._permutation.driver import Engine
+from gpuwedge._permutation import Engine
 from gpuwedge._version import __version__
 
 MetricLike: TypeAlias = str | Callable[[Any, Any], float]
@@ -91,12 +102,18 @@ def _off_gpu(sample: Any) -> Any:
 
 
 def features_of(
-    samples: Mapping[str, Any], given: Mapping[str, Any], measure: Measure, run: Run
+    samples: Mapping[str, Any],
+    given: Mapping[str, Any],
+    measure: Measure,
+    run: Run,
+    labels_are: str = "labels",
 ) -> tuple[Data, Mapping[str, Any]]:
     """Pool the samples without their keys and the columns that ``given`` names. Look those up."""
     has_features = isinstance(measure.metric, str) and measure.metric != "precomputed"
-    samples, given, notes = split_columns(samples, given, has_features, measure.key)
+    samples, given, notes = split_columns(samples, given, has_features, measure.key, labels_are)
     data = pooled_data(samples, measure, run, len(samples) == 1)
+    if has_features and len(samples) == 1:
+        check_square(data.rows)
     data.notes += notes
     return data, given
 
@@ -110,29 +127,6 @@ def _node_names(graph: object) -> list[Names]:
     return [] if graph._origin.names is None else [graph._origin.names]
 
 
-def _joined(given: Mapping[str, Any], size: int, rows: list[Names]) -> dict[str, Factor]:
-    """Give each row its values, the labels first."""
-    names = ["labels", *(name for name in given if name != "labels" and given[name] is not None)]
-    return {name: as_factor(name, given[name], size, rows) for name in names}
-
-
-def _design(factors: Mapping[str, Factor], many: bool) -> Design:
-    samples = (as_groups if many else as_samples)(factors["labels"])
-    design = as_design(samples, factors.get("strata"), factors.get("subjects"))
-    matched = {name: factor.matched for name, factor in factors.items() if factor.matched}
-    notes = tuple(dict.fromkeys(note for factor in factors.values() for note in factor.notes))
-    return replace(design, matched=matched, notes=notes)
-
-
-def _too_small(factors: Mapping[str, Factor]) -> Host:
-    """Tell which groups have only one row, or only one subject."""
-    codes = factors["labels"].codes
-    if "subjects" in factors:
-        subjects = factors["subjects"].codes
-        codes = codes[np.unique(codes * (subjects.max() + 1) + subjects, return_index=True)[1]]
-    return np.bincount(codes) < 2
-
-
 @dataclass(frozen=True)
 class Study:
     """Observations or their graph, with a design.
@@ -144,7 +138,7 @@ class Study:
     source: Data | Graph
     design: Design
     run: Run
-    factors: Mapping[str, Factor]
+    columns: Mapping[str, Factor]
     """What was given, joined to the rows."""
     like: Any = None
     """Labels on a device, which take the test of a given graph there."""
@@ -158,9 +152,13 @@ class Study:
     ) -> "Study":
         """Join the labels to a graph's nodes."""
         rows, labels = _node_names(graph), given["labels"]
-        factors = _joined(given, graph.n_nodes, rows)
+        columns = resolve_columns(given, graph.n_nodes, rows)
         return cls(
-            graph, _design(factors, many), run, factors, labels if is_foreign(labels) else None
+            graph,
+            resolve_design(columns, many),
+            run,
+            columns,
+            labels if is_foreign(labels) else None,
         )
 
     @classmethod
@@ -172,40 +170,43 @@ class Study:
         run: Run,
         many: bool = False,
         lenient: bool = False,
+        categorical: Any = None,
     ) -> "Study":
         """Pool some samples. Without labels, each sample is a group.
 
-        ``lenient``: a group that is too small is left out, rather than refused.
+        ``lenient``, as for `compare`: a group that is too small is left out, rather than refused.
         """
         if len(samples) < 2 and "labels" not in given:
             raise ValueError(f"A dict of samples needs two or more; got {len(samples)}.")
-        data, given = features_of(samples, given, measure, run)
-        given = {name: data.annotation(name, value) for name, value in given.items()}
+        word = "groups" if lenient else "labels"
+        data, given = features_of(samples, given, measure, run, word)
+        given = {a: data.annotation(word if a == "labels" else a, b) for a, b in given.items()}
         if "labels" in given:
-            refuse_turned(given["labels"], data.rows.columns if data.rows else None, data.n)
+            refuse_turned(given["labels"], data.rows.columns if data.rows else None, data.n, word)
         else:
             codes = np.repeat(np.arange(len(samples)), data.sizes)
             given["labels"] = Factor(codes, list(samples), categorical=True)
             if data.rows is not None:
                 check_second_sample(data.rows)
-        factors = _joined(given, data.n, data.names)
+        columns = resolve_columns(given, data.n, data.names, categorical, word)
         if lenient:
-            refuse_measurements(factors["labels"])
-            study = cls._of_large_groups(data, factors, run, np.arange(data.n), data.n)
+            refuse_measurements(columns["labels"])
+            columns["labels"] = check_scores(columns["labels"])
+            study = cls._of_large_groups(data, columns, run, np.arange(data.n), data.n)
         else:
-            study = cls(data, _design(factors, many), run, factors)
+            study = cls(data, resolve_design(columns, many), run, columns)
         if study.data.rows is not None and data.name == "gower":
             check_presence(study.data.rows, study.design.samples)
         return study
 
     @classmethod
     def _of_large_groups(
-        cls, data: Data, factors: Mapping[str, Factor], run: Run, numbers: Host, n_given: int
+        cls, data: Data, columns: Mapping[str, Factor], run: Run, numbers: Host, n_given: int
     ) -> "Study":
         """Leave out each group that is too small. ``numbers`` are the rows' among all given."""
-        labels, small = factors["labels"], _too_small(factors)
+        labels, small = columns["labels"], too_small(columns)
         names = tuple(labels.values[code] for code in np.flatnonzero(small))
-        unit = "subject" if "subjects" in factors else "observation"
+        unit = "subject" if "subjects" in columns else "observation"
         fault = f"{listing(names)}, with only one {unit}" if names else ""
         if len(small) - len(names) < 2:
             others = listing(name for name in labels.values if name not in names)
@@ -216,11 +217,11 @@ class Study:
         if names:
             rows = np.flatnonzero(~small[labels.codes])
             data, numbers = data.subset(rows), numbers[rows]
-            factors = {name: own.take(rows, in_order=True) for name, own in factors.items()}
-        design = _design(factors, many=True)
+            columns = {name: factor.take(rows, in_order=True) for name, factor in columns.items()}
+        design = resolve_design(columns, True, "groups")
         if len(numbers) < n_given or (np.diff(numbers) < 0).any():
             design = replace(design, rows=numbers, n_given=n_given)
-        study = cls(data, design, run, factors, left_out=names)
+        study = cls(data, design, run, columns, left_out=names)
         if not names:
             return study
         warn(note := f"Left out {fault}.", DesignWarning)
@@ -228,12 +229,12 @@ class Study:
 
     def within(self, rows: Host, in_order: bool) -> "Study":
         """Return the study of some rows, checked anew. See `Factor.take` for ``in_order``."""
-        factors = {a: b.take(rows, in_order) for a, b in self.factors.items() if a != "by"}
+        columns = {a: b.take(rows, in_order) for a, b in self.columns.items() if a != "by"}
         design, data = self.design, self.data.subset(rows)
         numbers = rows if design.rows is None else design.rows[rows]
         n_given = design.n_given or len(design.unit_of)
-        part = self._of_large_groups(data, factors, self.run.quiet(), numbers, n_given)
-        absent = [name for name in design.samples.names if name not in factors["labels"].values]
+        part = self._of_large_groups(data, columns, self.run.quiet(), numbers, n_given)
+        absent = [name for name in design.samples.names if name not in columns["labels"].values]
         if in_order and absent:
             warn(note := f"There are no rows of {listing(absent)} here.", DesignWarning)
             part = part.noting(note)
@@ -260,12 +261,12 @@ class Study:
         design, data = equalize(self.design, self.run.keys.thinning), self.data
         assert design.rows is not None
         kept = data if len(design.rows) == data.n else data.subset(design.rows)
-        factors = {name: own.take(design.rows, True) for name, own in self.factors.items()}
+        columns = {name: factor.take(design.rows, True) for name, factor in self.columns.items()}
         if self.design.rows is not None:
             design = replace(
                 design, rows=self.design.rows[design.rows], n_given=self.design.n_given
             )
-        return replace(self, source=kept, design=design, factors=factors)
+        return replace(self, source=kept, design=design, columns=columns)
 
     def of_rows(self, rows: Host) -> "Study":
         """Return the study of a pair of groups as it stands, even if no label can move."""

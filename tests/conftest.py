@@ -1,11 +1,15 @@
 import gc
 import importlib
 import importlib.util
+import json
 import os
+import shlex
 import shutil
+import warnings
 from collections import Counter
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +17,7 @@ from hypothesis import HealthCheck, settings
 
 import gpuwedge as gw
 from gpuwedge._backends import choose, cuda
+from gpuwedge._cli import main
 from tests.cuda import simulator
 from tests.cuda.tensors import cuda_tensors
 
@@ -191,3 +196,21 @@ def place(request):
 @pytest.fixture
 def rng():
     return np.random.default_rng(2026)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Return the one runner of the command line. ``status`` is the exit status to demand."""
+
+    def run(line, status=0):
+        words = shlex.split(line) if isinstance(line, str) else list(map(str, line))
+        with warnings.catch_warnings(action="default"):
+            actual = main(words)
+        out, err = capsys.readouterr()
+        assert status in (None, actual), err
+        result = json.loads(out) if "--json" in words and not actual else None
+        return SimpleNamespace(
+            status=actual, out=out, err=err, said=" ".join(err.split()), result=result
+        )
+
+    return run

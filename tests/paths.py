@@ -12,12 +12,12 @@ EVERYWHERE = "numpy numba array_api cupy"
 # For each path: the function that is it, and the back ends that have it.
 PATHS = {
     "screen": ("_distances.screen:Screen.least", "numba"),
-    "projection": ("_distances.projection:Projection.__call__", "numba"),
+    "projection": ("_distances.screen:Projection.__call__", "numba"),
     "tree": ("_backends.cpu.tree:Tree.__call__", "numba"),
-    "products": ("_distances.lower_bounds:LowerBounds.strip", "numpy array_api cupy"),
-    "absolute bounds": ("_distances.absolute_bounds:AbsoluteBounds.strip", "numba"),
-    "second search": ("_graphs.boruvka:_Effort.lengthen", EVERYWHERE),
-    "gaps": ("_distances.gaps:Gaps.to_other_groups", EVERYWHERE),
+    "products": ("_distances.bounds:LowerBounds.strip", "numpy array_api cupy"),
+    "absolute bounds": ("_distances.bounds:AbsoluteBounds.strip", "numba"),
+    "second search": ("_graphs.trees:_Effort.lengthen", EVERYWHERE),
+    "gaps": ("_distances.bounds:Gaps.to_other_groups", EVERYWHERE),
     "sparse bounds": ("_distances.sparse:SparseBounds.strip", EVERYWHERE),
     "blocks": ("_distances.search:LocalSearch.improve", EVERYWHERE),
     "landmarks": ("_distances.landmarks:Embedding.__call__", EVERYWHERE),
@@ -27,10 +27,10 @@ ONLY_IN_ONE_PROCESS = {"tree", "gaps"}
 
 THRESHOLDS = {
     "_distances.screen:_CELL": 16,
-    "_distances.projection:_FITTED": 20,
-    "_distances.projection:_PROBED": 28,
-    "_distances.projection:_QUERIES": 10,
-    "_distances.gaps:_CENTRE_ROWS": 8,
+    "_distances.screen:_FITTED": 20,
+    "_distances.screen:_PROBED": 28,
+    "_distances.screen:_QUERIES": 10,
+    "_distances.bounds:_CELL_CENTRE_ROWS": 8,
     "_graphs.approximate:BLOCK": 32,
     "_graphs.approximate:_FEW_BLOCKS": 2,
     "_inference.geometry:MOST_DENSE": 150,

@@ -8,9 +8,8 @@ from itertools import combinations, product
 
 import numpy as np
 
-from gpuwedge._core.order import pair_hash
-from gpuwedge._core.splitmix import Keys
-from gpuwedge._formulas.moments.unrestricted import Scatter, unrestricted_moments
+from gpuwedge._core.order import Keys, pair_hash
+from gpuwedge._formulas.moments import Scatter, unrestricted_moments
 
 
 def ordered_sum(terms):
@@ -62,8 +61,8 @@ def levels_of(graph):
     return dict(zip(map(tuple, graph.edges.tolist()), graph.levels.tolist(), strict=True))
 
 
-def labellings(in_first, strata=None, subjects=None):
-    """Return every labelling of the design, as rows of flags."""
+def permutations(in_first, strata=None, subjects=None):
+    """Return every permutation of the design, as rows of flags."""
     n = len(in_first)
     strata = np.zeros(n) if strata is None else np.asarray(strata)
     subjects = np.arange(n) if subjects is None else np.asarray(subjects)
@@ -75,7 +74,7 @@ def labellings(in_first, strata=None, subjects=None):
 
 
 def arrangements(groups, strata=None, subjects=None):
-    """Return every labelling of any number of groups, as rows of group numbers."""
+    """Return every permutation of any number of groups, as rows of group numbers."""
     groups = np.asarray(groups)
     strata = np.zeros(len(groups)) if strata is None else np.asarray(strata)
     subjects = np.arange(len(groups)) if subjects is None else np.asarray(subjects)
@@ -152,7 +151,7 @@ def signed_squares(values):
 
 
 def exact_levels(r1, r2, m, n, kappa=1):
-    """Return, for each test, fractions that order the labellings as its statistic does."""
+    """Return, for each test, fractions that order the permutations as its statistic does."""
     zeros = [Fraction(0)] * len(r1)
     weighted, difference = signed_squares(n * r1 + m * r2), signed_squares(r1 - r2)
     a, b = ([len(r) * int(x) - int(r.sum()) for x in r] for r in (r1, r2))

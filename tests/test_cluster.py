@@ -14,7 +14,7 @@ from scipy import sparse
 
 import gpuwedge as gw
 from gpuwedge._cli import main
-from gpuwedge._cluster import engine, search, session
+from gpuwedge._cluster import engine, session
 from gpuwedge._distances.metrics import METRICS
 from gpuwedge._graphs import approximate
 from gpuwedge._inference import geometry
@@ -37,7 +37,7 @@ def client():
 
 @pytest.fixture(autouse=True)
 def _small_shards(monkeypatch):
-    monkeypatch.setattr(search, "_SHARD_ROWS", 60)
+    monkeypatch.setattr(engine, "_SHARD_ROWS", 60)
 
 
 def eventually(condition):

@@ -2,8 +2,6 @@
 
 import csv
 import json
-import shlex
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +9,6 @@ import pytest
 from scipy.stats import spearmanr, ttest_ind
 
 import gpuwedge as gw
-from gpuwedge._cli import main
 from tests.conftest import need
 
 pd, nibabel = need("pandas"), need("nibabel")
@@ -41,13 +38,10 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(capsys):
+def run(cli):
     def run(line, status=0):
-        with warnings.catch_warnings(action="default"):
-            found = main(shlex.split(f"compare {line} --seed 1 --resamples 199 --json"))
-        out, err = capsys.readouterr()
-        assert found == status, err
-        return err if status else json.loads(out)
+        done = cli(f"compare {line} --seed 1 --resamples 199 --json", status)
+        return done.err if status else done.result
 
     return run
 
@@ -185,7 +179,7 @@ def test_an_earlier_folder_and_the_users_files_are_safe(run, monkeypatch):
     with pytest.raises(FileExistsError, match=r"pairs\.csv"):
         other.save("out")
     with monkeypatch.context() as broken:
-        broken.setattr("gpuwedge._output._csv", lambda table: 1 / 0)
+        broken.setattr("gpuwedge._output.files._csv", lambda table: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             gw.compare(SCANS[::-1], ILL, **QUICK).save("out")
     assert contents() == before

@@ -98,7 +98,7 @@ def test_an_upgrade_never_runs_the_old_cached_kernels(tmp_path):
     need("numba")
     package = tmp_path / "gpuwedge"
     shutil.copytree(ROOT / "gpuwedge", package, ignore=shutil.ignore_patterns("__pycache__"))
-    constants, version = package / "_core" / "splitmix.py", package / "_version.py"
+    constants, version = package / "_core" / "order.py", package / "_version.py"
     today = {path: path.read_text() for path in (constants, version)}
     # The earlier release differs only in a constant that the kernels inline.
     assert "0x94D049BB133111EB" in today[constants]
@@ -270,7 +270,7 @@ def test_all_distances_of_3000_rows_keep_near_a_small_budget(function, rng):
     ],
 )
 def test_thousands_of_groups_or_categories_say_at_once_how_long_they_take(function, options, what):
-    labels = np.arange(20_000) % (2 if options else 5000)
+    labels = (np.arange(20_000) % (2 if options else 5000)).astype(str)
     with (
         warnings.catch_warnings(action="error"),
         mock.patch("gpuwedge._core.run.usable_memory", return_value=2**36),

@@ -6,8 +6,8 @@ from typing import Any
 
 from gpuwedge._core.docstrings import documented
 from gpuwedge._inference.comparison import Choices, run_comparison
-from gpuwedge._inputs.columns import covariate_columns
 from gpuwedge._inputs.options import check_run
+from gpuwedge._inputs.roles import covariate_roles
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._study import Measure, MetricLike, Seed, Study
 
@@ -26,6 +26,7 @@ def compare(
     pairs: Any = None,
     by: Any = None,
     covariates: Any = None,
+    categorical: Any = None,
     strata: Any = None,
     subjects: Any = None,
     equalize: bool | str = "auto",
@@ -42,7 +43,7 @@ def compare(
 
     The null hypothesis is that the rows of all groups are drawn from one distribution. Eight
     *parts* each look for one kind of difference, from fine structure to single features. They share
-    one permutation p-value. The same relabellings say which features and observations differ.
+    one permutation p-value. The same permutations say which features and observations differ.
 
     Parameters
     ----------
@@ -72,6 +73,8 @@ def compare(
         Numbers or categories for each row, such as age and sex: one sequence or name, a list of
         names, a dict, a data frame or a matrix. The null hypothesis is then that the groups do not
         differ at equal covariates. That test is approximate.
+    categorical : sequence of str, optional
+        These covariates are categories, though they are written as numbers or dates.
     %(design)s
     equalize : bool or "auto"
         Thin the subjects' rows, so that their numbers cannot pass for a difference. By default
@@ -95,7 +98,7 @@ def compare(
 
     Notes
     -----
-    Each labelling, the true one included, gets a p-value from each part by its rank. Its evidence
+    Each permutation, the true one included, gets a p-value from each part by its rank. Its evidence
     is the weighted sum of 1 / p over the parts. The test's p-value is the rank of that evidence, so
     it is exact. Memory grows by about 100 bytes for each resample.
 
@@ -116,7 +119,7 @@ def compare(
     (0.001, 0.002)
     """
     run = check_run(backend, workers, working_memory, progress, client, rng)
-    given = {"strata": strata, "subjects": subjects, "by": by, **covariate_columns(covariates)}
+    given = {"strata": strata, "subjects": subjects, "by": by, **covariate_roles(covariates)}
     if isinstance(data, Mapping) == (groups is not None):
         raise TypeError(
             "compare takes all rows and their groups, as in compare(data, groups), or a dict of "
@@ -126,7 +129,9 @@ def compare(
     if groups is not None:
         given["labels"] = groups
     measure = Measure(metric, standardize, transform, key)
-    study = Study.of_samples(samples, given, measure, run, many=True, lenient=True)
+    study = Study.of_samples(
+        samples, given, measure, run, many=True, lenient=True, categorical=categorical
+    )
     choices = Choices(approximate, parts, pairs, equalize, tfce, n_resamples)
     files = (sample for sample in samples.values() if hasattr(sample, "_observations"))
     return replace(run_comparison(study, choices), reading=sum((a.notes for a in files), ()))

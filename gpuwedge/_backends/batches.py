@@ -1,6 +1,6 @@
-"""What `compare` and `multiscale_test` ask of a back end: sums under a batch of labellings.
+"""What `compare` and `multiscale_test` ask of a back end: sums under a batch of permutations.
 
-A labelling gives each unit a value of some *regressors* z. For groups those are their indicators:
+A permutation gives each unit a value of some *regressors* z. For groups those are their indicators:
 1 for a member and 0 for the others. Of two groups only the first has one, since the second has the
 rest. A continuous outcome has small whole numbers instead.
 
@@ -33,7 +33,7 @@ LARGEST_OWN_VALUE = 2**40
 _FLOAT32_UNITS = 2**16  # up to which sums of bytes are whole float32 numbers
 
 Draw = Callable[[int, int], Array]
-"""(start, stop) -> the labels of the random labellings with these numbers. See `Batch`."""
+"""(start, stop) -> the labels of the random permutations with these numbers. See `Batch`."""
 
 Cached = TypeVar("Cached")
 
@@ -42,13 +42,13 @@ class Coding(Enum):
     """How a `Batch` holds its regressors."""
 
     BITS = "two groups, bit-sliced as in `permutations`: uint64 of (units, words)"
-    GROUPS = "group numbers, of (units, labellings)"
-    NUMBERS = "int8 of (units, regressors, labellings)"
+    GROUPS = "group numbers, of (units, permutations)"
+    NUMBERS = "int8 of (units, regressors, permutations)"
 
 
 @dataclass(frozen=True)
 class Batch:
-    """The regressors under ``size`` labellings. ``labels`` may hold more, which do not count."""
+    """The regressors under ``size`` permutations. ``labels`` may hold more, which do not count."""
 
     coding: Coding
     labels: Array
@@ -65,7 +65,7 @@ class Batch:
 
     @classmethod
     def observed(cls, groups: Host, n_groups: int) -> "Batch":
-        """Take one labelling, as each unit's group."""
+        """Take one permutation, as each unit's group."""
         if n_groups > 2:
             return cls.of_groups(groups[:, None].astype(np.uint16), n_groups, 1)
         words = np.zeros((len(groups), BLOCK // 64), np.uint64)
@@ -93,7 +93,7 @@ class Batch:
         return self._cache[name]
 
     def take(self, span: slice) -> "Batch":
-        """Return some of the labellings, from a multiple of 64 on."""
+        """Return some of the permutations, from a multiple of 64 on."""
         words = slice(span.start // 64, -(-span.stop // 64))
         labels = self.labels[..., words if self.coding is Coding.BITS else span]
         return Batch(self.coding, labels, self.n_regressors, count(span))
@@ -111,8 +111,8 @@ class RankedColumns(NamedTuple):
 
     `Backend.max_t` gives three rows of *exceedances*, each with a count for each column:
 
-    own         the labellings in which it reaches its threshold
-    familywise  the labellings in which it, or any column before it, does
+    own         the permutations in which it reaches its threshold
+    familywise  the permutations in which it, or any column before it, does
     pooled      from ``first_pooled`` on: the scores of all columns that reach its threshold
     """
 
@@ -145,7 +145,10 @@ def scores_of(
 
 @dataclass(frozen=True)
 class BatchJob:
-    """A job whose output is the labellings themselves. ``steps`` is the work that each leads to."""
+    """A job whose output is the permutations themselves.
+
+    ``steps`` is the work that each leads to.
+    """
 
     scheme: PermutationScheme
     steps: int

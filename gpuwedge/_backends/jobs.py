@@ -1,4 +1,4 @@
-"""What a back end is asked to sum under each labelling."""
+"""What a back end is asked to sum under each permutation."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._backends.permutations import Labelling, Shuffling
+from gpuwedge._backends.permutations import BitSampling, Shuffling
 from gpuwedge._core.arrays import Array, Host
 
 STOP, WEIGHT, ROW = range(3)
 """The columns of `CountJob.runs`."""
 
-# A labelling costs one step for each unit and edge, and these for itself and for each run.
+# A permutation costs one step for each unit and edge, and these for itself and for each run.
 _STEPS_TO_DRAW, STEPS_FOR_A_RUN = 2000, 100
 
 
@@ -21,24 +21,24 @@ class CountJob:
     """Edges between units, to be summed within sample 1 and within sample 2.
 
     The edges come in *runs*, each of which ends at its stop. A run's two counts, times its weight,
-    are added to one row of the output, whose shape is (rows, 2, labellings). Edges may repeat, and
-    may be loops. Labels are bit-sliced: uint64 of shape (units, a multiple of 8).
+    are added to one row of the output, whose shape is (rows, 2, permutations). Edges may repeat,
+    and may be loops. Labels are bit-sliced: uint64 of shape (units, a multiple of 8).
     """
 
     first: Host
     second: Host
     runs: Host
-    labelling: Labelling
+    sampling: BitSampling
     nested: bool = False
     """Each row also holds the sums of the rows before it."""
 
     @classmethod
     def unweighted(
-        cls, first: Host, second: Host, stops: Any, labelling: Labelling, nested: bool = True
+        cls, first: Host, second: Host, stops: Any, sampling: BitSampling, nested: bool = True
     ) -> "CountJob":
         """Count the edges up to each stop, in a row of their own."""
         runs = np.column_stack([stops, np.ones(len(stops)), np.arange(len(stops))])
-        return cls(first, second, runs.astype(np.int64), labelling, nested)
+        return cls(first, second, runs.astype(np.int64), sampling, nested)
 
     @property
     def n_rows(self) -> int:
@@ -46,7 +46,7 @@ class CountJob:
 
     @property
     def n_units(self) -> int:
-        return self.labelling.n_units
+        return self.sampling.n_units
 
     @cached_property
     def dtype(self) -> str:
@@ -56,7 +56,7 @@ class CountJob:
 
     @property
     def steps(self) -> int:
-        """The work of one labelling. The tuned kernels take about 25 steps a nanosecond."""
+        """The work of one permutation. The tuned kernels take about 25 steps a nanosecond."""
         return self.n_units + len(self.first) + _STEPS_TO_DRAW + STEPS_FOR_A_RUN * len(self.runs)
 
     def counter(self, backend: Any) -> Any:
@@ -74,7 +74,7 @@ class TableJob:
     """Edges between units, to be summed for each pair of groups.
 
     The output has one row for each pair in the order of `group_pairs`, and a column for each
-    labelling. Edges come in order of weight. Labels are group numbers: (units, labellings).
+    permutation. Edges come in order of weight. Labels are group numbers: (units, permutations).
     """
 
     first: Host
@@ -105,8 +105,8 @@ class TableJob:
 
 def group_pairs(n_groups: int) -> tuple[Host, Host]:
     """Return each pair of groups a <= b: first each group with itself, then the others by row."""
-    own, (a, b) = np.arange(n_groups), np.triu_indices(n_groups, 1)
-    return np.append(own, a), np.append(own, b)
+    each_group, (a, b) = np.arange(n_groups), np.triu_indices(n_groups, 1)
+    return np.append(each_group, a), np.append(each_group, b)
 
 
 def pair_numbers(n_groups: int) -> Host:

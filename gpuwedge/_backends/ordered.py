@@ -34,7 +34,7 @@ def ordered_sum(terms: Array) -> Array:
         done = size - size % LANES
         lanes = np.add.accumulate(terms[:done].reshape(-1, *lanes.shape), axis=0)[-1]
     elif size > LANES and array_api_compat.is_cupy_array(terms):
-        from gpuwedge._backends.cuda.ordered import sum_lanes
+        from gpuwedge._backends.cuda.kernels import sum_lanes
 
         lanes, done = sum_lanes(terms, LANES), size
     for start in range(done, size, LANES):
@@ -51,7 +51,7 @@ def ordered_product(matrix: Host, columns: Array) -> Array:
     """Return ``matrix @ columns`` in float64, with the terms added from first to last."""
     entries = asarray_like(matrix, columns)
     if array_api_compat.is_cupy_array(columns):
-        from gpuwedge._backends.cuda.ordered import multiply
+        from gpuwedge._backends.cuda.kernels import multiply
 
         return multiply(entries, columns)
     total = entries[:, :1] * columns[:1, :]
@@ -85,6 +85,6 @@ def segment_sums(values: Array, sizes: Host) -> Host:
         inside = slice(*np.searchsorted(ends, [span.start, span.stop], side="right"))
         rows = asarray_like(np.append(ends[inside], span.stop) - 1 - span.start, values)
         sums = xp.cumulative_sum(values[span, :], axis=0, dtype=xp.float64)
-        found = to_host(xp.take(sums, rows, axis=0)) + before
-        running[inside], before = found[:-1], found[-1]
+        running_here = to_host(xp.take(sums, rows, axis=0)) + before
+        running[inside], before = running_here[:-1], running_here[-1]
     return np.diff(running, axis=0, prepend=0)

@@ -1,6 +1,6 @@
-"""The definition of random labelling number i, the same on every back end.
+"""The definition of random permutation number i, the same on every back end.
 
-Labels are bit-sliced: bit b of word w of a unit says whether it is in sample 1 under labelling
+Labels are bit-sliced: bit b of word w of a unit says whether it is in sample 1 under permutation
 ``64 * w + b``. With ``word(key, counter)`` from SplitMix64, each stratum is drawn in two steps.
 
 1. *Draw* independent bits with probability ``numerator / 2**depth``. Start from zeros (ones, if
@@ -29,23 +29,23 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.splitmix import Keys
+from gpuwedge._core.order import Keys
 from gpuwedge._inputs.design import Design, multinomial
 
 BLOCK = 512
-"""Labellings are made in blocks of this many."""
+"""Permutations are made in blocks of this many."""
 
 MAX_DEPTH = 16
 
 START, SIZE, TARGET, DEPTH, NUMERATOR = range(5)
-"""The columns of `Labelling.strata`."""
+"""The columns of `BitSampling.strata`."""
 
 _DIGITS_PER_STEP = 400  # one repair step costs about as much as this many digits of one label
 
 
 @dataclass(frozen=True)
-class Labelling:
-    """Everything that fixes the random labellings."""
+class BitSampling:
+    """Everything that fixes the random permutations."""
 
     strata: Host
     n_units: int
@@ -53,7 +53,7 @@ class Labelling:
     repair_key: np.uint64
 
     @classmethod
-    def plan(cls, sizes: Host, targets: Host, keys: Keys) -> "Labelling":
+    def plan(cls, sizes: Host, targets: Host, keys: Keys) -> "BitSampling":
         """Plan for strata with these numbers of units, and of units in sample 1."""
         kinds, kind_of = np.unique(sizes.astype(np.int64) << 32 | targets, return_inverse=True)
         digits = np.array([_probability(*divmod(kind, 2**32)) for kind in kinds.tolist()])
@@ -63,7 +63,7 @@ class Labelling:
 
 @dataclass(frozen=True)
 class Shuffling:
-    """Everything that fixes the random labellings of more than two groups."""
+    """Everything that fixes the random permutations of more than two groups."""
 
     starts: Host
     """The first unit of each stratum, and then the number of units."""
@@ -107,7 +107,7 @@ def _probability(size: int, target: int) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class PermutationScheme:
-    """``size`` labellings. If ``exact``, they are all that there are."""
+    """``size`` permutations. If ``exact``, they are all that there are."""
 
     counts: Host
     """The units of each stratum in each sample."""
@@ -117,7 +117,7 @@ class PermutationScheme:
 
     @classmethod
     def of(cls, design: Design, n_resamples: int, seed: int) -> "PermutationScheme":
-        ways = design.n_labellings(n_resamples)
+        ways = design.n_permutations(n_resamples)
         return cls(design.counts, Keys.from_seed(seed), ways or n_resamples, ways is not None)
 
     @property
@@ -128,27 +128,30 @@ class PermutationScheme:
     def n_groups(self) -> int:
         return int(self.counts.shape[1])
 
-    def pvalue(self, hits: Any) -> Any:
-        """Return the p-value where so many labellings are at least as extreme as the observed."""
-        observed = 0 if self.exact else 1  # an enumeration holds the observed labelling already
-        return (hits + observed) / (self.size + observed)
+    def pvalue(self, exceedances: Any) -> Any:
+        """Return the p-value where so many permutations are at least as extreme as the observed."""
+        observed = 0 if self.exact else 1  # an enumeration holds the observed permutation already
+        return (exceedances + observed) / (self.size + observed)
 
-    def labelling(self) -> Labelling:
-        """Return the definition of the random labellings of two samples."""
-        return Labelling.plan(self.counts.sum(axis=1), self.counts[:, 0], self.keys)
+    def bit_sampling(self) -> BitSampling:
+        """Return the definition of the random permutations of two samples."""
+        return BitSampling.plan(self.counts.sum(axis=1), self.counts[:, 0], self.keys)
 
     def shuffling(self) -> Shuffling:
         """Return that of more samples."""
         return Shuffling.plan(self.counts, self.keys)
 
     def enumeration(self) -> Callable[[int, int], Host]:
-        """Return a function that gives the labellings from one number up to another."""
+        """Return a function that gives the permutations from one number up to another."""
         kind = _Subsets if self.counts.shape[1] == 2 else _Arrangements
         return kind(self.counts, self.size).labels
 
 
 def _scattered(start: int, stop: int, total: int) -> Host:
-    """Renumber labellings. Steps of the golden ratio make any leading run a fair sample of all."""
+    """Renumber permutations.
+
+    Steps of the golden ratio make any leading run a fair sample of all.
+    """
     stride = min(total * 618_034 // 10**6, 2**40)
     while math.gcd(stride, total) != 1:
         stride += 1
@@ -156,7 +159,7 @@ def _scattered(start: int, stop: int, total: int) -> Host:
 
 
 class _Subsets:
-    """All labellings of two samples, bit-sliced, by the combinatorial number system."""
+    """All permutations of two samples, bit-sliced, by the combinatorial number system."""
 
     def __init__(self, counts: Host, total: int) -> None:
         self._total = total
@@ -171,7 +174,7 @@ class _Subsets:
         ]
 
     def labels(self, start: int, stop: int) -> Host:
-        """Return the labellings with these numbers, in whole blocks."""
+        """Return the permutations with these numbers, in whole blocks."""
         column = np.arange(stop - start)
         rank = _scattered(start, stop, self._total)
         words = np.zeros((len(self._background), -(-len(column) // BLOCK) * BLOCK // 64), np.uint64)
@@ -189,7 +192,10 @@ class _Subsets:
 
 
 class _Arrangements:
-    """All labellings of more than two samples. Within a stratum they are in lexicographic order."""
+    """All permutations of more than two samples.
+
+    Within a stratum they are in lexicographic order.
+    """
 
     def __init__(self, counts: Host, total: int) -> None:
         self._total = total
@@ -199,7 +205,7 @@ class _Arrangements:
         self._free = list(zip((np.cumsum(sizes) - sizes)[mixed], counts[mixed], strict=True))
 
     def labels(self, start: int, stop: int) -> Host:
-        """Return the labellings with these numbers, one in each column."""
+        """Return the permutations with these numbers, one in each column."""
         rank, column = _scattered(start, stop, self._total), np.arange(stop - start)
         labels = np.repeat(self._fixed[:, None], len(rank), axis=1)
         for first, counts in self._free:

@@ -51,23 +51,23 @@ class Side(NamedTuple):
 
 
 class Counter(Protocol):
-    """The sums of a job under many labellings, which lie along the last axis.
+    """The sums of a job under many permutations, which lie along the last axis.
 
-    The sums stay on the back end's device. The labellings asked for are followed by others, up to
+    The sums stay on the back end's device. The permutations asked for are followed by others, up to
     some multiple of 32.
     """
 
     batch: int
-    """The labellings that one call should take: a multiple of 512, or for a table of 32."""
+    """The permutations that one call should take: a multiple of 512, or for a table of 32."""
 
     threads: int
     """The calls that may run at once."""
 
     def drawn(self, start: int, stop: int) -> Array:
-        """Sum under the random labellings with these numbers. ``start`` is such a multiple."""
+        """Sum under the random permutations with these numbers. ``start`` is such a multiple."""
 
     def given(self, labels: Array, size: int) -> Array:
-        """Sum under the first so many of these labellings, which are laid out as in a `Batch`."""
+        """Sum under the first so many of these permutations, which are laid out as in a `Batch`."""
 
 
 TreeQuery = Callable[[Host, int, Host, bool | None], tuple[Host, Host, Host]]
@@ -147,7 +147,7 @@ class Shortcuts(Protocol):
     """Faster ways to results that the other operations give too. They take host arrays."""
 
     def sift(
-        self, lists: Any, now: Bounds, before: Bounds, key: np.uint64
+        self, candidates: Any, now: Bounds, before: Bounds, key: np.uint64
     ) -> tuple[Host, Host, Host]:
         """Do `_graphs.known.sift`."""
 
@@ -244,25 +244,25 @@ class Backend(Protocol):
         """Prepare to sum a graph's edges for each pair of groups."""
 
     def permutations(self, scheme: PermutationScheme) -> Draw:
-        """Prepare to draw a scheme's random labellings."""
+        """Prepare to draw a scheme's random permutations."""
 
     def batch_size(self, scheme: PermutationScheme) -> int:
-        """Return the labellings that the next three calls should take at a time."""
+        """Return the permutations that the next three calls should take at a time."""
 
     def column_sums(self, columns: Array) -> Callable[[Batch, slice], Array]:
         """Prepare to sum a span of the columns against each regressor.
 
-        The sums are whole float64 numbers, of shape (columns, regressors, labellings).
+        The sums are whole float64 numbers, of shape (columns, regressors, permutations).
         """
 
     def quadratic_form(self, weights: PairWeights) -> Callable[[Batch], Array]:
-        """Prepare to take z'Wz of each regressor z, as float64 of (regressors, labellings)."""
+        """Prepare to take z'Wz of each regressor z, as float64 of (regressors, permutations)."""
 
     def max_t(self, ranked: RankedColumns) -> Callable[[Batch], tuple[Array, Array]]:
-        """Prepare to find each labelling's largest score, and the `RankedColumns`' exceedances."""
+        """Prepare to find each permutation's largest score, and the columns' exceedances."""
 
     def own_sums(self, table: Host) -> Callable[[Batch], Array]:
         """Prepare to sum ``table[u, r]`` z_ur² over units and regressors: a diagonal's form."""
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
-        """Find which of the first ``size`` labellings of a counter's output lie in regions."""
+        """Find which of the first ``size`` permutations of a counter's output lie in regions."""

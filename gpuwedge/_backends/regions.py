@@ -1,8 +1,9 @@
-"""Regions of the plane of sums (R1, R2), in which a back end counts labellings.
+"""Regions of the plane of sums (R1, R2), in which a back end counts permutations.
 
 For each two-sample statistic, the sums that are at least as extreme as the observed ones fill some
-half-planes, or the outside of an ellipse. A back end tests them in float64. It reports a labelling
-that is too near a border to be sure of as *undecided*, and the caller decides that one exactly.
+half-planes, or the outside of an ellipse. A back end tests them in float64. It reports a
+permutation that is too near a border to be sure of as *undecided*, and the caller decides that one
+exactly.
 """
 
 from typing import Any, NamedTuple
@@ -35,7 +36,7 @@ class Ellipse(NamedTuple):
 
 
 class Regions(NamedTuple):
-    """The regions of some *events*. An event holds where a labelling lies in any of its regions.
+    """The regions of some *events*. An event holds where a permutation lies in any of its regions.
 
     Each region starts with (event, row of the sums, low, high), in float64. A value of at least
     ``high`` is inside, one below ``low`` is outside, and any other is undecided. In ``lines``,
@@ -48,8 +49,8 @@ class Regions(NamedTuple):
 
 
 class Membership(NamedTuple):
-    """The labellings in which each event surely holds, and each undecided (event, labelling)."""
+    """Each event's sure exceedances, and the events and numbers of the undecided permutations."""
 
-    hits: Host
+    exceedances: Host
     events: Host
-    labellings: Host
+    permutations: Host

@@ -1,5 +1,6 @@
 """From the flags to the test that they ask for."""
 
+import shlex
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,14 @@ from gpuwedge._core.run import Run
 from gpuwedge._formulas.statistics import NAMES
 from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.discrete import run_discrete
+from gpuwedge._inference.comparison import Choices, run_comparison
 from gpuwedge._inference.k_samples import run_k_samples
 from gpuwedge._inference.multiscale import run_multiscale
-from gpuwedge._inference.two_samples import run_sweep, run_two_samples
-from gpuwedge._inputs.labels import Factor
+from gpuwedge._inference.two_samples import run_discrete, run_sweep, run_two_samples
+from gpuwedge._inputs.labels import Factor, factor_of
+from gpuwedge._inputs.numbers import parse
+from gpuwedge._inputs.roles import refuse_measurements
+from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._study import Measure, Study
 from gpuwedge.io._dataset import find
@@ -78,11 +82,13 @@ def make_study(
 ) -> Study:
     """Return the study of what was read. ``graph`` is a saved one."""
     if graph is not None:
-        return Study.of_graph(graph, reading.factors, run, many)
+        return Study.of_graph(graph, reading.columns, run, many)
     metric = "precomputed" if flags.distances else flags.metric or "euclidean"
     measure = Measure(metric, flags.standardize, flags.transform)
     lenient = flags.command == "compare"
-    return Study.of_samples(reading.samples, reading.factors, measure, run, many, lenient)
+    return Study.of_samples(
+        reading.samples, reading.columns, measure, run, many, lenient, flags.categorical
+    )
 
 
 def chosen_pairs(pairs: Any, labels: Factor) -> object:
@@ -138,3 +144,23 @@ def for_plot(flags: Namespace, study: Study, result: Any) -> tuple[Any, SweepRes
         if isinstance(result, SweepResult):
             return run_two_samples(*test), result
         return result, run_sweep(*test)
+
+
+def run_compare(flags: Namespace, reading: Reading, run: Run) -> Comparison:
+    """Return the result, with the command that gives it again."""
+    numbers = [parse(name, ".") for name in reading.labels.values]
+    if None not in numbers and not reading.labels.categorical:
+        coded = factor_of(numbers)
+        refuse_measurements(coded._replace(codes=coded.codes[reading.labels.codes]))
+    pairs = chosen_pairs(flags.pairs, reading.labels)
+    choices = Choices(
+        approximate=flags.approximate,
+        parts=flags.parts,
+        pairs=pairs[0] if isinstance(pairs, list) else pairs,
+        equalize="auto" if flags.equalize is None else flags.equalize,
+        tfce=flags.tfce,
+        n_resamples=flags.resamples,
+    )
+    result = run_comparison(make_study(flags, reading, None, run, many=True), choices)
+    seed = [] if flags.seed is not None else ["--seed", str(run.seed)]
+    return replace(result, _command=shlex.join(["gpuwedge", *flags.words, *seed]))

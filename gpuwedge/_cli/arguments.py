@@ -7,8 +7,8 @@ from typing import Any
 from gpuwedge._formulas.repeats import METHODS
 from gpuwedge._formulas.statistics import NAMES
 from gpuwedge._graphs.build import ALGORITHMS, KINDS
-from gpuwedge._graphs.weights import WEIGHTS
-from gpuwedge._inference.group_statistics import GROUP_NAMES
+from gpuwedge._graphs.graph import WEIGHTS
+from gpuwedge._inference.k_samples import GROUP_NAMES
 from gpuwedge._inference.parts import PARTS
 from gpuwedge._inputs.options import BACKENDS
 from gpuwedge._inputs.transforms import TRANSFORMS
@@ -31,6 +31,7 @@ _READ_BY_BOTH = (
     "where",
     "by",
     "covariates",
+    "categorical",
     "transform",
     "load_graph",
     "save_graph",
@@ -125,6 +126,7 @@ def _add_comparison(command: argparse.ArgumentParser) -> None:
     add("--where", action="append", metavar="COLUMN=VALUE", help="keep only such rows; may repeat")
     add("--by", metavar=_VALUES, help="also compare within each of these, such as cell types")
     add("--covariates", **several, metavar=_VALUES, help="allow for these, such as age and sex")
+    add("--categorical", **several, metavar="COVARIATE", help="these numbers stand for categories")
     add("--transform", choices=TRANSFORMS, help="of each row of counts")
     add("--parts", **several, choices=PARTS, metavar="PART", help=f"of {', '.join(PARTS)}")
     add("--equalize", action=_SWITCH, help="thin subjects to equal sizes (default: where needed)")

@@ -11,18 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from gpuwedge import plot
-from gpuwedge._cli.analysis import check_combination, for_plot, run_test
-from gpuwedge._cli.compare import run_compare
-from gpuwedge._cli.reading import Reading, load
-from gpuwedge._cli.sources import file_of
+from gpuwedge._cli.analysis import check_combination, for_plot, run_compare, run_test
+from gpuwedge._cli.reading import Reading, file_of, load
 from gpuwedge._core.files import check_target, replacing
 from gpuwedge._core.messages import ALPHA, import_extra, printable
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.options import check_run
-from gpuwedge._output.folder import check_folder
+from gpuwedge._output.files import check_folder
+from gpuwedge._output.text import relation
 from gpuwedge._results.edge_count import SweepResult
-from gpuwedge._results.report import relation
-from gpuwedge.io._patterns import expand
+from gpuwedge.io._cohort import expand
 
 
 def _check_outputs(options: Namespace) -> None:

@@ -1,33 +1,117 @@
 """From the input flags to observations with their labels."""
 
 import math
+import os
 from argparse import Namespace
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuwedge import io
-from gpuwedge._cli.sources import WHERE, Source, conditions, find_sources
 from gpuwedge._core.arrays import Host
+from gpuwedge._core.files import copy_of_rows
 from gpuwedge._core.messages import DesignWarning, counted, listing, warn
-from gpuwedge._core.spill import copy_of_rows
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.columns import COVARIATE
 from gpuwedge._inputs.containers import Observations, unpack
 from gpuwedge._inputs.join import match_rows
-from gpuwedge._inputs.labels import ABSENT, Factor, factor_of
+from gpuwedge._inputs.labels import Factor, factor_of, is_categorical
 from gpuwedge._inputs.matrix import DistanceMatrix
 from gpuwedge._inputs.names import Names, fold, pool, stem
-from gpuwedge.io._dataset import absent_hint, find, suffix
+from gpuwedge._inputs.numbers import is_number, parse_all
+from gpuwedge._inputs.roles import unused_role
+from gpuwedge.io import _arrays
+from gpuwedge.io._cohort import FOLDER, PARTICIPANT, in_natural_order, several_scans
+from gpuwedge.io._dataset import Options, absent_hint, existing, find, suffix
+from gpuwedge.io._grid import EXCEL_SUFFIXES
 from gpuwedge.io._labels import LabelFile
-from gpuwedge.io._numbers import decimal_mark, is_number, parse_all
-from gpuwedge.io._options import Options
 from gpuwedge.io._parquet import SUFFIXES as PARQUET
-from gpuwedge.io._patterns import FOLDER, PARTICIPANT, several_scans
 from gpuwedge.io._pictures import IMAGES, SCANS
-from gpuwedge.io._read import describe, read_all
+from gpuwedge.io._read import describe, has_columns, read_all
+
+WHERE = "where "
+"""Starts the name under which a column of --where is joined."""
+
+
+class Source(NamedTuple):
+    """A column of a file, or of the data itself where there is no file."""
+
+    file: LabelFile | None
+    column: str | None
+
+
+def _split(given: str) -> tuple[str, list[str]] | None:
+    """Take FILE:SHEET:COLUMN apart, if it starts with a file. A path may hold colons too."""
+    pieces = given.split(":")
+    for length in range(len(pieces), 0, -1):
+        if os.path.isfile(os.path.expanduser(path := ":".join(pieces[:length]))):
+            return path, pieces[length:]
+    return None
+
+
+def file_of(given: str) -> str:
+    """Return the file in a flag's value."""
+    return split[0] if (split := _split(given)) else given
+
+
+def _from_file(given: str, column: str | None, reading: Options) -> Source:
+    path, parts = _split(given) or (given, [])
+    file, key = existing(path), None
+    if parts and suffix(file) in _arrays.SUFFIXES:
+        key, parts = ":".join(parts), []
+    elif parts and suffix(file) in EXCEL_SUFFIXES:
+        try:
+            opened = LabelFile(file, replace(reading, key=parts[0]))
+            return Source(opened, ":".join(parts[1:]) or column)
+        except ValueError:  # no sheet has that name, so it is a column's
+            if len(parts) > 1:
+                raise
+    return Source(LabelFile(file, replace(reading, key=key)), ":".join(parts) or column)
+
+
+def conditions(flags: Namespace) -> dict[str, list[str]]:
+    """Return the values that --where allows in each column."""
+    allowed_values: dict[str, list[str]] = {}
+    for condition in flags.where or ():
+        column, sign, value = condition.partition("=")
+        if not (column and sign):
+            raise ValueError(f"--where needs COLUMN=VALUE; got {condition!r}.")
+        allowed_values.setdefault(column, []).append(value)
+    return allowed_values
+
+
+def find_sources(flags: Namespace) -> dict[str, Source]:
+    """Return the source of the labels and of the rows' other values, where the flags give one."""
+    reading = Options(id=flags.id, encoding=flags.encoding, max_unpacked=flags.max_unpacked)
+    sources = {}
+    if flags.labels:
+        sources["labels"] = _from_file(flags.labels, flags.group, reading)
+    elif flags.group:
+        sources["labels"] = Source(None, flags.group)
+    labels = sources["labels"].file if flags.labels else None
+    wanted = {name: getattr(flags, name) for name in ("strata", "subjects", "by")}
+    for given in dict.fromkeys(flags.covariates or ()):
+        name = given.rpartition(":")[2] if _split(given) else given
+        wanted[unused_role(COVARIATE + name, wanted)] = given
+    wanted |= {WHERE + column: column for column in conditions(flags)}
+    for name, given in wanted.items():
+        if not given:
+            continue
+        if _split(given):
+            sources[name] = _from_file(given, None, reading)
+        else:
+            data_has_columns = _has_columns(flags) or given == PARTICIPANT
+            listed = labels and (find(given, labels.titles) is not None or not data_has_columns)
+            sources[name] = Source(labels if listed else None, given)
+    return sources
+
+
+def _has_columns(flags: Namespace) -> bool:
+    return any(map(has_columns, flags.inputs))
+
 
 _TEXT_FLAGS = "key", "encoding", "delimiter", "decimal", "max_unpacked"
 _TABLE_FLAGS = "drop", "id", "drop_incomplete", "drop_unlabelled", "keep_na", "header", "transpose"
@@ -38,30 +122,30 @@ class Reading:
     """What was read. ``samples`` is empty where only a graph and labels were given."""
 
     samples: dict[str, Observations]
-    factors: dict[str, Factor]
+    columns: dict[str, Factor]
     """The "labels", "strata", "subjects" and other values of the rows."""
     said: list[str]
     distances: bool
 
     @property
     def labels(self) -> Factor:
-        return self.factors["labels"]
+        return self.columns["labels"]
 
     def keep(self, rows: Host) -> None:
         """Leave out all other rows."""
-        self.factors = {name: factor.take(rows) for name, factor in self.factors.items()}
+        self.columns = {name: factor.take(rows) for name, factor in self.columns.items()}
         start = 0
         for path, sample in list(self.samples.items()):
             if self.distances:
-                own, values = rows, DistanceMatrix(sample).tile(rows, rows)
+                kept_rows, values = rows, DistanceMatrix(sample).tile(rows, rows)
                 sample = Observations(values, sample.rows)
             else:
                 stop = start + sample.values.shape[0]
-                own = rows[(start <= rows) & (rows < stop)] - start
-                values, start = copy_of_rows(sample.values, own), stop
-            names = [column.take(own) for column in sample.rows]
+                kept_rows = rows[(start <= rows) & (rows < stop)] - start
+                values, start = copy_of_rows(sample.values, kept_rows), stop
+            names = [column.take(kept_rows) for column in sample.rows]
             self.samples[path] = replace(sample, values=values, rows=names)
-            if not len(own):
+            if not len(kept_rows):
                 del self.samples[path]
 
 
@@ -94,16 +178,21 @@ def _gathered(flags: Namespace) -> Namespace:
     scans = kinds & {*SCANS, *IMAGES} or (kinds == {".npy"} and len(flags.inputs) > 3)
     parts = kinds <= set(PARQUET) and (flags.labels or flags.group)
     expanded = len(flags.inputs) > 1 and ((flags.labels and scans) or parts)
-    return Namespace(**vars(flags) | {"inputs": [flags.inputs]}) if expanded else flags
+    if not expanded:
+        return flags
+    files = list(map(Path, flags.inputs))
+    by_shell = any(flags.inputs == sorted(flags.inputs, key=key) for key in (str, str.casefold))
+    files = in_natural_order(files) if by_shell else files  # as if the pattern had been quoted
+    return Namespace(**vars(flags) | {"inputs": [list(map(str, files))]})
 
 
-def _describe(path: str, data: io.Dataset, distances: bool) -> list[str]:
+def _describe(path: str, data: io.Dataset, distances: bool, in_result: bool) -> list[str]:
+    """``in_result``: the result is printed beside this, and says which matrix was used."""
     shape = data.values.shape[1:]
     layout = f" ({' x '.join(map(str, shape))})" if len(shape) > 1 else ""
     features = f"{counted(len(data), 'row')} of {counted(math.prod(shape), 'feature')}{layout}"
-    return [
-        " ".join([f"Read {path}: {'a distance matrix' if distances else features}.", *data.notes])
-    ]
+    notes = [note for note in data.notes if not (in_result and note == data._matrix_note)]
+    return [" ".join([f"Read {path}: {'a distance matrix' if distances else features}.", *notes])]
 
 
 def _merge_spellings(factor: Factor, what: str, said: list[str]) -> Factor:
@@ -130,10 +219,10 @@ def describe_groups(labels: Factor) -> str:
 
 
 def _choose_groups(reading: Reading, chosen: list[str], flag: str) -> None:
-    groups, found = reading.labels.values, describe_groups(reading.labels)
+    groups, listed_groups = reading.labels.values, describe_groups(reading.labels)
     places = {find(name, groups) for name in chosen}
     if None in places or len(places) < 2:
-        raise ValueError(f"{flag} needs two different ones of the groups {found}.")
+        raise ValueError(f"{flag} needs two different ones of the groups {listed_groups}.")
     rows = np.flatnonzero(np.isin(reading.labels.codes, np.array(list(places))))
     if others := len(reading.labels.codes) - len(rows):
         reading.said.append(f"Left out {counted(others, 'row')} of other groups.")
@@ -142,7 +231,7 @@ def _choose_groups(reading: Reading, chosen: list[str], flag: str) -> None:
 
 def _choose_rows(reading: Reading, column: str, allowed: list[str]) -> None:
     """Do --where."""
-    factor = reading.factors.pop(WHERE + column)
+    factor = reading.columns.pop(WHERE + column)
     places = []
     for value in allowed:
         if (place := find(value, factor.values)) is None:
@@ -159,26 +248,11 @@ def _choose_rows(reading: Reading, column: str, allowed: list[str]) -> None:
     reading.keep(rows)
 
 
-def _as_covariate(name: str, factor: Factor, flags: Namespace) -> Factor:
-    """Take a covariate's text as numbers, if all of it is."""
-    if not all(map(is_number, factor.values)):
-        if 2 * sum(map(is_number, factor.values)) > len(factor.values):
-            words = listing((value for value in factor.values if not is_number(value)), 3)
-            raise ValueError(
-                f"The {name} has numbers, and also {words}. Make those numbers, or empty."
-            )
-        return factor
-    mark = flags.decimal or decimal_mark(Path(name), [factor.values], None)
-    return factor._replace(values=parse_all(factor.values, mark)[0].tolist())
-
-
 def _drop_unlabelled(reading: Reading, name: str, file: LabelFile, flags: Namespace) -> None:
     """Refuse, or leave out, the rows for which a label file has no value."""
-    factor, path = reading.factors[name], file.path
-    absent = {""} if flags.keep_na else file.absent
-    many = name == "labels" and len(factor.values) > 2 and not (flags.compare or flags.only)
-    if (many or name.startswith(COVARIATE) or name == "by") and not flags.keep_na:
-        absent = ABSENT | {"n/a"}  # these would otherwise pass for one more value
+    factor, path = reading.columns[name], file.path
+    chosen = name == "labels" and (flags.compare or flags.only)
+    absent = {""} if flags.keep_na else file.absent(2 if chosen else len(factor.values))
     words = [value for value in factor.values if value in absent]
     gaps = np.array([value in absent for value in factor.values])[factor.codes]
     if not words:
@@ -208,17 +282,18 @@ def _read_inputs(flags: Namespace, sources: dict[str, Source]) -> dict[str, io.D
         keep=list(dict.fromkeys(str(column) for file, column in sources.values() if file is None)),
         _listed=[file.listed(column) for file, column in sources.values() if file],
         mixed=flags.metric == "gower",
+        _has_blocks=bool(flags.strata or flags.subjects),
         **text,
         **{name: getattr(flags, name) for name in _TABLE_FLAGS},
     )
     seen: Counter[str] = Counter()
-    found = {}
+    datasets = {}
     for path, data in zip(
         map(describe, flags.inputs), read_all(flags.inputs, flags.mask, options), strict=True
     ):
-        found[path + " (again)" * seen[path]] = data
+        datasets[path + " (again)" * seen[path]] = data
         seen[path] += 1
-    return found
+    return datasets
 
 
 def _in_order_of_graph(reading: Reading, rows: list[Names], graph: Graph, path: str) -> None:
@@ -233,7 +308,7 @@ def _in_order_of_graph(reading: Reading, rows: list[Names], graph: Graph, path: 
     order = match_rows(f"The input, against {path},", keys, [nodes], size).arrange(np.arange(size))
     if (order != np.arange(size)).any():
         reading.said.append(f"Matched the rows to the nodes of {path} by name.")
-        reading.factors = {name: factor.take(order) for name, factor in reading.factors.items()}
+        reading.columns = {name: factor.take(order) for name, factor in reading.columns.items()}
         reading.samples = {}  # they are in another order than the nodes, so no plot can use them
 
 
@@ -250,12 +325,16 @@ def _refuse_turned(file: LabelFile, sets: dict[str, io.Dataset], size: int) -> N
 
 def _require_subjects(reading: Reading, sources: dict[str, Source], flags: Namespace) -> None:
     """Refuse several scans of one participant, unless the design allows for them."""
-    if "subjects" in reading.factors:
+    if "subjects" in reading.columns:
         return
     columns: dict[str | None, str | None] = {PARTICIPANT: PARTICIPANT}
     for file in filter(None, (source.file for source in sources.values())):
-        columns |= {own: key for own, key in file.matched_by.items() if str(own).startswith(FOLDER)}
-    strata = reading.factors["strata"].codes.tolist() if "strata" in reading.factors else []
+        columns |= {
+            row_title: key
+            for row_title, key in file.matched_by.items()
+            if str(row_title).startswith(FOLDER)
+        }
+    strata = reading.columns["strata"].codes.tolist() if "strata" in reading.columns else []
     labels = reading.labels.codes.tolist()
     has_folders = any(isinstance(path, str) and Path(path).is_dir() for path in flags.inputs)
     for names in pool([each.rows for each in reading.samples.values()]):
@@ -276,9 +355,19 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
     flags = _gathered(flags)
     _check_flags(flags)
     sources = find_sources(flags)
-    sets = _read_inputs(flags, sources)
+    try:
+        sets = _read_inputs(flags, sources)
+    except ValueError as error:
+        labels = sources["labels"].file if flags.labels else None
+        if labels is None or " has no column " not in str(error):
+            raise
+        raise ValueError(f"{error} {labels.path} has {listing(labels.titles, 20)}.") from None
     distances = bool(flags.distances)
-    said = [line for path, data in sets.items() for line in _describe(path, data, distances)]
+    said = [
+        line
+        for path, data in sets.items()
+        for line in _describe(path, data, distances, not flags.json)
+    ]
     reading = Reading(
         {path: unpack(path, data) for path, data in sets.items()}, {}, said, distances
     )
@@ -292,29 +381,33 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
         size, rows = graph.n_nodes, [*filter(None, [graph._origin.names])]
     if "labels" not in sources:
         codes = np.repeat(np.arange(len(sets)), list(map(len, sets.values())))
-        reading.factors["labels"] = Factor(codes, list(sets))
+        reading.columns["labels"] = Factor(codes, list(sets))
     for name, (file, column) in sources.items():
         if file is None:
-            cells = [cell for data in sets.values() for cell in data.kept[str(column)]]
-            factor = factor_of(cells, "column")
+            parts = [data.kept[str(column)] for data in sets.values()]
+            factor = factor_of([cell for cells in parts for cell in cells], "column")
+            factor = factor._replace(categorical=any(map(is_categorical, parts)), written=True)
         else:
             _refuse_turned(file, sets, size)
             factor = file.join(size, rows, column, name, flags.by_order, flags.drop_unlabelled)
         chosen_by_case = name == "labels" and len(set(map(fold, flags.compare or ()))) == 1
         if not (flags.keep_case or chosen_by_case):
             factor = _merge_spellings(factor, "group" if name == "labels" else name, said)
-        reading.factors[name] = factor
+        reading.columns[name] = factor
     for column, allowed in conditions(flags).items():
         _choose_rows(reading, column, allowed)
     if flags.only:  # first, so that what the other groups lack does not matter
         _choose_groups(reading, flags.only, "--only")
+        reading.columns["labels"] = reading.labels._replace(categorical=True)
     for name, (file, _) in sources.items():
-        if file is not None and name in reading.factors:
+        if file is not None and name in reading.columns:
             _drop_unlabelled(reading, name, file, flags)
     if flags.compare:
         _choose_groups(reading, flags.compare, "--compare")
-    for name in [name for name in reading.factors if name.startswith(COVARIATE)]:
-        reading.factors[name] = _as_covariate(name, reading.factors[name], flags)
+    for name, factor in reading.columns.items() if flags.decimal else ():
+        if name.startswith(COVARIATE) and all(map(is_number, factor.values)):
+            numbers = parse_all(factor.values, flags.decimal)[0].tolist()
+            reading.columns[name] = factor._replace(values=numbers)
     if all(data.features is None for data in sets.values()):
         _require_subjects(reading, sources, flags)
     if graph is not None:

@@ -18,10 +18,9 @@ from gpuwedge._distances.points import Points
 from gpuwedge._distances.preprocess import Scaling, fold_rows
 from gpuwedge._distances.search import LocalSearch
 from gpuwedge._distances.sparse import points_of
-from gpuwedge._distances.tiles import Converter, converted, host_matrix
-from gpuwedge._distances.top_k import Nodes
+from gpuwedge._distances.tiles import Converter, Nodes, converted, host_matrix
 from gpuwedge._inputs.rows import Rows
-from gpuwedge._permutation.driver import Plan, Resampler, Tally, merge_tallies
+from gpuwedge._permutation import Plan, Resampler, Tally, merge_tallies
 
 Outcome = TypeVar("Outcome")
 
@@ -132,9 +131,9 @@ def nearest(
     """List for a's rows their nearest in b, or in a itself; with ``both``, the reverse as well."""
 
     def job(backend: Backend) -> Candidates:
-        points, own, other = _pair(a, b, measuring, backend)
+        points, row_span, other = _pair(a, b, measuring, backend)
         search = LocalSearch(points, points.n, lambda x: x, measuring.key, points.backend, False)
-        rows = Nodes(own, a.ids, groups[a.ids])
+        rows = Nodes(row_span, a.ids, groups[a.ids])
         columns = rows if b is None else Nodes(other, b.ids, groups[b.ids])
         return search.between(rows, columns, width, tier, both)
 
@@ -184,12 +183,15 @@ def to_landmarks(
 
 
 def tally(plan: Plan, span: slice, worker: Worker) -> tuple[Tally, str, float]:
-    """Run a range of labellings. Also return the worker's address, and its labellings a second."""
+    """Run a range of permutations.
+
+    Also return the worker's address, and its permutations a second.
+    """
     from distributed import get_worker
 
     def job(backend: Backend) -> tuple[Tally, str, float]:
         start = time.perf_counter()
-        found = merge_tallies(Resampler(plan, backend).run(span), plan, span, False)
-        return found, get_worker().address, count(span) / (time.perf_counter() - start)
+        tallied = merge_tallies(Resampler(plan, backend).run(span), plan, span, False)
+        return tallied, get_worker().address, count(span) / (time.perf_counter() - start)
 
     return worker(job)

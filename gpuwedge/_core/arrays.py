@@ -148,9 +148,9 @@ def take_columns(array: Array, index: Index) -> Array:
 
 def moved(holder: Holder, put: Callable[[Host], Array]) -> Holder:
     """Return a dataclass with its arrays, and those of the dataclasses in it, put on a device."""
-    own = vars(holder).items()
-    arrays = {name: put(value) for name, value in own if isinstance(value, np.ndarray)}
-    inner = {name: moved(value, put) for name, value in own if is_dataclass(value)}
+    members = vars(holder).items()
+    arrays = {name: put(value) for name, value in members if isinstance(value, np.ndarray)}
+    inner = {name: moved(value, put) for name, value in members if is_dataclass(value)}
     return replace(holder, **arrays, **inner)  # type: ignore[type-var]
 
 
@@ -190,3 +190,38 @@ def groups_of(keys: Host) -> Iterator[tuple[int, Host]]:
         order = np.argsort(keys.astype(np.min_scalar_type(int(keys.max()))), kind="stable")
         for where in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
             yield int(keys[where[0]]), where
+
+
+def exact_products(a: Host, b: Host) -> Host:
+    """Return ``a * b``, as Python integers where the products' sum could overflow int64."""
+    if object not in (a.dtype, b.dtype) and (
+        not len(a) or int(a.max()) * int(b.max()) * len(a) < 2**63
+    ):
+        return a.astype(np.int64, copy=False) * b
+    return a.astype(object) * b.astype(object)
+
+
+def exact_dot(a: Host, b: Host) -> int:
+    """Return the dot product, without overflow."""
+    return int(exact_products(a, b).sum())
+
+
+def sum_at(places: Host, values: Host, size: int) -> Host:
+    """Return the sum of the values at each of ``size`` places. NumPy's bincount would round."""
+    sums = np.zeros(size, values.dtype)
+    np.add.at(sums, places, values)
+    return sums
+
+
+def sum_by(keys: Host, values: Host) -> tuple[Host, Host]:
+    """Return the distinct keys whose values are not all zero, and the sum of each one's values."""
+    if not len(keys):
+        return keys, values
+    if (top := int(keys.max())) < 2 * len(keys):
+        sums = sum_at(keys, values, top + 1)
+        distinct = np.flatnonzero(sums != 0)
+        return distinct, sums[distinct]
+    order = np.argsort(keys)
+    keys = keys[order]
+    starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+    return keys[starts], np.add.reduceat(values[order], starts)

@@ -16,13 +16,13 @@ def lightest_edges(first: Host, second: Host, n: int) -> Host:
 
 def contract(first: Host, second: Host, best: Host, movers: Host) -> tuple[Host, int]:
     """Join each of ``movers`` along its best edge; return the new numbers and their count."""
-    own = np.arange(len(best), dtype=np.int32)
-    parent = own.copy()
+    itself = np.arange(len(best), dtype=np.int32)
+    parent = itself.copy()
     taken = best[movers]
     parent[movers] = np.where(first[taken] == movers, second[taken], first[taken])
     # Ranks are distinct, so the only cycles are two components that chose the same edge.
-    parent = np.where((parent[parent] == own) & (own < parent), own, parent)
+    parent = np.where((parent[parent] == itself) & (itself < parent), itself, parent)
     while not np.array_equal(above := parent[parent], parent):
         parent = above
-    number = np.cumsum(parent == own, dtype=np.int32) - 1
+    number = np.cumsum(parent == itself, dtype=np.int32) - 1
     return number[parent], int(number[-1]) + 1

@@ -55,8 +55,8 @@ _PASSAGES = {
     """,
     "resamples": """
         n_resamples : int
-            The random relabellings that give the permutation p-value. Where there are no more
-            labellings than this, all are counted, and the p-value is exact.
+            The random permutations that give the permutation p-value. Where there are no more
+            permutations than this, all are counted, and the p-value is exact.
     """,
     "design": """
         strata : sequence, optional
@@ -101,9 +101,9 @@ _PASSAGES = {
         graph : Graph
             The similarity graph.
         n_resamples : int
-            The labellings that were counted.
+            The permutations that were counted.
         exact : bool
-            Whether those were all the labellings that there are.
+            Whether those were all the permutations that there are.
         n_strata, n_subjects : int or None
             The numbers of strata and of subjects, if any were given.
         matched : mapping

@@ -17,9 +17,8 @@ tier
 Steps
 -----
 `data` pairs the observations with their metric, and `preprocess` checks and scales their values.
-`points` (the built-in metrics) and `host` (all others) make tiles of exact lengths. `lower_bounds`
-and `absolute_bounds` make tiles of bounds, and `sparse` makes both for sparse rows. `top_k` keeps
-each row's least entries as the tiles are made. On the CPU, `screen` does both at once for sums of
-squares, in int16, and often after a `projection`.
+`points` (the built-in metrics) and `host` (all others) make tiles of exact lengths. `bounds` makes
+tiles of lower bounds, and `sparse` makes both for sparse rows. `tiles.top_k` keeps each row's least
+entries as the tiles are made. On the CPU, `screen` does both at once for sums of squares, in int16.
 `search` computes the exact lengths of those, and offers them to the graph algorithms.
 """

@@ -6,19 +6,27 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
+import array_api_compat
 import numpy as np
 
 from gpuwedge._backends.ordered import LANES
 from gpuwedge._backends.protocol import Backend, Term
-from gpuwedge._core.arrays import Array, Host
-from gpuwedge._core.messages import InputWarning, warn
-from gpuwedge._core.run import Run
-from gpuwedge._distances.absolute_bounds import AbsoluteBounds, has_absolute_bounds
-from gpuwedge._distances.doubts import check_embeddings
-from gpuwedge._distances.holding import held
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    asarray_like,
+    count,
+    has_float64,
+    namespace,
+    spans,
+    to_host,
+)
+from gpuwedge._core.messages import InputWarning, listing, warn
+from gpuwedge._core.run import Run, require_memory
+from gpuwedge._distances.bounds import AbsoluteBounds, has_absolute_bounds
 from gpuwedge._distances.host import HostTiles, callable_tile, scipy_tile
 from gpuwedge._distances.metrics import METRICS, SET_METRICS
-from gpuwedge._distances.points import Points, report
+from gpuwedge._distances.points import Points, held, report
 from gpuwedge._distances.preprocess import (
     Fold,
     Scaling,
@@ -30,17 +38,96 @@ from gpuwedge._distances.preprocess import (
 )
 from gpuwedge._distances.search import LocalSearch
 from gpuwedge._distances.sparse import points_of
+from gpuwedge._distances.tiles import fill
 from gpuwedge._inputs.columns import from_annotations
 from gpuwedge._inputs.containers import Observations, unpack
-from gpuwedge._inputs.data import as_objects, as_rows
+from gpuwedge._inputs.labels import Samples
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.matrix import DistanceMatrix
 from gpuwedge._inputs.mixed import as_mixed
-from gpuwedge._inputs.repeats import distinct_objects, distinct_rows
-from gpuwedge._inputs.rows import Rows
+from gpuwedge._inputs.rows import Rows, as_objects, as_rows, distinct_objects, distinct_rows
 from gpuwedge._inputs.transforms import transformed
 
+_MOST_LABELS = 4
+_BLOCK = 2**20  # entries read at a time
+
+
+def check_embeddings(samples: Mapping[str, Observations]) -> None:
+    """Warn where each sample brings an embedding of its own, whose axes need not be the others'."""
+    bases = [sample.basis for sample in samples.values() if sample.basis]
+    if len(bases) > 1 and (len(set(bases)) > 1 or bases[0][1] is None):
+        fault = (
+            "have different loadings" if all(b[1] for b in bases) else "may differ in their axes"
+        )
+        warn(
+            f"Each of {listing(samples)} has its own {bases[0][0]!r}, and those {fault}. "
+            "Embeddings that were fitted apart differ even where the cells do not. Join the "
+            "samples first, and compute one embedding of all the cells.",
+            InputWarning,
+        )
+
+
+def check_second_sample(rows: Rows) -> None:
+    """Warn where y looks like the labels of x, and not like a second sample."""
+    if rows.d != 1 or len(rows.parts) != 2 or 2 * rows.starts[1] != rows.n:
+        return
+    x, y = (np.unique(rows.read(half)) for half in spans(rows.n, rows.n // 2))
+    if 2 <= len(y) <= _MOST_LABELS and (y == np.round(y)).all() and len(x) >= 3 * len(y):
+        warn(
+            f"{rows.names[1]} looks like labels: it has one value for each row of {rows.names[0]}, "
+            f"and only {listing(y.tolist())}. It was taken as the second sample. To compare "
+            "labelled rows, use compare(values, labels).",
+            InputWarning,
+        )
+
+
+def check_presence(rows: Rows, samples: Samples) -> None:
+    """Warn of a column that one sample lacks wholly, which Gower's distance allows."""
+    present = np.zeros((len(samples.names), rows.d), bool)
+    for span in spans(rows.n, _BLOCK // rows.d):
+        if present.all():
+            return
+        values = rows.read(span)
+        np.logical_or.at(present, samples.codes[span], values == values)
+    for group, column in np.argwhere(~present & present.any(axis=0))[:1].tolist():
+        warn(
+            f"Sample {samples.names[group]!r} has no value at all in {rows.name_column(column)}. "
+            "Its distances are then means over other columns than the other samples' are, which "
+            "can hide a difference, or fake one. Leave that column out.",
+            InputWarning,
+        )
+
+
 _DOMINANT_SHARE = 0.8
+
+
+def check_square(rows: Rows | None) -> None:
+    """Warn if the features look like the distances between the rows."""
+    if rows is None or rows.n != rows.d or rows.n < 4 or rows.is_sparse:
+        return
+    edge = slice(0, min(rows.n, 50))
+    corner = to_host(rows.take(edge, edge))
+    if not corner.diagonal().any() and corner.any() and np.array_equal(corner, corner.T):
+        warn(
+            "The data is square and symmetric, with zeros on its diagonal. It was taken as "
+            "features. If it holds distances, use metric='precomputed' (--distances).",
+            InputWarning,
+        )
+
+
+def _check_measuring(metric: str, standardize: bool, transform: str | None) -> None:
+    """Refuse an option that has no meaning under a metric."""
+    if standardize and metric in ("callable", "precomputed"):
+        raise ValueError(f"standardize=True needs features, which a {metric} metric hides.")
+    if standardize and metric in SET_METRICS:
+        raise ValueError(
+            f"metric={metric!r} asks only which features are not zero, and after "
+            "standardize=True hardly any is zero. Leave standardize out."
+        )
+    if standardize and metric == "gower":
+        raise ValueError("metric='gower' scales each column by its range. Leave standardize out.")
+    if transform and metric in ("callable", "precomputed", "gower"):
+        raise ValueError(f"transform is for rows of counts, and has no use with a {metric} metric.")
 
 
 class Data:
@@ -67,21 +154,7 @@ class Data:
         self._annotations: list[Mapping[Any, Any]] = []
         self.notes: tuple[str, ...] = ()
         self._pooled: Rows | None = None  # where these are the distinct values of more rows
-        if standardize and self.name in ("callable", "precomputed"):
-            raise ValueError(f"standardize=True needs features, which a {self.name} metric hides.")
-        if standardize and self.name in SET_METRICS:
-            raise ValueError(
-                f"metric={self.name!r} asks only which features are not zero, and after "
-                "standardize=True hardly any is zero. Leave standardize out."
-            )
-        if standardize and self.name == "gower":
-            raise ValueError(
-                "metric='gower' scales each column by its range. Leave standardize out."
-            )
-        if transform and self.name in ("callable", "precomputed", "gower"):
-            raise ValueError(
-                f"transform is for rows of counts, and has no use with a {self.name} metric."
-            )
+        _check_measuring(self.name, standardize, transform)
         if callable(metric):
             objects, self.names = as_objects(samples)
             self.sizes = list(map(len, objects))
@@ -94,24 +167,27 @@ class Data:
             self._matrix = DistanceMatrix(*samples.values())
             self.sizes, self.names = [self._matrix.n], self._matrix.names
         else:
-            found, self.categories = (
-                as_mixed(samples) if metric == "gower" else (_numeric(samples), {})
-            )
-            check_embeddings(found)
-            self._annotations = [sample.annotations for sample in found.values()]
-            self.notes = tuple(
-                dict.fromkeys(note for each in found.values() for note in each.notes)
-            )
-            self.rows, self.names = as_rows(found)
-            self.sizes, self.d = np.diff(self.rows.starts).tolist(), self.rows.d
-            self._categorical = np.zeros(self.d * (metric == "gower"), bool)
-            self._categorical[list(self.categories)] = True
-            self.like, self.layout = self.rows.foreign, _layout(next(iter(found.values())))
-            if transform:
-                self.rows = self.rows.with_values(transformed(transform, self.rows))
-            if self.builtin and not self.builtin.centred_rows and metric != "gower":
-                self.rows = drop_empty_features(self.rows, LANES)
+            self._take_features(samples)
         self.n = sum(self.sizes)
+
+    def _take_features(self, samples: Mapping[str, Any]) -> None:
+        """Stack the samples' features as `rows`, with what their containers say of them."""
+        if self.name == "gower":
+            unpacked, self.categories = as_mixed(samples)
+        else:
+            unpacked = _numeric(samples)
+        check_embeddings(unpacked)
+        self._annotations = [sample.annotations for sample in unpacked.values()]
+        self.notes = tuple(dict.fromkeys(a for sample in unpacked.values() for a in sample.notes))
+        rows, self.names = as_rows(unpacked)
+        self.sizes, self.d = np.diff(rows.starts).tolist(), rows.d
+        self.like, self.layout = rows.foreign, _layout(next(iter(unpacked.values())))
+        if self.transform:
+            rows = rows.with_values(transformed(self.transform, rows))
+        # A feature that is 0 in every row adds nothing, unless rows are centred or ranges count.
+        if self.builtin and not self.builtin.centred_rows and self.name != "gower":
+            rows = drop_empty_features(rows, LANES)
+        self.rows = rows
 
     def annotation(self, name: str, given: Any) -> Any:
         """Look up an argument that names a column beside the features, as those of ``obs`` are."""
@@ -170,7 +246,7 @@ class Data:
         if self._pooled is not None:
             fold, n = partial(fold_rows, self._pooled, Run()), self._pooled.n
         if self.name == "gower":
-            return gower_scaling(fold, self._categorical)
+            return gower_scaling(fold, np.isin(np.arange(self.d), list(self.categories)))
         rescale = self.builtin is not None and self.builtin.term != Term.UNEQUAL
         scaling = preprocess(fold, n, self.standardize, rescale)
         if self.name in SET_METRICS:
@@ -255,12 +331,57 @@ def _layout(sample: Observations) -> Layout | None:
 
 
 def _numeric(samples: Mapping[str, Any]) -> dict[str, Observations]:
-    found = {name: unpack(name, value) for name, value in samples.items()}
-    for name, sample in found.items():
+    unpacked = {name: unpack(name, value) for name, value in samples.items()}
+    for name, sample in unpacked.items():
         if sample.categories:
             raise ValueError(f"{name} has categorical columns, which need metric='gower'.")
-    return found
+    return unpacked
 
 
 def _unchanged(lengths: Array) -> Array:
     return lengths
+
+
+def matrix_sides(data: Data) -> tuple[slice, slice]:
+    """Return the pooled rows of the first sample and of the last."""
+    return slice(0, data.sizes[0]), slice(data.n - data.sizes[-1], data.n)
+
+
+def require_matrix(data: Data) -> None:
+    """Refuse a matrix that the host cannot hold."""
+    m, n = data.sizes[0], data.sizes[-1]
+    require_memory(8 * m * n, f"A {m:,} by {n:,} distance matrix", "build_graph works without one.")
+
+
+def deliver(matrix: Host, like: Array | None) -> Array:
+    """Move a host matrix beside ``like``, if there is one."""
+    if like is None:
+        return matrix
+    return asarray_like(matrix if has_float64(like) else matrix.astype(np.float32), like)
+
+
+def distance_matrix(data: Data, like: Array | None, backend: Backend, run: Run) -> Array:
+    """Return the distances from the first sample to the last, beside ``like`` if there is one."""
+    rows, columns = matrix_sides(data)
+    shape = count(rows), count(columns)
+    search = data.search(np.uint64(0), backend, run, pooled=len(data.sizes) == 1)
+    backend = search.backend
+    in_place = (
+        like is not None
+        and has_float64(like)
+        and backend.holds(like)
+        and array_api_compat.is_writeable_array(like)
+    )
+    if in_place:
+        xp = namespace(like)
+        out = xp.empty(shape, dtype=xp.float64, device=array_api_compat.device(like))
+        target = backend.put(out)
+    else:
+        require_matrix(data)
+        out = target = np.empty(shape)
+
+    def write(a: slice, b: slice, tile: Array) -> None:
+        target[a, b] = search.report(tile if in_place else to_host(tile))
+
+    fill(write, search.exact, rows, columns, backend, run.progress)
+    return out if in_place else deliver(out, like)

@@ -28,21 +28,21 @@ def _cholesky(inner: Host) -> tuple[Host, Host]:
     alongside, and so turns into the inverse factor.
     """
     size = len(inner)
-    left, own = np.hstack([inner, np.eye(size)]), np.arange(size)
+    left, remaining = np.hstack([inner, np.eye(size)]), np.arange(size)
     weights: list[Host] = []
     pivots: list[float] = []
     while True:
-        unexplained = left[np.arange(len(own)), own]
-        live = np.flatnonzero(unexplained > _EXPLAINED * inner[own, own])
+        unexplained = left[np.arange(len(remaining)), remaining]
+        live = np.flatnonzero(unexplained > _EXPLAINED * inner[remaining, remaining])
         if not live.size:
             return np.reshape(weights, (-1, size)).T, np.array(pivots)
         best = live[unexplained[live].argmax()]
         row = left[best] / np.sqrt(unexplained[best])
         weights.append(row[size:])
         pivots.append(unexplained[best])
-        left[best], own[best] = left[-1], own[-1]
-        left, own = left[:-1], own[:-1]
-        left -= row[own, None] * row
+        left[best], remaining[best] = left[-1], remaining[-1]
+        left, remaining = left[:-1], remaining[:-1]
+        left -= row[remaining, None] * row
 
 
 def _positive_part(inner: Host) -> tuple[Host, Host] | None:
@@ -81,14 +81,16 @@ class Embedding:
         unit = float(lengths.max()) or 1.0
         distances = np.square(lengths / unit) if squared else lengths / unit
         anchor = int(np.median(distances, axis=1).argmin())
-        own = distances[anchor]
-        inner = (own[:, None] + own - distances) / 2
+        to_anchor = distances[anchor]
+        inner = (to_anchor[:, None] + to_anchor - distances) / 2
         weights, pivots = (faithful and _positive_part(inner)) or _cholesky(inner)
-        inner_steps = (8 * np.maximum(own, np.median(own)) + 2.0**-500) / _INNER_STEPS
+        inner_steps = (8 * np.maximum(to_anchor, np.median(to_anchor)) + 2.0**-500) / _INNER_STEPS
         weights = weights * inner_steps[:, None]
         factor_steps = np.abs(weights).max(axis=0) / _FACTOR_STEPS
         factor = np.rint(weights / factor_steps)
-        return cls(anchor, squared, unit, own, inner_steps, factor, factor_steps, np.sqrt(pivots))
+        return cls(
+            anchor, squared, unit, to_anchor, inner_steps, factor, factor_steps, np.sqrt(pivots)
+        )
 
     def pruned(self) -> tuple[Host, "Embedding"]:
         """Return the landmarks that matter, as few do in few dimensions, and their embedding."""
@@ -133,3 +135,27 @@ class Plane:
         squares = np.square(np.minimum(lengths / self.unit, 1e3))
         gaps = self.means - squares
         return (np.stack([row_sums(gaps * axis) for axis in self.axes.T]).T / 2).astype(np.float32)
+
+
+_MOST_FAR = 0.05  # a larger share of the rows is a cluster, and no accident
+
+
+def far_rows(mean_distances: Host, factor: float) -> Host:
+    """Return the few rows that are so many times as remote as the median row."""
+    typical = np.median(mean_distances)
+    far = np.flatnonzero(mean_distances > factor * typical)
+    return far if typical > 0 and len(far) <= max(2, _MOST_FAR * len(mean_distances)) else far[:0]
+
+
+def from_centre(lengths: Host) -> Host:
+    """Return the lengths from the most central row, given those among all."""
+    with np.errstate(over="ignore"):
+        return lengths[lengths.sum(axis=1).argmin()].copy()
+
+
+def cap(lengths: Host, far: Host) -> None:
+    """Bring some rows in, to the largest length among the others."""
+    ordinary = np.ones(len(lengths), bool)
+    ordinary[far] = False
+    limit = lengths.max(axis=1, where=ordinary, initial=0)[ordinary].max()
+    np.minimum(lengths, limit, out=lengths)

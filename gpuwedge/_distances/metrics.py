@@ -60,23 +60,24 @@ SCIPY_METRICS = (
 _ALIASES = {"manhattan": "cityblock", "l1": "cityblock", "l2": "euclidean", "matching": "hamming"}
 
 
-def set_ratio(name: str, differ: Any, own: Any, other: Any, d: int) -> tuple[Any, Any]:
+def set_ratio(name: str, differ: Any, first_size: Any, other: Any, d: int) -> tuple[Any, Any]:
     """Return a set metric as two whole numbers, to be divided.
 
-    The sets have the sizes ``own`` and ``other``, and ``differ`` of d features are in just one.
+    The sets have the sizes ``first_size`` and ``other``, and ``differ`` of d features are in just
+    one.
     """
     if name == "jaccard":
-        return differ * 2.0, own + other + differ
+        return differ * 2.0, first_size + other + differ
     if name == "dice":
-        return differ, own + other
+        return differ, first_size + other
     if name == "rogerstanimoto":
         return differ * 2.0, differ + float(d)
     if name == "sokalsneath":
-        return differ * 4.0, differ * 3.0 + own + other
-    both = (own + other - differ) * 0.5
+        return differ * 4.0, differ * 3.0 + first_size + other
+    both = (first_size + other - differ) * 0.5
     if name == "russellrao":
         return both * -1.0 + float(d), both * 0.0 + float(d)
-    discordant, neither = (own - both) * (other - both), (both + differ) * -1.0 + float(d)
+    discordant, neither = (first_size - both) * (other - both), (both + differ) * -1.0 + float(d)
     return discordant * 2.0, both * neither + discordant
 
 

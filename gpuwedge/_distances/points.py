@@ -13,6 +13,7 @@ from gpuwedge._core.arrays import (
     asarray_like,
     cast,
     count,
+    device_kind,
     groups_of,
     is_lazy,
     is_sparse,
@@ -26,6 +27,35 @@ from gpuwedge._distances.metrics import Metric, set_ratio
 from gpuwedge._distances.preprocess import Scaling
 from gpuwedge._distances.tiles import Strip
 from gpuwedge._inputs.rows import ALL, Rows, is_plain
+
+_PIECE = 2**23  # entries uploaded at a time
+
+
+def held(rows: Rows, backend: Backend) -> Rows:
+    """Return the same rows: on the back end's GPU and in one array, as far as there is room."""
+    is_there = all(map(backend.holds, rows.parts))
+    if not is_there and device_kind(rows.foreign) == "cuda":
+        rows = rows.on_host()
+    if not backend.is_gpu:
+        return rows
+    if is_there and rows.whole is not None:
+        return rows.with_values(backend.put(rows.whole))
+    if is_there:
+        rows = rows.with_parts(backend.put)
+    dtype = np.dtype(np.float64)
+    if len({str(part.dtype) for part in rows.parts}) == 1:
+        dtype = backend.put(rows.take(slice(0, 1), slice(0, 1))).dtype
+    size = dtype.itemsize * rows.n * rows.d
+    if (is_there and size > backend.memory // 4) or not backend.reserve(size):
+        return rows
+    whole = namespace(backend.put(np.empty(0))).empty((rows.n, rows.d), dtype=dtype)
+    for span in spans(rows.n, min(_PIECE, backend.memory // 64) // rows.d):
+        block = backend.put(rows.take(span))
+        if not np.can_cast(block.dtype, dtype):  # Dask's chunks need not be what it expects
+            return rows
+        whole[span] = cast(block, dtype.name)
+    return rows.with_values(whole)
+
 
 _WORK_PER_EDGE = 2**14  # features summed in one task, for each row of the back end's best tile
 
@@ -203,13 +233,13 @@ class Points:
         """Turn sums into the lengths of a metric that has `norms`. The rows' numbers broadcast."""
         assert self.norms is not None
         name, sizes = self.metric.name, (self.norms[first], self.norms[second])
-        own, other = (asarray_like(size, sums) for size in sizes)
+        first_size, other = (asarray_like(size, sums) for size in sizes)
         if self.metric.relative:
-            return sums / (own * other)
+            return sums / (first_size * other)
         if name in ("dice", "sokalsneath") and not (sizes[0].all() or sizes[1].all()):
             why = "both are all zeros. Drop such rows, or use 'jaccard'."
             self._refuse(sizes[0] + sizes[1] == 0, first, second, why)
-        above, below = set_ratio(name, sums, own, other, self.scaling.n_features)
+        above, below = set_ratio(name, sums, first_size, other, self.scaling.n_features)
         if name == "russellrao":  # its formula puts a row at some distance from itself
             above = above * asarray_like(1.0 - self._is_self(first, second), sums)
         return above / (below + 1e-300)  # which makes 0 / 0 zero, and changes no whole number

@@ -1,4 +1,14 @@
-"""The *screen*: each row's nearest candidates on the CPU, for less than a float32 product costs.
+"""A few coordinates whose distances bound those of long rows from below.
+
+Take orthonormal directions P. Split a row y into z = P'y and a remainder of length r. Two
+remainders are at least |r_i - r_j| apart, so the points (z, r) are no farther apart than the rows.
+Real images and embeddings have a few strong directions, and there the bound is close.
+
+Rounding. With d features, p directions and unit roundoff u, float64 gives z to within d u √p |y|.
+P itself is orthonormal only to some δ, which is measured. So r² = |y|² - |z|² errs by at most c
+|y|², with c = 4 (d + p) √p u + 2 δ, and the whole point by at most 2 √c |y|.
+
+The *screen*: each row's nearest candidates on the CPU, for less than a float32 product costs.
 
 Every step below gives a distance that is no larger than the one before, up to a known error.
 
@@ -24,19 +34,96 @@ import threading
 from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuwedge._backends.protocol import TILE, Least, Rounded, Rule
 from gpuwedge._core.arrays import Host, positions, spans
-from gpuwedge._core.progress import progress_bar
+from gpuwedge._core.messages import progress_bar
 from gpuwedge._core.threads import checkpoint, map_tasks, run_tasks
+from gpuwedge._distances.bounds import has_lower_bounds
 from gpuwedge._distances.candidates import LAST_HASH, Lists
-from gpuwedge._distances.lower_bounds import has_lower_bounds
 from gpuwedge._distances.points import Points
-from gpuwedge._distances.projection import choose_projection
-from gpuwedge._distances.top_k import Nodes
+from gpuwedge._distances.tiles import Nodes
+
+_SIZES = 31, 63, 127, 255  # with the remainder, an even number of coordinates
+_FITTED, _PROBED, _QUERIES = 800, 1024, 96  # rows of the samples
+# Costs for each pair, in products of two int16 values.
+_OF_A_FEATURE, _OF_A_HIT = 16, 600  # where a hit is decided by float32 differences
+
+
+class Projection(NamedTuple):
+    directions: Host
+    error: float
+    """How far a point may be from its true place, as a share of the row's length."""
+
+    def __call__(self, rows: Host, threads: int) -> Host:
+        """Return the point of each row."""
+        points = np.empty((len(rows), self.directions.shape[1] + 1), np.float32)
+
+        def project(span: slice) -> None:
+            block = rows[span].astype(np.float64)
+            points[span, :-1] = along = block @ self.directions
+            points[span, -1] = np.sqrt(
+                np.maximum(np.vecdot(block, block) - np.vecdot(along, along), 0)
+            )
+
+        map_tasks(project, spans(len(rows), 256), threads)
+        return points
+
+
+def _squared_distances(points: Host) -> Host:
+    """Return those from the first few points to the others."""
+    norms = np.vecdot(points, points)
+    return norms[:_QUERIES, None] + norms[_QUERIES:] - 2 * points[:_QUERIES] @ points[_QUERIES:].T
+
+
+def _leading(sample: Host, number: int) -> Host:
+    """Return the strongest directions of a sample, in rows of nearly unit length."""
+    sample = sample / (np.linalg.norm(sample, axis=1, keepdims=True) + 1e-30)  # no outlier leads
+    values, vectors = np.linalg.eigh(sample @ sample.T)
+    strong = np.flatnonzero(values > 1e-6 * values[-1])[::-1][:number]
+    return (vectors[:, strong] / np.sqrt(values[strong])).T @ sample
+
+
+def choose_projection(rows: Host, width: int, without: float) -> Projection | None:
+    """Return the cheapest projection, judged on a sample, if it costs less than ``without``.
+
+    ``width`` is the length of the lists that are searched for.
+    """
+    n, d = rows.shape
+    sizes = [size for size in _SIZES if 3 * size <= d]
+    if not sizes or n < _FITTED + _PROBED:
+        return None
+    chosen = np.random.default_rng(0).choice(n, _FITTED + _PROBED, replace=False)
+    fitted, probed = rows[chosen[:_FITTED]], rows[chosen[_FITTED:]]
+    if _is_noise(probed[: 2 * _QUERIES]):
+        return None
+    leading = _leading(fitted, sizes[-1])
+    along, norms = probed @ leading.T, np.vecdot(probed, probed)
+    rank = min(_PROBED * width // n, _PROBED // 2)
+    bars = np.partition(_squared_distances(probed), rank, axis=1)[:, rank, None]
+    costs = {}
+    for size in sizes:
+        rest = np.sqrt(np.maximum(norms - np.vecdot(along[:, :size], along[:, :size]), 0))
+        hits = np.mean(_squared_distances(np.column_stack([along[:, :size], rest])) <= bars)
+        costs[size] = size * (1 + 16 * d / n) + hits * (_OF_A_FEATURE * d + _OF_A_HIT)
+    size = min(costs, key=costs.__getitem__)
+    if costs[size] >= without or not len(leading):
+        return None
+    directions = np.linalg.qr(leading[:size].T.astype(np.float64))[0]
+    size = directions.shape[1]
+    skew = float(np.linalg.norm(directions.T @ directions - np.eye(size)))
+    return Projection(directions, 2 * (4 * (d + size) * size**0.5 * 2.0**-53 + 2 * skew) ** 0.5)
+
+
+def _is_noise(sample: Host) -> bool:
+    """Tell at little cost that rows spread over too many directions for a few to help."""
+    unit = sample / (np.linalg.norm(sample, axis=1, keepdims=True) + 1e-30)
+    cosines = unit[:_QUERIES] @ unit[_QUERIES:].T
+    return bool(np.square(cosines - cosines.mean()).mean() * sample.shape[1] < 2)
+
 
 _RADIUS = 32_700
 _LONGEST = 4096  # coordinates, whose rounding then keeps every row shorter than 2**15
@@ -220,7 +307,7 @@ class Screen:
         by_group = within > 400 * len(columns.ids)
         left = self._side(rows, by_group)
         right = left if mirrored else self._side(columns, by_group)
-        own = theirs = self._lists(left, width, limits)
+        row_lists = theirs = self._lists(left, width, limits)
         if not mirrored:
             theirs = self._lists(right, width if both else 0, None)
         steps, shared = left.pairs.shape[1], mirrored or both
@@ -229,7 +316,7 @@ class Screen:
             tiles, first, second = task
             checkpoint()
             with first, second:
-                sides = left, own, right, theirs, mirrored
+                sides = left, row_lists, right, theirs, mirrored
                 kernels.scan(tiles, *sides, self._full, self._rule, key, kernels.scratch(steps))
             return len(tiles)
 
@@ -245,11 +332,11 @@ class Screen:
         with progress_bar(progress, "distances", total) as advance:
             for done in run_tasks(work, tasks, threads):
                 advance(done)
-        sides = [(left, own), (right, theirs)][: 2 if both and not mirrored else 1]
-        found = (
+        sides = [(left, row_lists), (right, theirs)][: 2 if both and not mirrored else 1]
+        of_sides = (
             (side.ids, lists.ids[:, :width], *self._bounds(side, lists)) for side, lists in sides
         )
-        return tuple(map(np.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
+        return tuple(map(np.concatenate, zip(*of_sides, strict=True)))  # type: ignore[return-value]
 
     def _lists(self, side: Rounded, width: int, limits: Host | None) -> Least:
         """Return empty lists. ``limits`` has a length for each id, beyond which none is needed."""
@@ -266,8 +353,10 @@ class Screen:
         sums, rooted = values.astype(np.float64), self._points.metric.rooted
         if not self.exact:
             # Undo step 1. A pair's other row is no longer than this one and their distance.
-            own = self._rounding.lengths[side.places[: side.size]]
-            lengths = np.maximum(np.sqrt(sums) * (1 - 2.0**-20) - 2.0**-21 * own - 2.0**-55, 0)
+            row_lengths = self._rounding.lengths[side.places[: side.size]]
+            lengths = np.maximum(
+                np.sqrt(sums) * (1 - 2.0**-20) - 2.0**-21 * row_lengths - 2.0**-55, 0
+            )
             with np.errstate(over="ignore"):
                 lengths = lengths / self._factor
                 squares = lengths * lengths
@@ -297,20 +386,24 @@ def _blocks(
     for gap in range(0 if mirrored else 1 - len(rows), len(columns)):
         starts = range(max(0, -gap), min(len(rows), len(columns) - gap))
         for a in sorted(starts, key=lambda a: a // max(gap, 1) % 2):  # neighbours share no lock
-            own = mirrored and not gap
-            tiles = (upper if own else grid) + np.array([a * edge, (a + gap) * edge])
+            on_diagonal = mirrored and not gap
+            tiles = (upper if on_diagonal else grid) + np.array([a * edge, (a + gap) * edge])
             tiles = tiles[(tiles[:, 0] < height) & (tiles[:, 1] < length)]
-            yield tiles, locks[a], nullcontext() if own else other_locks[a + gap]
+            yield tiles, locks[a], nullcontext() if on_diagonal else other_locks[a + gap]
 
 
 def _strips(
     rows: Rounded, columns: Rounded, most: int, threads: int
 ) -> Iterator[tuple[Host, Any, Any]]:
     """Yield each tile of rows with all tiles of columns, the nearest first."""
-    own, theirs = (side.centres.view(np.int16).astype(np.float32) for side in (rows, columns))
+    row_centres, theirs = (
+        side.centres.view(np.int16).astype(np.float32) for side in (rows, columns)
+    )
     halves = np.vecdot(theirs, theirs) / 2
-    for span in spans(len(own), min(most // len(theirs), len(own) // (4 * threads))):
-        order = np.argsort(halves - own[span] @ theirs.T, axis=1)
+    for span in spans(
+        len(row_centres), min(most // len(theirs), len(row_centres) // (4 * threads))
+    ):
+        order = np.argsort(halves - row_centres[span] @ theirs.T, axis=1)
         tiles = np.column_stack([np.repeat(positions(span), len(theirs)), order.ravel()])
         yield tiles, nullcontext(), nullcontext()
 

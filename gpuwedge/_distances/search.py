@@ -7,22 +7,34 @@ from typing import Protocol, cast
 
 import numpy as np
 
-from gpuwedge._backends.portable.select import merge_entries
+from gpuwedge._backends.portable.neighbours import merge_entries
 from gpuwedge._backends.protocol import Backend, Side, Term, TreeQuery
 from gpuwedge._core.arrays import Array, Host, namespace, positions, to_host
 from gpuwedge._core.order import not_after
 from gpuwedge._core.threads import run_tasks
-from gpuwedge._distances.absolute_bounds import AbsoluteBounds, has_absolute_bounds
+from gpuwedge._distances.bounds import (
+    AbsoluteBounds,
+    Gaps,
+    LowerBounds,
+    has_absolute_bounds,
+    has_gaps,
+    has_lower_bounds,
+)
 from gpuwedge._distances.candidates import LAST_HASH, Candidates, Lists, exact_lists
-from gpuwedge._distances.gaps import Gaps, has_gaps
 from gpuwedge._distances.host import HostTiles
-from gpuwedge._distances.lower_bounds import LowerBounds, has_lower_bounds
 from gpuwedge._distances.metrics import Metric
 from gpuwedge._distances.points import Points
 from gpuwedge._distances.screen import Screen, improve, screen_of
 from gpuwedge._distances.sparse import SparseBounds, SparsePoints
-from gpuwedge._distances.tiles import Converter, Tiles, converted, host_matrix, unconverted
-from gpuwedge._distances.top_k import Nodes, top_k
+from gpuwedge._distances.tiles import (
+    Converter,
+    Nodes,
+    Tiles,
+    converted,
+    host_matrix,
+    top_k,
+    unconverted,
+)
 
 _LONG_ROW = 256  # features from which finding mutual pairs costs less than summing them twice
 _STAYING_BYTES = 4  # for each row and landmark: its converted lengths, and a copy in another order
@@ -232,18 +244,18 @@ class LocalSearch:
         sides = [rows, columns] if len(ids) > len(rows.ids) else [rows]
         owners, kept = np.concatenate([side.ids for side in sides]), width if tiles.exact else 1
         values = np.concatenate([to_host(cast(Array, block.values)[:, :kept]) for block in blocks])
-        found = exact_lists(owners, tiles.lengths(values), ids, self.key)
+        candidates = exact_lists(owners, tiles.lengths(values), ids, self.key)
         if tiles.exact:
-            return found
+            return candidates
         # Only at zero does the order of the bounds' ties say anything about the lengths'.
-        found.bound_hash[found.bound > 0] = LAST_HASH
+        candidates.bound_hash[candidates.bound > 0] = LAST_HASH
         points = self.exact
         by_place = all((side.ids == positions(side.index)).all() for side in (rows, columns))
         if not (isinstance(points, Points) and points.takes_pairs_on_device and by_place):
-            return found._replace(lengths=self._lengths(owners, ids, rows, columns))
+            return candidates._replace(lengths=self._lengths(owners, ids, rows, columns))
         lengths = np.concatenate([_lengths_on_device(points, block) for block in blocks])
         lengths[ids < 0] = np.inf
-        return found._replace(lengths=lengths)
+        return candidates._replace(lengths=lengths)
 
     def _lengths(self, owners: Host, ids: Host, rows: Nodes, columns: Nodes) -> Host:
         """Return the exact length of each entry of some lists."""
@@ -263,9 +275,9 @@ class LocalSearch:
             return
 
         def meet(block: Host) -> None:
-            own = lists.take(block)
-            self._meet(own, block if in_order else own.rows)
-            lists.put(block, own)
+            block_lists = lists.take(block)
+            self._meet(block_lists, block if in_order else block_lists.rows)
+            lists.put(block, block_lists)
 
         for _ in run_tasks(meet, blocks, self.exact.threads):
             pass
@@ -278,13 +290,13 @@ class LocalSearch:
         everyone = rows = Nodes(index, lists.rows, lists.groups)
         waiting, width = np.arange(len(index)), lists.ids.shape[1] + SPARE
         for tiles in [*self._bounds, self.exact]:
-            found = self._candidates(tiles, rows, everyone, width, False, False).of(rows.ids)
-            owner, slot = np.nonzero(found.ids >= 0)
-            entries = waiting[owner], found.lengths[owner, slot], found.ids[owner, slot]
+            candidates = self._candidates(tiles, rows, everyone, width, False, False).of(rows.ids)
+            owner, slot = np.nonzero(candidates.ids >= 0)
+            entries = waiting[owner], candidates.lengths[owner, slot], candidates.ids[owner, slot]
             merge_entries(lists.lengths, lists.ids, lists.rows, *entries, self.key)
             ends = exact_lists(lists.rows, lists.lengths, lists.ids, self.key).take(waiting)
             waiting = waiting[
-                ~not_after(ends.bound, ends.bound_hash, found.bound, found.bound_hash)
+                ~not_after(ends.bound, ends.bound_hash, candidates.bound, candidates.bound_hash)
             ]
             if not waiting.size:
                 return

@@ -12,9 +12,8 @@ import numpy as np
 
 from gpuwedge._backends.protocol import Backend, SparseRows, Term
 from gpuwedge._core.arrays import Array, Host, Index, count, positions
-from gpuwedge._distances.holding import held
 from gpuwedge._distances.metrics import Metric
-from gpuwedge._distances.points import Points, RowSums
+from gpuwedge._distances.points import Points, RowSums, held
 from gpuwedge._distances.preprocess import Scaling
 from gpuwedge._distances.tiles import Strip
 from gpuwedge._inputs.rows import Rows

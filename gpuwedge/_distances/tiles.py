@@ -1,13 +1,15 @@
-"""Distances a tile at a time."""
+"""Distances a tile at a time, and one pass over them that keeps each row's least entries."""
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import is_dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, is_dataclass
 from typing import Protocol
 
 import numpy as np
 
-from gpuwedge._backends.protocol import Backend
+from gpuwedge._backends.protocol import Backend, Side
 from gpuwedge._core.arrays import (
     Array,
     Host,
@@ -19,9 +21,9 @@ from gpuwedge._core.arrays import (
     spans,
     to_host,
 )
-from gpuwedge._core.progress import progress_bar
-from gpuwedge._core.spill import roomy_empty
-from gpuwedge._core.threads import run_tasks
+from gpuwedge._core.files import roomy_empty
+from gpuwedge._core.messages import progress_bar
+from gpuwedge._core.threads import checkpoint, run_tasks
 
 _LEAST_EDGE = 16
 _LEAST_SHARE = 128  # a product of fewer rows is slow
@@ -153,8 +155,8 @@ def converted(
         parts = [strip(narrow(columns, part)) for part in spans(count(columns), edge)]
         if not on_gpu:
             return span, convert(np.ascontiguousarray(np.hstack(list(map(to_host, parts)))))
-        found = convert(np.hstack(parts))
-        return span, found if stay else tuple(map(to_host, found))
+        converted_block = convert(np.hstack(parts))
+        return span, converted_block if stay else tuple(map(to_host, converted_block))
 
     def pieces() -> Iterator[tuple[slice, tuple[Host, ...]]]:
         with progress_bar(progress, "landmarks", count(rows)) as advance:
@@ -163,3 +165,97 @@ def converted(
                 yield piece
 
     return stacked(pieces(), count(rows))
+
+
+_TILES_PER_TASK = 32
+_MOST_STRETCH = 8
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Some rows, with the ids that break their ties and the groups within which none is listed."""
+
+    index: Index
+    ids: Host
+    groups: Host
+
+
+class _Block:
+    """One side of many tiles."""
+
+    def __init__(
+        self, nodes: Nodes, span: slice, width: int | None, dtype: str, backend: Backend
+    ) -> None:
+        self.index = narrow(nodes.index, span)
+        self.size = count(span)
+        groups = nodes.groups[span]
+        self.group = int(groups[0]) if (groups == groups[0]).all() else None
+        self.lock = threading.Lock()
+        self.bare = Side(backend.put(nodes.ids[span]), backend.put(groups), None, None)
+        self.side = self.bare
+        if width is not None:
+            lists = backend.new_lists((self.size, width), dtype)
+            self.side = Side(self.bare.ids, self.bare.groups, *lists)
+
+
+def top_k(
+    tiles: Tiles,
+    rows: Nodes,
+    columns: Nodes,
+    width: int,
+    both: bool,
+    key: np.uint64,
+    backend: Backend,
+    progress: bool | None,
+) -> list[Side]:
+    """Return the ``width`` least entries of each row, block by block and on the device.
+
+    Column 0 holds the greatest; short lists are padded with (inf, -1). With ``both``, the lists of
+    the columns follow. Where ``rows is columns``, only the upper triangle is computed.
+    """
+    edge = tile_edge(tiles, backend)
+
+    def blocks(nodes: Nodes, step: int, keep: int | None) -> list[_Block]:
+        return [_Block(nodes, s, keep, tiles.dtype, backend) for s in spans(len(nodes.ids), step)]
+
+    height, length = edge, edge
+    if rows is not columns and not both and tiles.prepared:
+        # Few rows: give each thread its own lists, and make up for it with longer tiles.
+        height = min(edge, -(-len(rows.ids) // tiles.threads))
+        length = edge * min(edge // height, _MOST_STRETCH)
+    row_blocks = blocks(rows, height, width)
+    others = row_blocks if rows is columns else blocks(columns, length, width if both else None)
+
+    def work(task: tuple[_Block, list[_Block]]) -> int:
+        block, partners = task
+        wanted = [other for other in partners if block.group is None or other.group != block.group]
+        if wanted:
+            strip = tiles.strip(block.index)
+            for other in wanted:
+                checkpoint()
+                tile = strip(other.index)
+                side = other.bare if other is block else other.side
+                # Locks are always taken row first, and a row never comes after its column.
+                with block.lock, nullcontext() if side.values is None else other.lock:
+                    backend.select(tile, block.side, side, key)
+        return sum(block.size * other.size for other in partners)
+
+    def tasks() -> Iterator[tuple[_Block, list[_Block]]]:
+        # Band by band. Neighbouring tasks walk in opposite directions, so they seldom wait.
+        step = max(1, min(_TILES_PER_TASK, len(row_blocks) * len(others) // (16 * tiles.threads)))
+        for offset in range(0, len(others), step):
+            for a, block in enumerate(row_blocks):
+                start = offset + a if others is row_blocks else offset
+                if start < len(others):
+                    yield block, others[start : start + step][:: -1 if a % 2 else 1]
+
+    total = len(rows.ids) * len(columns.ids)
+    if others is row_blocks:
+        total = (total + sum(block.size**2 for block in row_blocks)) // 2
+    with progress_bar(progress, "distances", total) as advance:
+        for done in run_tasks(work, tasks(), tiles.threads):
+            advance(done)
+    return [
+        block.side
+        for block in (row_blocks + others if both and others is not row_blocks else row_blocks)
+    ]

@@ -1,4 +1,4 @@
-"""The formulas of the edge-count tests. They run no labellings, and know of no result.
+"""The formulas of the edge-count tests. They run no permutations, and know of no result.
 
 `weights` gives a graph's edges whole weights. `moments` has the exact means and covariances of
 their sums, and `statistics` the five tests of two samples. `corrected` and `crossmatch` are two

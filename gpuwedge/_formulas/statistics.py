@@ -1,7 +1,7 @@
 """The five two-sample statistics: their values, their asymptotic tails, and exact comparisons.
 
 A z-score is irrational, but its signed square is a fraction. That fraction is the statistic's
-*threshold*. It rises with the evidence, so whether one labelling is as extreme as another can be
+*threshold*. It rises with the evidence, so whether one permutation is as extreme as another can be
 decided in integers. A part of a statistic that has no variance counts as 0.
 """
 
@@ -49,7 +49,7 @@ class Statistic(Protocol):
         """Return the statistic as it is reported, for two numbers or two arrays."""
 
     def threshold(self, first: int, second: int) -> Threshold:
-        """Return the exact threshold of one labelling."""
+        """Return the exact threshold of one permutation."""
 
     def region(self, threshold: Threshold) -> Region:
         """Return the counts that reach a threshold."""

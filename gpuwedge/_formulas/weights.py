@@ -17,10 +17,10 @@ from functools import cached_property
 import numpy as np
 
 from gpuwedge._backends.jobs import STEPS_FOR_A_RUN, CountJob, TableJob
-from gpuwedge._backends.permutations import Labelling, PermutationScheme
-from gpuwedge._core.arrays import Host
-from gpuwedge._core.grouped_sums import sum_at
+from gpuwedge._backends.permutations import BitSampling, PermutationScheme
+from gpuwedge._core.arrays import Host, sum_at
 from gpuwedge._graphs.graph import Graph
+from gpuwedge._inputs.design import Design
 
 _LARGEST_DENOMINATOR, _ROUNDING_STEPS, _LARGEST_TOTAL = 2**36, 2**30, 2**52
 _ROUNDOFF = 2.0**-50  # a few operations on float64
@@ -85,7 +85,7 @@ def _terms(weights: Host) -> list[Host]:
 
 
 def count_job(
-    graphs: Sequence[WeightedEdges], unit_of: Host, labelling: Labelling, nested: bool = False
+    graphs: Sequence[WeightedEdges], unit_of: Host, sampling: BitSampling, nested: bool = False
 ) -> CountJob:
     """Return the job that sums each graph in one row of its output."""
     ends, runs, done = [], [], 0
@@ -103,7 +103,7 @@ def count_job(
                 done += size
                 runs.append((done, weight, row))
     first, second = map(np.concatenate, zip(*ends, strict=True))
-    return CountJob(first, second, np.array(runs, np.int64), labelling, nested)
+    return CountJob(first, second, np.array(runs, np.int64), sampling, nested)
 
 
 def group_job(
@@ -111,7 +111,7 @@ def group_job(
 ) -> CountJob | TableJob:
     """Return the job that sums a graph within two groups, or for each pair of more."""
     if scheme.n_groups == 2:
-        return count_job([graph], unit_of, scheme.labelling())
+        return count_job([graph], unit_of, scheme.bit_sampling())
     first, second = graph.between_units(unit_of)
     weights = np.ones(len(first), np.int64) if graph.weights is None else graph.weights
     order, shuffling = np.argsort(weights, kind="stable"), scheme.shuffling()
@@ -152,3 +152,33 @@ def weighted_edges(graph: Graph) -> WeightedEdges:
     if (weights == steps).all():
         return WeightedEdges(edges, graph.n_nodes, None, Fraction(largest))
     return WeightedEdges(edges, graph.n_nodes, weights, unit, rounded=denominator is None)
+
+
+def local_scores(graph: WeightedEdges, design: Design) -> Host:
+    """Return z-scores given each observation's own label; 0 where the null leaves no freedom.
+
+    The other units of each stratum are then a sample without replacement. Edges within a subject
+    are the same under every permutation, and are left out.
+    """
+    in_first, n = design.samples.in_first, len(design.unit_of)
+    node, other = np.concatenate([graph.edges, graph.edges[:, ::-1]]).T
+    weights = np.ones(len(node)) if graph.weights is None else np.tile(graph.weights, 2)
+    apart = design.unit_of[node] != design.unit_of[other]
+    node, other, weights = node[apart], other[apart], weights[apart]
+    observed = np.bincount(node, weights * (in_first[node] == in_first[other]), n)
+    links, link = np.unique(node * design.n_units + design.unit_of[other], return_inverse=True)
+    weight = np.bincount(link, weights)
+    node, unit = np.divmod(links, design.n_units)
+    stratum_of = design.stratum_of
+    cells, cell = np.unique(node * len(design.sizes) + stratum_of[unit], return_inverse=True)
+    total, squares = np.bincount(cell, weight), np.bincount(cell, weight**2)
+    node, stratum = np.divmod(cells, len(design.sizes))
+    home = stratum == stratum_of[design.unit_of[node]]
+    size, firsts = design.sizes[stratum], design.firsts[stratum]
+    alike, size = np.where(in_first[node], firsts, size - firsts) - home, size - home
+    share = alike / size
+    scatter = size * squares - total**2
+    scatter = np.where(scatter > 1e-13 * total**2, scatter, 0) / np.maximum(size - 1, 1)
+    mean = np.bincount(node, share * total, n)
+    variance = np.bincount(node, share * (1 - share) * scatter, n)
+    return np.divide(observed - mean, np.sqrt(variance), out=np.zeros(n), where=variance > 0)

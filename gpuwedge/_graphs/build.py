@@ -6,21 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.order import gather, roughly_sorted
-from gpuwedge._core.progress import advising
+from gpuwedge._core.messages import advising
+from gpuwedge._core.order import Keys, gather, roughly_sorted
 from gpuwedge._core.run import Run, require_memory
-from gpuwedge._core.splitmix import Keys
 from gpuwedge._distances.metrics import METRICS
 from gpuwedge._distances.search import Search
 from gpuwedge._graphs.approximate import Approximation, is_worthwhile
-from gpuwedge._graphs.boruvka import boruvka
-from gpuwedge._graphs.edges import Edges
-from gpuwedge._graphs.graph import Graph, Origin
-from gpuwedge._graphs.knn import knn
+from gpuwedge._graphs.graph import WEIGHTS, Graph, Origin
+from gpuwedge._graphs.knn import knn, nnl
+from gpuwedge._graphs.known import Edges
 from gpuwedge._graphs.matching import check_mdp, mdp
-from gpuwedge._graphs.nnl import nnl
-from gpuwedge._graphs.prim import prim
-from gpuwedge._graphs.weights import WEIGHTS
+from gpuwedge._graphs.trees import boruvka, prim
 from gpuwedge._inputs.options import check_choice, check_count, check_flag
 
 KINDS = ("mst", "knn", "mdp")

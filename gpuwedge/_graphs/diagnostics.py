@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, spans
-from gpuwedge._core.grouped_sums import exact_dot
+from gpuwedge._core.arrays import Host, exact_dot, spans
 
 _EXACT_WORK = 10**8  # edges visited
 _SAMPLE = 1000

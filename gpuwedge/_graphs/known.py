@@ -1,6 +1,6 @@
-"""The edges that neighbour lists have shown so far, and their spanning forests."""
+"""Edges as the algorithms pass them on, and those that neighbour lists have shown so far."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,18 @@ from gpuwedge._core.order import gather, not_after, pair_hash, roughly_sorted, s
 from gpuwedge._core.threads import map_tasks, run_tasks
 from gpuwedge._distances.candidates import LAST_HASH, Candidates
 from gpuwedge._distances.search import Search
-from gpuwedge._graphs.edges import Edges
+
+
+class Edges(NamedTuple):
+    """Distinct edges in any order and direction, with lengths in working units."""
+
+    first: Host
+    second: Host
+    lengths: Host
+    layers: Host
+    reverse_layers: Host | None = None
+    """For neighbours: the rank in the other direction, which is the later one, or 0."""
+
 
 _ENTRIES = 2**16  # of lists, sifted in one task
 

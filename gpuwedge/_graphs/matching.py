@@ -10,12 +10,10 @@ Ties: the nodes are put in a seeded random order first, so nothing after that ca
 import numpy as np
 
 from gpuwedge._core.arrays import Host, spans
-from gpuwedge._core.messages import import_extra
-from gpuwedge._core.order import pair_hash
-from gpuwedge._core.progress import progress_bar
-from gpuwedge._core.splitmix import shuffled
+from gpuwedge._core.messages import import_extra, progress_bar
+from gpuwedge._core.order import pair_hash, shuffled
 from gpuwedge._distances.search import Search
-from gpuwedge._graphs.edges import Edges
+from gpuwedge._graphs.known import Edges
 
 MAX_NODES = 5000
 MAX_PAIRS = 2_100_000  # left after pruning: all pairs of 2,000 observations
@@ -42,7 +40,7 @@ def mdp(search: Search, k: int, progress: bool | None) -> Edges:
     order = shuffled(search.key, n)
     cost = np.pad(search.matrix()[np.ix_(order, order)], (0, n % 2))
     np.fill_diagonal(cost, np.inf)
-    found = []
+    matchings = []
     with progress_bar(progress, "matchings", k) as advance:
         for layer in range(1, k + 1):
             pairs = _best_matching(cost, search.key)
@@ -52,10 +50,10 @@ def mdp(search: Search, k: int, progress: bool | None) -> Edges:
                     f"matching. Use k={layer - 1} or less."
                 )
             i, j = pairs[pairs.max(axis=1) < n].T
-            found.append((order[i], order[j], cost[i, j], np.full(len(i), layer)))
+            matchings.append((order[i], order[j], cost[i, j], np.full(len(i), layer)))
             cost[pairs[:, 0], pairs[:, 1]] = cost[pairs[:, 1], pairs[:, 0]] = np.inf
             advance(1)
-    return Edges(*map(np.concatenate, zip(*found, strict=True)))
+    return Edges(*map(np.concatenate, zip(*matchings, strict=True)))
 
 
 def _prices(cost: Host) -> Host:

@@ -15,7 +15,7 @@ import numpy as np
 from gpuwedge._backends.ordered import segment_sums
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._core.arrays import Array, Host, is_foreign, is_sparse, spans, take_rows
-from gpuwedge._core.spill import roomy_empty
+from gpuwedge._core.files import roomy_empty
 from gpuwedge._inputs.design import Design
 
 ENTRIES = 2**20
@@ -24,7 +24,7 @@ ENTRIES = 2**20
 _LARGEST_BYTE = 127
 
 
-class Units:
+class Blocks:
     """The arrays have a row for each stratum, and a column for each group that is summed."""
 
     def __init__(self, design: Design, scheme: PermutationScheme, budget: float) -> None:
@@ -93,8 +93,8 @@ class Units:
         """Do the same for whole numbers of the rows. ``offsets`` are added to sparse ones."""
         if self.design.has_subjects:
             return self.rounded(self.means(values, offsets))
-        own = self.means(values).T
-        return own.tocsr() if is_sparse(own) else own, np.ones(values.shape[1])
+        of_units = self.means(values).T
+        return of_units.tocsr() if is_sparse(of_units) else of_units, np.ones(values.shape[1])
 
     def many_columns(self, values: Array) -> tuple[Array, Host]:
         """Do `columns` for a large dense array, a few columns at a time. It may be on a GPU."""
@@ -137,8 +137,8 @@ class Units:
         ``weights`` is a ``span`` of rows of a symmetric matrix with an empty diagonal.
         """
         into, stratum = weights @ self.members.T, self.stratum[span]
-        own = into[np.arange(len(stratum)), stratum]
-        return into @ self.share + own[:, None] * (self.inward - self.share)[stratum]
+        into_own = into[np.arange(len(stratum)), stratum]
+        return into @ self.share + into_own[:, None] * (self.inward - self.share)[stratum]
 
 
 def _dense(values: Any) -> Host:

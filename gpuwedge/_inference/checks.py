@@ -62,8 +62,8 @@ def check_test(design: Design, name: str, informative: bool, strengths: Host | N
     if not informative:
         warn(
             f"The graph says nothing about the samples: the {name} statistic is the same under "
-            "every labelling, as on a complete or an empty graph. It is reported as 0 with p = 1. "
-            "Use a smaller k, or another graph.",
+            "every permutation, as on a complete or an empty graph. It is reported as 0 with p = "
+            "1. Use a smaller k, or another graph.",
             DesignWarning,
         )
     elif strengths is not None and (movable := _least_movable(design)) < LEAST_SAMPLE:

@@ -19,9 +19,11 @@ def holm(pvalues: Host) -> Host:
 
 def benjamini_hochberg(pvalues: Host) -> Host:
     """Return q-values. Of those up to a level, that share at most is expected to be false."""
-    order, found = np.argsort(pvalues)[::-1], np.empty(len(pvalues))
-    found[order] = np.minimum.accumulate(pvalues[order] * len(order) / np.arange(len(order), 0, -1))
-    return found
+    order, qvalues = np.argsort(pvalues)[::-1], np.empty(len(pvalues))
+    qvalues[order] = np.minimum.accumulate(
+        pvalues[order] * len(order) / np.arange(len(order), 0, -1)
+    )
+    return qvalues
 
 
 class Combined(NamedTuple):
@@ -37,7 +39,7 @@ def _shares_reaching(values: Host, levels: Host) -> Host:
 
 
 def _evidence(values: Host) -> tuple[Host, Host]:
-    """Return each labelling's p-value, and 1 over that.
+    """Return each permutation's p-value, and 1 over that.
 
     Ranks stop at the floor, where one overwhelming part would tie with any other part's winner.
     So the winner's evidence grows on, by its lead over the runner-up in standard deviations.
@@ -50,24 +52,24 @@ def _evidence(values: Host) -> tuple[Host, Host]:
 
 
 def combine(observed: Host, null: Host, weights: Host, exact: bool) -> Combined:
-    """Combine parts by the weighted sum of their 1 / p, which is ranked among the labellings.
+    """Combine parts by the weighted sum of their 1 / p, which is ranked among the permutations.
 
-    ``null`` has a row for each part. The observed labelling is treated like all the others, so the
-    p-value is exact. An enumeration holds it already.
+    ``null`` has a row for each part. The observed permutation is treated like all the others, so
+    the p-value is exact. An enumeration holds it already.
     """
     place = int(np.abs(null - observed[:, None]).sum(axis=0).argmin()) if exact else 0
-    total, own, found = np.zeros(null.shape[1] + (not exact)), [], []
+    total, observed_evidence, z_and_p = np.zeros(null.shape[1] + (not exact)), [], []
     for value, others, weight in zip(observed, null, weights, strict=True):
         values = others if exact else np.append(value, others)
         if np.ptp(values) <= 1e-10 * np.abs(values).max():  # only rounding varies
             values, others, value = values * 0, others * 0, 0.0
         pvalues, evidence = _evidence(values)
         total += weight * evidence
-        own.append(weight * evidence[place])
+        observed_evidence.append(weight * evidence[place])
         sd = others.std() or values.std()
-        found.append((float((value - others.mean()) / sd) if sd else 0.0, float(pvalues[place])))
-    levels = np.append(own, total[place]) * (1 - 1e-9)
+        z_and_p.append((float((value - others.mean()) / sd) if sd else 0.0, float(pvalues[place])))
+    levels = np.append(observed_evidence, total[place]) * (1 - 1e-9)
     *adjusted, pvalue = _shares_reaching(total, levels).tolist()
-    parts = [(z, p, max(p, allowing)) for (z, p), allowing in zip(found, adjusted, strict=True)]
+    parts = [(z, p, max(p, allowing)) for (z, p), allowing in zip(z_and_p, adjusted, strict=True)]
     best = min(range(len(parts)), key=lambda at: (parts[at][2], parts[at][1], -parts[at][0]))
     return Combined(pvalue, parts, best)

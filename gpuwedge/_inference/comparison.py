@@ -8,19 +8,19 @@ import numpy as np
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Host, groups_of
 from gpuwedge._core.messages import DesignWarning, warn
+from gpuwedge._core.order import Keys
 from gpuwedge._core.run import Run, require_memory
-from gpuwedge._core.splitmix import Keys
 from gpuwedge._core.threads import beside, serial_blas
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.features import Features
 from gpuwedge._distances.search import Search, matrix_search
 from gpuwedge._engine import graph_engine, origin_of
 from gpuwedge._graphs.build import build, near_graph_options
-from gpuwedge._inference.blocks import Units
+from gpuwedge._inference.blocks import Blocks
 from gpuwedge._inference.checks import check_group_count, far_note
 from gpuwedge._inference.combine import benjamini_hochberg, combine, holm
 from gpuwedge._inference.covariates import allowing_for_covariates
-from gpuwedge._inference.dispersion import Summary, near_effect_size, summarise
+from gpuwedge._inference.dispersion import GroupSummary, near_effect_size, summarise
 from gpuwedge._inference.enhancement import Enhanced, check_grid
 from gpuwedge._inference.follow_ups import check_pairs, rows_of_pairs, run_follow_ups
 from gpuwedge._inference.forms import Form, MaxT, permute_forms
@@ -42,16 +42,16 @@ from gpuwedge._inference.maps import (
 )
 from gpuwedge._inference.parts import PARTS, check_parts
 from gpuwedge._inference.scores import Description, Scores, score_features
+from gpuwedge._inputs.design import size_imbalance
 from gpuwedge._inputs.options import check_choice, check_count, check_flag
-from gpuwedge._inputs.subjects import size_imbalance
 from gpuwedge._inputs.transforms import depth_note
-from gpuwedge._permutation.driver import Engine
+from gpuwedge._permutation import Engine
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._study import Study
 
-_COST = 8  # of a labelling on the NumPy back end, against one of an unweighted graph
+_COST = 8  # of a permutation on the NumPy back end, against one of an unweighted graph
 _BYTES_FOR_A_RESAMPLE = 150
-_SECONDS_FOR_A_GROUP = 3e-5  # under one labelling, as measured among 1,500 groups
+_SECONDS_FOR_A_GROUP = 3e-5  # under one permutation, as measured among 1,500 groups
 _OF_FEATURES = "feature_location", "feature_spread"  # these parts are the maps of features too
 
 
@@ -81,16 +81,16 @@ def _equalized(study: Study, wanted: Any) -> Study:
 
 def _measure(
     study: Study, parts: list[str], features: Features | None, approximate: object
-) -> tuple[Geometry, dict[str, Form], Summary, Engine]:
+) -> tuple[Geometry, dict[str, Form], GroupSummary, Engine]:
     """Return the geometry, the forms of the parts that need only distances, and where to go on."""
     data, design, run = study.data, study.design, study.run
-    options, units = near_graph_options(data.n, approximate), _units(study)
-    cost = _COST + (data.d + min(data.n, 1000)) * (units.n_groups - 1) // 100
+    options, blocks = near_graph_options(data.n, approximate), _blocks(study)
+    cost = _COST + (data.d + min(data.n, 1000)) * (blocks.n_groups - 1) // 100
     engine = graph_engine(run, data, options, study.n_resamples, cost)
     origin = origin_of(data, options, run.seed)
 
-    def measure(search: Search, backend: Backend) -> tuple[Geometry, dict[str, Form], Summary]:
-        lengths, near = all_lengths(search, units.budget), search
+    def measure(search: Search, backend: Backend) -> tuple[Geometry, dict[str, Form], GroupSummary]:
+        lengths, near = all_lengths(search, blocks.budget), search
         if lengths is not None:
             near = matrix_search(lengths, search.key, backend, search.report)
         graph = build(near, options, origin, backend, run)
@@ -100,16 +100,16 @@ def _measure(
                 search, run.keys.landmarks, coordinates_stay_on_gpu(design)
             )
         else:
-            distances = all_distances(lengths, run.keys.landmarks, units.budget)
+            distances = all_distances(lengths, run.keys.landmarks, blocks.budget)
         geometry = Geometry(graph, distances)
         of_distances = (name for name in parts if not PARTS[name].needs_features)
-        forms = {name: PARTS[name].form(geometry, units) for name in of_distances}
+        forms = {name: PARTS[name].form(geometry, blocks) for name in of_distances}
         geometry.distances = distances.without_bytes()
         return geometry, forms, summary
 
     def score() -> Scores | None:
         scoring = run.quiet() if engine.is_gpu else run
-        return None if features is None else score_features(features, units, scoring)
+        return None if features is None else score_features(features, blocks, scoring)
 
     # While a GPU measures the distances, the host scores the features.
     with beside(score, at_once=engine.is_gpu) as scores:
@@ -119,17 +119,17 @@ def _measure(
     return geometry, forms, summary, engine
 
 
-def _units(study: Study) -> Units:
-    return Units(study.design, study.scheme, study.run.host_memory)
+def _blocks(study: Study) -> Blocks:
+    return Blocks(study.design, study.scheme, study.run.host_memory)
 
 
-def _neighbourhoods(geometry: Geometry, units: Units, run: Run) -> tuple[MaxT, Host]:
+def _neighbourhoods(geometry: Geometry, blocks: Blocks, run: Run) -> tuple[MaxT, Host]:
     """Return the form of the map of observations, and the neighbourhood of each row."""
     if geometry.distances.lengths is None:
         members, cell_of = cells_of(geometry.graph, Keys.from_key(run.keys.landmarks).blocks)
-        return MaxT.of(units.columns(members)[0], units), cell_of
-    columns = units.many_columns(geometry.distances.closeness.T)[0]
-    return MaxT.of(columns, units), np.arange(len(columns))
+        return MaxT.of(blocks.columns(members)[0], blocks), cell_of
+    columns = blocks.many_columns(geometry.distances.closeness.T)[0]
+    return MaxT.of(columns, blocks), np.arange(len(columns))
 
 
 def _compare_once(study: Study, choices: Choices) -> Comparison:
@@ -141,13 +141,13 @@ def _compare_once(study: Study, choices: Choices) -> Comparison:
         notes += depth_note(study.data.rows, study.design.samples)
     study, balance = allowing_for_covariates(study)
     study = study.resampled(choices.n_resamples, least=1, strict=True)
-    data, design, scheme, units = study.data, study.design, study.scheme, _units(study)
+    data, design, scheme, blocks = study.data, study.design, study.scheme, _blocks(study)
 
     features = None if data.rows is None else Features(data)
     geometry, forms, summary, engine = _measure(study, parts, features, choices.approximate)
     for name in dict.fromkeys([*parts, *(_OF_FEATURES if features else ())]):
-        forms[name] = forms.get(name) or PARTS[name].form(geometry, units)
-    forms["observations"], neighbourhood_of = _neighbourhoods(geometry, units, study.run)
+        forms[name] = forms.get(name) or PARTS[name].form(geometry, blocks)
+    forms["observations"], neighbourhood_of = _neighbourhoods(geometry, blocks, study.run)
     if grid is not None:
         forms["tfce"] = Enhanced(forms["feature_location"], grid)  # type: ignore[arg-type]
     graph, edges, distances = geometry.graph, geometry.edges, geometry.distances
@@ -159,7 +159,7 @@ def _compare_once(study: Study, choices: Choices) -> Comparison:
     description = geometry.scores and geometry.scores.description
     del geometry, distances  # the forms have what they need of these, and all are large
 
-    permuted = permute_forms(forms, units, engine)
+    permuted = permute_forms(forms, blocks, engine)
     observed = np.array([permuted.observed[name] for name in parts])
     null = np.stack([permuted.null[name] for name in parts])
     combined = combine(observed, null, np.array([PARTS[a].weight for a in parts]), scheme.exact)
@@ -249,7 +249,7 @@ def run_comparison(study: Study, choices: Choices) -> Comparison:
         result = _compare_once(study, choices)
     rows = rows_of_pairs(samples, pairs)
     of_pairs, notes = _follow_ups(study, "pair", rows, replace(choices, pairs=None))
-    by = study.factors.get("by")
+    by = study.columns.get("by")
     rows = {} if by is None else {by.values[code]: rows for code, rows in groups_of(by.codes)}
     of_subsets, more = _follow_ups(study, "subset", rows, replace(choices, pairs=pairs or None))
     notes = [*result._notes, *notes, *more]

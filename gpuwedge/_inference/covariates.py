@@ -14,20 +14,19 @@ The propensities are estimated, so the test is approximate.
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host, groups_of
+from gpuwedge._core.files import roomy_empty
 from gpuwedge._core.messages import DesignWarning, counted, listing, warn, warn_of_time
-from gpuwedge._core.spill import roomy_empty
-from gpuwedge._core.splitmix import word
+from gpuwedge._core.order import word
 from gpuwedge._distances.features import Features
-from gpuwedge._inference.blocks import Units
-from gpuwedge._inputs.columns import COVARIATE
+from gpuwedge._inference.blocks import Blocks
 from gpuwedge._inputs.design import Design, with_strata
 from gpuwedge._inputs.labels import Factor
+from gpuwedge._inputs.roles import covariates_of
 from gpuwedge._study import Study
 
 _RUN = 5  # units in a stratum, for each group
@@ -48,17 +47,13 @@ class Balance(NamedTuple):
     """For each covariate, before and within the strata."""
 
 
-def _is_numeric(factor: Factor) -> bool:
-    return not factor.categorical and all(isinstance(value, Real) for value in factor.values)
-
-
 def _columns(name: str, factor: Factor, design: Design) -> Host:
     """Return a covariate's numbers, or a column for each of its categories."""
     codes, values, labels = factor.codes, factor.values, design.samples.codes
     if len(values) == 1:
         warn(f"The covariate {name!r} is constant, so it was left out.", DesignWarning)
         return np.empty((len(codes), 0))
-    numeric = _is_numeric(factor)
+    numeric = not factor.categorical
     few = len(values) <= len(design.samples.names) or (
         not numeric and 2 * len(values) <= len(codes)
     )
@@ -70,34 +65,25 @@ def _columns(name: str, factor: Factor, design: Design) -> Host:
         )
     if numeric:
         numbers = np.array(values, np.float64)
-        if not np.isfinite(numbers).all():
-            raise ValueError(f"The covariate {name!r} has a value that is not finite.")
         return (numbers / np.abs(numbers).max())[codes, None]
     if 2 * len(values) > len(codes):
         raise ValueError(
-            f"The covariate {name!r} has {len(values):,} different values that are not all "
-            f"numbers, such as {listing([a for a in values if not _is_number(a)] or values, 3)}. "
-            "As categories they would leave nothing to compare. Make them numbers, or leave it out."
+            f"The covariate {name!r} has {len(values):,} different values that are no numbers, "
+            f"such "
+            f"as {listing(values, 3)}. As categories they would leave nothing to compare. Make "
+            "them numbers, or leave it out."
         )
     return 1.0 * (codes[:, None] == np.arange(len(values)))
 
 
-def _is_number(value: object) -> bool:
-    try:
-        float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
-def _terms(columns: Host, units: Units) -> Host:
+def _terms(columns: Host, blocks: Blocks) -> Host:
     """Return each column and its square; and with many units, its bends at some quantiles."""
     sds = columns.std(axis=0)
     z = (columns - columns.mean(axis=0))[:, sds > 0] / sds[sds > 0]
     curved = z[:, np.array([len(np.unique(column)) > 2 for column in z.T], bool)]
-    knots = min(_MOST_KNOTS, units.size // (_UNITS_FOR_A_KNOT * max(curved.shape[1], 1)))
+    knots = min(_MOST_KNOTS, blocks.size // (_UNITS_FOR_A_KNOT * max(curved.shape[1], 1)))
     quantiles = np.quantile(curved, np.arange(1, knots + 1) / (knots + 1), axis=0)
-    terms = units.centred(np.hstack([z, curved**2, *(np.abs(curved - at) for at in quantiles)]))
+    terms = blocks.centred(np.hstack([z, curved**2, *(np.abs(curved - at) for at in quantiles)]))
     sds = terms.std(axis=0)
     return terms[:, sds > 1e-9] / sds[sds > 1e-9]
 
@@ -118,11 +104,11 @@ def _log_odds(terms: Host, member: Host, shares: Host) -> Host:
 
 def _runs(scores: Host, members: Host, size: int, key: np.uint64) -> list[Host]:
     """Halve some units along their scores' main direction, until runs of ``size`` are left."""
-    number, own = len(members) // size, scores[members]
-    if number < 2 or not np.ptp(own, axis=0).any():
+    number, of_members = len(members) // size, scores[members]
+    if number < 2 or not np.ptp(of_members, axis=0).any():
         return [members]
-    own = own - own.mean(axis=0)
-    along = (own * np.linalg.eigh(own.T @ own)[1][:, -1]).sum(axis=1)
+    of_members = of_members - of_members.mean(axis=0)
+    along = (of_members * np.linalg.eigh(of_members.T @ of_members)[1][:, -1]).sum(axis=1)
     order = np.lexsort((word(key, members), along))  # the rows' order may follow the labels
     cut = number // 2 * len(members) // number
     if len(changes := np.flatnonzero(np.diff(along[order])) + 1):  # equal units stay together
@@ -164,66 +150,68 @@ def _check_overlap(design: Design, strata: Design, names: list[str]) -> int:
     return rows
 
 
-def _check_time(covariates: Mapping[str, Factor], units: Units) -> None:
+def _check_time(covariates: Mapping[str, Factor], blocks: Blocks) -> None:
     """Each category is a term of the logistic regressions, whose time grows with their square."""
-    sizes = {
-        name: len(factor.values) for name, factor in covariates.items() if not _is_numeric(factor)
-    }
-    if sizes and 2 * (terms := sum(sizes.values())) <= len(units.design.unit_of):
-        products = _NEWTON_STEPS * units.n_groups * terms**2 * (units.size + terms)
+    sizes = {name: len(factor.values) for name, factor in covariates.items() if factor.categorical}
+    if sizes and 2 * (terms := sum(sizes.values())) <= len(blocks.design.unit_of):
+        products = _NEWTON_STEPS * blocks.n_groups * terms**2 * (blocks.size + terms)
         work = f"Allowing for the {terms:,} categories of {listing(sizes)}"
         warn_of_time(work, products / _PRODUCTS_A_SECOND, "As strata they cost nothing.")
 
 
 def stratify(
-    covariates: Mapping[str, Factor], units: Units, key: np.uint64
+    covariates: Mapping[str, Factor], blocks: Blocks, key: np.uint64
 ) -> tuple[Design, Host, Balance]:
     """Return the design with its small strata, the terms to adjust for, and the balance."""
-    design = units.design
-    _check_time(covariates, units)
+    design = blocks.design
+    _check_time(covariates, blocks)
     of_rows = {name: _columns(name, factor, design) for name, factor in covariates.items()}
-    columns = {name: units.means(own) for name, own in of_rows.items()}
-    terms = _terms(np.hstack(list(columns.values())), units)
-    members = design.group_of_unit[:, None] == np.arange(units.share.shape[1])
-    shares = units.share[units.stratum]
+    columns = {name: blocks.means(of_rows_column) for name, of_rows_column in of_rows.items()}
+    terms = _terms(np.hstack(list(columns.values())), blocks)
+    members = design.group_of_unit[:, None] == np.arange(blocks.share.shape[1])
+    shares = blocks.share[blocks.stratum]
     scores = np.column_stack(
         [_log_odds(terms, *pair) for pair in zip(members.T, shares.T, strict=True)]
     )
-    run_of = np.empty(units.size, np.int64)
-    for _, own in groups_of(units.stratum):
-        for run in _runs(scores.round(9), own, _RUN * units.n_groups, key):
+    run_of = np.empty(blocks.size, np.int64)
+    for _, of_rows_column in groups_of(blocks.stratum):
+        for run in _runs(scores.round(9), of_rows_column, _RUN * blocks.n_groups, key):
             run_of[run] = run[0]
     strata = with_strata(design, run_of[design.unit_of])
     mixed_rows, leaders = (
         _check_overlap(design, strata, list(columns)),
-        np.empty(units.size, np.int64),
+        np.empty(blocks.size, np.int64),
     )
     leaders[strata.unit_of] = design.unit_of
     plain = with_strata(design, 0 * design.unit_of)
-    before = np.empty(units.size, np.int64)
+    before = np.empty(blocks.size, np.int64)
     before[plain.unit_of] = design.unit_of
     imbalance = {
-        name: (_imbalance(own[before], plain), _imbalance(own[leaders], strata))
-        for name, own in columns.items()
+        name: (
+            _imbalance(of_rows_column[before], plain),
+            _imbalance(of_rows_column[leaders], strata),
+        )
+        for name, of_rows_column in columns.items()
+        if of_rows_column.size
     }
     return strata, terms, Balance(mixed_rows, imbalance)
 
 
-def adjusted(features: Features, terms: Host, units: Units, standardize: bool) -> Host:
+def adjusted(features: Features, terms: Host, blocks: Blocks, standardize: bool) -> Host:
     """Return the features, less the share of the covariates' fit that stands above the noise."""
     from scipy.special import chdtri
 
     left, sizes, _ = np.linalg.svd(terms, full_matrices=False)
     directions = left[:, sizes > 1e-8 * sizes.max(initial=0)]  # collinear terms add none
     rank = directions.shape[1]
-    free = max(units.size - len(units.share) - rank, 1)
+    free = max(blocks.size - len(blocks.share) - rank, 1)
     fits, noise, scales = (
         np.empty((rank, features.size)),
         np.empty(features.size),
         np.ones(features.size),
     )
     for span in features.blocks():
-        block = units.centred(units.means(features.dense(span)))
+        block = blocks.centred(blocks.means(features.dense(span)))
         fits[:, span] = directions.T @ block
         squares = np.square(block).sum(axis=0)
         noise[span] = np.maximum(squares - np.square(fits[:, span]).sum(axis=0), 0) / free
@@ -235,24 +223,22 @@ def adjusted(features: Features, terms: Host, units: Units, standardize: bool) -
     energies, axes = np.linalg.eigh((kept / scales) @ (kept / scales).T)
     shares = np.sqrt(np.minimum(1, (noise / scales**2).sum() / np.maximum(energies, 1e-300)))
     removed = fits - (axes * shares) @ axes.T @ kept
-    of_rows, found = (
-        directions[units.design.unit_of],
+    of_rows, adjusted_values = (
+        directions[blocks.design.unit_of],
         roomy_empty((features.n, features.size), np.float64),
     )
     for span in features.blocks():
-        found[:, span] = features.dense(span) - of_rows @ removed[:, span]
-    return found
+        adjusted_values[:, span] = features.dense(span) - of_rows @ removed[:, span]
+    return adjusted_values
 
 
 def allowing_for_covariates(study: Study) -> tuple[Study, Balance | None]:
     """Return the study with small strata and adjusted data, and how those strata came out."""
-    given = {
-        a.removeprefix(COVARIATE): b for a, b in study.factors.items() if a.startswith(COVARIATE)
-    }
+    given = covariates_of(study.columns)
     if not given:
         return study, None
-    data, units = study.data, Units(study.design, study.scheme, math.inf)
-    design, terms, balance = stratify(given, units, study.run.keys.thinning)
+    data, blocks = study.data, Blocks(study.design, study.scheme, math.inf)
+    design, terms, balance = stratify(given, blocks, study.run.keys.thinning)
     study = replace(study, design=design)
     too_large = data.rows is not None and data.rows.is_sparse and data.n * data.d > _MOST_MADE_DENSE
     if data.name not in _ADJUSTABLE or too_large:
@@ -265,7 +251,7 @@ def allowing_for_covariates(study: Study) -> tuple[Study, Balance | None]:
             "seuclidean",
             "mahalanobis",
         )
-        values = adjusted(features, terms, units, scaled)
+        values = adjusted(features, terms, blocks, scaled)
         study = replace(
             study, source=data.with_values(values, data.standardize and not features.rescaled)
         )

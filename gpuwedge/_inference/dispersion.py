@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuwedge._core.arrays import Host, groups_of, spans
-from gpuwedge._core.splitmix import shuffled
+from gpuwedge._core.order import shuffled
 from gpuwedge._distances.search import Search
 from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inputs.design import Design
@@ -18,14 +18,14 @@ _SAMPLED, _FEWEST = 2000, 3  # rows in all, and of one group
 _ROWS_AT_ONCE = 128
 
 
-class Summary(NamedTuple):
+class GroupSummary(NamedTuple):
     dispersions: tuple[tuple[float, float], ...]
     """Each group's, with its standard error."""
     r_squared: float
     """The groups' share of the summed squared distances, as in PERMANOVA."""
 
 
-def summarise(search: Search, lengths: Host | None, codes: Host, key: np.uint64) -> Summary:
+def summarise(search: Search, lengths: Host | None, codes: Host, key: np.uint64) -> GroupSummary:
     """Describe the groups. ``lengths`` is all of them, if they are held."""
     sizes = np.bincount(codes)
     if lengths is None:
@@ -40,13 +40,15 @@ def summarise(search: Search, lengths: Host | None, codes: Host, key: np.uint64)
         block = lengths[span] / unit
         sums[span] = block.sum(axis=1, where=codes[span, None] == codes)
         squares += members[span].T @ (block * block @ members)
-    means, found = sums / (used[codes] - 1), []
+    means, dispersions = sums / (used[codes] - 1), []
     for _, own in groups_of(codes):
         error = 2 * means[own].std() / np.sqrt(len(own))  # of a mean over pairs
-        found.append(tuple(search.report(np.array([means[own].mean(), error]) * unit).tolist()))
+        dispersions.append(
+            tuple(search.report(np.array([means[own].mean(), error]) * unit).tolist())
+        )
     squares *= _pairs(sizes) / _pairs(used)
     total, within = squares.sum() / sizes.sum(), (squares.diagonal() / sizes).sum()
-    return Summary(tuple(found), float(1 - within / total) if total else 0.0)
+    return GroupSummary(tuple(dispersions), float(1 - within / total) if total else 0.0)
 
 
 def _pairs(sizes: Host) -> Host:

@@ -1,7 +1,7 @@
 """Threshold-free cluster enhancement (Smith and Nichols, 2009), by the `tfce` package.
 
 It lifts each voxel's z-score by the support of its neighbours. The package runs on the CPU, so the
-z-scores come to the host, a few labellings at a time.
+z-scores come to the host, a few permutations at a time.
 """
 
 from collections.abc import Callable
@@ -71,11 +71,11 @@ class Enhanced:
         assert steps is not None
 
         def statistic(batch: Batch) -> tuple[Host, Host]:
-            hits = np.zeros((3, len(steps.order)), np.int64)
+            exceedances = np.zeros((3, len(steps.order)), np.int64)
             for some in spans(batch.size, _MAPS_AT_ONCE):
                 scores = np.abs(enhanced(batch.take(some))[steps.order])
                 blocks = ((span, scores[span]) for span in spans(len(scores), 4096))
-                hits += step_down(blocks, steps.thresholds, steps.first_pooled)[1]
-            return np.zeros(batch.size), hits
+                exceedances += step_down(blocks, steps.thresholds, steps.first_pooled)[1]
+            return np.zeros(batch.size), exceedances
 
         return statistic

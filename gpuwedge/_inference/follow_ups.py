@@ -7,8 +7,15 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from gpuwedge._core.arrays import Host, groups_of
-from gpuwedge._core.messages import ALPHA, DesignWarning, counted, holding_warnings, listing, warn
-from gpuwedge._core.progress import progress_bar
+from gpuwedge._core.messages import (
+    ALPHA,
+    DesignWarning,
+    counted,
+    holding_warnings,
+    listing,
+    progress_bar,
+    warn,
+)
 from gpuwedge._inputs.labels import Samples
 
 Result = TypeVar("Result")

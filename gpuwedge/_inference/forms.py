@@ -38,27 +38,26 @@ from gpuwedge._core.arrays import (
     spans,
     to_host,
 )
-from gpuwedge._core.spill import roomy_empty
+from gpuwedge._core.files import roomy_empty
 from gpuwedge._formulas.weights import WeightedEdges, group_job
-from gpuwedge._inference.blocks import ENTRIES, Units
+from gpuwedge._inference.blocks import ENTRIES, Blocks
 from gpuwedge._inference.combine import benjamini_hochberg
-from gpuwedge._permutation.driver import Engine, permutation_test
-from gpuwedge._permutation.tails import TailCounter
+from gpuwedge._permutation import Engine, TailCounter, permutation_test
 
 _COORDINATES = 256  # that are summed at a time, in a fixed order
 _TIE = 1e-5  # scores this close count as equal: float32 rounds each a few times
 _POOLED = 500  # the strongest column in so many is compared with the pooled null
 
 Bound = Callable[[Batch], tuple[Array, Array | None]]
-"""Gives the statistic under each labelling of a batch, and for a map its exceedances."""
+"""Gives the statistic under each permutation of a batch, and for a map its exceedances."""
 
 
 class Form(Protocol):
-    """A statistic that can be computed for a batch of labellings."""
+    """A statistic that can be computed for a batch of permutations."""
 
     @property
     def entries(self) -> int:
-        """The products that one labelling takes, for each regressor."""
+        """The products that one permutation takes, for each regressor."""
 
     def bind(self, backend: Backend) -> Bound: ...
 
@@ -73,10 +72,10 @@ class _Projection:
     """What each group's sum of pairs counts for."""
 
     @classmethod
-    def of(cls, slopes: Host, units: Units) -> "_Projection":
-        weights = units.weights if len(units.weights) > 1 else np.ones(1)
+    def of(cls, slopes: Host, blocks: Blocks) -> "_Projection":
+        weights = blocks.weights if len(blocks.weights) > 1 else np.ones(1)
         values = slopes * weights
-        largest = min(LARGEST_OWN_VALUE, 2**52 // (len(values) * units.largest**2))
+        largest = min(LARGEST_OWN_VALUE, 2**52 // (len(values) * blocks.largest**2))
         step = 2.0 ** int(np.frexp(np.abs(values).max() / largest)[1])
         return cls(np.rint(values / step), step, weights)
 
@@ -103,34 +102,34 @@ class QuadraticForm:
     entries: int
 
     @classmethod
-    def of_graph(cls, graph: WeightedEdges, units: Units) -> "QuadraticForm":
+    def of_graph(cls, graph: WeightedEdges, blocks: Blocks) -> "QuadraticForm":
         from scipy import sparse
 
         weights = np.ones(len(graph.edges)) if graph.weights is None else graph.weights * 1.0
-        ends = graph.between_units(units.design.unit_of)
-        upper = sparse.csr_array((weights, ends), shape=(units.size, units.size))
+        ends = graph.between_units(blocks.design.unit_of)
+        upper = sparse.csr_array((weights, ends), shape=(blocks.size, blocks.size))
         loops = upper.diagonal()  # a subject's own edges are always within its group
         upper = sparse.triu(upper, 1, "csr")
-        projection = _Projection.of(units.slopes(upper + upper.T) + loops[:, None], units)
-        job = group_job(graph, units.design.unit_of, units.scheme)
-        return cls(job, projection, job.steps // len(units.weights))
+        projection = _Projection.of(blocks.slopes(upper + upper.T) + loops[:, None], blocks)
+        job = group_job(graph, blocks.design.unit_of, blocks.scheme)
+        return cls(job, projection, job.steps // len(blocks.weights))
 
     @classmethod
-    def of_matrix(cls, weights: Host, units: Units) -> "QuadraticForm":
+    def of_matrix(cls, weights: Host, blocks: Blocks) -> "QuadraticForm":
         """Round a symmetric matrix of the units, which is changed. Its diagonal is ignored."""
         np.fill_diagonal(weights, 0)
-        scale, stretches = _largest(weights), list(spans(units.size, ENTRIES // units.size))
+        scale, stretches = _largest(weights), list(spans(blocks.size, ENTRIES // blocks.size))
         for matrix in (weights, weights.T):  # centring first leaves the digits to what matters
             for span in stretches:
-                matrix[:, span] = units.centred(matrix[:, span])
+                matrix[:, span] = blocks.centred(matrix[:, span])
         np.fill_diagonal(weights, 0)
         largest = _largest(weights)
         weights *= LARGEST_ENTRY / largest if largest > 1e-9 * scale else 0
-        lower = roomy_empty(weights.shape, np.int16, units.budget)
+        lower = roomy_empty(weights.shape, np.int16, blocks.budget)
         for span in stretches:
             lower[span] = np.tril(np.rint(weights[span]).astype(np.int16), span.start)
-        slopes = [units.slopes(lower[span] + lower[:, span].T, span) for span in stretches]
-        return cls(lower, _Projection.of(np.concatenate(slopes), units), lower.size // 2)
+        slopes = [blocks.slopes(lower[span] + lower[:, span].T, span) for span in stretches]
+        return cls(lower, _Projection.of(np.concatenate(slopes), blocks), lower.size // 2)
 
     def bind(self, backend: Backend) -> Bound:
         return self.projection.bind(backend, backend.quadratic_form(self.pairs))
@@ -150,16 +149,16 @@ class LowRankForm:
     projection: _Projection
 
     @classmethod
-    def of(cls, columns: Array, weights: Host, units: Units) -> "LowRankForm":
+    def of(cls, columns: Array, weights: Host, blocks: Blocks) -> "LowRankForm":
         """``weights`` has what each column's squares count for."""
         put, lengths = partial(asarray_like, like=columns), 0.0
-        stratum = put(units.stratum) if len(units.share) > 1 else slice(None)
-        for span in spans(len(columns), ENTRIES // units.size):
+        stratum = put(blocks.stratum) if len(blocks.share) > 1 else slice(None)
+        for span in spans(len(columns), ENTRIES // blocks.size):
             gaps = columns[span].astype(np.float64)
-            gaps -= put(units.totals(gaps) / units.design.sizes)[:, stratum]
+            gaps -= put(blocks.totals(gaps) / blocks.design.sizes)[:, stratum]
             lengths = ordered_sum(gaps * gaps * put(weights[span, None])) + lengths
-        slopes = np.reshape(to_host(lengths), (-1, 1)) * (1 - 2 * units.inward)[units.stratum]
-        return cls(columns, units.moments(columns)[0], weights, _Projection.of(slopes, units))
+        slopes = np.reshape(to_host(lengths), (-1, 1)) * (1 - 2 * blocks.inward)[blocks.stratum]
+        return cls(columns, blocks.moments(columns)[0], weights, _Projection.of(slopes, blocks))
 
     @property
     def entries(self) -> int:
@@ -193,7 +192,7 @@ class StepDown:
     """P-values for many columns, which allow for their number (Westfall and Young, 1993).
 
     Columns are taken from the weakest observed score to the strongest. A column's familywise count
-    is that of the labellings in which it, or any weaker one, reaches its observed score.
+    is that of the permutations in which it, or any weaker one, reaches its observed score.
 
     A column's own p-value cannot fall below 1 / (B + 1), which is too coarse for q-values over many
     columns. Where it sits at that floor, the q-value uses the null pooled over all columns instead.
@@ -215,16 +214,16 @@ class StepDown:
     def first_pooled(self) -> int:
         return max(0, len(self.order) - len(self.order) // _POOLED - 20)
 
-    def values(self, hits: Host, scheme: PermutationScheme) -> MapValues:
-        """Turn the exceedances of all labellings into p-values. See `RankedColumns`."""
-        (own, familywise, pooled), size = hits.reshape(3, -1), len(self.order)
-        pvalues = scheme.pvalue(own)
+    def values(self, exceedances: Host, scheme: PermutationScheme) -> MapValues:
+        """Turn the exceedances of all permutations into p-values. See `RankedColumns`."""
+        (individual, familywise, pooled), size = exceedances.reshape(3, -1), len(self.order)
+        pvalues = scheme.pvalue(individual)
         adjusted = np.maximum.accumulate(scheme.pvalue(familywise)[::-1])[::-1]
 
-        extra = 0 if scheme.exact else 1  # an enumeration holds the observed labelling already
+        extra = 0 if scheme.exact else 1  # an enumeration holds the observed permutation already
         reaching = size - np.searchsorted(self.thresholds, self.thresholds * (1 - 2 * _TIE))
         of_pool = (pooled + extra * reaching) / (size * (scheme.size + extra))
-        at_floor = (own + extra <= 1 + scheme.exact) & (np.arange(size) >= self.first_pooled)
+        at_floor = (individual + extra <= 1 + scheme.exact) & (np.arange(size) >= self.first_pooled)
         at_floor &= self.thresholds[self.first_pooled] > 0
         qvalues = benjamini_hochberg(np.where(at_floor, np.minimum(pvalues, of_pool), pvalues))
         back = np.argsort(self.order)
@@ -242,19 +241,19 @@ class MaxT:
     steps: StepDown | None = None
 
     @classmethod
-    def of(cls, columns: Any, units: Units) -> "MaxT":
-        means, variances = units.moments(columns)
+    def of(cls, columns: Any, blocks: Blocks) -> "MaxT":
+        means, variances = blocks.moments(columns)
         scales = np.divide(
-            units.mean_score, variances, out=np.zeros(len(means)), where=variances > 0
+            blocks.mean_score, variances, out=np.zeros(len(means)), where=variances > 0
         )
-        return cls(columns, means, scales, units.weights)
+        return cls(columns, means, scales, blocks.weights)
 
     @property
     def entries(self) -> int:
         return self.columns.size + 20 * self.columns.shape[0]
 
     def sums(self, backend: Backend) -> Callable[[Batch], Host]:
-        """Return the function that brings all columns' sums to the host, for a few labellings."""
+        """Return the function that brings all columns' sums to the host, for a few permutations."""
         column_sums, n_columns = backend.column_sums(self.columns), self.columns.shape[0]
 
         def sums(batch: Batch) -> Host:
@@ -288,8 +287,8 @@ class MaxT:
         max_t = backend.max_t(ranked)
 
         def statistic(batch: Batch) -> tuple[Array, Array]:
-            maxima, hits = max_t(batch)
-            return backend.roots(cast(maxima, "float64")), hits
+            maxima, exceedances = max_t(batch)
+            return backend.roots(cast(maxima, "float64")), exceedances
 
         return statistic
 
@@ -317,8 +316,10 @@ class _AllForms:
 
         def count(batch: Batch, *_: int) -> tuple[Host, Host]:
             statistics, of_maps = zip(*(statistic(batch) for statistic in bound), strict=True)
-            hits = [counts.ravel() for counts in of_maps if counts is not None]
-            return _gathered(hits, backend), _gathered(statistics, backend).reshape(len(bound), -1)
+            exceedances = [counts.ravel() for counts in of_maps if counts is not None]
+            return _gathered(exceedances, backend), _gathered(statistics, backend).reshape(
+                len(bound), -1
+            )
 
         return count
 
@@ -331,24 +332,24 @@ def _gathered(arrays: Sequence[Array], backend: Backend) -> Host:
 
 
 class Permuted(NamedTuple):
-    """For each form by its name: the observed statistic, those of the labellings, and any map."""
+    """For each form by its name: the observed statistic, those of the permutations, and any map."""
 
     observed: dict[str, float]
     null: dict[str, Host]
     maps: dict[str, MapValues]
 
 
-def permute_forms(forms: dict[str, Any], units: Units, engine: Engine) -> Permuted:
+def permute_forms(forms: dict[str, Any], blocks: Blocks, engine: Engine) -> Permuted:
     """Compute each form under the true labels and under the scheme's. One at least is a map.
 
     A map's form is replaced in ``forms`` by its ranked copy, so that not both are held.
     """
-    scheme, labels = units.scheme, Batch.observed(units.design.group_of_unit, units.n_groups)
+    scheme, labels = blocks.scheme, Batch.observed(blocks.design.group_of_unit, blocks.n_groups)
 
     def observe(backend: Backend) -> dict[str, float]:
         statistics = {}
         for name, form in forms.items():
-            # All back ends give the same bits, and one labelling is not worth an upload.
+            # All back ends give the same bits, and one permutation is not worth an upload.
             on_gpu = is_foreign(getattr(form, "columns", None))
             place = backend if on_gpu else backend.host
             batch = replace(labels, labels=backend.put(labels.labels)) if on_gpu else labels
@@ -360,10 +361,12 @@ def permute_forms(forms: dict[str, Any], units: Units, engine: Engine) -> Permut
     observed = engine.on_backend(observe)
     steps = {name: form.steps for name, form in forms.items() if hasattr(form, "steps")}
     sizes = [3 * len(step_down.order) for step_down in steps.values()]
-    job = BatchJob(scheme, len(units.weights) * sum(form.entries for form in forms.values()))
+    job = BatchJob(scheme, len(blocks.weights) * sum(form.entries for form in forms.values()))
     tails = _AllForms(tuple(forms.values()), scheme.size, sum(sizes))
     null = permutation_test(job, tails, scheme, engine)
     assert null.kept is not None
-    of_maps = zip(steps.items(), np.split(null.hits, np.cumsum(sizes)[:-1]), strict=True)
-    maps = {name: step_down.values(hits, scheme) for (name, step_down), hits in of_maps}
+    of_maps = zip(steps.items(), np.split(null.exceedances, np.cumsum(sizes)[:-1]), strict=True)
+    maps = {
+        name: step_down.values(exceedances, scheme) for (name, step_down), exceedances in of_maps
+    }
     return Permuted(observed, dict(zip(forms, null.kept, strict=True)), maps)

@@ -12,11 +12,16 @@ import numpy as np
 
 from gpuwedge._backends.ordered import row_sums
 from gpuwedge._core.arrays import Array, Host, asarray_like, is_foreign, spans, to_host
-from gpuwedge._core.order import pair_hash
-from gpuwedge._core.spill import roomy_empty
-from gpuwedge._core.splitmix import shuffled
-from gpuwedge._distances.far import cap, far_rows, from_centre
-from gpuwedge._distances.landmarks import MOST_LANDMARKS, Embedding, Plane
+from gpuwedge._core.files import roomy_empty
+from gpuwedge._core.order import pair_hash, shuffled
+from gpuwedge._distances.landmarks import (
+    MOST_LANDMARKS,
+    Embedding,
+    Plane,
+    cap,
+    far_rows,
+    from_centre,
+)
 from gpuwedge._distances.search import Search
 from gpuwedge._formulas.weights import WeightedEdges, weighted_edges
 from gpuwedge._graphs.graph import Graph
@@ -73,9 +78,9 @@ def closeness_weights(lengths: Array, k: int) -> Array:
     is_last = lengths == values[:, -1:]
     beyond = starts[:, -1:] + np.count_nonzero(is_last, axis=1, keepdims=True)
     sizes = np.where(stops == k, beyond, stops) - starts
-    own = np.rint((below[stops] - below[starts]) / sizes).astype(np.int8)
-    weights = is_last * own[:, -1:]
-    np.put_along_axis(weights, nearest, own, 1)
+    shared_weights = np.rint((below[stops] - below[starts]) / sizes).astype(np.int8)
+    weights = is_last * shared_weights[:, -1:]
+    np.put_along_axis(weights, nearest, shared_weights, 1)
     return weights
 
 
@@ -125,7 +130,7 @@ class Distances(NamedTuple):
     step_sizes: Host | None
     closeness: Array
     """Rank weights on the nearest rows, itself included; or else on the nearest landmarks."""
-    remoteness: Host
+    mean_distances: Host
     places: Host
     """Two coordinates for a picture."""
     far: Host
@@ -170,10 +175,10 @@ class _Digest:
 
     def __call__(self, lengths: Array) -> tuple[Array, ...]:
         unit = self.embedding.unit
-        remoteness, capped = row_sums(lengths / unit), np.minimum(lengths, _FAR * unit)
+        mean_distances, capped = row_sums(lengths / unit), np.minimum(lengths, _FAR * unit)
         steps = np.rint(self.embedding(capped) / self.step_sizes).clip(-_STEPS, _STEPS)
         closeness = closeness_weights(lengths, self.nearest)
-        return steps.astype(np.int8), closeness, remoteness, self.plane(capped)
+        return steps.astype(np.int8), closeness, mean_distances, self.plane(capped)
 
 
 def landmark_distances(search: Search, key: np.uint64, stay: bool) -> Distances:
@@ -183,9 +188,9 @@ def landmark_distances(search: Search, key: np.uint64, stay: bool) -> Distances:
     plane = Plane.fit(search.among(landmarks))
     digest = _Digest(embedding, plane, nearest, 1.5 * embedding.extents / _STEPS)
     coordinates, closeness, *small = search.to_landmarks(landmarks, digest, stay)
-    remoteness, places = map(to_host, small)
-    far = far_rows(remoteness, _NAMED)
-    return Distances(None, coordinates, digest.step_sizes, closeness, remoteness, places, far)
+    mean_distances, places = map(to_host, small)
+    far = far_rows(mean_distances, _NAMED)
+    return Distances(None, coordinates, digest.step_sizes, closeness, mean_distances, places, far)
 
 
 @dataclass

@@ -17,14 +17,13 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._formulas import statistics
-from gpuwedge._formulas.corrected import corrected_pvalue
 from gpuwedge._formulas.moments import Moments
-from gpuwedge._formulas.moments.higher import HigherMoments
+from gpuwedge._formulas.tails import HigherMoments, corrected_pvalue
 from gpuwedge._formulas.weights import weighted_edges
 from gpuwedge._inference.two_samples import Choice, FiveTests
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.labels import Samples
-from gpuwedge._results import edge_count, outcome
+from gpuwedge._results import base, edge_count
 
 
 def register() -> None:
@@ -97,7 +96,7 @@ class Outcome:
             higher = HigherMoments(old._edges, old._degrees, *old._sizes)
             corrected = partial(corrected_pvalue, higher, form, values[0])
         null = None if kept is None else partial(form.values, *kept)
-        _become(self, outcome.Outcome(*values, null, corrected))
+        _become(self, base.Outcome(*values, null, corrected))
         vars(self)["_old_state"] = state  # for the result around it
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._core.arrays import Host, groups_of
 from gpuwedge._core.messages import ALPHA
-from gpuwedge._core.splitmix import shuffled
+from gpuwedge._core.order import shuffled
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.features import Features
 from gpuwedge._inference.forms import MapValues
@@ -112,5 +112,5 @@ def ceiling_note(observed: float, null: Host, scheme: PermutationScheme) -> tupl
         return ()
     return (
         f"No feature's adjusted p-value could be below {least:.2g} here: that share of the "
-        "relabellings takes some feature as far as any goes. That needs more subjects or rows.",
+        "permutations takes some feature as far as any goes. That needs more subjects or rows.",
     )

@@ -1,9 +1,9 @@
 """Location and spread, at a near and a wide scale, under one p-value.
 
 Each of the four *parts* is a z-score. They cannot be compared as they are, because some have far
-heavier tails than others. So a *pilot* run of other labellings measures each one's skewness, which
-turns a z-score into a rough p-value. The test's statistic is the least of those. The pilot never
-sees the observed labels, so the permutation p-value is exact however rough it is.
+heavier tails than others. So a *pilot* run of other permutations measures each one's skewness,
+which turns a z-score into a rough p-value. The test's statistic is the least of those. The pilot
+never sees the observed labels, so the permutation p-value is exact however rough it is.
 """
 
 import math
@@ -17,7 +17,7 @@ from gpuwedge._backends.jobs import CountJob
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, Host, cast, namespace
-from gpuwedge._core.splitmix import Keys
+from gpuwedge._core.order import Keys
 from gpuwedge._core.threads import serial_blas
 from gpuwedge._distances.search import Search, matrix_search
 from gpuwedge._engine import graph_engine, origin_of
@@ -30,12 +30,18 @@ from gpuwedge._inference.dispersion import summarise
 from gpuwedge._inference.geometry import all_lengths
 from gpuwedge._inference.two_samples import Choice, five_tests
 from gpuwedge._inference.wide import WideScale, WideSums, dense_scale, landmark_scale
-from gpuwedge._permutation.driver import Engine, NullStatistics, permutation_test
-from gpuwedge._permutation.tails import ScoreTails, TailCounter, lowered
+from gpuwedge._permutation import (
+    Engine,
+    NullStatistics,
+    ScoreTails,
+    TailCounter,
+    lowered,
+    permutation_test,
+)
 from gpuwedge._results.multiscale import PARTS, MultiscaleResult
 from gpuwedge._study import Study
 
-_COST = 8  # of a labelling on the NumPy back end, against one of an unweighted graph
+_COST = 8  # of a permutation on the NumPy back end, against one of an unweighted graph
 _PILOT = 1024
 _KEPT = 100_000
 _TIE = 1e-8  # z-scores this close count as equal
@@ -62,7 +68,7 @@ class _Scorer:
 
     @property
     def varying(self) -> list[int]:
-        """The parts that are not the same under every labelling."""
+        """The parts that are not the same under every permutation."""
         return np.flatnonzero([*(form.sd for form in self.near), *self.wide_sds]).tolist()
 
 
@@ -98,8 +104,8 @@ def _tails(parts: list[int], pilot: Host) -> list[_Tail]:
         skewness = float((squares * centred).mean() / (squares.mean() ** 1.5 + 1e-30))
         sides = 2 if PARTS[part].endswith("spread") else 1
         for side, sign in enumerate((1, -1)[:sides]):
-            own = min(max(sign * skewness, 0.01), 4.0)
-            tails.append(_Tail(part, part + side * len(PARTS), own, sides))
+            limited = min(max(sign * skewness, 0.01), 4.0)
+            tails.append(_Tail(part, part + side * len(PARTS), limited, sides))
     return tails
 
 
@@ -109,8 +115,8 @@ class _Observed(NamedTuple):
     tails: list[_Tail]
 
     def log_pvalue(self, part: int) -> float:
-        own = (tail for tail in self.tails if tail.part == part)
-        return min((tail.log_pvalue(self.scores[tail.score]) for tail in own), default=math.inf)
+        of_part = (tail for tail in self.tails if tail.part == part)
+        return min((tail.log_pvalue(self.scores[tail.score]) for tail in of_part), default=math.inf)
 
     def event(self, part: int, adjusted: bool) -> tuple[tuple[int, float], ...]:
         """This part, or if adjusted any part, is as extreme as this part was."""
@@ -192,7 +198,7 @@ def run_multiscale(
     check_test(design, "multiscale", bool(scorer.varying))
     sums = np.array([*near.within, *wide.observed], float)
     scores = [float(score[0]) for score in scorer.scores(scorer.values(sums[:, None]))]
-    near_job = count_job([edges], design.unit_of, study.scheme.labelling())
+    near_job = count_job([edges], design.unit_of, study.scheme.bit_sampling())
 
     def permute(events: ScoreTails, scheme: PermutationScheme) -> NullStatistics:
         job = BatchJob(scheme, near_job.steps + wide.sums.entries)
@@ -211,7 +217,7 @@ def run_multiscale(
     pvalues = null.pvalues.reshape(-1, 2).tolist()
     parts = {name: (scores[at], *pvalues[at]) for at, name in enumerate(PARTS)}
     best = PARTS[min(range(len(PARTS)), key=observed.log_pvalue)]
-    # Beyond all relabellings, the fitted tails are guesses. The z-scores decide there.
+    # Beyond all permutations, the fitted tails are guesses. The z-scores decide there.
     least = design.least_pvalue(study.n_resamples)
     if at_floor := [name for name in PARTS if parts[name][2] == parts[best][2] <= least]:
         best = max(at_floor, key=lambda name: abs(parts[name][0]))

@@ -2,86 +2,95 @@
 
 Each is made from the geometry, which has not seen the labels. So any part, and any combination of
 them, gives a valid permutation test.
+
+Hotelling's form on the normal scores. It finds a shift in a quiet direction, or in mixed units.
+
+With standardized scores Z, a pair of units weighs z_u' (Z'Z + ridge)^-1 z_v. That is worked out on
+the smaller of the two sides of Z. Where both are large, the leading components stand for Z.
+
+It is factorized once, on the host. Its last bits may differ between machines, before rounding.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuwedge._core.arrays import Host, is_sparse, spans
 from gpuwedge._core.messages import listing
-from gpuwedge._inference.blocks import Units
+from gpuwedge._core.threads import serial_blas
+from gpuwedge._inference import geometry
+from gpuwedge._inference.blocks import ENTRIES, Blocks
 from gpuwedge._inference.forms import Form, LowRankForm, MaxT, QuadraticForm
 from gpuwedge._inference.geometry import Geometry
 from gpuwedge._inference.scores import normal_scores, score_table
-from gpuwedge._inference.whitened import whitened_form
 from gpuwedge._inputs.options import check_choice
 
 
-def _near_location(geometry: Geometry, units: Units) -> Form:
+def _near_location(geometry: Geometry, blocks: Blocks) -> Form:
     """The weighted edge count of Chen, Chen and Su, among each row's ten nearest."""
-    return QuadraticForm.of_graph(geometry.edges, units)
+    return QuadraticForm.of_graph(geometry.edges, blocks)
 
 
-def _near_spread(geometry: Geometry, units: Units) -> Form:
+def _near_spread(geometry: Geometry, blocks: Blocks) -> Form:
     """Whether one group's rows have more of the near graph's edges: those of a tighter group do."""
     strengths = geometry.edges.strengths[:, None] * 1.0
-    return MaxT.of(units.rounded(units.means(strengths))[0], units)
+    return MaxT.of(blocks.rounded(blocks.means(strengths))[0], blocks)
 
 
-def _middle(geometry: Geometry, units: Units) -> Form:
+def _middle(geometry: Geometry, blocks: Blocks) -> Form:
     """The weighted edge count among each row's N^0.6 nearest. It finds bumps wider than ten rows.
 
     Among many rows, two count as neighbours where they share their nearest landmarks.
     """
     closeness = geometry.distances.closeness
     if geometry.distances.lengths is not None:
-        both_ways = units.pair_means(lambda a: closeness[a].astype(np.int16) + closeness[:, a].T)
-        return QuadraticForm.of_matrix(both_ways, units)
-    columns, steps = units.many_columns(closeness)
-    variances = units.moments(columns)[1] * steps**2
+        both_ways = blocks.pair_means(lambda a: closeness[a].astype(np.int16) + closeness[:, a].T)
+        return QuadraticForm.of_matrix(both_ways, blocks)
+    columns, steps = blocks.many_columns(closeness)
+    variances = blocks.moments(columns)[1] * steps**2
     # In many dimensions a few central landmarks are near most rows. They must not drown the rest.
-    return LowRankForm.of(columns, steps**2 / (variances + np.median(variances) + 1e-9), units)
+    return LowRankForm.of(columns, steps**2 / (variances + np.median(variances) + 1e-9), blocks)
 
 
-def _wide_location(geometry: Geometry, units: Units) -> Form:
+def _wide_location(geometry: Geometry, blocks: Blocks) -> Form:
     """The energy statistic of Székely and Rizzo (2004): each pair weighs minus its distance."""
     distances = geometry.distances
     if (lengths := distances.lengths) is not None:
-        return QuadraticForm.of_matrix(units.pair_means(lambda rows: -lengths[rows]), units)
-    columns, steps = units.many_columns(distances.coordinates)
-    return LowRankForm.of(columns, (steps * distances.step_sizes) ** 2, units)
+        return QuadraticForm.of_matrix(blocks.pair_means(lambda rows: -lengths[rows]), blocks)
+    columns, steps = blocks.many_columns(distances.coordinates)
+    return LowRankForm.of(columns, (steps * distances.step_sizes) ** 2, blocks)
 
 
-def _wide_spread(geometry: Geometry, units: Units) -> Form:
+def _wide_spread(geometry: Geometry, blocks: Blocks) -> Form:
     """Whether one group lies further from all other rows. In ranks, no outlier drowns that."""
-    remoteness = geometry.distances.remoteness
-    scores = normal_scores(remoteness[None], score_table(len(remoteness)))[0]
-    return MaxT.of(units.columns(scores.T)[0], units)
+    mean_distances = geometry.distances.mean_distances
+    scores = normal_scores(mean_distances[None], score_table(len(mean_distances)))[0]
+    return MaxT.of(blocks.columns(scores.T)[0], blocks)
 
 
-def _feature_location(geometry: Geometry, units: Units) -> Form:
+def _feature_location(geometry: Geometry, blocks: Blocks) -> Form:
     """The largest z-score of any one feature's scores. It finds a change in a few of many."""
     assert geometry.scores is not None
-    return MaxT.of(geometry.scores.location, units)
+    return MaxT.of(geometry.scores.location, blocks)
 
 
-def _feature_spread(geometry: Geometry, units: Units) -> Form:
+def _feature_spread(geometry: Geometry, blocks: Blocks) -> Form:
     """The same of the squared normal scores. It finds a change in a few variances."""
     assert geometry.scores is not None
-    return MaxT.of(geometry.scores.spread, units)
+    return MaxT.of(geometry.scores.spread, blocks)
 
 
-def _whitened(geometry: Geometry, units: Units) -> Form:
+def _whitened(geometry: Geometry, blocks: Blocks) -> Form:
     """Hotelling's form on the scores. It finds a shift in a quiet direction, or in mixed units."""
     assert geometry.scores is not None
-    return whitened_form(geometry.scores.location, units)
+    return whitened_form(geometry.scores.location, blocks)
 
 
 class PartDefinition(NamedTuple):
     """One kind of difference, and how to look for it."""
 
-    form: Callable[[Geometry, Units], Form]
+    form: Callable[[Geometry, Blocks], Form]
     weight: float
     """Its share of the test's level. The parts for spread largely measure one thing."""
     meaning: str
@@ -117,3 +126,83 @@ def check_parts(wanted: Any, has_features: bool) -> tuple[list[str], tuple[str, 
         raise ValueError(f"parts leaves nothing to test: {why if lacking else 'it is empty'}.")
     note = f"Left out the parts {listing(lacking)}: distances and objects have no features."
     return parts, (note,) if lacking else ()
+
+
+_RIDGE = 0.2  # mean eigenvalues, where there are as many features as units; less with fewer
+_MOST_FEATURES, _COMPONENTS = 1024, 256
+
+
+class _Standardized:
+    """Z, whose columns are centred within strata and have length 1. It is never held whole."""
+
+    def __init__(self, columns: Any, blocks: Blocks) -> None:
+        self._columns, self._blocks, variances = columns, blocks, blocks.moments(columns)[1]
+        self._scales = np.divide(1, np.sqrt(variances), out=0 * variances, where=variances > 0)
+        self.rank = min(np.count_nonzero(variances), blocks.size)
+        self.ridge = _RIDGE * min(1, np.count_nonzero(variances) / blocks.size)
+
+    def blocks(self) -> Iterator[Host]:
+        """Yield a few features at a time."""
+        for span in spans(len(self._scales), max(64, ENTRIES // self._blocks.size)):
+            block = self._columns[span]
+            block = block.toarray() if is_sparse(block) else block
+            yield self._blocks.centred(block.T * self._scales[span])
+
+    def times(self, matrix: Host) -> Host:
+        """Return Z times a matrix with a row for each feature, in float32."""
+        scaled = (matrix * self._scales[:, None]).astype(np.float32)
+        if is_sparse(self._columns):
+            return self._blocks.centred(self._columns.T @ scaled).astype(np.float32)
+        product = np.empty((self._blocks.size, matrix.shape[1]), np.float32)
+        for span in spans(len(product), max(64, ENTRIES // len(scaled))):
+            product[span] = self._columns[:, span].T.astype(np.float32) @ scaled
+        for span in spans(product.shape[1], max(4, ENTRIES // len(product))):
+            product[:, span] = self._blocks.centred(product[:, span].astype(np.float64))
+        return product
+
+    def leading(self) -> Host:
+        """Return directions that span the leading components, by two steps of power iteration."""
+        directions = np.random.default_rng(0).normal(size=(len(self._scales), _COMPONENTS))
+        for _ in range(2):
+            along = self.times(directions)
+            blocks = spans(len(directions), 4 * ENTRIES // self._blocks.size + 16)
+            back = np.concatenate(
+                [self._columns[span].astype(np.float32) @ along for span in blocks]
+            )
+            directions = np.linalg.qr(back * self._scales[:, None])[0]
+        return directions
+
+
+def _inverse_root(gram: Host, scores: _Standardized) -> Host:
+    """Return R such that R R' is the inverse of a Gram matrix with its ridge."""
+    from scipy.linalg import solve_triangular
+
+    ridge = max(scores.ridge, 1e-3) * np.trace(gram) / max(min(scores.rank, len(gram)), 1)
+    gram[np.diag_indices_from(gram)] += ridge or 1.0
+    with serial_blas():
+        return solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
+
+
+def whitened_form(columns: Any, blocks: Blocks) -> QuadraticForm | LowRankForm:
+    """Return the form of some columns of scores."""
+    size, scores = columns.shape[0], _Standardized(columns, blocks)
+    if blocks.size <= geometry.MOST_DENSE and 2 * size > min(blocks.size, 2 * _MOST_FEATURES):
+        gram = np.zeros((blocks.size, blocks.size))
+        for block in scores.blocks():
+            gram += block @ block.T
+        root = _inverse_root(gram, scores)
+        # Z (Z'Z + r)^-1 Z' is I - r (Z Z' + r)^-1, and the diagonal does not count.
+        return QuadraticForm.of_matrix(-(root @ root.T), blocks)
+    along = scores.times(np.eye(size) if size <= _MOST_FEATURES else scores.leading())
+    rows = list(spans(len(along), 4096))
+    gram = np.zeros((along.shape[1], along.shape[1]))
+    for span in rows:
+        block = along[span].astype(np.float64)
+        gram += block.T @ block
+    root = _inverse_root(gram, scores).astype(np.float32)
+    for span in rows:
+        along[span] = along[span] @ root
+    pieces = [blocks.rounded(along[:, a]) for a in spans(len(root), max(4, ENTRIES // len(along)))]
+    del along  # it is as large as the data
+    columns, steps = map(np.concatenate, zip(*pieces, strict=True))
+    return LowRankForm.of(columns, steps.astype(np.float64) ** 2, blocks)

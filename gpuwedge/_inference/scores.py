@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuwedge._core.arrays import Host, count, is_sparse
-from gpuwedge._core.progress import progress_bar
+from gpuwedge._core.files import roomy_empty
+from gpuwedge._core.messages import progress_bar
 from gpuwedge._core.run import Run
-from gpuwedge._core.spill import roomy_empty
 from gpuwedge._core.threads import run_tasks
 from gpuwedge._distances.features import Features
-from gpuwedge._inference.blocks import Units
+from gpuwedge._inference.blocks import Blocks
 
 SCORE_STEPS, _SQUARE_STEPS = 24, 8  # in a score of 1, and in a squared score of 1
 
@@ -54,9 +54,9 @@ def normal_scores(values: Host, table: Host) -> Host:
     if np.isnan(ordered[:, -1]).any():
         present = np.maximum(np.count_nonzero(ordered == ordered, axis=1, keepdims=True), 1)
         places = np.where(ordered == ordered, np.rint(places * (size / present)), size)
-    own = np.empty(values.shape, np.int32)
-    np.put_along_axis(own, order, places, 1)
-    return table[:, own]
+    scored_places = np.empty(values.shape, np.int32)
+    np.put_along_axis(scored_places, order, places, 1)
+    return table[:, scored_places]
 
 
 def sparse_scores(indptr: Host, values: Host, table: Host) -> tuple[Host, Host]:
@@ -100,21 +100,21 @@ def _contrast(of_groups: Host) -> Host:
 
 
 class _Describer:
-    def __init__(self, units: Units) -> None:
+    def __init__(self, blocks: Blocks) -> None:
         from scipy import sparse
 
-        design, self._units = units.design, units
+        design, self._blocks = blocks.design, blocks
         self._codes, self._sizes = design.samples.codes, np.array(design.samples.sizes)[:, None]
         rows = np.arange(len(self._codes))
         self._groups = sparse.csr_array((np.ones(len(rows)), (self._codes, rows)))
         self._of_units = sparse.csr_array(
-            (np.ones(units.size), (design.group_of_unit, np.arange(units.size)))
+            (np.ones(blocks.size), (design.group_of_unit, np.arange(blocks.size)))
         )
         self._shares = design.counts / design.sizes[:, None]
         # A group's excess over its strata's means, times this, is its distance from the whole's
         # mean.
         free = (design.counts * (1 - self._shares)).sum(axis=0)
-        rest = 1 - np.array(design.unit_counts) / units.size
+        rest = 1 - np.array(design.unit_counts) / blocks.size
         self._factors = np.divide(rest, free, out=np.zeros(len(free)), where=free > 0)[:, None]
 
     def __call__(self, values: Any) -> Host:
@@ -133,44 +133,46 @@ class _Describer:
         within = np.maximum(squares - sums * means, 0)
         mean = sums.sum(axis=0) / present.sum(axis=0)
         between = (present * (means - mean) ** 2).sum(axis=0)
-        if self._units.design.restricted:
+        if self._blocks.design.restricted:
             if present is not self._sizes:
                 values = np.where(gaps, means[self._codes], values)
-            own = self._units.means(values)
-            expected = self._shares.T @ dense(self._units.members @ own)
-            means = (dense(self._of_units @ own) - expected) * self._factors
+            of_units = self._blocks.means(values)
+            expected = self._shares.T @ dense(self._blocks.members @ of_units)
+            means = (dense(self._of_units @ of_units) - expected) * self._factors
         sds = np.sqrt(within / np.maximum(present - 1, 1))
         total = between + within.sum(axis=0)
         return np.stack([mean + offset, _contrast(means), _contrast(sds), between, total])
 
 
-def score_features(features: Features, units: Units, run: Run) -> Scores:
+def score_features(features: Features, blocks: Blocks, run: Run) -> Scores:
     """Score all features. Dense scores that would fill the memory go to a file."""
     from scipy import sparse
 
-    table, describe = score_table(features.n), _Describer(units)
-    stays_sparse = features.is_sparse and not units.design.has_subjects
-    shape = features.size * (not stays_sparse), units.size
+    table, describe = score_table(features.n), _Describer(blocks)
+    stays_sparse = features.is_sparse and not blocks.design.has_subjects
+    shape = features.size * (not stays_sparse), blocks.size
     columns = [roomy_empty(shape, np.int8) for _ in table]
     pieces: dict[int, list[Any]] = {}
     description = np.empty((len(Description._fields), features.size))
 
     def score(span: slice) -> int:
         if features.is_sparse:
-            block, found = features.sparse(span), []
-            for own, zeros in zip(*sparse_scores(block.indptr, block.data, table), strict=True):
-                above = own.astype(np.float32) - np.repeat(zeros, np.diff(block.indptr))
+            block, of_kinds = features.sparse(span), []
+            for scored, zeros in zip(*sparse_scores(block.indptr, block.data, table), strict=True):
+                above = scored.astype(np.float32) - np.repeat(zeros, np.diff(block.indptr))
                 scores = sparse.csc_array((above, block.indices, block.indptr), block.shape)
-                found.append(units.columns(scores, zeros)[0])
+                of_kinds.append(blocks.columns(scores, zeros)[0])
         else:
             block = features.dense(span)
-            found = [units.columns(own.T)[0] for own in normal_scores(block.T.copy(), table)]
+            of_kinds = [
+                blocks.columns(scored.T)[0] for scored in normal_scores(block.T.copy(), table)
+            ]
         with np.errstate(over="ignore", invalid="ignore"):  # as for values near 1e200
             description[:, span] = describe(block)
         if stays_sparse:
-            pieces[span.start] = found
+            pieces[span.start] = of_kinds
         else:
-            columns[0][span], columns[1][span] = found
+            columns[0][span], columns[1][span] = of_kinds
         return count(span)
 
     with progress_bar(run.progress, "features", features.size) as advance:

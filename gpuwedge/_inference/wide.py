@@ -44,11 +44,10 @@ from gpuwedge._core.arrays import (
     take_rows,
     to_host,
 )
-from gpuwedge._core.spill import roomy_empty
-from gpuwedge._distances.far import cap, far_rows, from_centre
-from gpuwedge._distances.landmarks import Embedding
+from gpuwedge._core.files import roomy_empty
+from gpuwedge._distances.landmarks import Embedding, cap, far_rows, from_centre
 from gpuwedge._distances.search import Search
-from gpuwedge._formulas.moments.restricted import float_coefficients
+from gpuwedge._formulas.moments import float_coefficients
 from gpuwedge._inference.geometry import choose_landmarks, coordinates_stay_on_gpu
 from gpuwedge._inputs.design import Design
 
@@ -89,7 +88,7 @@ class WideSums:
         return ordered_sum(gaps * gaps * squared + totals * linear) + of_pairs, totals[-1, :]
 
     def of_labels(self, labels: Host) -> tuple[float, float]:
-        """Return (location, spread) for one labelling of the units, in integer arithmetic."""
+        """Return (location, spread) for one permutation of the units, in integer arithmetic."""
         chosen = np.flatnonzero(labels)
         blocks = (
             take_rows(self.columns, chosen[span]) for span in spans(len(chosen), _ROWS_AT_ONCE)
@@ -101,7 +100,7 @@ class WideSums:
 
     @property
     def entries(self) -> int:
-        """The products that one labelling takes."""
+        """The products that one permutation takes."""
         return self.columns.size + (0 if self.pairs is None else self.pairs.size // 2)
 
     def bind(self, backend: Backend) -> Callable[[Batch], tuple[Array, Array]]:
@@ -152,8 +151,8 @@ class _Strata:
 
     def scores(self, excess: Host, variances: Host) -> Host:
         sds = np.sqrt(np.maximum(variances, 0))
-        found = np.divide(excess, sds, out=np.zeros(len(sds)), where=sds > 0)
-        return np.where(self.labels, found, -found)
+        z = np.divide(excess, sds, out=np.zeros(len(sds)), where=sds > 0)
+        return np.where(self.labels, z, -z)
 
 
 def _unit_means(values: Array, design: Design) -> Array:
@@ -168,11 +167,11 @@ def _unit_means(values: Array, design: Design) -> Array:
     return np.rint(sums / rows[:, None]).astype(values.dtype)
 
 
-def _spread_column(remoteness: Host, design: Design) -> Host:
+def _spread_column(mean_distances: Host, design: Design) -> Host:
     """Return the normal score of each unit's mean distance. Central units are positive."""
     from scipy.special import ndtri
 
-    _, value, ties = np.unique(remoteness, return_inverse=True, return_counts=True)
+    _, value, ties = np.unique(mean_distances, return_inverse=True, return_counts=True)
     scores = ndtri((np.cumsum(ties) - ties / 2) / len(value))[value]
     steps = np.rint(scores * (-LARGEST_ENTRY / 8)).astype(np.int16)
     return _unit_means(steps[:, None], design)
@@ -226,7 +225,7 @@ class _UnitDistances:
         self._lengths, self._largest = lengths, lengths.max() or 1
         self._order = np.argsort(design.unit_of, kind="stable")
         rows = list(spans(len(lengths), _MATRIX_ROWS))
-        self.remoteness = np.concatenate([self._steps(span).sum(axis=1) for span in rows])
+        self.mean_distances = np.concatenate([self._steps(span).sum(axis=1) for span in rows])
         """Each row's summed distances."""
         self._of_subjects: Host | None = None
         if design.has_subjects:
@@ -276,13 +275,13 @@ def _centred(distances: _UnitDistances, strata: _Strata) -> Callable[[slice], Ho
 
 def dense_scale(lengths: Host, design: Design, budget: float) -> WideScale:
     """Return the wide scale of a whole matrix of lengths, which it may change."""
-    remoteness = from_centre(lengths)
-    far = far_rows(remoteness, _FAR)
-    if len(far) > 1 or len(far_rows(remoteness, _OFF_SCALE)):  # centring deals with a lone one
+    mean_distances = from_centre(lengths)
+    far = far_rows(mean_distances, _FAR)
+    if len(far) > 1 or len(far_rows(mean_distances, _OFF_SCALE)):  # centring deals with a lone one
         cap(lengths, far)
     strata, distances, size = _Strata(design), _UnitDistances(lengths, design), design.n_units
     columns = np.zeros((size, _EXTRA), np.int16)
-    columns[:, _SPREAD] = _spread_column(distances.remoteness, design)
+    columns[:, _SPREAD] = _spread_column(distances.mean_distances, design)
     centred, blocks = _centred(distances, strata), list(spans(size, _MATRIX_ROWS))
     largest = max(np.abs(centred(units)).max() for units in blocks)
     factor = LARGEST_ENTRY / largest if largest > 4 else 0  # rounding alone can leave 4
@@ -340,19 +339,19 @@ class _Coordinates:
 
     def within_strata(self) -> Host:
         """Return the sum of each stratum's squared inner products."""
-        strata, found = self._strata, np.empty(len(self._strata.sizes))
-        if len(found) == 1:
+        strata, squares = self._strata, np.empty(len(self._strata.sizes))
+        if len(squares) == 1:
             return np.square(self.gram / strata.of["variance"]).sum()[None]
         for size, alike in groups_of(strata.sizes):
             if size > len(self.gram):
                 for stratum in alike:
                     blocks = self._blocks(strata.starts[stratum], size)
-                    found[stratum] = float(np.square(sum(b.T @ b for _, b in blocks)).sum())
+                    squares[stratum] = float(np.square(sum(b.T @ b for _, b in blocks)).sum())
                 continue
             for span in spans(len(alike), _ROWS_AT_ONCE // size):
                 block = to_host(self._take(strata.starts[alike[span], None] + np.arange(size)))
-                found[alike[span]] = np.square(block @ block.mT).sum(axis=(1, 2))
-        return found
+                squares[alike[span]] = np.square(block @ block.mT).sum(axis=(1, 2))
+        return squares
 
     def local_scores(self) -> Host:
         strata, size = self._strata, len(self.squares)
@@ -403,9 +402,15 @@ def landmark_scale(search: Search, design: Design, key: np.uint64) -> WideScale:
     """Return the wide scale from each row's distances to some random rows."""
     landmarks, embedding = choose_landmarks(search, key, _FAR)
     rounding = _Rounding(embedding, 4 * embedding.extents / LARGEST_ENTRY)
-    columns, remoteness = search.to_landmarks(landmarks, rounding, coordinates_stay_on_gpu(design))
-    columns, remoteness, strata = _unit_means(columns, design), to_host(remoteness), _Strata(design)
-    columns[:, _SPREAD] = asarray_like(_spread_column(remoteness, design), columns)
+    columns, mean_distances = search.to_landmarks(
+        landmarks, rounding, coordinates_stay_on_gpu(design)
+    )
+    columns, mean_distances, strata = (
+        _unit_means(columns, design),
+        to_host(mean_distances),
+        _Strata(design),
+    )
+    columns[:, _SPREAD] = asarray_like(_spread_column(mean_distances, design), columns)
     points = _Coordinates(columns[:, :-_EXTRA], rounding.step_sizes, strata)
 
     # The squared length of the sum over sample 1 also pairs each unit with itself. The slopes take
@@ -418,5 +423,5 @@ def landmark_scale(search: Search, design: Design, key: np.uint64) -> WideScale:
     # Later, a GPU's stream would no longer be at hand.
     scores = points.local_scores().copy if is_foreign(columns) else points.local_scores
     scale = _scale(strata, None, columns, squared, slopes, location, scores)
-    far = tuple(far_rows(remoteness, _FAR).tolist())
+    far = tuple(far_rows(mean_distances, _FAR).tolist())
     return replace(scale, landmarks=len(landmarks), far=far)

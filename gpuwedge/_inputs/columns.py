@@ -1,63 +1,22 @@
 """A table's columns that are no features: labels that are given by name, and the rows' keys."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, to_host
+from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import InputWarning, listing, warn
-from gpuwedge._inputs.annotated import is_annotated
-from gpuwedge._inputs.containers import Axis, Observations, of_annotated, unpack
+from gpuwedge._inputs.containers import Axis, Observations, is_annotated, of_annotated, unpack
 from gpuwedge._inputs.frames import Frame, as_frame, refuse_repeats
 from gpuwedge._inputs.keys import key_columns
-from gpuwedge._inputs.labels import as_factor, is_categorical, names_in
-from gpuwedge._inputs.names import Names, id_likeness, is_id_title
+from gpuwedge._inputs.labels import column_name, names_in, pooled_column
+from gpuwedge._inputs.names import Names, fold, id_likeness, is_id_title
 
 COVARIATE = "covariate "
-"""Starts the name under which each covariate is joined."""
-
-
-def covariate_columns(covariates: Any) -> dict[str, Any]:
-    """Return each covariate by its name, in a form that labels may have."""
-    if covariates is None:
-        return {}
-    if isinstance(covariates, str):
-        covariates = [covariates]
-    frame = None if isinstance(covariates, Mapping) else as_frame(covariates)
-    if frame is not None:
-        keys = [title for title in frame.titles if is_id_title(str(title))]
-        found = {
-            title: frame.without([other for other in frame.titles if other not in [*keys, title]])
-            for title in frame.titles
-            if title not in keys
-        }
-        found = {title: own.with_last(title) for title, own in found.items()}
-    elif isinstance(covariates, Mapping) and all(
-        np.ndim(a) or isinstance(a, Mapping) for a in covariates.values()
-    ):
-        found = dict(covariates)
-    elif isinstance(covariates, list | tuple) and len(covariates) == len(
-        {a for a in covariates if isinstance(a, str)}
-    ):
-        found = {title: title for title in covariates}
-    elif (
-        isinstance(covariates, list | tuple)
-        and all(hasattr(a, "shape") and a.shape for a in covariates)
-        and len(covariates) < len(covariates[0])
-    ):
-        found = {getattr(own, "name", None) or at: own for at, own in enumerate(covariates, 1)}
-    elif np.ndim(covariates) == 2:
-        rows = (
-            np.array(covariates, object)
-            if isinstance(covariates, list | tuple)
-            else to_host(covariates)
-        )
-        found = dict(enumerate(rows.T, 1))
-    else:
-        found = {getattr(covariates, "name", None) or 1: covariates}
-    return {f"{COVARIATE}{name}": values for name, values in found.items()}
+"""Starts the role of each covariate, which its name follows."""
 
 
 def _column(what: str, name: str, frame: Frame, title: Any) -> Host:
@@ -75,48 +34,72 @@ def split_columns(
     given: Mapping[str, Any],
     has_features: bool = True,
     key: str | None = None,
+    labels_are: str = "labels",
 ) -> tuple[Mapping[str, Any], Mapping[str, Any], tuple[str, ...]]:
-    """Return the samples with their features alone, the values of the arguments, and notes.
+    """Return the samples with their features alone, each role's values, and notes.
 
     ``has_features``: the samples are neither distances nor objects. ``key`` names the matrix of an
     AnnData, or the one column of a frame that has the features.
     """
-    named = {what: title for what, title in given.items() if isinstance(title, str | int)}
-    listed = [names_in(values) for values in given.values()] if has_features else []
-    frames = (
-        {name: as_frame(sample) for name, sample in samples.items()}
-        if named or has_features or key
-        else {}
-    )
-    kept, found, notes = dict(samples), dict(given), []
-    if named and all(frames.values()):
-        for what, title in named.items():
-            parts = [_column(what, name, frame, title) for name, frame in frames.items() if frame]
-            column = parts[0] if len(parts) == 1 else [cell for part in parts for cell in part]
-            coded = any(frame and title in frame.categorical for frame in frames.values())
-            factor = as_factor(what, column, len(column))
-            found[what] = factor._replace(matched="column", categorical=coded)
+    named = {role: title for role, title in given.items() if isinstance(title, str | int)}
+    frames = {name: as_frame(a) for name, a in samples.items() if named or has_features or key}
+    features, values, notes = dict(samples), dict(given), []
+    for role, title in named.items() if all(frames.values()) else ():
+        what = labels_are if role == "labels" else role
+        parts = [_column(what, name, frame, title) for name, frame in frames.items() if frame]
+        is_declared = any(frame and title in frame.categorical for frame in frames.values())
+        values[role] = pooled_column(what, parts, is_declared)
+
+    titles = list(named.values())
+    listed = [names_in(column) for column in given.values()] if has_features else []
+    elsewhere = _names_of_roles(given) if has_features else set()
     for name, frame in frames.items():
+        sample, copies = samples[name], []
+        keys: list[Any] = []
         if frame is not None:
-            frame, keys = _without_keys(frame.without(list(named.values())), listed)
+            frame, keys = _without_keys(frame.without(titles), listed)
+            copies = _among(frame.titles, elsewhere)
+            frame = frame.without(copies)
             if key is not None:
                 _column("key", name, frame, key)
-                frame = frame.without([title for title in frame.titles if title != key])
-            if named or keys or key or not isinstance(samples[name], np.ndarray):
-                kept[name] = frame
+                frame = frame.at([frame.titles.index(key)])
+            if named or keys or key or copies or not isinstance(sample, np.ndarray):
+                features[name] = frame
             if has_features:
-                _warn_of_ids(name, frame)
-        elif key is not None and is_annotated(samples[name]):
-            kept[name], keys = of_annotated(name, samples[name], key), []
+                _check_frame(name, frame, {"strata", "subjects"} & _given_roles(given))
+        elif key is not None and is_annotated(sample):
+            features[name] = of_annotated(name, sample, key)
         elif key is not None:
             raise ValueError(f"key is for an AnnData or a data frame, and {name} is neither.")
-        elif hasattr(samples[name], "_observations") and (any(listed) or named):
-            table = _with_annotations(unpack(name, samples[name]), list(named.values()))
-            kept[name], keys = _table_without_keys(table, listed)
-        else:
-            continue
+        elif hasattr(sample, "_observations") or isinstance(sample, Observations):
+            table = _with_annotations(unpack(name, sample), titles)
+            copies = _among(table.features or (), elsewhere) if table.is_table else []
+            table = _with_annotations(table, copies)
+            features[name], keys = (
+                _table_without_keys(table, listed) if any(listed) else (table, [])
+            )
         notes += [f"Took the column {title!r} as the observations' names." for title in keys]
-    return kept, found, tuple(dict.fromkeys(notes))
+        notes += [
+            f"The column {title!r} has a role in the design, so it is no feature."
+            for title in copies
+        ]
+    return features, values, tuple(dict.fromkeys(notes))
+
+
+def _given_roles(given: Mapping[str, Any]) -> set[str]:
+    return {role for role, values in given.items() if values is not None}
+
+
+def _names_of_roles(given: Mapping[str, Any]) -> set[str]:
+    """Return the names of the columns that were given as values. The data may hold them too."""
+    columns = {role: a for role, a in given.items() if not isinstance(a, str | int | None)}
+    names = [*map(column_name, columns.values())]
+    names += [role.removeprefix(COVARIATE) for role in columns if role.startswith(COVARIATE)]
+    return {fold(name) for name in names if name and not name.isdigit()}
+
+
+def _among(titles: Iterable[Any], names: set[str]) -> list[Any]:
+    return [a for a in titles if isinstance(a, str) and fold(a) in names] if names else []
 
 
 def _without_keys(frame: Frame, listed: list[list[Names]]) -> tuple[Frame, list[Any]]:
@@ -166,7 +149,31 @@ def _table_without_keys(
     ), keys
 
 
-def _warn_of_ids(name: str, frame: Frame) -> None:
+def refuse_long_table(name: str, columns: Mapping[Any, Any]) -> None:
+    """Raise if two columns that are no measurements name each row by a sample and a feature."""
+    names = [Names.of(cells, str(title)) for title, cells in columns.items()]
+    repeating = [column for column in names if 2 < column.n_distinct <= len(column) / 3]
+    for samples, features in combinations(repeating, 2):
+        if len(set(zip(samples.text, features.text, strict=True))) == len(samples):
+            raise ValueError(
+                f"{name} is a long table, with one row for each {samples.title!r} and "
+                f"{features.title!r}. Make it wide, with one row for each observation, as "
+                "pandas' pivot does. If the rows are repeated measurements, name their subjects "
+                "or strata."
+            )
+
+
+def _check_frame(name: str, frame: Frame, blocks: Collection[str]) -> None:
+    columns = dict(zip(frame.titles, frame.columns, strict=True))
+    if len(columns) == 3 and not blocks and all(a.ndim == 1 for a in frame.columns):
+        refuse_long_table(
+            name,
+            {
+                a: b
+                for a, b in columns.items()
+                if b.dtype.kind != "f" and (b.dtype.kind not in "iub" or is_id_title(str(a)))
+            },
+        )
     for at, (title, column) in enumerate(zip(frame.titles, frame.columns, strict=True)):
         if title not in frame.categorical and (fault := id_likeness(title, column, at == 0)):
             warn(
@@ -180,23 +187,21 @@ def from_annotations(name: str, given: Any, annotations: Sequence[Mapping[Any, A
     """Return the column that an argument names, through all the samples; or else the argument."""
     if not (isinstance(given, str) and any(annotations)):
         return given
-    for own in annotations:
-        if given not in own:
+    for columns in annotations:
+        if given not in columns:
             raise ValueError(
-                f"{name}: the data has no column {given!r}; it has {listing(own, 20)}."
+                f"{name}: the data has no column {given!r}; it has {listing(columns, 20)}."
             )
-    cells = [cell for own in annotations for cell in list(own[given])]
-    coded = any(is_categorical(own[given]) for own in annotations)
-    return as_factor(name, cells, len(cells))._replace(matched="column", categorical=coded)
+    return pooled_column(name, [columns[given] for columns in annotations])
 
 
-def refuse_turned(labels: Any, features: Sequence[Any] | None, size: int) -> None:
+def refuse_turned(labels: Any, features: Sequence[Any] | None, size: int, what: str) -> None:
     """Raise if the labels belong to the data's columns, and cannot belong to its rows."""
     names = labels if isinstance(labels, Mapping) else getattr(labels, "index", None)
     if features is None or names is None or callable(names) or len(names) == size:
         return
     if all(isinstance(name, str) for name in features) and set(features) <= set(names):
         raise ValueError(
-            "labels has the names of the data's columns, not of its rows. Each observation must be "
-            "a row: pass data.T, or read the file with transpose=True (--transpose)."
+            f"{what} has the names of the data's columns, not of its rows. Each observation must "
+            "be a row: pass data.T, or read the file with transpose=True (--transpose)."
         )

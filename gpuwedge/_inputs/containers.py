@@ -1,21 +1,15 @@
-"""Any container of observations, taken apart in one place."""
+"""Any container of observations, taken apart in one place. AnnData itself is not imported."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Array, is_sparse, take_rows
-from gpuwedge._inputs.annotated import (
-    annotations_of,
-    basis_of,
-    cell_names,
-    choose_matrix,
-    is_annotated,
-    matrix_note,
-    read_matrix,
-)
+from gpuwedge._core.arrays import Array, is_sparse, sparse_on_host, take_rows, to_host
+from gpuwedge._core.files import copy_into, roomy_empty
+from gpuwedge._core.messages import listing
 from gpuwedge._inputs.frames import (
     arrow_column,
     as_frame,
@@ -26,6 +20,93 @@ from gpuwedge._inputs.frames import (
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.names import Names, reordering
 from gpuwedge._inputs.values import as_real_array
+
+
+def is_annotated(value: object) -> bool:
+    """Tell an AnnData from all else, the views of its own arrays included."""
+    return library(value) == "anndata" and hasattr(value, "obs")
+
+
+def _matrices(data: Any) -> list[str]:
+    """Name each matrix that has a row for each cell."""
+    if data.isbacked and not data.file.is_open:
+        data.file.open()
+    has_x = "X" in data.file._file if data.isbacked else data.X is not None
+    layers = [f"layers/{name}" for name in data.layers if name is not None]
+    return (
+        ["X"] * has_x
+        + layers
+        + [f"obsm/{name}" for name in data.obsm]
+        + ["raw"] * (data.raw is not None)
+    )
+
+
+def choose_matrix(name: str, data: Any, key: str | None) -> tuple[str, list[str]]:
+    """Return the matrix that a key means, and the others."""
+    offered, wanted = _matrices(data), key or "X"
+    matches = (
+        [wanted] if wanted in offered else [m for m in offered if m.partition("/")[2] == wanted]
+    )
+    if len(matches) != 1:
+        raise ValueError(
+            f"{name} has {'several matrices named' if matches else 'no matrix'} {wanted!r}. Choose "
+            f"one of {listing(offered, 20) or '(none)'} with --key, or gw.io.read(data, key=...)."
+        )
+    return matches[0], [other for other in offered if other != matches[0]]
+
+
+def _loaded(matrix: Any) -> Array:
+    if hasattr(matrix, "to_memory"):  # sparse, in a file
+        matrix = matrix.to_memory()
+    if is_sparse(matrix := sparse_on_host(matrix)):
+        from scipy import sparse
+
+        matrix.check_format()  # SciPy trusts the stored indices
+        return sparse.csr_array(matrix)
+    if library(matrix) in ("h5py", "zarr"):
+        return copy_into(roomy_empty(matrix.shape, matrix.dtype), matrix)
+    return np.asarray(matrix) if isinstance(matrix, np.ndarray) else matrix
+
+
+def read_matrix(data: Any, which: str) -> tuple[Array, list[str] | None]:
+    """Return one matrix, and the names of its columns if it has any."""
+    kind, _, key = which.partition("/")
+    if kind == "obsm":
+        entry = data.obsm[key]
+        return (
+            (entry.to_numpy(), list(map(str, entry.columns)))
+            if hasattr(entry, "columns")
+            else (_loaded(entry), None)
+        )
+    holder = data.raw if kind == "raw" else data
+    return _loaded(data.layers[key] if key else holder.X), list(map(str, holder.var_names))
+
+
+def cell_names(data: Any) -> Names:
+    """Return the names of the cells. Without any, AnnData writes their numbers as text."""
+    names = list(map(str, data.obs_names))
+    counting = all(name == str(number) for number, name in enumerate(names))
+    return Names.of(names, data.obs_names.name, counting=counting)
+
+
+def matrix_note(name: str, which: str, others: list[str]) -> str:
+    """Say which matrix was used."""
+    choice = f" --key (key= of gw.io.read) picks another: {listing(others, 6)}." if others else ""
+    return f"Used the matrix {which!r} of {name}.{choice}"
+
+
+def annotations_of(data: Any) -> dict[Any, Any]:
+    """Return the columns of ``obs``. A lazy AnnData has them on disk."""
+    return dict((data.obs.to_memory() if hasattr(data.obs, "to_memory") else data.obs).items())
+
+
+def basis_of(data: Any, which: str) -> tuple[str, bytes | None] | None:
+    """Tell the axes of an embedding apart from those of another. Other matrices give None."""
+    if not which.startswith("obsm/"):
+        return None
+    if "PCs" not in data.varm or "pca" not in which.lower():
+        return which, None
+    return which, hashlib.sha256(to_host(data.varm["PCs"]).astype(np.float32).tobytes()).digest()
 
 
 @dataclass(frozen=True)
@@ -68,6 +149,11 @@ class Observations:
         """The names of the features, if they lie along one axis."""
         return self.axes[1].names if len(self.axes) == 2 else None
 
+    @property
+    def is_table(self) -> bool:
+        """Whether its columns may hold anything. Those of an AnnData are all genes or the like."""
+        return isinstance(self.values, np.ndarray) and not self.notes
+
     @classmethod
     def of_table(
         cls, values: Array, rows: list[Names], features: Sequence[Any] | None
@@ -87,8 +173,8 @@ def unpack(name: str, value: Any) -> Observations:
     if isinstance(value, Observations):
         return value
     if hasattr(value, "_observations"):  # a file that gpuwedge.io has read
-        found = value._observations()
-        return replace(found, values=as_real_array(name, found.values))
+        table = value._observations()
+        return replace(table, values=as_real_array(name, table.values))
     if is_annotated(value):
         return of_annotated(name, value)
     if (frame := as_frame(value)) is not None:
@@ -129,11 +215,11 @@ def _from_xarray(name: str, array: Any) -> Observations:
     return _with_rows(Observations(as_real_array(name, array.data), [], axes))
 
 
-def _with_rows(found: Observations) -> Observations:
+def _with_rows(table: Observations) -> Observations:
     """Name the rows by the coordinate of the first axis."""
-    first = found.axes[0]
+    first = table.axes[0]
     rows = [] if first.names is None else [Names.of_index(np.array(first.names), first.title)]
-    return replace(found, rows=rows)
+    return replace(table, rows=rows)
 
 
 def _has_names(row: object) -> bool:
@@ -152,8 +238,10 @@ def _one_row(name: str, row: Any) -> Observations:
     if library(row) == "pandas":
         axes = [Axis(None, list(axis)) for axis in row.axes]
         return Observations(as_real_array(name, row.to_numpy()[None]), [], (Axis(), *axes))
-    found = unpack(name, row)
-    return Observations(found.values[None], [], (Axis(), *found.axes) if found.axes else ())
+    unpacked = unpack(name, row)
+    return Observations(
+        unpacked.values[None], [], (Axis(), *unpacked.axes) if unpacked.axes else ()
+    )
 
 
 def _from_named_rows(name: str, items: Sequence[Any]) -> Observations:
@@ -178,14 +266,22 @@ def align(samples: Mapping[str, Observations]) -> dict[str, Observations]:
 def _aligned(both: str, sample: Observations, model: Observations) -> Observations:
     if len(sample.axes) != len(model.axes):
         return sample  # nothing says how their axes correspond
-    own, wanted = ([axis.title for axis in each.axes] for each in (sample, model))
-    if own[1:] != wanted[1:] and None not in wanted[1:] and set(wanted[1:]) <= set(own):
-        order = [own.index(title) for title in wanted[1:]]
-        order = [*(at for at in range(len(own)) if at not in order), *order]
+    given_titles, wanted = ([axis.title for axis in each.axes] for each in (sample, model))
+    if (
+        given_titles[1:] != wanted[1:]
+        and None not in wanted[1:]
+        and set(wanted[1:]) <= set(given_titles)
+    ):
+        order = [given_titles.index(title) for title in wanted[1:]]
+        order = [*(at for at in range(len(given_titles)) if at not in order), *order]
         values = sample.values.transpose(order)
         sample = _with_rows(Observations(values, [], tuple(sample.axes[at] for at in order)))
-    elif None not in own[1:] and own[1:] != wanted[1:] and set(own[1:]) & set(wanted):
-        raise ValueError(f"{both} must have the same dimensions; got {wanted} and {own}.")
+    elif (
+        None not in given_titles[1:]
+        and given_titles[1:] != wanted[1:]
+        and set(given_titles[1:]) & set(wanted)
+    ):
+        raise ValueError(f"{both} must have the same dimensions; got {wanted} and {given_titles}.")
     values = sample.values
     for at, (axis, first) in list(enumerate(zip(sample.axes, model.axes, strict=True)))[1:]:
         if axis.names is not None and first.names is not None:

@@ -22,17 +22,14 @@ class Frame(NamedTuple):
     categorical: frozenset[Any] = frozenset()
     """The columns that are declared to hold categories, whatever their values look like."""
 
-    def with_last(self, title: Any) -> "Frame":
-        """Move one column to the end."""
-        rest, column = self.without([title]), self.columns[self.titles.index(title)]
-        return rest._replace(titles=[*rest.titles, title], columns=[*rest.columns, column])
+    def at(self, places: list[int]) -> "Frame":
+        """Return some of the columns, in this order."""
+        titles, columns = [self.titles[at] for at in places], [self.columns[at] for at in places]
+        return self._replace(titles=titles, columns=columns)
 
     def without(self, titles: list[Any]) -> "Frame":
         """Leave some columns out."""
-        kept = [at for at, title in enumerate(self.titles) if title not in titles]
-        return self._replace(
-            titles=[self.titles[at] for at in kept], columns=[self.columns[at] for at in kept]
-        )
+        return self.at([at for at, title in enumerate(self.titles) if title not in titles])
 
 
 def library(value: object) -> str:
@@ -46,13 +43,13 @@ def pandas_names(index: Any) -> list[Names]:
     """Return the names in a pandas index, and then those in each of its levels."""
     title = ", ".join(str(title) for title in index.names if title is not None) or None
     values = index.to_numpy()
-    found = [Names.of_index(values if values.dtype.kind in "iu" else list(index), title)]
+    names = [Names.of_index(values if values.dtype.kind in "iu" else list(index), title)]
     if index.nlevels > 1:
-        found = [replace(found[0], tentative=True)]
-        for at, own in enumerate(index.names):
+        names = [replace(names[0], tentative=True)]
+        for at, level_title in enumerate(index.names):
             cells = index.get_level_values(at).to_numpy()
-            found.append(Names.of(cells, None if own is None else str(own)))
-    return found
+            names.append(Names.of(cells, None if level_title is None else str(level_title)))
+    return names
 
 
 def arrow_column(column: Any) -> Host:
@@ -73,8 +70,12 @@ def arrow_column(column: Any) -> Host:
 
 def _from_arrow(table: Any) -> Frame:
     """Pandas stores its index among the columns, and says in the metadata which those are."""
-    indexes = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    coded = frozenset(each.name for each in table.schema if hasattr(each.type, "index_type"))
+    metadata = table.schema.pandas_metadata or {}
+    indexes = metadata.get("index_columns", [])
+    coded = frozenset(
+        [each.name for each in table.schema if hasattr(each.type, "index_type")]
+        + [a["name"] for a in metadata.get("columns", []) if a["pandas_type"] == "categorical"]
+    )
     frame = Frame(table.schema.names, [arrow_column(column) for column in table.columns], [], coded)
     for index in indexes:
         if isinstance(index, Mapping):

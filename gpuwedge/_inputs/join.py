@@ -26,26 +26,35 @@ from gpuwedge._inputs.keys import (
     CONVINCING,
     PROBED,
     Key,
+    Shape,
     best_key,
     find_keys,
     link_of,
+    loosely_among,
     named_pairs,
     says_names,
 )
 from gpuwedge._inputs.names import Names, is_id_title, same_title
-from gpuwedge._inputs.spellings import loosely_among
 
 _ALONE = "give the values alone, in the order of the observations (--by-order)"
 
 
+def _is_rival(key: Key, best: Key) -> bool:
+    """Tell whether another key could be the one that the user meant, as well as the best."""
+    is_another_id = key.rows is not best.rows and (key.same_title or key.rows.is_text)
+    as_strong = key.strength == best.strength or (key.shape is Shape.NAMES and is_another_id)
+    if not (as_strong and (key.same_title or key.evidence >= best.evidence)):
+        return False
+    if key.complete and key.settles:
+        return True
+    # A key with a mistyped ID is still likelier than a column that merely counts the rows.
+    return best.by_counting and key.fits and (key.complete or not key.by_counting)
+
+
 def _refuse_rivals(what: str, best: Key, keys: list[Key]) -> None:
+    """Raise if a rival of the best key gives some row another entry."""
     for key in keys:
-        on_its_own = key.rows is not best.rows and (key.same_title or key.rows.is_text)
-        as_sure = key.strength == best.strength or (key.strength[0] == 2 and on_its_own)
-        as_sure &= key.same_title or key.evidence >= best.evidence
-        faulty = best.by_counting and key.fits and (key.complete or not key.by_counting)
-        could_be = faulty or (key.complete and key.settles)
-        if as_sure and could_be and not best.agrees_with(key):
+        if _is_rival(key, best) and not best.agrees_with(key):
             titles = dict.fromkeys(a.title or "" for k in (best, key) for a in sum(k.links, ()))
             raise ValueError(
                 f"{what} can be matched to the observations in several ways, by the columns "
@@ -80,9 +89,11 @@ class Match:
         """Say so if the names are spelt differently on the two sides."""
         if self.key is None or not any(self.key.loose):
             return ()
-        found = np.flatnonzero(self.key.places >= 0)[:PROBED]
+        matched_rows = np.flatnonzero(self.key.places >= 0)[:PROBED]
         pairs = zip(
-            self.key.shown(0, found), self.key.shown(1, self.key.places[found]), strict=True
+            self.key.shown(0, matched_rows),
+            self.key.shown(1, self.key.places[matched_rows]),
+            strict=True,
         )
         example = next((f", as {a!r} with {b!r}" for a, b in pairs if a != b), "")
         return (f"The names in {self.what} are spelt differently. Matched them anyway{example}.",)
@@ -119,10 +130,10 @@ class Match:
                 InputWarning,
             )
             return values
-        found = values[key.places]
+        arranged = values[key.places]
         if not key.complete:
-            found[key.places < 0] = absent
-        return found
+            arranged[key.places < 0] = absent
+        return arranged
 
 
 def _doubtful(what: str) -> str:
@@ -170,12 +181,18 @@ def _refuse_mismatch(what: str, rows: Sequence[Names], entries: Sequence[Names])
 def _by_row_numbers(
     what: str, rows: Sequence[Names], entries: Sequence[Names], from_file: bool
 ) -> Match | None:
-    """Match where one side has only row numbers, if the other side has the same numbers."""
+    """Match where one side has only row numbers, if the other side has the same numbers.
+
+    Row numbers in a file were written by someone, so they count as names. Those of a data frame
+    count only where the frame has more entries than there are rows, as a filtered one's parent has.
+    Otherwise the entries go by order, and `Match.doubt` keeps the other reading.
+    """
     links = [
         link_of(a, b, prefixes=False)
         for a, b in product(rows, entries)
         if a.counting != b.counting or (a.counting and from_file)
     ]
+    # A named column that merely counts is the least likely to be meant, so it is tried last.
     for link in sorted(links, key=lambda link: link.by_counting and not link.entries.counting):
         a, b = link.rows, link.entries
         if not (link.complete and (link.settles or (from_file and link.fits))):
@@ -256,7 +273,7 @@ def _warn_of_order(what: str, rows: Sequence[Names], entries: Sequence[Names], s
 def _warn_of_counting(what: str, key: Key, entries: Sequence[Names]) -> None:
     """Warn if the key may be mere row numbers."""
     titled = key.same_title or is_id_title(key.rows.title)
-    if key.strength[0] == 0 and not titled and (np.diff(key.places) < 0).any():
+    if key.shape is Shape.COUNTING and not titled and (np.diff(key.places) < 0).any():
         warn(
             f"{what} was matched to the rows by its column {key.entries.title!r} and their "
             f"column {key.rows.title!r}. Any two columns that count would match so. If these "

@@ -1,7 +1,10 @@
 """Finding the columns that join some entries to the rows. `join` defines the terms."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -9,12 +12,101 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._inputs.names import Names, is_id_title, same_title
-from gpuwedge._inputs.spellings import loosely_among, spellings
+from gpuwedge._inputs.names import Names, fold, is_id_title, same_title, stem, without_extension
+
+# A word and its separator, as in "sub-A7"; or all that comes before the digits, as in "S007".
+_PREFIXES = re.compile(r"[^\W\d_]+[-_ .:]"), re.compile(r"\D+(?=\d)")
+_FOLDERS_COMPARED = 4
+_PROBED = 200
+
+Spelt = tuple[list[str], list[str], bool]
+"""The rows' names, the entries' names, and whether a user should be told of this spelling."""
+
+
+def _without_prefixes(names: list[str]) -> Iterator[list[str]]:
+    """Yield the names without each kind of prefix that most of them share."""
+    for pattern in _PREFIXES:
+        starts = Counter(found[0] for name in names[:_PROBED] if (found := pattern.match(name)))
+        for prefix, times in starts.most_common(1):
+            if 2 * times > min(len(names), _PROBED):
+                yield [stem(name.removeprefix(prefix)) for name in names]
+
+
+def _ends(names: Names, parts: int) -> list[list[str]]:
+    """Return the last few parts of each path."""
+    return [re.split(r"[/\\]+", name)[-parts:] for name in names.text]
+
+
+def _bare(ends: list[list[str]]) -> list[str]:
+    return [without_extension("/".join(end)) for end in ends]
+
+
+def _loose(ends: list[list[str]]) -> list[str]:
+    return ["/".join([*map(fold, folders), stem(file)]) for *folders, file in ends]
+
+
+def _of_paths(rows: Names, entries: Names) -> Iterator[Spelt]:
+    """Entries may give only the end of a file's path, and leave out its extension."""
+    depth = max(len(re.findall(r"[/\\]+", name)) for name in entries.text) + 1
+    row_ends, theirs = _ends(rows, depth), _ends(entries, depth)
+    yield list(map("/".join, row_ends)), list(map("/".join, theirs)), False
+    for parts in range(min(depth, _FOLDERS_COMPARED), 0, -1):
+        row_ends, theirs = _ends(rows, parts), _ends(entries, parts)
+        # Neither a looser spelling nor leaving out a folder that the entries name may make two
+        # files one, as it would of "1.1.png" and "1.10.png".
+        distinct = len(set(_bare(row_ends))) if parts == depth else len(rows)
+        for spell in (_bare, _loose):
+            if len(set(names := spell(row_ends))) == distinct:
+                yield names, spell(theirs), False
+
+
+def spellings(rows: Names, entries: Names, prefixes: bool = True) -> Iterator[Spelt]:
+    """Yield both sides' names in each spelling that keeps them apart, the strictest first.
+
+    A prefix is taken off one side only: "ill-1" and "well-1" are different people.
+    """
+    yield rows.text, entries.text, False
+    if rows.paths:
+        yield from _of_paths(rows, entries)
+    wanted, listed = rows.stems, entries.stems
+
+    def loose() -> Iterator[tuple[list[str], list[str]]]:
+        yield wanted, listed
+        if prefixes:
+            yield from ((short, listed) for short in _without_prefixes(wanted))
+            yield from ((wanted, short) for short in _without_prefixes(listed))
+
+    for row_spelling, theirs in loose():
+        if (len(set(row_spelling)), len(set(theirs))) == (rows.n_distinct, entries.n_distinct):
+            yield row_spelling, theirs, True
+
+
+def loosely_among(probe: Names, entries: Names) -> bool:
+    """Tell whether a few names are mostly among many, in any spelling. It is quick and lenient."""
+    for spelling in (probe.stems, *_without_prefixes(probe.stems)):
+        if 3 * sum(name in _known(entries) for name in spelling) > len(spelling):
+            return True
+    return False
+
+
+def _known(entries: Names) -> set[str]:
+    if "known" not in entries.memo:
+        entries.memo["known"] = set(entries.stems).union(*_without_prefixes(entries.stems))
+    return entries.memo["known"]
+
 
 CONVINCING = 6  # distinct numbers that two columns do not share by chance
 PROBED = 60  # cells of a column that show whether it is worth comparing whole
+_WIDEST_ID_STEP = 100
 _NEARLY_ALL = 0.8  # of the rows: a key that settles this share has faults, but is no chance match
+
+
+class Shape(IntEnum):
+    """From the least sure kind of key to the surest. Any two columns that count from 1 match."""
+
+    COUNTING = 0
+    MEASUREMENTS = 1
+    NAMES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +180,19 @@ class Key:
         return same_title(self.rows, self.entries)
 
     @property
-    def strength(self) -> tuple[int, bool, bool]:
-        """Order keys by how surely they are meant. Any two columns that count from 1 match."""
-        rows, shape = self.rows, 2
-        if rows.tentative and not rows.is_text:
-            shape = 0 if rows.is_consecutive else 1 if rows.has_fractions else 2
-        return shape, self.same_title, not rows.tentative or rows.is_text
+    def shape(self) -> Shape:
+        """What the rows' column looks like, where nothing says that it holds names."""
+        rows = self.rows
+        if not rows.tentative or rows.is_text:
+            return Shape.NAMES
+        if rows.is_consecutive:
+            return Shape.COUNTING
+        return Shape.MEASUREMENTS if rows.has_fractions else Shape.NAMES
+
+    @property
+    def strength(self) -> tuple[Shape, bool, bool]:
+        """Order keys by their shape, then by a shared heading, then by being declared or text."""
+        return self.shape, self.same_title, not self.rows.tentative or self.rows.is_text
 
     @property
     def evidence(self) -> tuple[bool, bool]:
@@ -120,9 +219,9 @@ class Key:
         )
         wanted = self.of_rows * size + other.of_rows
         place = np.searchsorted(names, wanted).clip(max=len(names) - 1)
-        found = (self.of_rows >= 0) & (other.of_rows >= 0) & (names[place] == wanted)
+        is_matched = (self.of_rows >= 0) & (other.of_rows >= 0) & (names[place] == wanted)
         links, loose = self.links + other.links, self.loose + other.loose
-        return Key(links, np.where(found, place, -1), of_entries, loose)
+        return Key(links, np.where(is_matched, place, -1), of_entries, loose)
 
     def agrees_with(self, other: "Key") -> bool:
         """Tell whether each row's entry under the other key has the row's name under this one."""
@@ -264,17 +363,26 @@ def key_columns(
 def _naming(rows: Sequence[Names], entries: Sequence[Names]) -> list[Names]:
     """Return the rows' columns that name them: the key's, and those that say the same."""
     keys = find_keys(rows, entries)
-    found = [a for a, b in product(rows, entries) if same_title(a, b) and not a.tentative]
+    naming = [a for a, b in product(rows, entries) if same_title(a, b) and not a.tentative]
     if not keys:
-        return found + [a for a, b in product(rows, entries) if _is_lost_key(a, b)]
+        return naming + [a for a, b in product(rows, entries) if _is_lost_key(a, b)]
     best = best_key(keys)
     alike = [
         key for key in keys if len(key.links) == 1 and key.one_to_one and best.agrees_with(key)
     ]
-    found += [key.rows for key in keys if key.settles and key.rows.is_text and len(key.links) == 1]
-    found += [key.rows for key in alike if not key.rows.has_fractions]
-    is_measurement = best.strength[0] == 1 and any(key.strength[0] != 1 for key in alike)
-    return found if is_measurement else found + [a for a, _ in best.links]
+    naming += [key.rows for key in keys if key.settles and key.rows.is_text and len(key.links) == 1]
+    naming += [key.rows for key in alike if not _is_measured(key.rows)]
+    is_measurement = best.shape is Shape.MEASUREMENTS and any(
+        key.shape != best.shape for key in alike
+    )
+    return naming if is_measurement else naming + [a for a, _ in best.links]
+
+
+def _is_measured(column: Names) -> bool:
+    """Tell numbers such as volumes from IDs, which are whole and are given out nearly in turn."""
+    if column.has_fractions or not column.tentative or not all(map(str.isdecimal, column.stems)):
+        return column.has_fractions
+    return bool(np.median(np.diff(np.sort(np.array(column.stems, np.float64)))) > _WIDEST_ID_STEP)
 
 
 def _is_lost_key(rows: Names, entries: Names) -> bool:

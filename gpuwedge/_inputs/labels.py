@@ -1,10 +1,9 @@
 """Labels, strata and subjects of any kind, joined to the rows and turned into codes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +15,21 @@ from gpuwedge._inputs.join import match_rows
 from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.values import is_missing
 
-ABSENT = frozenset(["", "NA", "NaN", "nan", "N/A", "#N/A", "<NA>", "NULL"])
+ABSENT = frozenset(["", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "<NA>", "NULL"])
 """Text that stands for no group. "none" may well be one."""
+
+
+class Cells(list[str]):
+    """A column of a file, as text. It keeps what the file said of its type."""
+
+    def __init__(
+        self, cells: Iterable[str] = (), name: str | None = None, categorical: bool = False
+    ) -> None:
+        super().__init__(cells)
+        self.name, self.categorical = name, categorical
+
+    def take(self, rows: Host) -> "Cells":
+        return Cells((self[row] for row in rows), self.name, self.categorical)
 
 
 class Factor(NamedTuple):
@@ -31,6 +43,10 @@ class Factor(NamedTuple):
     notes: tuple[str, ...] = ()
     categorical: bool = False
     """The values are declared to be categories, even if they are numbers."""
+    written: bool = False
+    """The values are text from a file, and so may stand for numbers."""
+    name: str | None = None
+    """That of the column which they came from."""
 
     def take(self, rows: Host, in_order: bool = False) -> "Factor":
         """Return the values of some rows. ``in_order``: the codes keep their order."""
@@ -42,10 +58,35 @@ class Factor(NamedTuple):
 
 
 def is_categorical(values: Any) -> bool:
-    """Tell a column that pandas or polars holds as categories."""
-    if isinstance(values, Frame):
-        return values.titles[-1] in values.categorical
-    return str(getattr(values, "dtype", "")).startswith(("category", "Categorical", "Enum"))
+    """Tell a column that is declared to hold categories."""
+    if isinstance(values, Cells):
+        return values.categorical
+    if (frame := _as_table(values)) is not None:
+        return frame.titles[-1] in frame.categorical
+    kind = str(getattr(values, "dtype", getattr(values, "type", "")))
+    return kind.startswith(("category", "Categorical", "Enum", "dictionary"))
+
+
+def column_name(values: Any) -> str | None:
+    """Return the name of the column that holds some values, if it has one."""
+    frame = _as_table(values)
+    name = getattr(values, "name", None) if frame is None else frame.titles[-1]
+    return name if isinstance(name, str) else None
+
+
+def _as_table(values: Any) -> Frame | None:
+    """Return a table of names and then values as a frame, and None for all else."""
+    frame = None if isinstance(values, np.ndarray | Factor | str) else as_frame(values)
+    return frame if frame is not None and frame.columns else None
+
+
+def pooled_column(what: str, parts: Sequence[Any], categorical: bool = False) -> Factor:
+    """Return the factor of a column that stands beside the features, in each of some samples."""
+    cells = parts[0] if len(parts) == 1 else [cell for part in parts for cell in list(part)]
+    factor = as_factor(what, cells if isinstance(cells, np.ndarray) else list(cells), len(cells))
+    categorical = categorical or any(map(is_categorical, parts))
+    written = all(isinstance(part, Cells) for part in parts)
+    return factor._replace(matched="column", categorical=categorical, written=written)
 
 
 def factor_of(cells: Sequence[Any] | Host, matched: str | None = None) -> Factor:
@@ -73,8 +114,7 @@ def _named_entries(values: Any) -> tuple[Host, list[Names]] | None:
     """Return the values in a container that may name them, and each column of its names."""
     if isinstance(values, Mapping):
         return _objects(values.values()), [Names.of(list(values))]
-    frame = None if isinstance(values, np.ndarray | Factor | str) else as_frame(values)
-    if frame is not None and frame.columns:  # names, then values
+    if (frame := _as_table(values)) is not None:
         *titled, (_, last) = zip(frame.titles, frame.columns, strict=True)
         if any(column.ndim > 1 for column in frame.columns):
             return None
@@ -100,8 +140,8 @@ def entry_names(cells: Any, title: str | None) -> Names:
 
 def names_in(values: Any) -> list[Names]:
     """Return each column of names that a container of labels has."""
-    found = _named_entries(values)
-    return [] if found is None else [names for names in found[1] if not names.counting]
+    entries = _named_entries(values)
+    return [] if entries is None else [names for names in entries[1] if not names.counting]
 
 
 def _entries(name: str, values: Any, rows: Sequence[Names]) -> tuple[Host, list[Names]]:
@@ -127,6 +167,8 @@ def _entries(name: str, values: Any, rows: Sequence[Names]) -> tuple[Host, list[
 
 
 def _encode(name: str, array: Host) -> Factor:
+    if array.dtype.kind in "mM":  # in nanoseconds, Python would see only integers
+        array = array.astype(f"{array.dtype.kind}8[us]")
     if array.dtype != object:
         unique, first, inverse = np.unique(array, return_index=True, return_inverse=True)
         order = np.argsort(first)
@@ -139,6 +181,18 @@ def _encode(name: str, array: Host) -> Factor:
     return Factor(np.array(codes, np.int64), list(seen))
 
 
+def _refuse_several(name: str, table: Frame | None) -> None:
+    """Raise if a table that goes by order has another column of values, and not only names."""
+    if table is None or len(table.columns) == 1:
+        return
+    first = Names.of_column(table.columns[0], str(table.titles[0]))
+    if len(table.columns) > 2 or (first.tentative and not first.is_unique):
+        raise ValueError(
+            f"{name} has several columns: {listing(table.titles)}. Pass the one with the values. "
+            "To test several factors together, use anova."
+        )
+
+
 def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> Factor:
     """Give each of ``size`` rows its value. ``rows`` are their names, if they have any."""
     if isinstance(values, Factor):
@@ -146,6 +200,11 @@ def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> 
     array, keys = _entries(name, values, rows)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
+    if array.ndim == 2 and len(array) == size:
+        raise ValueError(
+            f"{name} needs one value for each of the {size} observations; got shape {array.shape}. "
+            "To test several factors together, use anova."
+        )
     with holding_warnings() if isinstance(values, Mapping) else nullcontext():
         match = match_rows(name, keys, rows, size)
     if isinstance(values, Mapping) and match.how == "order":
@@ -154,13 +213,8 @@ def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> 
         raise ValueError(
             f"{name} needs one value for each of the {size} observations; got shape {array.shape}."
         )
-    if (
-        len(keys) > 1
-        and match.how == "order"
-        and not isinstance(values, Frame)
-        and np.shape(values)[1:] > (2,)
-    ):
-        raise ValueError(f"{name} has several columns. Pass the one with the values.")
+    if match.how == "order" and not isinstance(values, Frame):
+        _refuse_several(name, _as_table(values))
     entries = _encode(name, array)
     factor = _encode(name, match.arrange(entries.codes))
     distinct = [entries.values[code] for code in factor.values]
@@ -176,7 +230,8 @@ def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> 
             "it stands for a missing one, drop those observations.",
             InputWarning,
         )
-    return Factor(factor.codes, distinct, match.how, match.notes, is_categorical(values))
+    kind = is_categorical(values), isinstance(values, Cells), column_name(values)
+    return Factor(factor.codes, distinct, match.how, match.notes, *kind)
 
 
 @dataclass(frozen=True)
@@ -205,38 +260,3 @@ class Samples:
     def take(self, rows: Host) -> "Samples":
         """Return the samples of some rows."""
         return Samples(self.codes[rows], self.names, self.matched)
-
-
-def refuse_measurements(labels: Factor) -> None:
-    """Raise if the labels are numbers such as ages, and no groups."""
-    size, rows = len(labels.values), len(labels.codes)
-    if labels.categorical or not all(isinstance(value, Real) for value in labels.values):
-        return
-    counting = sorted(labels.values) in (list(range(size)), list(range(1, size + 1)))
-    if size > (max(7, rows // 3) if counting else max(7, min(rows // 3, 20))):
-        raise ValueError(
-            f"groups has {size:,} different numbers, from {min(labels.values):g} to "
-            f"{max(labels.values):g}. They look like a measurement, such as ages, and not like "
-            "groups. Cut them into a few ranges, or pass them as covariates. If they are groups, "
-            "give them as text, or list them with --only."
-        )
-
-
-def as_groups(labels: Factor) -> Samples:
-    """Split observations into two or more samples, in the order in which their labels appear."""
-    if not 2 <= len(labels.values) < 2**16:
-        raise ValueError(
-            f"labels must hold from 2 to 65,535 distinct values; found {len(labels.values):,}: "
-            f"{listing(labels.values)}."
-        )
-    return Samples(labels.codes.astype(np.uint16), tuple(labels.values), labels.matched)
-
-
-def as_samples(labels: Factor) -> Samples:
-    """Split observations into two samples. Sample 1 is the value that appears first."""
-    if len(labels.values) != 2:
-        raise ValueError(
-            f"labels must hold exactly two distinct values; found {len(labels.values)}: "
-            f"{listing(labels.values)}.{' For more, use k_sample_test.' * (len(labels.values) > 2)}"
-        )
-    return Samples(labels.codes.astype(np.uint8), tuple(labels.values), labels.matched)

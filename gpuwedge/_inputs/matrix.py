@@ -107,8 +107,8 @@ class DistanceMatrix:
         if not faults.any():
             return
         i, j = (np.argwhere(faults)[0] + (rows.start, columns.start)).tolist()
-        found = []
+        pieces = []
         for a, b in [(i, j), (j, i)][: 1 + mirrored]:
             value = self._raw(slice(a, a + 1), slice(b, b + 1)).item()
-            found.append(f"row {a}, column {b} holds {name_value(value)}")
-        raise ValueError(f"Precomputed distances {rule}, but {' and '.join(found)}.")
+            pieces.append(f"row {a}, column {b} holds {name_value(value)}")
+        raise ValueError(f"Precomputed distances {rule}, but {' and '.join(pieces)}.")

@@ -1,10 +1,14 @@
-"""Samples with numeric and categorical columns and missing values, for Gower's distance.
+"""Dates and durations as numbers, so that Gower's distance can measure how far apart they are.
+
+Samples with numeric and categorical columns and missing values, for Gower's distance.
 
 Each category becomes a whole number, its *code*, and each missing value NaN.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,12 +16,49 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import listing
+from gpuwedge._core.messages import InputWarning, listing, warn
 from gpuwedge._inputs.containers import Observations, align, unpack
-from gpuwedge._inputs.dates import as_seconds, dates_in
 from gpuwedge._inputs.frames import Frame, as_frame, frame_values
 from gpuwedge._inputs.names import as_text, fold
 from gpuwedge._inputs.values import is_missing, unwrapped
+
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
+_AMBIGUOUS = re.compile(r"\d{1,4}[/.]\d\d?[/.]\d{2,4}( .*)?")
+
+
+def as_seconds(column: Host) -> Host:
+    """Convert NumPy's dates or durations. A missing one becomes NaN."""
+    return (column - np.zeros((), column.dtype)) / np.timedelta64(1, "s")
+
+
+def _seconds(cell: Any) -> float:
+    if isinstance(cell, str) and _ISO.fullmatch(cell):
+        cell = datetime.fromisoformat(cell)
+    cell = getattr(cell, "start_time", cell)  # of a period of pandas
+    if isinstance(cell, datetime):
+        return (cell if cell.tzinfo else cell.replace(tzinfo=UTC)).timestamp()
+    if isinstance(cell, date):
+        return datetime.combine(cell, time(), UTC).timestamp()
+    if isinstance(cell, time):
+        return datetime.combine(date(1970, 1, 1), cell, cell.tzinfo or UTC).timestamp()
+    if isinstance(cell, timedelta):
+        return cell.total_seconds()
+    raise ValueError(cell)
+
+
+def dates_in(name: str, cells: Sequence[Any]) -> Host | None:
+    """Return cells as seconds, if each is a date, a duration or None. Text must be in ISO form."""
+    present = [cell for cell in cells if cell is not None]
+    if present and all(isinstance(a, str) and _AMBIGUOUS.fullmatch(a) for a in present):
+        warn(
+            f"{name} seems to hold dates, such as {present[0]!r}, but was taken as categories: the "
+            "order of day and month is unknown. Write them as 2024-12-31.",
+            InputWarning,
+        )
+    try:
+        return np.array([np.nan if a is None else _seconds(a) for a in cells]) if present else None
+    except ValueError:
+        return None
 
 
 def encode(cells: Sequence[Any]) -> tuple[Host, tuple[Any, ...]]:
@@ -87,7 +128,9 @@ def _unpack(name: str, value: Any) -> Observations:
         for title, column in zip(frame.titles, frame.columns, strict=True)
     ]
     values, features = frame_values(name, frame._replace(columns=[column for column, _ in read]))
-    categories = {title: own for title, (_, own) in zip(frame.titles, read, strict=True) if own}
+    categories = {
+        title: words for title, (_, words) in zip(frame.titles, read, strict=True) if words
+    }
     return replace(Observations.of_table(values, frame.rows, features), categories=categories)
 
 
@@ -98,23 +141,27 @@ def _by_place(sample: Observations, order: Sequence[Any] | None) -> dict[int, Se
     exact = {as_text(name): at for at, name in enumerate(order)}
     loose = {fold(as_text(name)): at for at, name in enumerate(order)}
     return {
-        exact.get(as_text(name), loose[fold(as_text(name))]): own
-        for name, own in sample.categories.items()
+        exact.get(as_text(name), loose[fold(as_text(name))]): words
+        for name, words in sample.categories.items()
     }
 
 
 def as_mixed(samples: Mapping[str, Any]) -> tuple[dict[str, Observations], dict[int, list[Any]]]:
     """Return samples in which equal categories have equal codes, and the columns' categories."""
-    found = align({name: _unpack(name, value) for name, value in samples.items()})
-    categories = {name: _by_place(sample, sample.features) for name, sample in found.items()}
-    places = sorted({place for own in categories.values() for place in own})
-    if not places or len({sample.values.shape[1:] for sample in found.values()}) > 1:
-        return found, {place: [] for place in places}
-    features = next((sample.features for sample in found.values() if sample.features), None)
+    unpacked = align({name: _unpack(name, value) for name, value in samples.items()})
+    categories = {name: _by_place(sample, sample.features) for name, sample in unpacked.items()}
+    places = sorted(
+        {place for column_categories in categories.values() for place in column_categories}
+    )
+    if not places or len({sample.values.shape[1:] for sample in unpacked.values()}) > 1:
+        return unpacked, {place: [] for place in places}
+    features = next((sample.features for sample in unpacked.values() if sample.features), None)
     titles = [place if features is None else features[place] for place in places]
+    if numbered := next(iter(unpacked.values())).titles:  # as in a file without a header
+        titles = [numbered[place] for place in places]
     note = f"Took these columns as categories: {listing(titles, 12)}."
     pooled: dict[int, dict[Any, int]] = {place: {} for place in places}
-    for name, sample in found.items():
+    for name, sample in unpacked.items():
         values = np.array(sample.values, np.float64)
         for place, title in zip(places, titles, strict=True):
             present, codes = ~np.isnan(values[:, place]), pooled[place]
@@ -126,5 +173,5 @@ def as_mixed(samples: Mapping[str, Any]) -> tuple[dict[str, Observations], dict[
                 codes.setdefault(each, len(codes)) for each in categories[name].get(place, ())
             ]
             values[present, place] = np.take(shared, values[present, place].astype(np.int64))
-        found[name] = replace(sample, values=values, categories={}, notes=(*sample.notes, note))
-    return found, {place: list(codes) for place, codes in pooled.items()}
+        unpacked[name] = replace(sample, values=values, categories={}, notes=(*sample.notes, note))
+    return unpacked, {place: list(codes) for place, codes in pooled.items()}

@@ -37,8 +37,8 @@ def fold(name: str) -> str:
 
 def without_extension(name: str) -> str:
     """Return the name of a scan's or an image's file without its extensions."""
-    found = _EXTENSION.search(name.lower())
-    return name[: found.start()] if found else name
+    extension = _EXTENSION.search(name.lower())
+    return name[: extension.start()] if extension else name
 
 
 def stem(name: str) -> str:
@@ -180,14 +180,16 @@ def pool(samples: Sequence[Sequence[Names]]) -> list[Names]:
     if len(samples) < 2:
         return [names for sample in samples for names in sample]
     titles = [{fold(names.title or ""): names for names in sample} for sample in samples]
-    shared = [[own[title] for own in titles] for title in titles[0] if _in_all(title, titles)]
+    shared = [
+        [by_title[title] for by_title in titles] for title in titles[0] if _in_all(title, titles)
+    ]
     if not shared and all(samples):
         shared = [[sample[0] for sample in samples]]
     return [pooled for parts in shared for pooled in _stacked(parts)]
 
 
 def _in_all(title: str, titles: list[dict[str, Names]]) -> bool:
-    return all(title in own for own in titles)
+    return all(title in by_title for by_title in titles)
 
 
 def _stacked(parts: list[Names]) -> Iterator[Names]:
@@ -232,18 +234,18 @@ def id_likeness(title: object, column: Host, is_first: bool) -> str | None:
     return "looks like an ID" if same_length and distinct == len(values) else None
 
 
-def reordering(what: str, own: Sequence[Any], wanted: Sequence[Any]) -> list[int] | None:
-    """Return where each wanted feature stands in ``own``, or None if they are in order already.
+def reordering(what: str, given: Sequence[Any], wanted: Sequence[Any]) -> list[int] | None:
+    """Return where each wanted feature stands in ``given``, or None if they are in order already.
 
     ``what`` names the two sides in a message, as in "x and y must have the same columns".
     """
-    if list(own) == list(wanted):
+    if list(given) == list(wanted):
         return None
     for spell in (as_text, lambda name: fold(as_text(name))):
-        place = {spell(name): at for at, name in enumerate(own)}
+        place = {spell(name): at for at, name in enumerate(given)}
         names = list(map(spell, wanted))
-        if len(place) == len(own) == len(names) and place.keys() == set(names):
+        if len(place) == len(given) == len(names) and place.keys() == set(names):
             return [place[name] for name in names]
-    if unmatched := sorted(set(own) ^ set(wanted), key=str):
+    if unmatched := sorted(set(given) ^ set(wanted), key=str):
         raise ValueError(f"{what}, but only one of them has {listing(unmatched)}.")
     raise ValueError(f"{what}, but their order differs and a name repeats. Rename the repeats.")

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.limits import usable_cpus
 from gpuwedge._core.messages import listing
-from gpuwedge._core.run import Run
+from gpuwedge._core.run import Run, usable_cpus
 
 BACKENDS = ("auto", "cupy", "numba", "numpy", "array_api")
 _SEED_BITS = 53  # so that a drawn seed survives a JSON reader that has only doubles

@@ -1,10 +1,11 @@
 """Pooled observations that are read a block at a time, and never copied as a whole."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, TypeVar
 
+import array_api_compat
 import numpy as np
 
 from gpuwedge._core.arrays import (
@@ -20,12 +21,16 @@ from gpuwedge._core.arrays import (
     is_sparse,
     namespace,
     on_device_of,
+    spans,
     take_rows,
     to_host,
 )
+from gpuwedge._core.files import copy_of_rows
 from gpuwedge._core.run import is_out_of_memory
-from gpuwedge._core.spill import copy_of_rows
-from gpuwedge._inputs.values import refuse_masked
+from gpuwedge._inputs.containers import align, is_container, unpack
+from gpuwedge._inputs.frames import as_frame, library, pandas_names, refuse_repeats
+from gpuwedge._inputs.names import Names, pool, reordering
+from gpuwedge._inputs.values import refuse_masked, require_float64
 
 ALL = slice(None)
 Outcome = TypeVar("Outcome")
@@ -83,7 +88,9 @@ class Rows:
 
         parts = self.parts
         if span is not None:
-            parts = tuple(part[own].astype(np.float64) for part, own in self._stretches(span))
+            parts = tuple(
+                part[stretch].astype(np.float64) for part, stretch in self._stretches(span)
+            )
         return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
 
     def _stretches(self, span: slice) -> list[tuple[Array, slice]]:
@@ -112,9 +119,13 @@ class Rows:
         """Return a copy of some rows, in the given order."""
         stretches = np.split(rows, np.flatnonzero(np.diff(self.part_of(rows))) + 1)
         owners = [int(self.part_of(stretch[0])) for stretch in stretches]
-        chosen = [(p, own - self.starts[p]) for p, own in zip(owners, stretches, strict=True)]
-        parts = self.visit(lambda rows: [copy_of_rows(rows.parts[p], own) for p, own in chosen])
-        numbers = [self.numbers(p)[own] for p, own in chosen]
+        chosen = [
+            (p, part_rows - self.starts[p]) for p, part_rows in zip(owners, stretches, strict=True)
+        ]
+        parts = self.visit(
+            lambda rows: [copy_of_rows(rows.parts[p], part_rows) for p, part_rows in chosen]
+        )
+        numbers = [self.numbers(p)[part_rows] for p, part_rows in chosen]
         return Rows(parts, [self.names[p] for p, _ in chosen], self.columns, numbers, self.places)
 
     def with_values(self, values: Array) -> "Rows":
@@ -137,7 +148,7 @@ class Rows:
         """Return a stretch of rows on the host."""
         if self.foreign is None:
             return self.take(span)
-        pieces = [to_host(part[own, ...]) for part, own in self._stretches(span)]
+        pieces = [to_host(part[stretch, ...]) for part, stretch in self._stretches(span)]
         return _join([_take(piece, ALL, ALL) for piece in pieces])
 
     def visit(self, job: Callable[["Rows"], Outcome]) -> Outcome:
@@ -170,7 +181,9 @@ class Rows:
         if self.whole is not None:
             return _take(self.whole, index, columns)
         if isinstance(index, slice):
-            return _join([_take(part, own, columns) for part, own in self._stretches(index)])
+            return _join(
+                [_take(part, stretch, columns) for part, stretch in self._stretches(index)]
+            )
         chosen = list(groups_of(self.part_of(index)))
         block = _join(
             [_take(self.parts[p], index[where] - self.starts[p], columns) for p, where in chosen]
@@ -217,3 +230,159 @@ def _join(blocks: list[Array]) -> Array:
     if any(block.dtype != blocks[0].dtype for block in blocks):
         blocks = [cast(block, "float64") for block in blocks]
     return namespace(blocks[0]).concat(blocks, axis=0)
+
+
+_MAX_ROWS = 2**31 - 1  # node numbers are 32-bit
+
+
+def as_rows(samples: Mapping[str, Any]) -> tuple[Rows, list[Names]]:
+    """Check the named samples and stack them. Return the rows' names too."""
+    unpacked = align({name: unpack(name, value) for name, value in samples.items()})
+    arrays = {name: sample.values for name, sample in unpacked.items()}
+    _check_shapes(arrays)
+    parts = [_flatten(array) for array in arrays.values()]
+    if len({_place(part) for part in parts}) > 1:
+        parts = [to_host(part) if is_foreign(part) else part for part in parts]
+    require_float64(" and ".join(arrays), parts)
+    features = next((each.features for each in unpacked.values() if each.features), None)
+    titles = next(iter(unpacked.values())).titles
+    features = features or (titles and list(map(Numbered, titles)))
+    rows = Rows(parts, list(arrays), features)
+    if rows.n > _MAX_ROWS:
+        raise ValueError(f"At most {_MAX_ROWS:,} observations are supported; got {rows.n:,}.")
+    return rows, pool([sample.rows for sample in unpacked.values()])
+
+
+def as_objects(samples: Mapping[str, Any]) -> tuple[list[list[Any]], list[Names]]:
+    """Return the observations of each sample as a callable metric gets them, and their names."""
+    numeric = align({name: unpack(name, v) for name, v in samples.items() if is_container(v)})
+    objects, names = [], []
+    first_frame: tuple[str, list[Any]] | None = None
+    for name, value in samples.items():
+        rows = []
+        if name in numeric:
+            value, rows = numeric[name].values, numeric[name].rows
+        elif (frame := as_frame(value)) is not None and not isinstance(value, np.ndarray):
+            refuse_repeats(name, frame.titles)
+            first_frame = first_frame or (name, frame.titles)
+            what = f"{first_frame[0]} and {name} must have the same columns"
+            order = reordering(what, frame.titles, first_frame[1]) or range(len(frame.titles))
+            columns = [frame.columns[at] for at in order]
+            if any(column.dtype.kind not in "biuf" for column in columns):
+                columns = [column.astype(object) for column in columns]
+            value, rows = np.column_stack(columns), frame.rows
+        elif library(value) == "pandas" and hasattr(value, "index"):
+            rows = pandas_names(value.index)
+        objects.append(_items(name, value))
+        names.append(rows)
+    return objects, pool(names)
+
+
+def _items(name: str, value: Any) -> list[Any]:
+    if is_sparse(value):
+        value = value.tocsr()
+        value = [value[[row]] for row in range(value.shape[0])]
+    elif is_foreign(value) or is_lazy(value):
+        value = to_host(unpack(name, value).values if is_lazy(value) else value)
+    if isinstance(value, str | bytes | Mapping) or not hasattr(value, "__len__"):
+        raise TypeError(f"{name} must be a sequence of observations; got {value!r:.60}.")
+    if len(value) == 0:
+        raise ValueError(f"{name} is empty.")
+    return list(value)
+
+
+def _check_shapes(arrays: Mapping[str, Array]) -> None:
+    first, reference = next((name, tuple(array.shape[1:])) for name, array in arrays.items())
+    for name, array in arrays.items():
+        shape = tuple(array.shape[1:])
+        if array.shape[0] == 0:
+            raise ValueError(f"{name} is empty.")
+        if math.prod(shape) == 0:
+            raise ValueError(f"{name} has no features: its shape is {tuple(array.shape)}.")
+        if math.prod(shape) != math.prod(reference):
+            raise ValueError(
+                f"{first} has {math.prod(reference)} features and {name} has {math.prod(shape)}. "
+                "Each needs one observation a row, with the same features."
+            )
+        axes = [[size for size in each if size > 1] for each in (reference, shape)]
+        if min(map(len, axes)) > 1 and axes[0] != axes[1]:
+            raise ValueError(
+                f"Observations have shape {reference} in {first} and {shape} in {name}, so their "
+                "entries would not line up. Transpose or reshape one of them."
+            )
+
+
+def _flatten(array: Array) -> Array:
+    shape = (array.shape[0], math.prod(array.shape[1:]))
+    if is_sparse(array):
+        from scipy import sparse
+
+        matrix = sparse.csr_array(array.reshape(shape))
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        return matrix
+    if is_lazy(array):
+        return array.reshape(shape)
+    if is_foreign(array):
+        with on_device_of(array):
+            return namespace(array).reshape(array, shape)
+    try:
+        return np.reshape(array, shape, copy=False)
+    except ValueError:
+        base = array
+        while isinstance(base, np.ndarray) and not isinstance(base, np.memmap):
+            base = base.base
+        return array if isinstance(base, np.memmap) else array.reshape(shape)
+
+
+def _place(part: Array) -> tuple[str, str] | None:
+    if not is_foreign(part):
+        return None
+    return namespace(part).__name__, str(array_api_compat.device(part))
+
+
+_BLOCK = 2**21  # entries read at a time
+_MOST_SORTED = 2**25
+
+
+def _numbered(keys: Iterable[Hashable]) -> Host:
+    seen: dict[Hashable, int] = {}
+    return np.fromiter((seen.setdefault(key, len(seen)) for key in keys), np.int64)
+
+
+def _row_keys(rows: Rows) -> Iterator[bytes]:
+    if all(map(is_sparse, rows.parts)):
+        for part in rows.parts:
+            for start, stop in zip(part.indptr[:-1], part.indptr[1:], strict=True):
+                entries = np.array([part.indices[start:stop], part.data[start:stop]], np.float64)
+                yield entries[:, entries[1] != 0].tobytes()
+        return
+    for span in spans(rows.n, _BLOCK // rows.d):
+        block = np.ascontiguousarray(rows.read(span), np.float64) + 0.0  # -0.0 is 0.0
+        yield from block.view(f"V{8 * rows.d}").ravel().tolist()
+
+
+def distinct_rows(rows: Rows) -> Host:
+    """Return the number of each row's value. Values are sorted, unless they are very many."""
+    value_of = _numbered(_row_keys(rows))
+    first = np.unique(value_of, return_index=True)[1]
+    if len(first) * rows.d > _MOST_SORTED:
+        return value_of
+    values = rows.visit(lambda rows: to_host(rows.take(first)))
+    return np.argsort(np.lexsort(values.T[::-1]))[value_of]
+
+
+def _object_key(item: Any, number: int) -> Any:
+    if isinstance(item, np.ndarray):
+        item = item.shape, *item.ravel().tolist()
+    try:
+        key = tuple(item) if isinstance(item, list) else item
+        return type(item), hash(key), key
+    except TypeError:  # a distance of zero will show whether it equals another
+        return number
+
+
+def distinct_objects(items: Sequence[Any]) -> Host:
+    """Return the number of each object's value."""
+    return _numbered(_object_key(item, number) for number, item in enumerate(items))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host, is_sparse, spans
-from gpuwedge._core.spill import roomy_empty
+from gpuwedge._core.files import roomy_empty
 from gpuwedge._inputs.labels import Samples
 from gpuwedge._inputs.matrix import name_value
 from gpuwedge._inputs.rows import Rows
@@ -68,7 +68,7 @@ def transformed(name: str, rows: Rows) -> Any:
 
     depths, whole = _depths(name, rows)
     stays_sparse, typical = rows.is_sparse and name != "clr", np.median(depths)
-    found: Any = [] if stays_sparse else roomy_empty((rows.n, rows.d), np.float64)
+    result: Any = [] if stays_sparse else roomy_empty((rows.n, rows.d), np.float64)
     for span, block, values in _blocks(rows):
         if name == "clr":
             block = _centred_logs(rows, span, block, whole)
@@ -79,10 +79,10 @@ def transformed(name: str, rows: Rows) -> Any:
             elif name == "log_normalize":
                 np.log1p(values * typical, out=values)
         if stays_sparse:
-            found.append(block)
+            result.append(block)
         else:
-            found[span] = block
-    return sparse.vstack(found, "csr") if stays_sparse else found
+            result[span] = block
+    return sparse.vstack(result, "csr") if stays_sparse else result
 
 
 def depth_note(rows: Rows, samples: Samples) -> tuple[str, ...]:

@@ -6,15 +6,22 @@ import importlib.util
 import io
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from gpuwedge import plot
 from gpuwedge._core.messages import printable
-from gpuwedge._results import findings
-from gpuwedge._results.comparison import Comparison
-from gpuwedge._results.report import as_html
-from gpuwedge.plot._features import shows_image
-from gpuwedge.plot._style import matplotlib
+from gpuwedge._output.figures import (
+    draw_features,
+    draw_follow_ups,
+    draw_observations,
+    draw_parts,
+    shows_image,
+)
+from gpuwedge._output.style import matplotlib
+from gpuwedge._output.text import as_html
+
+if TYPE_CHECKING:
+    from gpuwedge._results.comparison import Comparison
+
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
@@ -40,38 +47,37 @@ pre { white-space: pre-wrap; background: #f6f6f6; padding: 0.7rem; }
 def _figure(title: str, height: float, panels: Sequence[Callable[..., Any]]) -> str:
     figure = matplotlib("figure").Figure((10, height), layout="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+        ax.spines[["top", "right"]].set_visible(False)
         draw(ax=ax)
     figure.savefig(file := io.BytesIO(), format="png", dpi=110)
     picture = base64.b64encode(file.getvalue()).decode()
     return f'<img alt="{title}" src="data:image/png;base64,{picture}">'
 
 
-def _figures(result: Comparison) -> dict[str, str]:
+def _figures(result: "Comparison") -> dict[str, str]:
     """Return the figure of each section that has one."""
     if importlib.util.find_spec("matplotlib") is None:
         return {"Kinds of difference": "<p>There are no figures, since matplotlib is absent.</p>"}
     many = len(result.names) > 6
-    panels = [partial(plot.observations, result, color=color) for color in ("group", "score")]
+    panels = [partial(draw_observations, result, color) for color in ("group", "score")]
     wanted = {
-        "Kinds of difference": (3.8, [partial(plot.parts, result)]),
+        "Kinds of difference": (3.8, [partial(draw_parts, result)]),
         "Observations": (6.5 if many else 4.8, panels),
     }
     if result.features is not None:
         is_image = shows_image(result)
-        wanted["Features"] = 4 if is_image else 7 if many else 5.5, [partial(plot.features, result)]
-    for title, found, draw in (
-        ("Pairs", result.pairs, plot.pairs),
-        ("Subsets", result.subsets, plot.subsets),
-    ):
-        if found:
-            wanted[title] = 1.6 + 0.24 * min(len(found), 30), [partial(draw, result)]
+        wanted["Features"] = 4 if is_image else 7 if many else 5.5, [partial(draw_features, result)]
+    for kind, follow_ups in ("pairs", result.pairs), ("subsets", result.subsets):
+        if follow_ups:
+            height = 1.6 + 0.24 * min(len(follow_ups), 30)
+            wanted[kind.title()] = height, [partial(draw_follow_ups, follow_ups, kind)]
     return {title: _figure(title, *figure) for title, figure in wanted.items()}
 
 
-def page(result: Comparison) -> str:
+def page(result: "Comparison") -> str:
     """Return the whole page. Users' text is only ever text."""
     figures, parts = _figures(result), [_HEAD]
-    sections = findings.sections(result, in_full=True)
+    sections = result._sections(in_full=True)
     sections.insert(1, ("What was read and assumed", list(result.reading)))
     for title, section in sections:
         if section or title in figures:

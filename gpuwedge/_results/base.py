@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,8 +11,74 @@ import numpy as np
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.design import Design
-from gpuwedge._results import report
+from gpuwedge._output import text
 from gpuwedge._results.stored import Stored
+
+
+def _value(source: Any) -> Any:
+    return source() if callable(source) else source
+
+
+@dataclass(frozen=True)
+class Outcome(Stored):
+    """One statistic with its p-values.
+
+    Attributes
+    ----------
+    statistic : float
+    pvalue_asymptotic : float or None
+        From the limiting distribution; None where the design gives no ground for one.
+    pvalue_permutation : float or None
+        (1 + b) / (1 + B) where b of B resamples are at least as extreme, or b / B where they are
+        all the permutations. None without resamples.
+    """
+
+    statistic: float
+    pvalue_asymptotic: float | None
+    pvalue_permutation: float | None
+    _null: Callable[[], Host] | Host | None = field(repr=False, compare=False)
+    _corrected: Callable[[], float] | float | None = field(repr=False, compare=False)
+
+    @property
+    def pvalue(self) -> float | None:
+        """The permutation p-value where there is one, and else the asymptotic one."""
+        return (
+            self.pvalue_asymptotic if self.pvalue_permutation is None else self.pvalue_permutation
+        )
+
+    @cached_property
+    def pvalue_corrected(self) -> float | None:
+        """The asymptotic p-value corrected for the null's exact shape, computed on demand.
+
+        Only the three linear two-sample tests have one, and only on a graph whose edges all weigh
+        the same, without strata or subjects.
+        """
+        return _value(self._corrected)
+
+    @cached_property
+    def null_distribution(self) -> Host | None:
+        """The statistic under the first 1,000,000 resamples at most; None where none were kept."""
+        return None if self._null is None else read_only(_value(self._null))
+
+    def to_dict(self) -> dict[str, float | None]:
+        """Return the statistic and its p-values."""
+        names = "statistic", "pvalue", "pvalue_asymptotic", "pvalue_permutation", "pvalue_corrected"
+        return {name: getattr(self, name) for name in names}
+
+    def _state(self) -> dict[str, Any]:
+        computed = {"_null": self.null_distribution, "_corrected": self.pvalue_corrected}
+        return super()._state() | computed
+
+
+@dataclass(frozen=True)
+class GroupOutcome(Outcome):
+    """An `Outcome` of the K-sample test. ``df`` is that of its χ² limit, or None without one."""
+
+    df: int | None
+
+    def to_dict(self) -> dict[str, float | None]:
+        return super().to_dict() | {"df": self.df}
+
 
 Value = TypeVar("Value")
 
@@ -34,8 +101,8 @@ def data_frame(columns: Mapping[str, Any]) -> Any:
 class ByName(Mapping[Any, Value]):
     """A mapping that cannot be changed. ``either_order``: it finds a pair from either side."""
 
-    def __init__(self, found: Mapping[Any, Value], either_order: bool) -> None:
-        self._found, self._either_order = found, either_order
+    def __init__(self, by_name: Mapping[Any, Value], either_order: bool) -> None:
+        self._found, self._either_order = by_name, either_order
 
     def __getitem__(self, key: Any) -> Value:
         is_turned = self._either_order and isinstance(key, tuple) and key[::-1] in self._found
@@ -64,14 +131,14 @@ class NullCurve(NamedTuple):
 class Printed(Stored):
     """Prints as a table, and has an HTML form."""
 
-    def _report(self) -> report.Report:
+    def _report(self) -> text.Report:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return report.as_text(self._report())
+        return text.as_text(self._report())
 
     def _repr_html_(self) -> str:
-        return report.as_html(self._report())
+        return text.as_html(self._report())
 
 
 @dataclass(frozen=True, repr=False)
@@ -175,15 +242,21 @@ class Result(Printed):
         if not resamples:
             return "The p-value is asymptotic."
         if self.exact:
-            return f"The p-value is exact: all {resamples:,} labellings were counted."
-        hits = round(pvalue * (resamples + 1)) - 1
-        low = betaincinv(hits, resamples - hits + 1, 0.025) if hits else 0.0  # Clopper and Pearson
-        high = betaincinv(hits + 1, resamples - hits, 0.975) if hits < resamples else 1.0
+            return f"The p-value is exact: all {resamples:,} permutations were counted."
+        exceedances = round(pvalue * (resamples + 1)) - 1
+        low = (
+            betaincinv(exceedances, resamples - exceedances + 1, 0.025) if exceedances else 0.0
+        )  # Clopper and Pearson
+        high = (
+            betaincinv(exceedances + 1, resamples - exceedances, 0.975)
+            if exceedances < resamples
+            else 1.0
+        )
         text = (
             f"The p-value is from {resamples:,} permutations; its 95% Monte Carlo interval is "
             f"{low:.3g} to {high:.3g}."
         )
-        return text if hits else f"{text} It sits at its floor of 1/{resamples + 1:,}."
+        return text if exceedances else f"{text} It sits at its floor of 1/{resamples + 1:,}."
 
     def _listed_notes(self) -> list[str]:
         return [f"Note: {note}" for note in self.notes]

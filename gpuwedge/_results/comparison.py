@@ -1,6 +1,5 @@
 """The result of `compare`."""
 
-import importlib
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -8,24 +7,25 @@ from types import MappingProxyType
 from typing import Any
 
 from gpuwedge._core.docstrings import documented
+from gpuwedge._output.files import save_comparison
+from gpuwedge._output.text import Report
 from gpuwedge._results import findings
 from gpuwedge._results.base import ByName, Result, data_frame, plain
 from gpuwedge._results.maps import FeatureMap, ObservationMap
 from gpuwedge._results.multiscale import Part
-from gpuwedge._results.report import Report
 
 
 class FollowUps(ByName["Comparison"]):
     """The comparisons of some pairs of groups, or within some subsets."""
 
-    def __init__(self, found: Mapping[Any, "Comparison"], titles: tuple[str, ...]) -> None:
-        super().__init__(found, either_order=len(titles) == 2)
+    def __init__(self, by_name: Mapping[Any, "Comparison"], titles: tuple[str, ...]) -> None:
+        super().__init__(by_name, either_order=len(titles) == 2)
         self._titles = titles
 
     def _table(self) -> dict[str, list[Any]]:
         keys = [key if len(self._titles) == 2 else (key,) for key in self]
         table = {title: [key[at] for key in keys] for at, title in enumerate(self._titles)}
-        table["n_rows"] = [sum(own.sizes) for own in self.values()]
+        table["n_rows"] = [sum(follow_up.sizes) for follow_up in self.values()]
         for name in (
             "best",
             "statistic",
@@ -35,7 +35,7 @@ class FollowUps(ByName["Comparison"]):
             "pvalue_adjusted",
             "qvalue",
         ):
-            table[name] = [getattr(own, name) for own in self.values()]
+            table[name] = [getattr(follow_up, name) for follow_up in self.values()]
         return table
 
     def to_frame(self) -> Any:
@@ -45,8 +45,8 @@ class FollowUps(ByName["Comparison"]):
     def _dicts(self) -> list[dict[str, Any]]:
         table = self._table()
         return [
-            {title: plain(table[title][at]) for title in self._titles} | own.to_dict()
-            for at, own in enumerate(self.values())
+            {title: plain(table[title][at]) for title in self._titles} | follow_up.to_dict()
+            for at, follow_up in enumerate(self.values())
         ]
 
 
@@ -60,7 +60,7 @@ class Comparison(Result):
     pvalue : float
         One permutation p-value over all parts. A small one is evidence that the groups differ.
     parts : mapping
-        For each part's name: ``statistic``, its z-score among the relabellings; its ``pvalue``; and
+        For each part's name: ``statistic``, its z-score among the permutations; its ``pvalue``; and
         ``pvalue_adjusted``, which allows for all parts.
     best, statistic : str, float
         The part with the strongest evidence, and its z-score.
@@ -171,7 +171,7 @@ class Comparison(Result):
         An earlier result there is replaced only once the new one is whole. A file that gpuwedge
         did not write, or that has changed since, is never replaced: that is an error.
         """
-        importlib.import_module("gpuwedge._output").save(self, folder)  # it draws, so it lies above
+        save_comparison(self, folder)
 
     def __repr__(self) -> str:
         return f"Comparison(groups={len(self.names)}, best={self.best!r}, pvalue={self.pvalue:.4g})"
@@ -179,5 +179,8 @@ class Comparison(Result):
     def _thinning(self) -> list[str]:
         return []  # the notes say which rows were left out, and why
 
+    def _sections(self, in_full: bool = False) -> list[tuple[str, Report]]:
+        return findings.sections(self, in_full)
+
     def _report(self) -> Report:
-        return [part for _, section in findings.sections(self) for part in section]
+        return [part for _, section in self._sections() for part in section]

@@ -11,16 +11,12 @@ import numpy as np
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.docstrings import documented
 from gpuwedge._formulas import repeats
-from gpuwedge._formulas.corrected import corrected_pvalue
-from gpuwedge._formulas.crossmatch import crossmatch_pvalue
-from gpuwedge._formulas.local import local_scores
 from gpuwedge._formulas.moments import Moments
-from gpuwedge._formulas.moments.higher import HigherMoments
 from gpuwedge._formulas.statistics import Linear, Statistic, all_statistics
-from gpuwedge._formulas.weights import WeightedEdges, weighted_edges
-from gpuwedge._results.base import NullCurve, Printed, Result
-from gpuwedge._results.outcome import Outcome
-from gpuwedge._results.report import Report, format_p, relation
+from gpuwedge._formulas.tails import HigherMoments, corrected_pvalue, crossmatch_pvalue
+from gpuwedge._formulas.weights import WeightedEdges, local_scores, weighted_edges
+from gpuwedge._output.text import Report, format_p, relation
+from gpuwedge._results.base import NullCurve, Outcome, Printed, Result
 from gpuwedge._results.stored import Stored
 
 
@@ -105,7 +101,7 @@ class EdgeCountResult(Result):
 
     @cached_property
     def _outcomes(self) -> dict[str, Outcome]:
-        edges, found = self._plain_edges, {}
+        edges, outcomes = self._plain_edges, {}
         higher = edges and HigherMoments(edges.edges, edges.degrees, *self.sizes)
         for name, (statistic, asymptotic, permuted) in self._tests.items():
             form = self._forms[name]
@@ -113,8 +109,8 @@ class EdgeCountResult(Result):
             corrected = None
             if higher and isinstance(form, Linear):
                 corrected = partial(corrected_pvalue, higher, form, statistic)
-            found[name] = Outcome(statistic, asymptotic, permuted, null, corrected)
-        return found
+            outcomes[name] = Outcome(statistic, asymptotic, permuted, null, corrected)
+        return outcomes
 
     @property
     def tests(self) -> Mapping[str, Outcome]:
@@ -159,15 +155,17 @@ class EdgeCountResult(Result):
         )
 
     def _nulls(self) -> dict[str, NullCurve]:
-        found = {}
+        curves = {}
         for name in (self.test, *self.tests):
             test, form = self.tests[name], self._forms[name]
             span = (0.02, 12.0) if name == "generalized" else (-4.0, 4.0)
             if name == "maxtype" and form.tail(-1) > 1:
                 span = 0.0, 4.0
             tail = form.tail if test.pvalue_asymptotic is not None and form.informative else None
-            found[name] = NullCurve(test.statistic, test.pvalue, test.null_distribution, tail, span)
-        return found
+            curves[name] = NullCurve(
+                test.statistic, test.pvalue, test.null_distribution, tail, span
+            )
+        return curves
 
     def _remarks(self) -> str:
         remarks = [self._certainty(self.pvalue)]

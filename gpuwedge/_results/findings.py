@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuwedge._core.messages import ALPHA, counted, short_names
-from gpuwedge._results.report import Report, Table, format_p, relation, tightness
+from gpuwedge._output.text import Report, TextTable, format_p, relation, tightness
 
 if TYPE_CHECKING:
     from gpuwedge._results.comparison import Comparison, FollowUps
@@ -16,7 +16,9 @@ _FEATURES, _FOLLOW_UPS = 5, 20  # that are printed
 def conclusion(result: "Comparison") -> str:
     """Say whether the groups differ, and in what."""
     p = f"p {relation(result.pvalue)}"
-    given = f" at equal {', '.join(result.imbalance)}" if result.imbalance else ""
+    named = not any(map(str.isdigit, result.imbalance))
+    given = f" at equal {', '.join(result.imbalance) if named else 'covariates'}"
+    given *= bool(result.imbalance)
     if (least := result._design.least_pvalue(result.n_resamples)) > ALPHA:
         return f"This study cannot tell ({p}): no data could give it a p-value below {least:.3g}."
     if result.pvalue > ALPHA:
@@ -24,11 +26,11 @@ def conclusion(result: "Comparison") -> str:
             f"No difference shows between the groups{given} ({p}). That does not prove them alike: "
             "a difference may be too small for groups of this size."
         )
-    found = f"The groups differ{given} ({p})."
+    sentences = f"The groups differ{given} ({p})."
     if result.parts[result.best].pvalue_adjusted > ALPHA:
-        found += " No one part shows it alone."
-    found += f" The strongest evidence is for {result._meanings[result.best]}."
-    return found + tightness(result.names, result._dispersions)
+        sentences += " No one part shows it alone."
+    sentences += f" The strongest evidence is for {result._meanings[result.best]}."
+    return sentences + tightness(result.names, result._dispersions)
 
 
 def _parts(result: "Comparison") -> Report:
@@ -46,56 +48,60 @@ def _features(result: "Comparison", most: int) -> Report:
         return []
     report: Report = []
     kinds = {"location": features, "spread": features.spread, "location, after TFCE": features.tfce}
-    for kind, own in kinds.items():
-        if own is None:
+    for kind, mapped in kinds.items():
+        if mapped is None:
             continue
-        familywise, by_q = (int((a <= ALPHA).sum()) for a in (own.pvalue_adjusted, own.qvalue))
+        familywise, by_q = (
+            int((a <= ALPHA).sum()) for a in (mapped.pvalue_adjusted, mapped.qvalue)
+        )
         if familywise or by_q:
             report.append(
-                f"Features that differ in {kind}: {familywise:,} of {len(own):,} with an adjusted "
-                f"p of at most {ALPHA}, and {by_q:,} with such a q-value."
+                f"Features that differ in {kind}: {familywise:,} of {len(mapped):,} with an "
+                f"adjusted p of at most {ALPHA}, and {by_q:,} with such a q-value."
             )
         if (familywise or by_q) and (kind == "location" or len(report) == 1):
-            report.append(own._rows("feature", min(most, max(familywise, by_q))))
+            report.append(mapped._rows("feature", min(most, max(familywise, by_q))))
     if result._lone:
         report.append(result._lone)
     return report or [f"No single feature of the {len(features):,} stands out."]
 
 
 def _observations(result: "Comparison") -> Report:
-    found = result.observations
-    if not (flagged := found.pvalue_adjusted <= ALPHA).any():
+    mapped = result.observations
+    if not (flagged := mapped.pvalue_adjusted <= ALPHA).any():
         return []
-    where = f"{np.count_nonzero(flagged):,} of {counted(len(found), 'observation')} lie where"
+    where = f"{np.count_nonzero(flagged):,} of {counted(len(mapped), 'observation')} lie where"
     if len(result.names) > 2:
         return [f"{where} the groups' shares differ from chance."]
     first, second = (repr(str(name)) for name in result.names)
-    richer = np.count_nonzero(flagged & (found.score > 0))
+    richer = np.count_nonzero(flagged & (mapped.score > 0))
     return [
         f"{where} one group is more common than chance gives: {first} around {richer:,}, and "
         f"{second} around {np.count_nonzero(flagged) - richer:,}."
     ]
 
 
-def _follow_ups(found: "FollowUps", kind: str, most: int) -> Report:
-    if not found:
+def _follow_ups(follow_ups: "FollowUps", kind: str, most: int) -> Report:
+    if not follow_ups:
         return []
-    ranked = sorted(found.items(), key=lambda item: (item[1].pvalue, -item[1].statistic))[:most]
+    ranked = sorted(follow_ups.items(), key=lambda item: (item[1].pvalue, -item[1].statistic))[
+        :most
+    ]
     keys: list[Any] = [key if kind == "pair" else (key,) for key, _ in ranked]
     names = list(dict.fromkeys(name for key in keys for name in key))
     short = dict(zip(names, short_names(names, 18 if kind == "pair" else 30), strict=True))
-    table: Table = [[kind, "rows", "best part", "p", "adjusted p", "q"]]
-    for key, (_, own) in zip(keys, ranked, strict=True):
-        pvalues = map(format_p, (own.pvalue, own.pvalue_adjusted, own.qvalue))
-        best = own.best if own.pvalue <= ALPHA else "-"
+    table: TextTable = [[kind, "rows", "best part", "p", "adjusted p", "q"]]
+    for key, (_, follow_up) in zip(keys, ranked, strict=True):
+        pvalues = map(format_p, (follow_up.pvalue, follow_up.pvalue_adjusted, follow_up.qvalue))
+        best = follow_up.best if follow_up.pvalue <= ALPHA else "-"
         table.append(
-            [" : ".join(short[name] for name in key), f"{sum(own.sizes):,}", best, *pvalues]
+            [" : ".join(short[name] for name in key), f"{sum(follow_up.sizes):,}", best, *pvalues]
         )
-    differ = sum((own.pvalue_adjusted or 1) <= ALPHA for own in found.values())
-    shown = f" The first {most} follow." if len(found) > most else ""
+    differ = sum((follow_up.pvalue_adjusted or 1) <= ALPHA for follow_up in follow_ups.values())
+    shown = f" The first {most} follow." if len(follow_ups) > most else ""
     return [
         f"{kind.title()}s with an adjusted p of at most {ALPHA}: {differ:,} of "
-        f"{len(found):,}.{shown}",
+        f"{len(follow_ups):,}.{shown}",
         table,
     ]
 
@@ -118,7 +124,7 @@ def _covariates(result: "Comparison") -> Report:
 def sections(result: "Comparison", in_full: bool = False) -> list[tuple[str, Report]]:
     """Return each section that has something to say, with its title."""
     most = 10**6 if in_full else _FOLLOW_UPS
-    found: dict[str, Report] = {
+    by_title: dict[str, Report] = {
         "Conclusion": [conclusion(result)],
         "Kinds of difference": _parts(result),
         "Features": _features(result, 4 * _FEATURES if in_full else _FEATURES),
@@ -131,4 +137,4 @@ def sections(result: "Comparison", in_full: bool = False) -> list[tuple[str, Rep
             *result._listed_notes(),
         ],
     }
-    return [(title, section) for title, section in found.items() if section or in_full]
+    return [(title, section) for title, section in by_title.items() if section or in_full]

@@ -12,9 +12,8 @@ from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.docstrings import documented
 from gpuwedge._core.messages import short_names
 from gpuwedge._formulas.statistics import normal_tail
-from gpuwedge._results.base import ByName, NullCurve, Result, data_frame, plain
-from gpuwedge._results.outcome import GroupOutcome
-from gpuwedge._results.report import Report, Table, format_p, relation
+from gpuwedge._output.text import Report, TextTable, format_p, relation
+from gpuwedge._results.base import ByName, GroupOutcome, NullCurve, Result, data_frame, plain
 from gpuwedge._results.stored import Stored
 
 _MOST_PRINTED_GROUPS, _MOST_PRINTED_ROWS = 8, 15
@@ -134,7 +133,7 @@ class KSampleResult(Result):
     def _nulls(self) -> dict[str, NullCurve]:
         from scipy.special import chdtrc
 
-        found = {}
+        curves = {}
         for name in (self.test, *self.tests):
             test = self.tests[name]
             curve = NullCurve(test.statistic, test.pvalue, test.null_distribution)
@@ -144,8 +143,8 @@ class KSampleResult(Result):
                 curve = curve._replace(tail=partial(chdtrc, test.df), span=span)
             elif test.pvalue_asymptotic is not None and name == "weighted":
                 curve = curve._replace(tail=normal_tail)
-            found[name] = curve
-        return found
+            curves[name] = curve
+        return curves
 
     def _z_report(self) -> Report:
         names, z = short_names(self.names, _NAME_WIDTH), self.z
@@ -165,15 +164,16 @@ class KSampleResult(Result):
             return []
         ranked = sorted(self.pairs.items(), key=lambda item: (item[1].pvalue, -item[1].statistic))
         short = dict(zip(self.names, short_names(self.names, _NAME_WIDTH), strict=True))
-        table: Table = [["pair", "statistic", "effect size", "p", "adjusted p"]]
+        table: TextTable = [["pair", "statistic", "effect size", "p", "adjusted p"]]
         for (a, b), pair in ranked[:_MOST_PRINTED_ROWS]:
             pvalues = map(format_p, (pair.pvalue, pair.pvalue_adjusted))
             numbers = f"{pair.statistic:.4f}", f"{pair.effect_size:.3f}", *pvalues
             table.append([f"{short[a]} : {short[b]}", *numbers])
-        found = sum(pair.pvalue_adjusted <= 0.05 for _, pair in ranked)
+        n_significant = sum(pair.pvalue_adjusted <= 0.05 for _, pair in ranked)
         shown = f" The first {_MOST_PRINTED_ROWS} follow." * (len(ranked) > _MOST_PRINTED_ROWS)
         return [
-            f"{found:,} of {len(ranked):,} pairs have an adjusted p of at most 0.05.{shown}",
+            f"{n_significant:,} of {len(ranked):,} pairs have an adjusted p of at most "
+            f"0.05.{shown}",
             table,
         ]
 

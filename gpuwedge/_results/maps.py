@@ -9,9 +9,9 @@ from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.messages import short_names
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.options import check_choice
+from gpuwedge._output.images import as_image
+from gpuwedge._output.text import Report, TextTable, format_p
 from gpuwedge._results.base import Printed, data_frame, plain
-from gpuwedge._results.images import as_image
-from gpuwedge._results.report import Report, Table, format_p
 
 _SHOWN = 10
 
@@ -31,7 +31,7 @@ class _Map(Printed):
         return len(self.names)
 
     def __eq__(self, other: object) -> bool:
-        names = (own.name for own in fields(self) if own.compare)  # type: ignore[arg-type]
+        names = (member.name for member in fields(self) if member.compare)  # type: ignore[arg-type]
         pairs = ((getattr(self, name), getattr(other, name)) for name in names)
         return type(other) is type(self) and all(
             np.array_equal(a, b, equal_nan=a.dtype.kind == "f")
@@ -59,10 +59,10 @@ class _Map(Printed):
             | {name: plain(float(column[at])) for name, column in table.items()}
             for at in self._leading(_SHOWN)
         ]
-        found = int(np.count_nonzero(self.pvalue_adjusted <= 0.05))
-        return {"size": len(self), "n_adjusted_at_most_0.05": found, "leading": leading}
+        n_significant = int(np.count_nonzero(self.pvalue_adjusted <= 0.05))
+        return {"size": len(self), "n_adjusted_at_most_0.05": n_significant, "leading": leading}
 
-    def _rows(self, title: str, most: int) -> Table:
+    def _rows(self, title: str, most: int) -> TextTable:
         places = self._leading(most)
         headings = [
             name.replace("pvalue_adjusted", "adjusted p").removesuffix("value")
@@ -160,7 +160,9 @@ class FeatureMap(_Map):
     def to_dict(self) -> dict[str, Any]:
         """Return the number of features, how many stand out, and the strongest ten."""
         others = {"spread": self.spread, "tfce": self.tfce}
-        return super().to_dict() | {kind: own.to_dict() for kind, own in others.items() if own}
+        return super().to_dict() | {
+            kind: inner.to_dict() for kind, inner in others.items() if inner
+        }
 
 
 @dataclass(frozen=True, eq=False, repr=False)

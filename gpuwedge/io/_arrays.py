@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuwedge._core.arrays import Array
-from gpuwedge.io._dataset import choose_part, decoding
-from gpuwedge.io._options import Options
+from gpuwedge.io._dataset import Options, choose_part, decoding
 from gpuwedge.io._unpacking import check_zip
 
 SUFFIXES = (".npy", ".npz")

@@ -1,4 +1,6 @@
-"""Scans and brain surfaces, through nibabel: NIfTI, Analyze pairs, MGH, CIFTI and GIFTI.
+"""One observation with its geometry, and the formats of brain scans.
+
+Scans and brain surfaces, through nibabel: NIfTI, Analyze pairs, MGH, CIFTI and GIFTI.
 
 A file holds one or more *maps*: volumes, or values on a surface. Each map can be an observation.
 """
@@ -6,16 +8,53 @@ A file holds one or more *maps*: volumes, or values on a surface. Each map can b
 import hashlib
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import import_extra
 from gpuwedge.io._dataset import decoding, suffix
-from gpuwedge.io._picture import Picture, check_size
 from gpuwedge.io._unpacking import check_unpacked
+
+_MOST_VALUES = 2**29  # of one observation: a volume of 800 voxels a side
+
+
+class Image(NamedTuple):
+    """Values, with what must agree between pictures for them to be comparable."""
+
+    source: str
+    values: Host
+    affine: Host | None = None
+    is_image: bool = False
+    coding: str | None = None
+    """What the dtype does not say about an image's scale, such as "12-bit" or "CMYK"."""
+    geometry: Mapping[str, Any] | None = None
+    """For a surface: what says where its values lie, such as its hemisphere. None is unknown."""
+    kind: str = "array"
+    header: Mapping[str, Any] | None = None
+    """These two are for its `Layout`."""
+
+
+def check_size(path: Path, shape: tuple[int, ...]) -> None:
+    """Refuse an absurd size, before anything is decoded."""
+    if not 0 < math.prod(shape) <= _MOST_VALUES:
+        raise ValueError(
+            f"{path} claims a size of {' x '.join(map(str, shape))}. An observation may have from "
+            f"1 to {_MOST_VALUES:,} values."
+        )
+
+
+def upright(values: Host, orientation: int, down: int = 0, across: int = 1) -> Host:
+    """Undo an orientation tag of TIFF or Exif. ``down`` and ``across`` are the image's axes."""
+    if orientation in (5, 6, 7, 8):
+        values = np.swapaxes(values, down, across)
+    if orientation in (2, 3, 6, 7):
+        values = np.flip(values, across)
+    return np.flip(values, down) if orientation in (3, 4, 7, 8) else values
+
 
 _KINDS = {
     ".nii": "NIfTI file",
@@ -30,14 +69,14 @@ _HEMISPHERE = re.compile(r"(?:^|[._-])(?:([lr])h[._]|hemi-([lr])[._]|([lr])\.)",
 
 _FOLDED_SURFACE = 27307, 1, 6  # fsaverage, whose 163,842 vertices fit no axis of NIfTI-1
 
-Maps = tuple[int, Callable[[int], Picture]]
+Maps = tuple[int, Callable[[int], Image]]
 """The number of a file's maps, and a function that reads one."""
 
 
 def _hemisphere(path: Path) -> str | None:
     """Both hemispheres of a template have equally many vertices, so only the name may tell."""
-    found = _HEMISPHERE.search(path.name)
-    return found and {"l": "CortexLeft", "r": "CortexRight"}["".join(found.groups("")).lower()]
+    match = _HEMISPHERE.search(path.name)
+    return match and {"l": "CortexLeft", "r": "CortexRight"}["".join(match.groups("")).lower()]
 
 
 def _refuse_labels(path: Path) -> None:
@@ -59,13 +98,13 @@ def _volumes(path: Path, scan: Any) -> Maps:
     header = {"affine": scan.affine, "space": space, "on_surface": on_surface}
     about: dict[str, Any] = {"kind": "mgh" if is_mgh else "nifti", "header": header}
 
-    def read(number: int) -> Picture:
+    def read(number: int) -> Image:
         where = (..., number, *[0] * (len(shape) - 4)) if len(shape) > 3 else ...
         values = np.asarray(scan.dataobj[where])
         if on_surface:
             values = values.ravel() if is_mgh and shape[1:3] == (1, 1) else values
-            return Picture("", values, geometry={"hemisphere": _hemisphere(path)}, **about)
-        return Picture("", values, scan.affine, **about)
+            return Image("", values, geometry={"hemisphere": _hemisphere(path)}, **about)
+        return Image("", values, scan.affine, **about)
 
     return math.prod(shape[3:]), read
 
@@ -78,10 +117,10 @@ def _cifti(path: Path, scan: Any, as_mask: bool) -> Maps:
     if type(maps).__name__ in ("BrainModelAxis", "ParcelsAxis"):  # a connectome is one observation
         check_size(path, scan.shape)
         geometry = {"set of brain locations": places, "set of rows": maps}
-        return 1, lambda _: Picture("", np.asarray(scan.dataobj), geometry=geometry, **about)
+        return 1, lambda _: Image("", np.asarray(scan.dataobj), geometry=geometry, **about)
     check_size(path, scan.shape[1:])
     geometry = {"set of brain locations": places}
-    return scan.shape[0], lambda at: Picture(
+    return scan.shape[0], lambda at: Image(
         "", np.asarray(scan.dataobj[at]), geometry=geometry, **about
     )
 
@@ -101,14 +140,14 @@ def _gifti(path: Path, scan: Any, as_mask: bool) -> Maps:
     geometry = {"hemisphere": next(filter(None, stated), _hemisphere(path)), "mesh": mesh}
     geometry["set of vertices"] = nodes[0].data.astype(np.int64).tobytes() if nodes else None
     header = {"hemisphere": geometry["hemisphere"], "vertices": nodes[0].data if nodes else None}
-    return len(arrays), lambda at: Picture(
+    return len(arrays), lambda at: Image(
         "", np.squeeze(arrays[at].data), geometry=geometry, kind="gifti", header=header
     )
 
 
 def read_maps(
     path: Path, max_unpacked: int | None, as_mask: bool = False
-) -> Iterator[tuple[int, Picture]]:
+) -> Iterator[tuple[int, Image]]:
     """Yield each map of a file, with the number of all."""
     kind = _KINDS[suffix(path)]
     nibabel = import_extra("nibabel", "io", f"Reading a {kind}")

@@ -10,12 +10,20 @@ import numpy as np
 from gpuwedge._core.arrays import take_rows
 from gpuwedge._core.messages import InputWarning, counted, import_extra, listing, warn
 from gpuwedge._inputs.containers import of_annotated, take_along
-from gpuwedge._inputs.labels import ABSENT
+from gpuwedge._inputs.labels import ABSENT, Cells, is_categorical
 from gpuwedge._inputs.names import Names, as_text
 from gpuwedge._inputs.values import is_missing
-from gpuwedge.io._dataset import Dataset, RowNames, absent_hint, choose_part, decoding, find, suffix
-from gpuwedge.io._options import Options
-from gpuwedge.io._text import read_utf8
+from gpuwedge.io._dataset import (
+    Dataset,
+    Options,
+    RowNames,
+    absent_hint,
+    choose_part,
+    decoding,
+    find,
+    suffix,
+)
+from gpuwedge.io._grid import read_utf8
 from gpuwedge.io._unpacking import check_gzip, check_unpacked, is_gzip
 
 SUFFIXES = (".h5ad", ".h5", ".mtx")
@@ -26,20 +34,22 @@ _FEATURE_TYPES = frozenset(
 )
 
 
-def _obs_column(name: str, annotations: Any, wanted: str) -> list[str]:
+def _obs_column(name: str, annotations: Any, wanted: str) -> Cells:
     titles = list(annotations)
     if (place := find(wanted, list(map(str, titles)))) is None:
         raise ValueError(f"{name} has no column {wanted!r} in obs; it has {listing(titles, 20)}.")
-    return ["" if is_missing(cell) else as_text(cell) for cell in annotations[titles[place]]]
+    column = annotations[titles[place]]
+    cells = ("" if is_missing(cell) else as_text(cell) for cell in column)
+    return Cells(cells, wanted, is_categorical(column))
 
 
 def from_annotated(name: str, data: Any, options: Options) -> Dataset:
     """Return a matrix of an AnnData. The columns to keep are those of ``obs``."""
-    found = of_annotated(name, data, options.key)
-    values, names, notes = found.values, found.rows, found.notes
-    kept = {title: _obs_column(name, found.annotations, title) for title in options.keep}
+    table = of_annotated(name, data, options.key)
+    values, names, notes = table.values, table.rows, table.notes
+    kept = {title: _obs_column(name, table.annotations, title) for title in options.keep}
     if options.ids:
-        names = [Names.of(_obs_column(name, found.annotations, a), a) for a in options.ids]
+        names = [Names.of(_obs_column(name, table.annotations, a), a) for a in options.ids]
     absent = [""] if options.keep_na else list(ABSENT)
     incomplete = np.zeros(values.shape[0], bool)
     for title, cells in kept.items():
@@ -52,13 +62,13 @@ def from_annotated(name: str, data: Any, options: Options) -> Dataset:
             )
     if incomplete.any():
         rows = np.flatnonzero(~incomplete)
-        values, names = take_rows(values, rows), [own.take(rows) for own in names]
-        kept = {title: [cells[row] for row in rows] for title, cells in kept.items()}
+        values, names = take_rows(values, rows), [column.take(rows) for column in names]
+        kept = {title: cells.take(rows) for title, cells in kept.items()}
         kind = "incomplete row" if options.drop_incomplete else "unlabelled row"
         notes += (f"Left out {counted(incomplete.sum(), kind)}.",)
-    features = None if found.features is None else tuple(found.features)
+    features = None if table.features is None else tuple(table.features)
     data = Dataset(values, features, RowNames.of(names), kept, notes)
-    return replace(data, _matrix_note=found.notes[0], _basis=found.basis)
+    return replace(data, _matrix_note=table.notes[0], _basis=table.basis)
 
 
 def _open_hdf5(path: Path, options: Options, unread: tuple[str, ...] = ()) -> Any:
@@ -111,7 +121,10 @@ def _counts(
     kind = choose_part(
         path, "feature types", list(offered), key or (_GENES if _GENES in offered else None)
     )
-    places, values = [at for at, own in enumerate(kinds) if own == kind], sparse.csr_array(matrix.T)
+    places, values = (
+        [at for at, feature_kind in enumerate(kinds) if feature_kind == kind],
+        sparse.csr_array(matrix.T),
+    )
     others = [other for other in offered if other != kind]
     notes = (
         (f"Used the features of type {kind!r}; --key picks {listing(others)}.",) if others else ()
@@ -225,7 +238,7 @@ def on_shared_genes(names: list[str], samples: list[Dataset]) -> list[Dataset]:
             f"{name} has {listing(own, 2)}" for name, own in zip(names, listed, strict=True)
         )
         raise ValueError(f"The samples have no gene in common: {'; '.join(examples)}.")
-    found = []
+    shared_samples = []
     for name, sample, genes in zip(names, samples, listed, strict=True):
         if lone := [gene for gene in genes if gene not in shared]:
             warn(
@@ -236,5 +249,5 @@ def on_shared_genes(names: list[str], samples: list[Dataset]) -> list[Dataset]:
             places = [at for at, gene in enumerate(genes) if gene in shared]
             values = take_along(sample.values, places, 1)
             sample = replace(sample, values=values, features=tuple(genes[at] for at in places))
-        found.append(sample)
-    return found
+        shared_samples.append(sample)
+    return shared_samples

@@ -1,4 +1,4 @@
-"""What the readers return, and what they share."""
+"""What the readers take, what they return, and what they share."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,6 +15,56 @@ from gpuwedge._inputs.containers import Observations
 from gpuwedge._inputs.labels import ABSENT
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.names import Names, fold
+from gpuwedge._inputs.options import check_flag, check_size
+
+
+@dataclass
+class Options:
+    """The keywords of `read`."""
+
+    drop: Sequence[str] = ()
+    keep: Sequence[str] = ()
+    id: str | Sequence[str] | None = None
+    drop_incomplete: bool = False
+    drop_unlabelled: bool = False
+    keep_na: bool = False
+    key: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    max_unpacked: int | None = None
+    transpose: bool = False
+    mixed: bool = False
+    _listed: Sequence[Sequence[Names]] = ()
+    """The columns of the label files, by which a table's column of IDs can be recognised."""
+    _has_blocks: bool = True
+    """The design may have strata or subjects, and so several rows for each."""
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ','; got {self.decimal!r}.")
+        if self.delimiter is not None and len(self.delimiter) != 1:
+            raise ValueError(f"delimiter must be one character; got {self.delimiter!r}.")
+        if self.max_unpacked is not None:
+            self.max_unpacked = check_size("max_unpacked", self.max_unpacked)
+        if check_flag("transpose", self.transpose) & check_flag("mixed", self.mixed):
+            raise ValueError(
+                "A table of mixed columns cannot be transposed. Save it the other way."
+            )
+        self.drop = [self.drop] if isinstance(self.drop, str) else self.drop
+        self.keep = [self.keep] if isinstance(self.keep, str) else self.keep
+
+    @property
+    def ids(self) -> list[str]:
+        """The columns that the user has named as the key."""
+        return [self.id] if isinstance(self.id, str) else list(self.id or ())
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the user has named."""
+        return [*self.keep, *self.drop, *self.ids]
+
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -56,7 +106,8 @@ class Dataset:
     names : tuple of str or None
         Each observation's file name or row name.
     kept : mapping
-        The columns asked for with ``keep``, as lists of text.
+        The columns asked for with ``keep``, as lists of text. As covariates, those that hold
+        numbers count as numbers, unless the file declares them categories.
     notes : tuple of str
         What was left out or assumed, in plain words.
     categories : mapping
@@ -102,10 +153,10 @@ class Dataset:
 
 def existing(path: PathLike) -> Path:
     """Return a path that is there."""
-    found = Path(path).expanduser()
-    if not found.exists():
+    expanded = Path(path).expanduser()
+    if not expanded.exists():
         raise FileNotFoundError(f"{path} does not exist.")
-    return found
+    return expanded
 
 
 def suffix(path: Path) -> str:
@@ -155,6 +206,6 @@ def choose_part(path: Path, what: str, names: Sequence[str], key: str | None) ->
 
 def absent_hint(cells: Iterable[str]) -> str:
     """Say so if a cell that counts as missing may be a name, as NA is North America's."""
-    if word := next((cell for cell in cells if cell and cell in ABSENT | {"n/a"}), None):
+    if word := next((cell for cell in cells if cell and cell in ABSENT), None):
         return f" {word!r} was read as missing; --keep-na (keep_na=True) keeps it as a name."
     return ""

@@ -7,13 +7,12 @@ import numpy as np
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import listing
 from gpuwedge._inputs.names import Names, reordering, stem
+from gpuwedge._inputs.numbers import decimal_mark, is_number, parse, parse_all
 from gpuwedge.io import _arrays, _parquet
-from gpuwedge.io._dataset import Dataset, PathLike, RowNames, existing, suffix
+from gpuwedge.io._dataset import Dataset, Options, PathLike, RowNames, existing, suffix
 from gpuwedge.io._grid import Grid, read_grid
 from gpuwedge.io._layout import require_width, trim
-from gpuwedge.io._numbers import decimal_mark, is_number, parse, parse_all
-from gpuwedge.io._options import Options
-from gpuwedge.io._unread import refuse_unread
+from gpuwedge.io._unpacking import refuse_unread
 
 
 def read_distances(

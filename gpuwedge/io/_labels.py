@@ -1,5 +1,8 @@
 """Files with one value for each observation: labels, strata or subjects."""
 
+import csv
+import io
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,16 +10,44 @@ import numpy as np
 
 from gpuwedge._core.messages import InputWarning, counted, listing, warn
 from gpuwedge._inputs.join import match_rows
-from gpuwedge._inputs.labels import Factor, entry_names, factor_of
+from gpuwedge._inputs.labels import ABSENT, Cells, Factor, entry_names, factor_of, is_categorical
 from gpuwedge._inputs.names import Names, fold, is_id_title, is_index_title, stem
 from gpuwedge.io import _arrays, _parquet
-from gpuwedge.io._dataset import PathLike, RowNames, absent_hint, existing, find, suffix
-from gpuwedge.io._grid import read_grid
+from gpuwedge.io._cohort import PARTICIPANT
+from gpuwedge.io._dataset import Options, PathLike, RowNames, absent_hint, existing, find, suffix
+from gpuwedge.io._grid import BLANKS, read_grid, read_utf8
 from gpuwedge.io._layout import require_width, skip_comments, trim
-from gpuwedge.io._options import Options
-from gpuwedge.io._patterns import PARTICIPANT
-from gpuwedge.io._qiime import read_qiime
-from gpuwedge.io._unread import refuse_unread
+from gpuwedge.io._unpacking import refuse_unread
+
+_HEADER = re.compile(r"(#(Sample|OTU) ?ID|sample_name|(?i:((sample|feature)[ -]?)?id))\t")
+
+
+def read_qiime(path: Path, options: Options) -> list[list[str]] | None:
+    """Return the header and the rows, or None if the file is no such table."""
+    if suffix(path) not in (".tsv", ".txt") or options.delimiter not in (None, "\t"):
+        return None
+    lines = list(io.StringIO(read_utf8(path, options)[0].decode(), newline=None))
+    filled = (at for at, line in enumerate(lines) if line.strip())
+    top = next((at for at in filled if lines[at][0] != "#" or _HEADER.match(lines[at])), None)
+    if top is None or not _HEADER.match(lines[top]):
+        return None
+    try:
+        table = csv.reader(lines[top:], delimiter="\t", strict=True)
+        header, *body = ([cell.strip(BLANKS) for cell in row] for row in table)
+    except csv.Error:  # the reader of all tables names the line
+        return None
+    while not header[-1]:
+        header.pop()
+    width = len(header)
+
+    def is_comment(row: list[str]) -> bool:  # an ID may be "#12"
+        return row[0].startswith("#q2:") or (row[0].startswith("#") and not any(row[1:]))
+
+    rows = [row for row in body if any(row) and not is_comment(row) and row[:width] != header]
+    if not rows or any(any(row[width:]) for row in rows):
+        return None
+    return [header, *((row + [""] * width)[:width] for row in rows)]
+
 
 NO_LABEL = frozenset(["", "NA", "NaN"])
 
@@ -34,10 +65,10 @@ class LabelFile:
         if suffix(path) in _arrays.SUFFIXES:
             values = np.asarray(_arrays.read_array(path, options)).ravel().tolist()
             cells = [value.decode() if isinstance(value, bytes) else str(value) for value in values]
-            self._columns, self._headed = [["" if cell == "nan" else cell for cell in cells]], False
+            self._columns: Sequence[list[str]] = [["" if cell == "nan" else cell for cell in cells]]
+            self._headed = False
         elif suffix(path) in _parquet.SUFFIXES:
-            rows = _parquet.read_cells(path, options).rows
-            self._columns, self._headed = list(map(list, zip(*rows, strict=True))), True
+            self._columns, self._headed = _parquet.read_columns(path, options), True
         else:
             self._columns = _read_columns(path, options)
 
@@ -46,9 +77,10 @@ class LabelFile:
         """The first cell of each column."""
         return [cells[0] for cells in self._columns]
 
-    @property
-    def absent(self) -> frozenset[str]:
-        """What stands for no value. BIDS writes "n/a"."""
+    def absent(self, n_values: int) -> frozenset[str]:
+        """Return what stands for no value. Of just two, "N/A" may be a group; but not in BIDS."""
+        if n_values > 2:
+            return ABSENT
         return NO_LABEL | {"n/a"} if PARTICIPANT in self.titles else NO_LABEL
 
     @property
@@ -88,10 +120,10 @@ class LabelFile:
                 keys[c] = Names.of(body, title)
             elif headed and is_index_title(cells[0], c):
                 keys[c] = Names.of_unnamed(body)
-            elif c != values:
+            elif c != values or (title and title in self.matched_by.values()):
                 keys[c] = entry_names(body, title)
-            elif (own := Names.of(body, title, tentative=True)).is_text or is_id_title(title):
-                keys[c] = own  # such as "pre" and "post", which also tell the sessions apart
+            elif (column := Names.of(body, title, tentative=True)).is_text or is_id_title(title):
+                keys[c] = column  # such as "pre" and "post", which also tell the sessions apart
         sure = {c: keys[c] for c in keys if c in chosen and keys[c].is_unique}
         return sure or keys
 
@@ -130,7 +162,7 @@ class LabelFile:
         headed = self._has_heading(size, [] if by_order else rows, column)
         keys = {} if by_order else self._keys(headed, place)
         match = match_rows(str(self.path), list(keys.values()), rows, size, from_file=True)
-        self.matched_by |= {own.title: theirs.title for own, theirs in match.links}
+        self.matched_by |= {row_names.title: theirs.title for row_names, theirs in match.links}
         used = [c for _, theirs in match.links for c, names in keys.items() if names is theirs]
         if place is None:
             place = self._only_values(headed, used, what)
@@ -149,7 +181,9 @@ class LabelFile:
                 f"{'was' if len(spare) == 1 else 'were'} left out: {listing(spare)}.",
                 InputWarning,
             )
-        return factor_of(cells, match.how)._replace(notes=match.notes)
+        name = self.titles[place] if headed else None
+        factor = factor_of(cells, match.how)._replace(notes=match.notes, written=True, name=name)
+        return factor._replace(categorical=is_categorical(self._columns[place]))
 
 
 def _read_columns(path: Path, options: Options) -> list[list[str]]:
@@ -162,6 +196,8 @@ def _read_columns(path: Path, options: Options) -> list[list[str]]:
     if len(grid.rows) == 1:
         grid.rows, grid.lines = [[cell] for cell in grid.rows[0]], grid.lines * len(grid.rows[0])
     width = trim(grid)
+    if len(grid.rows) > 2 and grid.rows[0].count("") > 1 and all(grid.rows[1][1:]):
+        grid.skip([0], "above the table")  # headings that span several columns
     if len(grid.rows[0]) == width - 1:
         grid.rows[0].insert(0, "")
     skip_comments(grid, width)
@@ -223,9 +259,10 @@ def read_labels(
     """
     text = {"encoding": encoding, "delimiter": delimiter, "max_unpacked": max_unpacked}
     file = LabelFile(existing(path), Options(id=id, key=key, **text))  # type: ignore[arg-type]
-    found = file.join(size, RowNames.columns_of(names), column, by_order=by_order)
-    cells = [found.values[code] for code in found.codes.tolist()]
-    absent = {""} if keep_na else file.absent
+    joined = file.join(size, RowNames.columns_of(names), column, by_order=by_order)
+    values = (joined.values[code] for code in joined.codes.tolist())
+    cells = Cells(values, joined.name, joined.categorical)
+    absent = {""} if keep_na else file.absent(len(joined.values))
     if gaps := [at for at, cell in enumerate(cells) if cell in absent]:
         raise ValueError(
             f"{file.path} has no value for observation {gaps[0] + 1}."

@@ -10,14 +10,14 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import counted, import_extra, listing
-from gpuwedge._inputs.dates import as_seconds
 from gpuwedge._inputs.frames import as_frame
+from gpuwedge._inputs.labels import Cells
+from gpuwedge._inputs.mixed import as_seconds
 from gpuwedge._inputs.names import fold
 from gpuwedge._inputs.values import as_real_array
-from gpuwedge.io._dataset import decoding, suffix
+from gpuwedge.io._dataset import Options, decoding, suffix
 from gpuwedge.io._grid import Grid
 from gpuwedge.io._layout import Table, text_of
-from gpuwedge.io._options import Options
 from gpuwedge.io._unpacking import check_unpacked
 
 SUFFIXES = (".parquet", ".pq")
@@ -137,12 +137,18 @@ def read_parquet(source: Path | Parts, options: Options) -> Table:
     return table
 
 
-def read_cells(path: Path, options: Options) -> Grid:
-    """Read a file as the cells of the CSV file that would hold the same table."""
+def read_columns(path: Path, options: Options) -> list[Cells]:
+    """Read a file as the columns of the CSV file that would hold the same table."""
     table = read_parquet(path, options)
-    columns = [[names.title or "", *names.text] for names in table.index]
-    for title, column in zip(table.titles, table.columns, strict=True):
-        columns.append([title, *("" if cell == "nan" else cell for cell in text_of(column))])
+    columns = [Cells([names.title or "", *names.text]) for names in table.index]
+    for place, (title, column) in enumerate(zip(table.titles, table.columns, strict=True)):
+        cells = ("" if cell == "nan" else cell for cell in text_of(column))
+        columns.append(Cells([title, *cells], title, place in table.categorical))
+    return columns
+
+
+def read_cells(path: Path, options: Options) -> Grid:
+    """Read the same by rows."""
     grid = Grid(path)
-    grid.extend(enumerate(map(list, zip(*columns, strict=True))))
+    grid.extend(enumerate(map(list, zip(*read_columns(path, options), strict=True))))
     return grid

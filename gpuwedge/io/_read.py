@@ -9,19 +9,16 @@ import numpy as np
 
 from gpuwedge._core.arrays import is_sparse
 from gpuwedge._core.messages import DesignWarning, InputWarning, listing, warn
-from gpuwedge._inputs.annotated import is_annotated
-from gpuwedge._inputs.containers import take_along
+from gpuwedge._inputs.containers import is_annotated, take_along
 from gpuwedge._inputs.names import pool, reordering
 from gpuwedge.io import _arrays, _cells, _parquet, _tables
-from gpuwedge.io._cohort import Cohort
-from gpuwedge.io._dataset import Dataset, PathLike, RowNames, existing, suffix
+from gpuwedge.io._brains import Image
+from gpuwedge.io._cohort import PARTICIPANT, Cohort, expand, in_natural_order, several_scans
+from gpuwedge.io._dataset import Dataset, Options, PathLike, RowNames, existing, suffix
 from gpuwedge.io._grid import EXCEL_SUFFIXES, TEXT_SUFFIXES
-from gpuwedge.io._options import Options
-from gpuwedge.io._patterns import PARTICIPANT, expand, several_scans
-from gpuwedge.io._picture import Picture
 from gpuwedge.io._pictures import IMAGES, SCANS, TIFFS, read_stack
-from gpuwedge.io._transposed import read_transposed
-from gpuwedge.io._unread import refuse_unread
+from gpuwedge.io._tables import read_transposed
+from gpuwedge.io._unpacking import refuse_unread
 
 Source: TypeAlias = Any
 """A path, a pattern, a list of files, or an AnnData."""
@@ -189,44 +186,47 @@ def _located(source: Source) -> Any:
     if is_annotated(source):
         return source
     if isinstance(source, list | tuple):
-        found: Any = [Path(file).expanduser() for file in source]
+        located: Any = [Path(file).expanduser() for file in source]
     else:
-        found = expand(source) or existing(source)
-    refuse_unread(found)
-    return _parquet.parts_of(found) or found
+        located = in_natural_order(expand(source) or ()) or existing(source)
+    refuse_unread(located)
+    return _parquet.parts_of(located) or located
 
 
 def has_columns(source: Source) -> bool:
     """Tell whether an input has named columns beside its features."""
     try:
-        found = _located(source)
+        located = _located(source)
     except FileNotFoundError:
         return False
-    return is_table(found) or (isinstance(found, Path) and suffix(found) == ".h5ad")
+    return is_table(located) or (isinstance(located, Path) and suffix(located) == ".h5ad")
 
 
 def read_all(sources: Sequence[Source], mask: PathLike | None, options: Options) -> list[Dataset]:
     """Read samples, with the features of each in the order of the first."""
-    found, cohort = (
+    located, cohort = (
         list(map(_located, sources)),
         Cohort(None if mask is None else existing(mask), options.max_unpacked),
     )
     names = [
-        describe(own if isinstance(own, Path) else given)
-        for own, given in zip(found, sources, strict=True)
+        describe(located_one if isinstance(located_one, Path) else given)
+        for located_one, given in zip(located, sources, strict=True)
     ]
-    samples = [_read(own, name, cohort, options) for own, name in zip(found, names, strict=True)]
-    if all(_holds_cells(own, cohort) for own in found):
+    samples = [
+        _read(located_one, name, cohort, options)
+        for located_one, name in zip(located, names, strict=True)
+    ]
+    if all(_holds_cells(located_one, cohort) for located_one in located):
         samples = _cells.on_shared_genes(names, samples)
     first, *others = (replace(sample, _layout=cohort.layout) for sample in samples)
-    for at, (path, other) in enumerate(zip(found[1:], others, strict=True)):
+    for at, (path, other) in enumerate(zip(located[1:], others, strict=True)):
         if first.features and other.features:
             what = f"{names[0]} and {names[at + 1]} must have the same columns"
             if places := reordering(what, other.features, first.features):
                 values = take_along(other.values, places, 1)
                 others[at] = replace(other, values=values, features=first.features)
-        elif options.header is None and all(map(is_table, (found[0], path))):
-            _refuse_shared_header(found[0], path, first, other)
+        elif options.header is None and all(map(is_table, (located[0], path))):
+            _refuse_shared_header(located[0], path, first, other)
     return [first, *others]
 
 
@@ -339,5 +339,5 @@ def _array(path: Path, cohort: Cohort, options: Options) -> Any:
     if is_sparse(values):
         raise ValueError(f"{path} is a sparse matrix, which takes no mask.")
     return cohort.stack(
-        (len(values), Picture(f"{path} (row {at})", row)) for at, row in enumerate(values)
+        (len(values), Image(f"{path} (row {at})", row)) for at, row in enumerate(values)
     )

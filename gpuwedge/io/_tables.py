@@ -1,8 +1,8 @@
-"""Tables of features, one observation a row."""
+"""Tables of features, with one observation in each row or in each column."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,24 +11,23 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import InputWarning, counted, listing, warn
-from gpuwedge._inputs.dates import dates_in
+from gpuwedge._inputs.columns import refuse_long_table
 from gpuwedge._inputs.frames import refuse_repeats
 from gpuwedge._inputs.keys import key_columns, may_be_key
-from gpuwedge._inputs.labels import ABSENT
-from gpuwedge._inputs.mixed import encode
-from gpuwedge._inputs.names import Names, id_likeness, is_id_title, is_index_title, stem
+from gpuwedge._inputs.labels import ABSENT, Cells
+from gpuwedge._inputs.mixed import dates_in, encode
+from gpuwedge._inputs.names import Names, fold, id_likeness, is_id_title, is_index_title, stem
+from gpuwedge._inputs.numbers import decimal_mark, is_number, parse, parse_all
 from gpuwedge._inputs.values import (
     EXACT_INTEGERS,
     WRITTEN_VECTORS,
     is_written_vector,
     require_float64,
 )
-from gpuwedge.io import _long, _parquet
-from gpuwedge.io._dataset import Dataset, RowNames, absent_hint, choose_part, find, suffix
+from gpuwedge.io import _layout, _parquet
+from gpuwedge.io._dataset import Dataset, Options, RowNames, absent_hint, choose_part, find, suffix
 from gpuwedge.io._grid import EXCEL_SUFFIXES, TEXT_SUFFIXES, read_grid
 from gpuwedge.io._layout import Table, find_table, text_of
-from gpuwedge.io._numbers import decimal_mark, is_number, parse, parse_all
-from gpuwedge.io._options import Options
 
 SUFFIXES = (*TEXT_SUFFIXES, *EXCEL_SUFFIXES, *_parquet.SUFFIXES)
 _CODE = re.compile(r"[A-Z]{1,2}|(?=.*\d)(?=.*[A-Za-z])[\w ./-]+")  # as "X", "V57" or "PC 17599"
@@ -66,7 +65,7 @@ def open_table(path: Path | _parquet.Parts, options: Options) -> Table:
         if surrounded and not table.indented:
             named = [_place(table, name) for name in options.columns]
             named += _likely_keys(table, options)
-            return _long.complete(table, grid, {*named, *_index_columns(table)}, options.decimal)
+            return _layout.complete(table, grid, {*named, *_index_columns(table)}, options.decimal)
         grid = read_grid(path, options)
     return find_table(grid, options)
 
@@ -89,31 +88,37 @@ def _row_names(table: Table, options: Options, free: list[int]) -> tuple[list[Na
     """Return each column that may name the rows, the likeliest first, and the features left."""
     titles, columns = _headings(table), table.columns
     index = [c for c in _index_columns(table) if c in free]
-    found = [*table.index, *(Names.of_unnamed(text_of(columns[c])) for c in index)]
+    row_names = [*table.index, *(Names.of_unnamed(text_of(columns[c])) for c in index)]
     if index or any(names.title is None for names in table.index):
         table.notes.append("Left out the unnamed index column.")
     free = [c for c in free if c not in index]
     if options.ids:
-        found = [Names.of(columns[c], titles[c]) for c in (_place(table, a) for a in options.ids)]
+        row_names = [
+            Names.of(columns[c], titles[c]) for c in (_place(table, a) for a in options.ids)
+        ]
     for name in [*options.drop, *options.keep]:
         c = _place(table, name)
-        if getattr(columns[c], "ndim", 1) > 1 or (options.ids and found[0].is_unique):
+        if getattr(columns[c], "ndim", 1) > 1 or (options.ids and row_names[0].is_unique):
             continue
         if is_index_title(titles[c] or "", c) and table.header:
-            found.append(Names.of_unnamed(text_of(columns[c])))
+            row_names.append(Names.of_unnamed(text_of(columns[c])))
         else:
             names = Names.of_column(columns[c], titles[c])
-            is_id = not names.tentative or (names.is_unique and not names.has_fractions)
+            # Distinct whole numbers that were kept for a role, such as volumes, name nothing.
+            could_name = name in options.drop or names.is_text
+            is_id = not names.tentative or (
+                could_name and names.is_unique and not names.has_fractions
+            )
             if is_id or options._listed:
-                found.append(names if names.is_unique else replace(names, tentative=True))
-    if not (options.ids and found[0].is_unique):
+                row_names.append(names if names.is_unique else replace(names, tentative=True))
+    if not (options.ids and row_names[0].is_unique):
         plain = {c: (titles[c], columns[c]) for c in free if getattr(columns[c], "ndim", 1) == 1}
-        for c, names in key_columns(plain, found, options._listed).items():
+        for c, names in key_columns(plain, row_names, options._listed).items():
             table.notes.append(f"Took {table.titles[c]!r} as the observations' names.")
-            found.append(names)
+            row_names.append(names)
             free.remove(c)
-    found.sort(key=lambda names: (names.counting, names.tentative, not names.is_unique))
-    return found, free
+    row_names.sort(key=lambda names: (names.counting, names.tentative, not names.is_unique))
+    return row_names, free
 
 
 def _refuse_text(table: Table, texts: dict[int, int]) -> None:
@@ -159,7 +164,7 @@ def _categories(
 
     A column of measurements with some text among them is left to be refused for that text.
     """
-    absent, found = frozenset([""]) if options.keep_na else ABSENT | {"n/a", "?"}, {}
+    absent, coded = frozenset([""]) if options.keep_na else ABSENT | {"?"}, {}
     for c in free:
         if not isinstance(table.columns[c], list):
             continue
@@ -176,8 +181,8 @@ def _categories(
         if words and is_written_vector(words[0]):
             raise ValueError(f"{name} {WRITTEN_VECTORS}")
         if c in table.categorical or (words and (mostly_text or codes)):
-            found[c] = encode(cells)
-    return found
+            coded[c] = encode(cells)
+    return coded
 
 
 def _refuse_turned(table: Table, names: list[Names], options: Options) -> None:
@@ -188,7 +193,7 @@ def _refuse_turned(table: Table, names: list[Names], options: Options) -> None:
     for keys in (keys for entries in options._listed for keys in entries if keys.is_unique):
         listed = set(map(stem, keys.text))
         if 2 * len(titles & listed) > len(titles) and not any(
-            stem(own.text[0]) in listed for own in names
+            stem(column.text[0]) in listed for column in names
         ):
             raise ValueError(
                 f"{table.path} has the labels' names, such as {listing(keys.text[1:], 2)}, above "
@@ -211,7 +216,7 @@ def _vectors_alone(
     ids = (
         Names.of(table.columns[c], table.titles[c]) for c in others if is_id_title(table.titles[c])
     )
-    names += [own for own in ids if own.is_unique]
+    names += [column for column in ids if column.is_unique]
     if others:
         left_out = listing(table.titles[c] for c in others)
         table.notes.append(
@@ -221,7 +226,7 @@ def _vectors_alone(
 
 
 def _complete_rows(
-    table: Table, features: dict[str, Host], kept: dict[str, list[str]], options: Options
+    table: Table, features: dict[str, Host], kept: Mapping[str, list[str]], options: Options
 ) -> Host:
     """Return the rows that lack nothing. Refuse the others, unless asked to leave them out."""
     absent = frozenset([""]) if options.keep_na else ABSENT
@@ -293,7 +298,7 @@ def features_of(table: Table, options: Options) -> Dataset:
     path = table.path
     index_titles = [names.title for names in table.index if names.title]
     kept = {
-        name: table.index[at].text
+        name: Cells(table.index[at].text, name)
         for name in options.keep
         if (at := find(name, index_titles)) is not None
     }
@@ -304,7 +309,9 @@ def features_of(table: Table, options: Options) -> Dataset:
         id=[name for name in options.ids if find(name, index_titles) is None],
     )
     named = {_place(table, name) for name in options.columns}
-    kept |= {name: text_of(table.columns[_place(table, name)]) for name in options.keep}
+    for name in options.keep:
+        place = _place(table, name)
+        kept[name] = Cells(text_of(table.columns[place]), name, place in table.categorical)
     header = table.header or [""] * len(table.columns)
     free = [c for c, cells in enumerate(table.columns) if header[c] or not _is_empty(cells)]
     names, free = _row_names(table, options, [c for c in free if c not in named])
@@ -319,15 +326,18 @@ def features_of(table: Table, options: Options) -> Dataset:
     refuse_repeats(str(path), titles)
     coded = _categories(table, free, options) if options.mixed else {}
     numeric = [c for c in free if c not in coded]
+    if len(numeric) == 1 and len(options.keep) <= 1 and not options._has_blocks:
+        aside = [*coded, *(_place(table, name) for name in [*options.drop, *options.ids])]
+        refuse_long_table(str(path), {table.titles[c]: table.columns[c] for c in aside})
     columns = dict(zip(numeric, _numbers(table, numeric, options.decimal), strict=True))
     features = {table.titles[c]: coded[c][0] if c in coded else columns[c] for c in free}
     categories = {
-        table.titles[c] if table.header else free.index(c): own for c, (_, own) in coded.items()
+        table.titles[c] if table.header else free.index(c): words for c, (_, words) in coded.items()
     }
     rows = _complete_rows(table, features, kept, options)
     if len(rows) < len(table.lines):
         features = {name: column[rows] for name, column in features.items()}
-        kept = {name: [cells[row] for row in rows] for name, cells in kept.items()}
+        kept = {name: cells.take(rows) for name, cells in kept.items()}
         names = [each.take(rows) for each in names]
     for name, column in features.items():
         measured = column.ndim == 1 and name not in [table.titles[c] for c in coded]
@@ -346,3 +356,34 @@ def features_of(table: Table, options: Options) -> Dataset:
         categories=categories,
         _titles=None if table.header else _feature_names(features),
     )
+
+
+_FEATURE_TITLE = re.compile(
+    r"#?(gene|transcript|probe|protein|feature|otu|asv|taxon|entrez|symbol).*"
+)
+
+
+def read_transposed(path: Path, options: Options) -> Dataset:
+    """Read a table whose header names the observations, and whose first column the features."""
+    if options.keep:
+        raise ValueError(
+            f"{path} has its observations in columns, so no column can say {listing(options.keep)} "
+            "of them. Put that in a file with a row for each, and pass it as --labels."
+        )
+    options = replace(options, _listed=())
+    table = open_table(path, options)
+    cells = text_of(table.columns[0][:30])
+    corner = table.header[0] if table.header else cells[0]
+    titled = bool(_FEATURE_TITLE.fullmatch(fold(corner))) or is_id_title(corner)
+    if table.header is None and options.header is None and not is_number(corner):
+        raise ValueError(
+            f"{path} is ambiguous: its first line may name the observations by numbers, or be a "
+            "feature. Say which with --header or --no-header."
+        )
+    if not options.ids and corner and (titled or not any(map(is_number, cells))):
+        options = replace(options, id=table.titles[0])
+    data = features_of(table, options)
+    names = RowNames.columns_of(data.names)
+    features = None if not names or names[0].counting else tuple(names[0].text)
+    observations = RowNames.of([Names.of(data.features)] if data.features else [])
+    return Dataset(np.ascontiguousarray(data.values.T), features, observations, notes=data.notes)

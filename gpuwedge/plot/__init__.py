@@ -4,14 +4,9 @@
 or on a new figure, and returns the Axes.
 """
 
-from gpuwedge.plot._comparison import observations, pairs, subsets
-from gpuwedge.plot._features import features
-from gpuwedge.plot._graph import graph
-from gpuwedge.plot._groups import z_table
-from gpuwedge.plot._null import null_distribution
-from gpuwedge.plot._parts import parts
+from gpuwedge.plot._comparison import features, observations, pairs, parts, subsets
+from gpuwedge.plot._edge_tests import graph, null_distribution, plane, pvalues_by_k, z_table
 from gpuwedge.plot._report import report
-from gpuwedge.plot._two_samples import plane, pvalues_by_k
 
 __all__ = [
     "features",

@@ -5,27 +5,26 @@ from functools import partial
 from typing import Any
 
 from gpuwedge._core.messages import printable
+from gpuwedge._output.style import PLAIN_TEXT, matplotlib, short
+from gpuwedge._output.text import relation
 from gpuwedge._results.base import Result
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.edge_count import SweepResult
 from gpuwedge._results.findings import conclusion
 from gpuwedge._results.k_sample import KSampleResult
 from gpuwedge._results.multiscale import MEANINGS, MultiscaleResult
-from gpuwedge._results.report import relation
-from gpuwedge.plot._comparison import observations, pairs, subsets
-from gpuwedge.plot._features import features
-from gpuwedge.plot._graph import graph
-from gpuwedge.plot._groups import z_table
-from gpuwedge.plot._null import null_distribution
-from gpuwedge.plot._parts import parts
-from gpuwedge.plot._style import PLAIN_TEXT, matplotlib, short
-from gpuwedge.plot._two_samples import plane, pvalues_by_k
+from gpuwedge.plot._comparison import features, observations, pairs, parts, subsets
+from gpuwedge.plot._edge_tests import graph, null_distribution, plane, pvalues_by_k, z_table
 
 
 def _of_comparison(result: Comparison) -> Any:
     panels: list[Any] = [parts, *[features] * (result.features is not None)]
     panels += [partial(observations, color=color) for color in ("group", "score")]
-    panels += [draw for draw, found in ((pairs, result.pairs), (subsets, result.subsets)) if found]
+    panels += [
+        draw
+        for draw, follow_ups in ((pairs, result.pairs), (subsets, result.subsets))
+        if follow_ups
+    ]
     rows = -(-len(panels) // 2)
     figure = matplotlib("figure").Figure((13, (4.6 if len(result.names) <= 6 else 6) * rows))
     figure.set_layout_engine("constrained")

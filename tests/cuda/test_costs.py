@@ -8,10 +8,10 @@ import pytest
 
 import gpuwedge as gw
 from gpuwedge._backends import choose
-from gpuwedge._backends.cuda.tables import CudaTableCounter
+from gpuwedge._backends.cuda.counts import CudaTableCounter
 from gpuwedge._backends.jobs import TableJob
 from gpuwedge._backends.permutations import Shuffling
-from gpuwedge._core.splitmix import Keys
+from gpuwedge._core.order import Keys
 from gpuwedge._inference import geometry
 from tests.cuda.gpus import RESIDENT, gpu, put
 
@@ -144,7 +144,7 @@ def test_the_wide_scale_stays_on_the_device(name, design, monkeypatch):
     assert returned[1] - returned[0] - among_landmarks < 1200 * 120 / 2
 
 
-def test_no_array_of_features_by_labellings_comes_back():
+def test_no_array_of_features_by_permutations_comes_back():
     data, groups = gaussian(40, 1500), np.arange(40) % 2
     test = partial(gw.compare, groups=groups, covariates=np.arange(40) % 7, n_resamples=2048, rng=0)
     with gpu() as machine:

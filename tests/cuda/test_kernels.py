@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 
 from gpuwedge._backends import cuda
-from gpuwedge._backends.cuda import counts, kernels, tables
+from gpuwedge._backends.cuda import counts, kernels
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.ordered import ordered_product, ordered_sum
-from gpuwedge._backends.permutations import Labelling, Shuffling
+from gpuwedge._backends.permutations import BitSampling, Shuffling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Side, Term
 from gpuwedge._core.arrays import to_host
+from gpuwedge._core.order import Keys
 from gpuwedge._core.run import Run
-from gpuwedge._core.splitmix import Keys
 from tests.conftest import need, skip
 from tests.cuda import host_kernels
 from tests.cuda.gpus import editing, gpu, source_of
@@ -81,7 +81,7 @@ def excluded(backend, rng):
 
 def permutations(backend, rng):
     for sizes, targets, size in [([4], [2], 1), ([33, 2, 1, 32, 300], [3, 1, 1, 30, 131], 4500)]:
-        plan = Labelling.plan(np.array(sizes), np.array(targets), KEYS)
+        plan = BitSampling.plan(np.array(sizes), np.array(targets), KEYS)
         first, second = rng.integers(sum(sizes), size=(2, size), dtype=np.int32)
         runs = np.array([[0, 1, 0], [size // 40, 2**30 + 1, 1], [size, 3, 1]])
         counter = backend.counter(CountJob(first, second, runs, plan, nested=True))
@@ -130,8 +130,8 @@ def test_the_longest_segment_does_not_overflow(monkeypatch):
     compare(permutations)
 
 
-def test_labellings_are_shuffled_a_few_at_a_time(monkeypatch):
-    monkeypatch.setattr(tables, "_LINK_BYTES", 3000)
+def test_permutations_are_shuffled_a_few_at_a_time(monkeypatch):
+    monkeypatch.setattr(counts, "_LINK_BYTES", 3000)
     compare(groups)
 
 

@@ -13,16 +13,16 @@ import gpuwedge as gw
 from gpuwedge._backends import choose, cuda
 from gpuwedge._backends.cuda import counts
 from gpuwedge._backends.jobs import CountJob
-from gpuwedge._backends.permutations import Labelling
+from gpuwedge._backends.permutations import BitSampling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._core.arrays import to_host
+from gpuwedge._core.order import Keys
 from gpuwedge._core.run import Run
-from gpuwedge._core.splitmix import Keys
-from gpuwedge._distances import top_k
+from gpuwedge._distances import tiles
 from gpuwedge._distances.data import Data
 from gpuwedge._graphs import known
 from gpuwedge._inference import multiscale, two_samples
-from gpuwedge._permutation.tails import ScoreTails
+from gpuwedge._permutation import ScoreTails
 from tests.conftest import need
 from tests.cuda.gpus import RESIDENT, editing, gpu, put
 from tests.cuda.simulator.machine import NO_DEVICE, OLD_DRIVER
@@ -85,7 +85,7 @@ def test_only_hits_ties_and_kept_resamples_come_back(expected, monkeypatch):
     ],
     ids=["weights", "groups", "multiscale"],
 )
-def test_no_test_has_a_transfer_for_each_labelling(test, monkeypatch):
+def test_no_test_has_a_transfer_for_each_permutation(test, monkeypatch):
     monkeypatch.setattr(two_samples, "KEPT", 100)
     monkeypatch.setattr(multiscale, "_KEPT", 100)
     monkeypatch.setattr(ScoreTails.__init__, "__defaults__", (100,))
@@ -168,7 +168,7 @@ def test_the_room_in_rmms_pool_counts_as_free(outside):
 @pytest.mark.parametrize("metric", ["precomputed", "canberra", "euclidean"])
 def test_the_hosts_steps_use_the_workers(metric, monkeypatch):
     data, threads = gw.pairwise_distances(X) if metric == "precomputed" else X, set()
-    module = known if metric == "euclidean" else top_k
+    module = known if metric == "euclidean" else tiles
 
     def watched(function, tasks, workers, run_tasks=module.run_tasks):
         threads.add(workers)
@@ -313,7 +313,7 @@ def test_no_gpu_and_no_cupy_are_silent(expected, monkeypatch):
 def test_the_grid_fills_a_large_gpu_at_both_extremes(n, resamples):
     import cupy
 
-    plan = Labelling.plan(np.array([n]), np.array([n // 3]), Keys.from_seed(0))
+    plan = BitSampling.plan(np.array([n]), np.array([n // 3]), Keys.from_seed(0))
     ends = np.zeros(5 * n, np.int32)
     job = CountJob.unweighted(ends, ends, np.array([5 * n]), plan)
     with gpu(total=40 * 10**9, dry=True) as machine:

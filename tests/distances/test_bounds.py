@@ -9,11 +9,10 @@ from scipy import sparse
 import gpuwedge as gw
 from gpuwedge._backends.choose import choose
 from gpuwedge._core.run import Run
-from gpuwedge._distances.absolute_bounds import AbsoluteBounds
+from gpuwedge._distances.bounds import AbsoluteBounds, LowerBounds
 from gpuwedge._distances.data import Data
-from gpuwedge._distances.lower_bounds import LowerBounds
 from gpuwedge._distances.sparse import SparseBounds
-from gpuwedge._graphs import boruvka
+from gpuwedge._graphs import trees
 from tests.conftest import need
 
 
@@ -85,7 +84,7 @@ def test_whole_numbers_too_large_for_an_exact_product(seed):
 
 
 def test_a_search_without_progress_raises(monkeypatch, rng):
-    monkeypatch.setattr(boruvka, "_certify", lambda *_, **__: (np.arange(60), np.full(60, 0)))
+    monkeypatch.setattr(trees, "_certify", lambda *_, **__: (np.arange(60), np.full(60, 0)))
     with pytest.raises(RuntimeError, match="makes no progress"):
         gw.build_graph(rng.normal(size=(60, 9)), algorithm="boruvka")
 

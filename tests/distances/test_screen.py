@@ -14,7 +14,7 @@ from gpuwedge._backends import protocol
 from gpuwedge._backends.choose import choose
 from gpuwedge._core.order import not_after, pair_hash
 from gpuwedge._core.run import Run
-from gpuwedge._distances import projection, screen
+from gpuwedge._distances import screen
 from gpuwedge._distances.data import Data
 from tests.conftest import need
 
@@ -60,11 +60,10 @@ def searched(data, metric):
 def _always_project(monkeypatch):
     """Let a hundred rows be projected, whatever it costs."""
     for name, value in {"_FITTED": 30, "_PROBED": 40, "_QUERIES": 8, "_SIZES": (2, 3)}.items():
-        monkeypatch.setattr(projection, name, value)
-    monkeypatch.setattr(projection, "_is_noise", lambda _: False)
-    monkeypatch.setattr(
-        screen, "choose_projection", lambda a, b, _: projection.choose_projection(a, b, np.inf)
-    )
+        monkeypatch.setattr(screen, name, value)
+    monkeypatch.setattr(screen, "_is_noise", lambda _: False)
+    choose = screen.choose_projection
+    monkeypatch.setattr(screen, "choose_projection", lambda a, b, _: choose(a, b, np.inf))
 
 
 CASES = given(
@@ -116,7 +115,7 @@ def test_nor_after_a_projection(seed, kind, n, d, metric, width, asked):
 @given(st.integers(0, 10**6), st.sampled_from(list(KINDS)), st.sampled_from([9, 500]))
 def test_no_projected_distance_exceeds_the_true_one(seed, kind, d):
     rows = KINDS[kind](np.random.default_rng(seed), 80, d).astype(np.float32).clip(-1e9, 1e9)
-    if (found := projection.choose_projection(rows, 5, np.inf)) is not None:
+    if (found := screen.choose_projection(rows, 5, np.inf)) is not None:
         slack = (found.error + 2.0**-23) * np.linalg.norm(rows.astype(float), axis=1)
         bounds = gw.pairwise_distances(found(rows, 1)) - slack - slack[:, None]
         assert (bounds <= gw.pairwise_distances(rows)).all()
@@ -169,7 +168,7 @@ def test_the_kernel_is_right_for_plain_sse2(tmp_path):
     assert done.stdout.split() == ["True", "8", "1"], done.stderr
 
 
-@pytest.mark.parametrize(("file", "name"), [("screen", "scan"), ("forests", "take_edges")])
+@pytest.mark.parametrize(("file", "name"), [("screen", "scan"), ("lists", "take_edges")])
 def test_a_kernel_that_does_not_compile_gives_way_with_a_warning(file, name, monkeypatch, rng):
     from gpuwedge._backends.cpu.jit import kernel
 

@@ -55,7 +55,7 @@ def test_every_back_end_takes_sparse_rows(place, rng):
 )
 def test_a_run_of_equal_terms_rounds_as_a_loop_does(total, term, times):
     need("numba")
-    from gpuwedge._backends.cpu.sparse import _add_repeatedly
+    from gpuwedge._backends.cpu.distances import _add_repeatedly
 
     expected = np.add.accumulate(np.append(total, np.full(times, term)))[-1]
     assert _add_repeatedly(total, term, times) == expected

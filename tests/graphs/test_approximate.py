@@ -9,8 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 import gpuwedge as gw
-from gpuwedge._core import progress
-from gpuwedge._graphs import approximate, blocks
+from gpuwedge._core import messages
+from gpuwedge._graphs import approximate
+from gpuwedge._graphs.approximate import blocks_of
 from tests.conftest import need
 from tests.reference import datasets, euclidean, levels_of, neighbours
 
@@ -21,7 +22,7 @@ DATA = datasets(420, np.random.default_rng(4))
 def _small_blocks(monkeypatch):
     monkeypatch.setattr(approximate, "BLOCK", 64)
     monkeypatch.setattr(approximate, "_FEW_BLOCKS", 1)
-    monkeypatch.setattr(blocks, "_LANDMARKS", 16)
+    monkeypatch.setattr(approximate, "_LANDMARKS", 16)
 
 
 def assert_spanning(graph):
@@ -58,7 +59,7 @@ def test_lists_hold_exactly_the_nearest_that_were_met(name, backend, monkeypatch
     met = np.full((420, 420), np.inf)
 
     def watched(*arguments):
-        found = blocks.blocks_of(*arguments)
+        found = blocks_of(*arguments)
         assert np.array_equal(np.sort(np.concatenate(found)), np.arange(420))
         for block in found:
             met[np.ix_(block, block)] = 0
@@ -145,7 +146,7 @@ def test_a_memory_map_streams_without_a_copy(tmp_path, rng):
 
 def test_a_long_exact_graph_gives_its_time_and_names_the_option(monkeypatch, capsys):
     clock = iter(range(0, 10**9, 20))
-    monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+    monkeypatch.setattr(messages, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
     gw.build_graph(DATA["gaussian"], progress=True, working_memory="200kB", workers=1)
     assert len(re.findall(r"take about \d+ \w+\. approximate=True", capsys.readouterr().err)) == 1
     gw.build_graph(DATA["gaussian"], progress=False, working_memory="200kB")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gpuwedge as gw
-from gpuwedge._formulas.crossmatch import crossmatch_pvalue
+from gpuwedge._formulas.tails import crossmatch_pvalue
 from gpuwedge._graphs import matching
 from tests.conftest import need
 from tests.inference.test_permutations import assert_holds_level

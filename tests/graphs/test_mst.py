@@ -13,7 +13,7 @@ from gpuwedge._backends.choose import choose
 from gpuwedge._backends.protocol import Bounds
 from gpuwedge._core.order import sort_edges
 from gpuwedge._core.run import Run
-from gpuwedge._distances import lower_bounds, search
+from gpuwedge._distances import bounds, search
 from gpuwedge._distances.candidates import Candidates
 from gpuwedge._distances.metrics import METRICS
 from gpuwedge._graphs.known import sift
@@ -91,10 +91,10 @@ def test_long_rows_are_screened_in_chunks(place, budget, dtype, rng):
 
 @pytest.mark.parametrize("tight", [20, 70])
 def test_long_rows_are_read_whole_once_for_each_precision(tight, rng, monkeypatch):
-    data, passes, fill = rng.normal(size=(100, 2100)), [], lower_bounds.fill
+    data, passes, fill = rng.normal(size=(100, 2100)), [], bounds.fill
     data[-tight:] = data[-tight:] * 1e-3 + rng.choice([-9, 9], (tight, 1))  # beyond float32
     data[:tight:4] *= 0.8  # hubs, which need further rounds
-    monkeypatch.setattr(lower_bounds, "fill", lambda *arguments: passes.append(fill(*arguments)))
+    monkeypatch.setattr(bounds, "fill", lambda *arguments: passes.append(fill(*arguments)))
     graph = gw.build_graph(data, k=2, rng=0, backend="numpy")
     assert levels_of(graph) == kruskal(euclidean(data), 2, seed=0)
     assert len(passes) == (1 if tight == 20 else 2)

@@ -39,8 +39,8 @@ def assert_level(pvalues, exact=True):
     assert np.all(rates >= (0.1 - 4 * error if exact else 0.01)), rates
 
 
-def all_labellings(labels, design):
-    """Yield the rows' labels under every labelling that the design allows."""
+def all_permutations(labels, design):
+    """Yield the rows' labels under every permutation that the design allows."""
     rows = np.arange(len(labels))
     unit = rows if design["subjects"] is None else design["subjects"]
     leaders = np.unique(unit, return_index=True)[1]
@@ -60,7 +60,7 @@ def _arrangements(labels):
 
 
 def assert_valid(pvalues):
-    """Given the p-value of every labelling, check P(p <= level) <= level at every level."""
+    """Given the p-value of every permutation, check P(p <= level) <= level at every level."""
     ordered = np.sort(pvalues)
     shares = np.searchsorted(ordered, ordered, side="right") / len(ordered)
     assert np.all(shares <= ordered + 1e-12), (shares - ordered).max()

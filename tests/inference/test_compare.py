@@ -19,7 +19,13 @@ from gpuwedge._inference.combine import benjamini_hochberg
 from gpuwedge._inference.geometry import closeness_weights
 from gpuwedge._inference.parts import PARTS
 from tests.conftest import need
-from tests.inference.designs import KINDS, all_labellings, assert_level, assert_valid, small_design
+from tests.inference.designs import (
+    KINDS,
+    all_permutations,
+    assert_level,
+    assert_valid,
+    small_design,
+)
 
 QUICK = {"n_resamples": 199, "rng": 1}
 quiet = pytest.mark.filterwarnings("ignore::gpuwedge.DesignWarning")
@@ -46,7 +52,7 @@ def scores_of(values):
 
 
 def squared_z(columns, members):
-    """Each column's χ² statistic under one labelling, which has a column for each group."""
+    """Each column's χ² statistic under one permutation, which has a column for each group."""
     z = (columns - columns.mean(axis=0)) / columns.std(axis=0, ddof=1)
     return (np.square(members.T @ z) / members.sum(axis=0)[:, None]).sum(axis=0)
 
@@ -85,7 +91,7 @@ def test_each_part_is_its_plain_definition(sizes, d, rng):
     result = gw.compare(data, labels, rng=0)
     every = [
         a[:, None] == np.arange(len(sizes))
-        for a in all_labellings(labels, {"strata": None, "subjects": None})
+        for a in all_permutations(labels, {"strata": None, "subjects": None})
     ]
     assert result.exact
     assert list(result.parts) == list(PARTS)
@@ -100,13 +106,14 @@ def test_each_part_is_its_plain_definition(sizes, d, rng):
 @quiet
 @pytest.mark.parametrize(("kind", "groups"), [*((kind, 2) for kind in KINDS), ("strata", 3)])
 @pytest.mark.slow
-def test_the_level_is_exact_over_all_labellings(kind, groups, form, rng):
+def test_the_level_is_exact_over_all_permutations(kind, groups, form, rng):
     labels, design = small_design(kind, groups, rng)
     if groups == 3:
         labels, design = np.arange(6) % 3, {"strata": np.arange(6) // 3, "subjects": None}
     data = rng.standard_cauchy((len(labels), 3)).round(1)
     results = [
-        gw.compare(data, a, **design, equalize=False, rng=1) for a in all_labellings(labels, design)
+        gw.compare(data, a, **design, equalize=False, rng=1)
+        for a in all_permutations(labels, design)
     ]
     assert_valid([result.pvalue for result in results])
     assert_valid([result.features.pvalue_adjusted.min() for result in results])
@@ -121,7 +128,7 @@ def test_step_down_equals_a_plain_loop(sizes, rng):
     found = gw.compare(data, labels, rng=0, working_memory="1MB").features  # in several blocks
     every = [
         1.0 * (a[:, None] == np.arange(len(sizes)))
-        for a in all_labellings(labels, {"strata": None, "subjects": None})
+        for a in all_permutations(labels, {"strata": None, "subjects": None})
     ]
     scores = scores_of(data)
     for own, columns in ((found, np.rint(24 * scores)), (found.spread, np.rint(8 * scores**2))):
@@ -289,8 +296,8 @@ def test_one_overwhelming_part_reaches_the_floor(name, form, rng):
 @pytest.mark.parametrize("leading", [False, True])
 def test_whitening_finds_a_quiet_direction(leading, form, monkeypatch, rng):
     if leading:
-        monkeypatch.setattr("gpuwedge._inference.whitened._MOST_FEATURES", 5)
-        monkeypatch.setattr("gpuwedge._inference.whitened._COMPONENTS", 12)
+        monkeypatch.setattr("gpuwedge._inference.parts._MOST_FEATURES", 5)
+        monkeypatch.setattr("gpuwedge._inference.parts._COMPONENTS", 12)
     data, labels = (
         np.tile(rng.normal(size=(200, 1)), 12) + 0.1 * rng.normal(size=(200, 12)),
         np.arange(200) < 80,

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import gpuwedge as gw
-from gpuwedge._inference import discrete
+from gpuwedge._inference import two_samples
 from tests.inference.designs import KINDS, assert_level, small_design, tiny_designs
 from tests.inference.test_weights import assert_equals_enumeration, assert_equals_r, cases_of
 from tests.reference import euclidean, nearest_links
@@ -23,7 +23,7 @@ def test_statistics_equal_gtests(case, method, monkeypatch):
         assert result.graph.edges.tolist() == case["edges"]
     else:  # R broke this graph's ties in its own way
         graph = gw.Graph(case["edges"], len(case["values"]))
-        monkeypatch.setattr(discrete, "_graph_of_values", lambda *_: (graph, result._value_of))
+        monkeypatch.setattr(two_samples, "_graph_of_values", lambda *_: (graph, result._value_of))
         result = gw.discrete_test(x, y, method=method, n_resamples=99)
     assert_equals_r(result, case["variants"][method])
 

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import gpuwedge as gw
 from gpuwedge._backends.jobs import group_pairs
 from gpuwedge._backends.permutations import Shuffling
-from gpuwedge._backends.portable.tables import shuffle_labels
-from gpuwedge._core.splitmix import Keys
-from gpuwedge._inference import group_statistics
+from gpuwedge._backends.portable.counts import shuffle_labels
+from gpuwedge._core.order import Keys
+from gpuwedge._inference import k_samples
 from tests.conftest import need
 from tests.inference.designs import KINDS, assert_level, small_design, tiny_designs
 from tests.inference.test_weights import SHAPES, cases_of, small_weights
@@ -73,7 +73,7 @@ def test_the_forms_for_many_groups_equal_the_full_ones(shape, rng, monkeypatch):
     labels = np.append(np.arange(14) % 7, rng.integers(7, size=26))
     with tiny_designs():
         expected = gw.k_sample_test(graph, labels, n_resamples=99, rng=0)
-        monkeypatch.setattr(group_statistics, "MOST_GROUPS_IN_FULL", 2)
+        monkeypatch.setattr(k_samples, "MOST_GROUPS_IN_FULL", 2)
         found = gw.k_sample_test(graph, labels, n_resamples=99, rng=0)
     for name, test in expected.tests.items():
         assert found.tests[name].to_dict() == pytest.approx(test.to_dict(), abs=1e-6)

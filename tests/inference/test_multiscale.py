@@ -14,7 +14,7 @@ from gpuwedge._distances.landmarks import Embedding
 from gpuwedge._inference import geometry
 from tests.inference.designs import (
     KINDS,
-    all_labellings,
+    all_permutations,
     assert_level,
     assert_valid,
     small_design,
@@ -203,12 +203,12 @@ def test_the_result_prints_pickles_and_draws(tmp_path, capsys, rng):
 
 @pytest.mark.parametrize("kind", ["plain", "strata", "subjects"])
 @pytest.mark.slow
-def test_the_level_is_exact_over_all_labellings(kind, form, rng):
+def test_the_level_is_exact_over_all_permutations(kind, form, rng):
     labels, design = small_design(kind, 2, rng)
     data = rng.standard_cauchy((len(labels), 2))
     with tiny_designs():
         pvalues = [
-            on_distances(data, a, **design, rng=1).pvalue for a in all_labellings(labels, design)
+            on_distances(data, a, **design, rng=1).pvalue for a in all_permutations(labels, design)
         ]
     assert_valid(pvalues)
     assert min(pvalues) <= 2 / len(pvalues)

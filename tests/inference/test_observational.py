@@ -100,7 +100,7 @@ def test_data_that_cannot_be_adjusted_says_so():
         (np.where(GROUP, "ill", "well"), "'age' tells the groups apart by itself"),
         (GROUP * 1, "'age' tells the groups apart by itself"),
         (AGE + 100 * GROUP, "do not overlap in the covariates 'age'"),
-        (["old", *AGE[1:].astype(str)], "not all numbers, such as 'old'"),
+        (["old", *AGE[1:].astype(str)], "has numbers, and also 'old'"),
     ],
 )
 def test_a_bad_covariate_is_named(covariate, message):

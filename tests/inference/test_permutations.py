@@ -6,19 +6,19 @@ import pytest
 from scipy import stats
 
 import gpuwedge as gw
+from gpuwedge import _permutation
 from gpuwedge._backends.choose import choose
 from gpuwedge._backends.jobs import CountJob
-from gpuwedge._backends.permutations import Labelling
-from gpuwedge._backends.portable.labels import draw_labels, unpack
+from gpuwedge._backends.permutations import BitSampling
+from gpuwedge._backends.portable.counts import draw_labels, unpack
+from gpuwedge._core.order import Keys, word
 from gpuwedge._core.run import Run
-from gpuwedge._core.splitmix import Keys, word
-from gpuwedge._permutation import driver
 from tests.conftest import open_place
-from tests.reference import exact_levels, labellings, within
+from tests.reference import exact_levels, permutations, within
 
 
 def drawn(sizes, targets, words, seed=0):
-    plan = Labelling.plan(np.array(sizes), np.array(targets), Keys.from_seed(seed))
+    plan = BitSampling.plan(np.array(sizes), np.array(targets), Keys.from_seed(seed))
     return unpack(draw_labels(plan, 0, words)).T.astype(bool)
 
 
@@ -43,7 +43,7 @@ def test_the_generator_is_splitmix64():
     ("sizes", "targets"),
     [([8], [4]), ([9], [3]), ([7], [5]), ([40], [2]), ([40], [38]), ([2, 3, 5, 2], [1, 1, 2, 2])],
 )
-def test_labellings_are_uniform_over_subsets(sizes, targets):
+def test_permutations_are_uniform_over_subsets(sizes, targets):
     flags = drawn(sizes, targets, 2000)
     assert (np.add.reduceat(flags, np.cumsum(sizes) - sizes, axis=1, dtype=int) == targets).all()
     codes = flags @ 2 ** np.arange(sum(sizes))
@@ -63,8 +63,8 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-def test_every_back_end_draws_the_same_labellings(place, design, rng, monkeypatch):
-    monkeypatch.setattr(driver, "_STEPS_FOR_A_THREAD", 1)
+def test_every_back_end_draws_the_same_permutations(place, design, rng, monkeypatch):
+    monkeypatch.setattr(_permutation, "_STEPS_FOR_A_THREAD", 1)
     graph, labels = gw.build_graph(rng.normal(size=(203, 4)), rng=0), np.arange(203) % 3 == 0
     options = {"n_resamples": 1300, "rng": 11, **DESIGNS[design]}
     expected = gw.edge_count_test(graph, labels * 1, backend="numpy", workers=1, **options)
@@ -75,7 +75,7 @@ def test_every_back_end_draws_the_same_labellings(place, design, rng, monkeypatc
             assert np.array_equal(found.tests[name].null_distribution, test.null_distribution)
 
 
-def test_counts_equal_a_plain_count_of_the_drawn_labellings(place, rng):
+def test_counts_equal_a_plain_count_of_the_drawn_permutations(place, rng):
     n, m = 300, 70
     graph = gw.Graph(np.argwhere(np.triu(rng.random((n, n)) < 0.1, 1)), n)
     result = place.test(graph, np.arange(n) < m, n_resamples=600, rng=4)
@@ -89,7 +89,7 @@ def test_counts_equal_a_plain_count_of_the_drawn_labellings(place, rng):
 
 def test_the_tuned_counts_keep_every_byte():
     stops = np.array([255, 256, 2**16 - 1, 2**16 + 1, 2**24 + 2**16 + 259])
-    plan = Labelling.plan(np.array([4]), np.array([2]), Keys.from_seed(0))
+    plan = BitSampling.plan(np.array([4]), np.array([2]), Keys.from_seed(0))
     ends = np.zeros(stops[-1], np.int32)  # loops, which count for the sample that unit 0 is in
     backend = choose(Run(open_place("numba", None).backend), None, 0)
     counts = backend.counter(CountJob.unweighted(ends, ends, stops, plan)).drawn(0, 512)
@@ -178,7 +178,7 @@ def test_a_sweep_equals_one_test_for_each_k(place, rng):
 @pytest.mark.parametrize("name", ["original", "weighted", "generalized", "maxtype"])
 def test_the_best_k_has_the_pvalue_of_the_maximum(name, rng):
     graph, labels = gw.build_graph(rng.normal(size=(11, 2)), k=3, rng=0), np.arange(11) < 4
-    flags = labellings(labels)  # the observed one is first
+    flags = permutations(labels)  # the observed one is first
     levels = [exact_levels(*within(graph.up_to(k).edges, flags), 4, 7)[name] for k in (1, 2, 3)]
     best = list(map(max, *levels))
     sweep = gw.sweep_k(graph, labels, statistic=name)

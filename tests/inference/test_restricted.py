@@ -12,10 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuwedge as gw
-from gpuwedge._formulas.moments.restricted import restricted_moments
+from gpuwedge._formulas.moments import restricted_moments
 from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inputs.design import as_design
-from gpuwedge._inputs.labels import as_factor, as_samples
+from gpuwedge._inputs.labels import as_factor
+from gpuwedge._inputs.roles import as_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore:strata has only one row|The subjects' numbers")
 

@@ -12,12 +12,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gpuwedge as gw
-from gpuwedge._formulas.corrected import gamma_tail
-from gpuwedge._formulas.moments.higher import HigherMoments
+from gpuwedge._formulas import tails
 from gpuwedge._formulas.statistics import Linear, all_statistics
-from gpuwedge._graphs import patterns
+from gpuwedge._formulas.tails import HigherMoments, gamma_tail
 from tests.conftest import need
-from tests.reference import exact_levels, labellings, moments_of_degrees, within
+from tests.reference import exact_levels, moments_of_degrees, permutations, within
 
 DATA = Path(__file__).parents[1] / "data"
 GTESTS = json.loads((DATA / "gtests_cases.json").read_text())["cases"]
@@ -57,7 +56,7 @@ def test_moments_reproduce_the_papers_table_2(case):
 
 def assert_equals_enumeration(graph, in_first, kappa=1.0, run=gw.edge_count_test, **design):
     in_first = np.asarray(in_first) == in_first[0]
-    flags = labellings(in_first, **design)
+    flags = permutations(in_first, **design)
     own = np.flatnonzero((flags == in_first).all(axis=1)).item()
     r1, r2 = within(graph.edges, flags)
     subjects = np.asarray(design.get("subjects", range(len(in_first))))
@@ -134,7 +133,7 @@ def test_restricted_designs_equal_enumeration(labelled, data):
     strata = data.draw(numbers)
     merged = (3 * strata + data.draw(numbers)) * 2 + in_first
     subjects = data.draw(st.sampled_from([np.arange(n), merged]))
-    assume(len(labellings(in_first, strata, subjects)) > 1)
+    assume(len(permutations(in_first, strata, subjects)) > 1)
     assume(min(len(set(subjects[in_first])), len(set(subjects[~in_first]))) > 1)
     assert_equals_enumeration(graph, in_first, strata=strata, subjects=subjects)
 
@@ -154,7 +153,7 @@ def test_the_third_and_fourth_moments_equal_enumeration(labelled, a, b):
     graph, in_first = labelled
     sizes = int(in_first.sum()), int((~in_first).sum())
     form = Linear.of(moments_of_degrees(graph.degrees, *sizes), a, b)
-    r1, r2 = within(graph.edges, labellings(in_first))
+    r1, r2 = within(graph.edges, permutations(in_first))
     gaps = [value - form.mean for value in (a * r1 + b * r2).tolist()]
     expected = tuple(sum(gap**power for gap in gaps) / len(gaps) for power in (3, 4))
     assert HigherMoments(graph.edges, graph.degrees, *sizes).moments(form) == expected
@@ -163,7 +162,7 @@ def test_the_third_and_fourth_moments_equal_enumeration(labelled, a, b):
 @pytest.mark.parametrize("step", [5, 10**6])
 def test_patterns_equal_a_count_of_all_sets_of_edges(rng, monkeypatch, step):
     nx = need("networkx")
-    monkeypatch.setattr(patterns, "_STEP_WORK", step)
+    monkeypatch.setattr(tails, "_STEP_WORK", step)
     graph = gw.build_graph(rng.normal(size=(10, 3)), k=2, rng=0)
     expected = Counter(
         tuple(sorted(((len(part.edges), len(part)) for part in parts), reverse=True))
@@ -171,7 +170,7 @@ def test_patterns_equal_a_count_of_all_sets_of_edges(rng, monkeypatch, step):
         for whole in map(nx.Graph, combinations(map(tuple, graph.edges.tolist()), size))
         for parts in [map(whole.subgraph, nx.connected_components(whole))]
     )
-    assert patterns.count_patterns(graph.edges, graph.degrees) == expected
+    assert tails.count_patterns(graph.edges, graph.degrees) == expected
 
 
 def test_the_corrected_tail_is_pearsons_third_curve():
@@ -231,7 +230,7 @@ def test_local_scores_equal_enumeration(rng):
     in_first, strata = subjects % 2 == 0, subjects < 4
     graph = gw.build_graph(rng.normal(size=(13, 2)), k=2, rng=0)
     for design in ({}, {"strata": strata, "subjects": subjects}):
-        flags = labellings(in_first, **design)
+        flags = permutations(in_first, **design)
         scores = gw.edge_count_test(graph, in_first, **design).local_scores
         for node, row in enumerate(graph.to_sparse().toarray()):
             null = (flags[flags[:, node] == in_first[node]] == in_first[node]) @ row

@@ -1,4 +1,4 @@
-"""Counted tail events against a comparison of exact thresholds, one labelling at a time."""
+"""Counted tail events against a comparison of exact thresholds, one permutation at a time."""
 
 from fractions import Fraction
 from itertools import product
@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from gpuwedge._backends.choose import choose
 from gpuwedge._core.run import Run
 from gpuwedge._formulas.statistics import NAMES, all_statistics
-from gpuwedge._permutation.tails import ExactTails, TailEvent
+from gpuwedge._permutation import ExactTails, TailEvent
 from tests.conftest import open_place
 from tests.reference import moments_of_degrees
 
@@ -69,7 +69,7 @@ def test_hits_equal_a_plain_comparison(backend, seed, nodes, size, kappa, regula
         ]
         chosen = rng.integers(size)
         for stops, nudge in product(([1], [0, 1]), (-1, 0, 1)):
-            # A level that some labelling has, or one that float64 cannot tell from it.
+            # A level that some permutation has, or one that float64 cannot tell from it.
             level = levels[stops[0]][chosen] + Fraction(nudge, 10**40)
             parts = tuple((stop, forms[stop][name]) for stop in stops)
             events.append(TailEvent(parts, level.as_integer_ratio()))

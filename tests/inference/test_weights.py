@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import gpuwedge as gw
-from gpuwedge._graphs.weights import WEIGHTS
+from gpuwedge._graphs.graph import WEIGHTS
 from tests.conftest import need
 from tests.inference.designs import KINDS, assert_level, small_design, tiny_designs
 from tests.reference import arrangements, mahalanobis, tables, tail_share, z_scores
@@ -54,7 +54,7 @@ def test_statistics_equal_rgtests(case, name):
 
 
 def assert_equals_enumeration(result, weights, groups, design):
-    """Compare a two-sample result with all labellings of a matrix of weights."""
+    """Compare a two-sample result with all permutations of a matrix of weights."""
     everything = arrangements(groups, **design)
     own = np.flatnonzero((everything == groups).all(axis=1)).item()
     sums = tables(weights, everything)

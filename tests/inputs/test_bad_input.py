@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import gpuwedge as gw
-from gpuwedge._distances import screen, top_k
+from gpuwedge._distances import screen, tiles
 from tests.conftest import need
 from tests.inference.test_permutations import assert_holds_level
 from tests.reference import euclidean, kruskal, levels_of
@@ -231,7 +231,7 @@ def test_one_worker_is_one_thread_and_a_small_budget_the_same_answer(backend, rn
         pools = [pool for pool in threadpool_info() if "numpy" in pool["filepath"]]
         seen.add((threading.get_ident(), *(pool["num_threads"] for pool in pools)))
 
-    monkeypatch.setattr(top_k, "checkpoint", watch)
+    monkeypatch.setattr(tiles, "checkpoint", watch)
     monkeypatch.setattr(screen, "checkpoint", watch)
     assert gw.two_sample_test(x, y, workers=1, working_memory="8MB", **options) == expected
     assert seen in ({(threading.get_ident(), 1)}, {(threading.get_ident(),)})

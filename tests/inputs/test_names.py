@@ -1,6 +1,5 @@
 """Labels, strata and subjects find their rows by name wherever both sides have names."""
 
-import json
 import shlex
 import warnings
 from pathlib import Path
@@ -136,17 +135,15 @@ def test_a_stratum_of_one_row_is_named():
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     for name, values in {"labels": GROUP, "strata": SITE, "subjects": SUBJECT}.items():
         table = pd.DataFrame({"subject": IDS, "value": values}).iloc[RNG.permutation(N)]
         table.to_csv(f"{name}.csv", index=False)
 
     def run(line, status=0):
-        with warnings.catch_warnings(action="default"):
-            assert main(shlex.split(f"test {line} --seed 1 --resamples 199 --json")) == status
-        printed = capsys.readouterr()
-        return printed.err if status else json.loads(printed.out)
+        done = cli(f"test {line} --seed 1 --resamples 199 --json", status)
+        return done.err if status else done.result
 
     return run
 

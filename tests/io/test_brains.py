@@ -10,7 +10,7 @@ import pytest
 
 import gpuwedge as gw
 from gpuwedge._cli import main
-from gpuwedge._core import spill
+from gpuwedge._core import files
 from tests.conftest import need
 
 N = 12
@@ -188,16 +188,16 @@ def test_several_scans_of_one_participant_need_subjects(nib, path, first, column
 
 
 def test_a_cohort_larger_than_memory_streams(bids, nib, monkeypatch, capsys):
-    monkeypatch.setattr(spill, "_SURELY_FITS", 500)
-    monkeypatch.setattr(spill, "usable_memory", lambda: 1000)
+    monkeypatch.setattr(files, "_SURELY_FITS", 500)
+    monkeypatch.setattr(files, "usable_memory", lambda: 1000)
     save(
         image_of(nib, "nii", VALUES[7].astype(float)), "ds/sub-8/anat/sub-8_T1w.nii.gz"
     )  # a wider dtype
     values = gw.io.read(T1).values
     assert isinstance(values, np.memmap)
-    assert isinstance(spill.copy_of_rows(values, np.arange(9)), np.memmap)
+    assert isinstance(files.copy_of_rows(values, np.arange(9)), np.memmap)
     assert np.array_equal(
-        spill.copy_of_rows(values, np.arange(N)[::-1]).reshape(N, -1), VALUES[::-1]
+        files.copy_of_rows(values, np.arange(N)[::-1]).reshape(N, -1), VALUES[::-1]
     )
     assert run(capsys, f"'{T1}' {LABELS}")[0] == expected()
 

@@ -15,8 +15,8 @@ from scipy import sparse
 
 import gpuwedge as gw
 from gpuwedge._cli import main
-from gpuwedge._core import limits
-from gpuwedge.io import _grid, _long
+from gpuwedge._core import run
+from gpuwedge.io import _grid, _layout
 from tests.conftest import need
 
 RNG = np.random.default_rng(0)
@@ -152,7 +152,7 @@ def test_the_fast_parser_agrees_with_the_plain_one(changes, windows):
     with pytest.MonkeyPatch.context() as patch:
         for name, value in {"_HEAD_LINES": 5, "_TAIL_LINES": 8, "_LEAST_MIDDLE": 1}.items():
             patch.setattr(_grid, name, value)
-        patch.setattr(_long, "_BLOCK_BYTES", 400)
+        patch.setattr(_layout, "_BLOCK_BYTES", 400)
         assert outcome() == plain
 
 
@@ -240,7 +240,7 @@ def test_a_cpu_quota_limits_the_threads(membership, files, tmp_path, monkeypatch
     for name, text in {"membership": membership, **files}.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text)
-    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(limits, "_GROUPS", tmp_path)
+    monkeypatch.setattr(run, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(run, "_GROUPS", tmp_path)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(64)))
-    assert limits.usable_cpus() == 2
+    assert run.usable_cpus() == 2

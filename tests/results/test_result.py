@@ -109,8 +109,8 @@ def test_a_restricted_design_shows_no_unrestricted_pvalue(samples):
     assert "40 subjects" in str(by_subject)
 
 
-def test_too_few_labellings_get_a_warning(samples):
-    with pytest.warns(UserWarning, match="only 10 labellings"):
+def test_too_few_permutations_get_a_warning(samples):
+    with pytest.warns(UserWarning, match="only 10 permutations"):
         result = gw.two_sample_test(*samples, subjects=np.repeat(range(5), [15, 15, 20, 20, 10]))
     assert result.pvalue >= 0.1
 

@@ -9,18 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
-from gpuwedge._backends.cpu import (
-    absolute,
-    compare,
-    counts,
-    forests,
-    screen,
-    select,
-    sift,
-    sparse,
-    sums,
-    tables,
-)
+from gpuwedge._backends.cpu import counts, distances, lists, screen, tables
 from gpuwedge._backends.cpu.jit import announce_compiling
 from gpuwedge._backends.cpu.simd import HAS_PAIR_PRODUCTS, aligned
 from gpuwedge._backends.cpu.tree import Tree
@@ -98,7 +87,9 @@ class CpuBackend:
         out = np.empty((len(left), len(right)))
         for rows in spans(len(left), 2**27 // right.size):
             checkpoint()
-            sums.tile_sums(left[rows], right, int(term), sums.new_tail(left.shape[1]), out[rows])
+            distances.tile_sums(
+                left[rows], right, int(term), distances.new_tail(left.shape[1]), out[rows]
+            )
         return out
 
     def roots(self, sums: Array) -> Array:
@@ -107,8 +98,8 @@ class CpuBackend:
     def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
         out = np.empty(len(i))
         pairs = i.astype(np.int64), j.astype(np.int64)
-        tail = sums.new_tail(left.shape[1])
-        sums.pair_sums(_operand(left), _operand(right), *pairs, int(term), tail, out)
+        tail = distances.new_tail(left.shape[1])
+        distances.pair_sums(_operand(left), _operand(right), *pairs, int(term), tail, out)
         return out
 
     def new_lists(self, shape: tuple[int, int], dtype: str) -> tuple[Array, Array]:
@@ -122,27 +113,29 @@ class CpuBackend:
             columns = Side(columns.ids, columns.groups, rows.values, rows.neighbours)  # unread
         else:
             bars = columns.values[:, 0].copy()
-        select.select(np.ascontiguousarray(tile), *rows, *columns, bars, key)
+        lists.select(np.ascontiguousarray(tile), *rows, *columns, bars, key)
 
     def sift(
-        self, lists: Any, now: Bounds, before: Bounds, key: np.uint64
+        self, candidates: Any, now: Bounds, before: Bounds, key: np.uint64
     ) -> tuple[Host, Host, Host]:
-        rows, lengths, ids, *own = map(_operand, lists)
-        pairs, found = np.empty((ids.size, 2), np.int32), np.empty(ids.size)
+        rows, lengths, ids, *list_bounds = map(_operand, candidates)
+        pairs, new_lengths = np.empty((ids.size, 2), np.int32), np.empty(ids.size)
         unproven = np.empty(len(rows), np.int64)
-        size = sift.sift(rows, lengths, ids, Bounds(*own), now, before, key, pairs, found, unproven)
-        return pairs[:size], found[:size], unproven
+        size = lists.sift(
+            rows, lengths, ids, Bounds(*list_bounds), now, before, key, pairs, new_lengths, unproven
+        )
+        return pairs[:size], new_lengths[:size], unproven
 
     def sparse_sums(self, rows: SparseRows, i: Host, j: Host, term: Term) -> Host:
-        return sparse.sparse_sums(rows, i, j, term)
+        return distances.sparse_sums(rows, i, j, term)
 
     def add_product(self, left: Any, right: Any, out: Host) -> None:
-        sparse.add_product(left, right, out)
+        distances.add_product(left, right, out)
 
     def absolute_bounds(self, left: Host, right: Host, term: Term, exact: bool) -> Host:
         if min(len(left), len(right)) < _FEW_ROWS:
             return self.tile_sums(left, right, term) * (1.0 if exact else 1 - 2.0**-20)
-        return absolute.absolute_bounds(_operand(left), _operand(right), term, exact)
+        return distances.absolute_bounds(_operand(left), _operand(right), term, exact)
 
     @property
     def screen(self) -> Any:
@@ -151,7 +144,7 @@ class CpuBackend:
     def forests(self, pairs: Host, n: int, k: int) -> Host:
         layers, parent = np.empty(len(pairs), np.int32), np.full((n, k), -1, np.int32)
         for span in spans(len(pairs), 2**21):  # short calls let Ctrl-C through
-            forests.take_edges(pairs[span], parent, layers[span])
+            lists.take_edges(pairs[span], parent, layers[span])
         return layers
 
     def tree(
@@ -167,7 +160,7 @@ class CpuBackend:
 
     def permutations(self, scheme: PermutationScheme) -> Draw:
         if scheme.n_groups == 2:
-            return partial(counts.draw_bits, scheme.labelling())
+            return partial(counts.draw_bits, scheme.bit_sampling())
         return partial(tables.shuffle_labels, scheme.shuffling())
 
     def batch_size(self, scheme: PermutationScheme) -> int:
@@ -186,4 +179,4 @@ class CpuBackend:
         return products.own_sums(self, table)
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
-        return compare.compare(sums, size, regions)
+        return counts.compare(sums, size, regions)

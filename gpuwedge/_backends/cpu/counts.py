@@ -1,8 +1,13 @@
-"""Bit-sliced labellings and edge counts, 512 labellings at a time.
+"""Bit-sliced permutations and edge counts, 512 permutations at a time.
 
 A unit's labels are eight words: one vector, and one cache line. An edge costs an AND and a NOR of
 two such vectors. Bit columns are summed into *planes*, where plane p holds binary digit p of all
-512 totals. `gpuwedge._backends.permutations` defines the labellings.
+512 totals. `gpuwedge._backends.permutations` defines the permutations.
+
+Counting the permutations whose sums lie in regions, 32 at a time.
+
+The kernel sets one bit for each permutation in two bitmasks of each event: where the event surely
+holds, and where it may hold.
 """
 
 import threading
@@ -22,8 +27,9 @@ from gpuwedge._backends.permutations import (
     SIZE,
     START,
     TARGET,
-    Labelling,
+    BitSampling,
 )
+from gpuwedge._backends.regions import Membership, Regions
 from gpuwedge._core.arrays import Host
 
 _WORDS = BLOCK // 64
@@ -113,7 +119,7 @@ def _read_totals(planes: Host, depth: int, out: Host, at: int) -> None:
 def _repair(
     labels: Host, stratum: int, start: int, size: int, target: int, ones: Host, keys: Host
 ) -> None:
-    """Flip units until each labelling has ``target`` ones. The step has no branch to miss."""
+    """Flip units until each permutation has ``target`` ones. The step has no branch to miss."""
     units = np.uint64(size)
     unfair = (_ONE << _HALF) % units
     for column in range(BLOCK):
@@ -135,7 +141,7 @@ def _repair(
 def draw_block(
     strata: Host, draw_key: np.uint64, repair_key: np.uint64, block: int, labels: Host
 ) -> None:
-    """Fill ``labels`` with the labellings from number ``512 * block``."""
+    """Fill ``labels`` with the permutations from number ``512 * block``."""
     keys, planes = np.empty(BLOCK, np.uint64), np.empty(_WORDS * _PLANES, np.uint64)
     ones = np.empty(BLOCK, np.int32)
     for w in range(_WORDS):
@@ -178,7 +184,7 @@ def _add_totals(planes: Host, depth: int, weight: int, totals: Host, out: Host) 
 def count_block(
     first: Host, second: Host, runs: Host, labels: Host, scratch: Host, out: Host, column: int
 ) -> None:
-    """Add to 512 columns of ``out``, of shape (rows, 2, labellings), from ``column`` on."""
+    """Add to 512 columns of ``out``, of shape (rows, 2, permutations), from ``column`` on."""
     staged = scratch[: 2 * _WORDS * _STAGE]
     within_first = scratch[len(staged) : len(staged) + _WORDS * _PLANES]
     within_second = scratch[len(staged) + _WORDS * _PLANES :]
@@ -225,8 +231,8 @@ def _draw_and_count(
         count_block(edges[0], edges[1], edges[2], labels, scratch, out, BLOCK * block)
 
 
-def draw_bits(plan: Labelling, start: int, stop: int) -> Host:
-    """Return the labellings with these numbers, in whole blocks."""
+def draw_bits(plan: BitSampling, start: int, stop: int) -> Host:
+    """Return the permutations with these numbers, in whole blocks."""
     blocks = range(start // BLOCK, -(-stop // BLOCK))
     labels = np.empty((plan.n_units, len(blocks), _WORDS), np.uint64)
     scratch = simd.aligned(plan.n_units * _WORDS)
@@ -240,7 +246,7 @@ class CpuCounter:
     """Counts with one block of labels for each thread."""
 
     def __init__(self, job: CountJob, memory: int, threads: int) -> None:
-        self._job, self._plan = job, job.labelling
+        self._job, self._plan = job, job.sampling
         self._edges = job.first, job.second, job.runs
         self._local = threading.local()
         units = self._plan.n_units
@@ -272,3 +278,62 @@ class CpuCounter:
             block.reshape(-1, _WORDS)[:] = labels[:, w : w + _WORDS]
             count_block(*self._edges, block, scratch, out, 64 * w)
         return self._job.accumulated(out)
+
+
+_STEP = 64  # words of a bitmask at a time: their sums stay in the cache for the next region
+
+
+@inline
+def _load(sums: Host, row: int, column: int) -> tuple[Any, Any]:
+    at = 2 * sums.shape[2] * row + 32 * column
+    return simd.widen(simd.load32(sums, at)), simd.widen(simd.load32(sums, at + sums.shape[2]))
+
+
+@inline
+def _mark_line(sums: Host, line: Host, sure: Host, possible: Host, begin: int, end: int) -> None:
+    event, row, low, high = np.uint64(line[0]), np.int64(line[1]), line[2], line[3]
+    a, b = line[4], line[5]
+    for at in range(begin, end):
+        first, second = _load(sums, row, at)
+        values = first * a + second * b
+        sure[event, np.uint64(at)] |= simd.at_most(simd.splat32(high), values)
+        if low < high:
+            possible[event, np.uint64(at)] |= simd.at_most(simd.splat32(low), values)
+
+
+@inline
+def _mark_ellipse(sums: Host, line: Host, sure: Host, possible: Host, begin: int, end: int) -> None:
+    event, row, low, high = np.uint64(line[0]), np.int64(line[1]), line[2], line[3]
+    first_whole, first_rest, whole, rest = line[4], line[5], line[6], line[7]
+    slope, weight, residual_weight = line[8], line[9], line[10]
+    for at in range(begin, end):
+        first, second = _load(sums, row, at)
+        difference = ((first - second) - whole) - rest
+        residual = ((first - first_whole) - first_rest) - difference * slope
+        values = residual * residual * residual_weight + difference * difference * weight
+        sure[event, np.uint64(at)] |= simd.at_most(simd.splat32(high), values)
+        possible[event, np.uint64(at)] |= simd.at_most(simd.splat32(low), values)
+
+
+@kernel
+def _mark(sums: Host, lines: Host, ellipses: Host, sure: Host, possible: Host) -> None:
+    for begin in range(0, sure.shape[1], _STEP):
+        end = min(begin + _STEP, sure.shape[1])
+        for number in range(len(lines)):
+            _mark_line(sums, lines[number], sure, possible, begin, end)
+        for number in range(len(ellipses)):
+            _mark_ellipse(sums, ellipses[number], sure, possible, begin, end)
+
+
+def compare(sums: Host, size: int, regions: Regions) -> Membership:
+    """Do `Backend.compare`."""
+    bitmasks = np.zeros((2, regions.n_events, -(-size // 32)), np.uint32)
+    sure, possible = bitmasks
+    _mark(sums, regions.lines, regions.ellipses, sure, possible)
+    bitmasks[:, :, -1] &= np.uint32(2 ** (size % 32 or 32) - 1)
+    undecided = (possible & ~sure).ravel()
+    words = np.flatnonzero(undecided != 0)
+    bits = np.unpackbits(undecided[words].view(np.uint8), bitorder="little")
+    entry, bit = np.divmod(np.flatnonzero(bits), 32)
+    events, at = np.divmod(words[entry], sure.shape[1])
+    return Membership(np.bitwise_count(sure).sum(axis=1, dtype=np.int64), events, 32 * at + bit)

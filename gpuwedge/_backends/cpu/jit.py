@@ -14,7 +14,7 @@ import numba
 from numba.core import event
 
 from gpuwedge._backends.protocol import KernelError
-from gpuwedge._core.progress import is_watched
+from gpuwedge._core.messages import is_watched
 from gpuwedge._version import __version__
 
 _PATIENCE = 1.0  # seconds of compiling that need no explanation

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._backends.cpu import simd
+from gpuwedge._backends.cpu.distances import SQUARE, exact_sum, new_tail
 from gpuwedge._backends.cpu.jit import inline, kernel
-from gpuwedge._backends.cpu.select import offer
+from gpuwedge._backends.cpu.lists import offer
 from gpuwedge._backends.cpu.splitmix import pair_hash
-from gpuwedge._backends.cpu.sums import SQUARE, exact_sum, new_tail
 from gpuwedge._backends.protocol import TILE, Least, Rounded, Rule
 from gpuwedge._core.arrays import Host, read_only
 
@@ -43,13 +43,13 @@ def _strip(
     rows: Rounded, top: int, columns: Rounded, left: int, bars: Host, theirs: Host, room: Any
 ) -> None:
     """Write half the squared distances from a tile's rows to one panel, and masks of the hits."""
-    found, masks = room[0], room[1]
+    close_pairs, masks = room[0], room[1]
     pairs, panels, steps = rows.pairs, columns.panels, rows.pairs.shape[1]
     halves, their_bars = _load(columns.halves, left), _load(theirs, left)
     flat, height = rows.halves, min(TILE, rows.size - top)
     masks[height:] = 0
     for r in range(0, height, _HEIGHT):
-        at, own = (top + r) * steps, np.uint64(top + r)
+        at, row_place = (top + r) * steps, np.uint64(top + r)
         a = b = c = d = e = f = halves
         for step in range(steps):
             panel = _load(panels, left * steps + step * PANEL)
@@ -59,12 +59,12 @@ def _strip(
             d = d + simd.pair_products(panel, _splat(simd.item(pairs, at + 3 * steps + step)))
             e = e + simd.pair_products(panel, _splat(simd.item(pairs, at + 4 * steps + step)))
             f = f + simd.pair_products(panel, _splat(simd.item(pairs, at + 5 * steps + step)))
-        _compare(a, their_bars, flat, bars, own, r, 0, found, masks)
-        _compare(b, their_bars, flat, bars, own, r, 1, found, masks)
-        _compare(c, their_bars, flat, bars, own, r, 2, found, masks)
-        _compare(d, their_bars, flat, bars, own, r, 3, found, masks)
-        _compare(e, their_bars, flat, bars, own, r, 4, found, masks)
-        _compare(f, their_bars, flat, bars, own, r, 5, found, masks)
+        _compare(a, their_bars, flat, bars, row_place, r, 0, close_pairs, masks)
+        _compare(b, their_bars, flat, bars, row_place, r, 1, close_pairs, masks)
+        _compare(c, their_bars, flat, bars, row_place, r, 2, close_pairs, masks)
+        _compare(d, their_bars, flat, bars, row_place, r, 3, close_pairs, masks)
+        _compare(e, their_bars, flat, bars, row_place, r, 4, close_pairs, masks)
+        _compare(f, their_bars, flat, bars, row_place, r, 5, close_pairs, masks)
 
 
 @inline
@@ -73,16 +73,16 @@ def _compare(
     their_bars: Any,
     halves: Host,
     bars: Host,
-    own: int,
+    row_number: int,
     r: int,
     plus: int,
-    found: Host,
+    close_pairs: Host,
     masks: Host,
 ) -> None:
     """The panels are negated, so ``sums`` lacks only the row's own half."""
-    row = own + np.uint64(plus)
+    row = row_number + np.uint64(plus)
     half = sums + halves[row]
-    simd.store(found, (r + plus) * PANEL, half)
+    simd.store(close_pairs, (r + plus) * PANEL, half)
     masks[np.uint64(r + plus)] = simd.at_most(half, simd.larger(their_bars, _splat(bars[row])))
 
 
@@ -104,9 +104,9 @@ def _are_apart(rows: Rounded, a: int, columns: Rounded, b: int, bar: int, direct
     """Tell whether two tiles' projections on the line through their centres rule out every hit."""
     squares = 0
     for step in range(len(direction)):
-        own, other = rows.centres[a, step], columns.centres[b, step]
-        low = (np.int64(np.int16(other)) - np.int16(own)) >> 1  # halved, so that it fits
-        high = ((other >> 16) - (own >> 16)) >> 1
+        row_centre, other = rows.centres[a, step], columns.centres[b, step]
+        low = (np.int64(np.int16(other)) - np.int16(row_centre)) >> 1  # halved, so that it fits
+        high = ((other >> 16) - (row_centre >> 16)) >> 1
         direction[step], squares = high << 16 | low & 0xFFFF, squares + low * low + high * high
     if 2 * squares <= bar:
         return False
@@ -148,10 +148,12 @@ def _slide(keys: Host, ids: Host, start: int, key: float, other: int) -> None:
     """Put an entry in a falling list, with no branch. The entries before it move up."""
     new_key, new_id = simd.splat8(key), simd.splat8(other)
     for at in range(start, start + keys.shape[1] - 1, 8):
-        own, after = simd.load8(keys, at), simd.load8(keys, at + 1)
-        kept = simd.where_above(own, new_key, new_id, simd.load8(ids, at))
+        entries, after = simd.load8(keys, at), simd.load8(keys, at + 1)
+        kept = simd.where_above(entries, new_key, new_id, simd.load8(ids, at))
         simd.store(ids, at, simd.where_above(after, new_key, simd.load8(ids, at + 1), kept))
-        simd.store(keys, at, simd.larger(after, simd.where_above(own, new_key, new_key, own)))
+        simd.store(
+            keys, at, simd.larger(after, simd.where_above(entries, new_key, new_key, entries))
+        )
 
 
 @inline
@@ -205,7 +207,7 @@ def last_entries(least: Least) -> tuple[Host, Host]:
 def scan(
     tiles: Host,
     rows: Rounded,
-    own: Least,
+    row_lists: Least,
     columns: Rounded,
     theirs: Least,
     mirrored: bool,
@@ -218,16 +220,16 @@ def scan(
 
     A list's key is a float32 value in the upper half of a word, and the pair's hash in the lower.
     """
-    found, words, direction = room[0], room[2], room[3]
+    close_pairs, words, direction = room[0], room[2], room[3]
     for tile in range(len(tiles)):
         a, b = tiles[tile, 0], tiles[tile, 1]
         if rows.tile_groups[a] >= 0 and rows.tile_groups[a] == columns.tile_groups[b]:
             continue
-        bar = max(_largest_bar(own.bars, a * TILE), _largest_bar(theirs.bars, b * TILE))
+        bar = max(_largest_bar(row_lists.bars, a * TILE), _largest_bar(theirs.bars, b * TILE))
         if _are_apart(rows, a, columns, b, bar, direction):
             continue
         for left in range(b * TILE, min(b * TILE + TILE, columns.size), PANEL):
-            _strip(rows, a * TILE, columns, left, own.bars, theirs.bars, room)
+            _strip(rows, a * TILE, columns, left, row_lists.bars, theirs.bars, room)
             for word in range(len(words)):
                 hits = words[word]
                 while hits:
@@ -235,11 +237,11 @@ def scan(
                     hits &= hits - np.uint64(1)
                     i = np.uint64(a * TILE) + at // np.uint64(PANEL)
                     j = np.uint64(left) + at % np.uint64(PANEL)
-                    half = found[at]
+                    half = close_pairs[at]
                     beyond = i >= np.uint64(rows.size) or j >= np.uint64(columns.size)
                     if beyond or (mirrored and j <= i) or rows.groups[i] == columns.groups[j]:
                         continue
-                    for_row, for_column = half <= own.bars[i], half <= theirs.bars[j]
+                    for_row, for_column = half <= row_lists.bars[i], half <= theirs.bars[j]
                     if not (for_row or for_column):  # a bar has fallen since
                         continue
                     if half >= rule.trusted and not (rows.shrunk[i] or columns.shrunk[j]):
@@ -254,17 +256,17 @@ def scan(
                     bits |= np.int64(pair_hash(key, first, second) >> np.uint64(32))
                     entry = np.int64(bits).view(np.float64)
                     if for_row:
-                        _insert(own, np.int64(i), entry, second, rule)
+                        _insert(row_lists, np.int64(i), entry, second, rule)
                     if for_column:
                         _insert(theirs, np.int64(j), entry, first, rule)
 
 
 @inline
 def _holds(lists: Host, row: int, other: int) -> bool:
-    found = False
+    any_close = False
     for at in range(lists.shape[1]):
-        found |= lists[row, at] == other
-    return found
+        any_close |= lists[row, at] == other
+    return any_close
 
 
 @kernel
@@ -280,7 +282,7 @@ def _improve(
     room: Any,
 ) -> None:
     """Offer all pairs of a block to its heaps of exact lengths. Only hits are summed exactly."""
-    found, words, ids = room[0], room[2], rows.ids
+    close_pairs, words, ids = room[0], room[2], rows.ids
     bars = np.full(len(rows.halves), -_LARGEST, np.int32)
     for i in range(rows.size):
         bars[i] = _bar(lengths[i, 0] if rooted else np.sqrt(lengths[i, 0]), rule)
@@ -296,7 +298,7 @@ def _improve(
                     j = np.uint64(left) + at % np.uint64(PANEL)
                     if j <= i or j >= np.uint64(rows.size) or rows.groups[i] == rows.groups[j]:
                         continue
-                    if found[at] > max(bars[i], bars[j]):
+                    if close_pairs[at] > max(bars[i], bars[j]):
                         continue
                     if _holds(lists, i, ids[j]) or _holds(lists, j, ids[i]):
                         continue  # they have met before, and both were offered the pair then

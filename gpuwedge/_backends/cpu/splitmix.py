@@ -1,11 +1,11 @@
-"""SplitMix64 and the pair hash for kernels. See `gpuwedge._core.splitmix` and `.order`."""
+"""SplitMix64 and the pair hash for kernels. See `gpuwedge._core.order` and `.order`."""
 
 from typing import Any
 
 import numpy as np
 
 from gpuwedge._backends.cpu.jit import inline
-from gpuwedge._core.splitmix import FIRST_MULTIPLIER, GAMMA, SECOND_MULTIPLIER
+from gpuwedge._core.order import FIRST_MULTIPLIER, GAMMA, SECOND_MULTIPLIER
 
 
 @inline

@@ -1,4 +1,4 @@
-"""The sums for each pair of groups, 32 labellings at a time.
+"""The sums for each pair of groups, 32 permutations at a time.
 
 A unit's 32 labels lie side by side, as one vector. With few groups, an edge's two vectors make one
 vector of pair codes, which is compared with each pair's code in turn. With many groups, or many
@@ -18,12 +18,12 @@ _LANES = 32
 _STAGE = 252  # edges whose codes are gathered at a time: their counts must fit in a byte
 _FEW_GROUPS, _LONG_RUN = 12, 64
 _HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
-_BATCH_WORK = 2**25  # units, edges and pairs, times labellings, in a call
+_BATCH_WORK = 2**25  # units, edges and pairs, times permutations, in a call
 
 
 @kernel
 def _shuffle(starts: Host, groups: Host, key: np.uint64, number: int, labels: Host) -> None:
-    """Fill ``labels`` with the 32 labellings from this number on."""
+    """Fill ``labels`` with the 32 permutations from this number on."""
     keys, picks = np.empty(_LANES, np.uint64), np.empty(_LANES, np.uint64)
     for lane in range(_LANES):
         keys[lane] = word(key, number + lane)
@@ -41,10 +41,10 @@ def _shuffle(starts: Host, groups: Host, key: np.uint64, number: int, labels: Ho
                     (random >> _HALF) * choices + ((random & _LOW) * choices >> _HALF)
                 ) >> _HALF
                 simd.store(picks, lane, (picked + start) * _LANES)
-            own, group = np.uint64(_LANES * unit), groups[unit]
+            unit_start, group = np.uint64(_LANES * unit), groups[unit]
             for lane in range(_LANES):
                 at = picks[lane] + np.uint64(lane)
-                labels[own + np.uint64(lane)] = labels[at]
+                labels[unit_start + np.uint64(lane)] = labels[at]
                 labels[at] = group
 
 
@@ -82,13 +82,16 @@ def _fill_tables(
     first: Host, second: Host, weights: Host, pairs: Host, labels: Host, out: Host, column: int
 ) -> None:
     size = np.uint64(pairs[:, 1].max() + 1)
-    table, own = np.empty(size * size, out.dtype), np.empty(len(labels) // _LANES, labels.dtype)
+    table, lane_labels = (
+        np.empty(size * size, out.dtype),
+        np.empty(len(labels) // _LANES, labels.dtype),
+    )
     for lane in range(_LANES):
         table[:] = 0
-        for unit in range(len(own)):
-            own[unit] = labels[_LANES * unit + lane]
+        for unit in range(len(lane_labels)):
+            lane_labels[unit] = labels[_LANES * unit + lane]
         for edge in range(len(first)):
-            a, b = own[np.uint32(first[edge])], own[np.uint32(second[edge])]
+            a, b = lane_labels[np.uint32(first[edge])], lane_labels[np.uint32(second[edge])]
             table[np.uint64(a) * size + np.uint64(b)] += weights[edge]
         for row in range(len(pairs)):
             a, b = np.uint64(pairs[row, 0]), np.uint64(pairs[row, 1])
@@ -96,7 +99,7 @@ def _fill_tables(
 
 
 def shuffle_labels(plan: Shuffling, start: int, stop: int) -> Host:
-    """Return the labellings with these numbers, and others up to a multiple of 32."""
+    """Return the permutations with these numbers, and others up to a multiple of 32."""
     blocks, n_units = range(start, stop, _LANES), len(plan.groups)
     labels = np.empty((n_units, len(blocks), _LANES), plan.groups.dtype)
     scratch = np.zeros(n_units * _LANES, plan.groups.dtype)

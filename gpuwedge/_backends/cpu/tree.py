@@ -7,12 +7,12 @@ and all leaves have one size, because a few points are repeated under the id -1.
 
 import numpy as np
 
+from gpuwedge._backends.cpu.distances import LARGEST, SQUARE, exact_sum, new_tail
 from gpuwedge._backends.cpu.jit import inline, kernel
-from gpuwedge._backends.cpu.select import offer
-from gpuwedge._backends.cpu.sums import LARGEST, SQUARE, exact_sum, new_tail
+from gpuwedge._backends.cpu.lists import offer
 from gpuwedge._backends.protocol import Term
 from gpuwedge._core.arrays import Host, count, spans
-from gpuwedge._core.progress import progress_bar
+from gpuwedge._core.messages import progress_bar
 from gpuwedge._core.threads import run_tasks
 
 _LEAF = 24

@@ -8,7 +8,7 @@ import importlib.util
 import sys
 from typing import Any, NamedTuple
 
-from gpuwedge._backends.cuda.memory import available
+from gpuwedge._backends.cuda.backend import available
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, device_kind
@@ -72,8 +72,8 @@ def _driver_problem() -> Problem | None:
 
 def problem(like: Array | None) -> Problem | None:
     """Return why the GPU cannot run a job on this input, if it cannot."""
-    if found := _driver_problem():
-        return found
+    if driver_problem := _driver_problem():
+        return driver_problem
     device = _device(like)
     if _checked.get(device):
         return _checked[device]

@@ -1,26 +1,66 @@
-"""The `Backend` of one GPU. All work goes to the current stream of the caller's thread."""
+"""The CUDA back end, and the memory that it may take."""
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import array_api_compat
 import numpy as np
 
 from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
-from gpuwedge._backends.cuda.counts import BitSampler, CudaCounter
+from gpuwedge._backends.cuda.counts import BitSampler, CudaCounter, CudaTableCounter, Shuffler
 from gpuwedge._backends.cuda.kernels import DTYPES, WARP, launch
-from gpuwedge._backends.cuda.memory import available
-from gpuwedge._backends.cuda.tables import CudaTableCounter, Shuffler
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.permutations import PermutationScheme
-from gpuwedge._backends.portable import compare, products
-from gpuwedge._backends.portable.product import Product
+from gpuwedge._backends.portable import counts, products
+from gpuwedge._backends.portable.neighbours import Product
 from gpuwedge._backends.protocol import Backend, Counter, Side, Term, TreeQuery
 from gpuwedge._backends.regions import Membership, Regions
 from gpuwedge._core.arrays import Array, Host, device_kind, spans, to_host
-from gpuwedge._core.run import Run
+from gpuwedge._core.run import Run, is_out_of_memory
+
+
+def _unused(cupy: Any) -> int:
+    """Return the bytes that nothing holds. A full device cannot even tell."""
+    try:
+        return cupy.cuda.Device().mem_info[0]
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        return 0
+
+
+def _release_pytorchs_cache(device: int, unused: int) -> None:
+    """CuPy cannot take the blocks that PyTorch keeps for later, until PyTorch gives them back."""
+    torch = sys.modules.get("torch")
+    if torch is not None and torch.cuda.is_initialized():
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        if cached > unused:
+            torch.cuda.empty_cache()
+
+
+def _largest_block(cupy: Any, most: int, least: int) -> int:
+    """Try an allocator for its room, in halves. RMM's pool does not say how much it has left."""
+    while most > least:
+        with suppress(MemoryError):
+            cupy.empty((most,), dtype=np.uint8)
+            return most
+        most //= 2
+    return least
+
+
+def available(cupy: Any, device: int) -> int:
+    """Return the bytes that CuPy could allocate on a device."""
+    with cupy.cuda.Device(device):
+        _release_pytorchs_cache(device, _unused(cupy))
+        unused, pool = _unused(cupy), cupy.get_default_memory_pool()
+        if cupy.cuda.get_allocator() != pool.malloc:
+            total = cupy.cuda.runtime.getDeviceProperties(device)["totalGlobalMem"]
+            return _largest_block(cupy, total // 2, unused)
+        room = unused + pool.free_bytes()
+        return min(room, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else room
+
 
 _SHARE_OF_FREE = 0.7
 _SPARE = 0.15  # of the free memory: data may take it, since it leaves no gaps as scratch arrays do
@@ -173,7 +213,7 @@ class CudaBackend:
 
     def permutations(self, scheme: PermutationScheme) -> Draw:
         if scheme.n_groups == 2:
-            return BitSampler(self._cupy, scheme.labelling())
+            return BitSampler(self._cupy, scheme.bit_sampling())
         return Shuffler(self._cupy, scheme.shuffling(), self.memory)
 
     def batch_size(self, scheme: PermutationScheme) -> int:
@@ -192,4 +232,4 @@ class CudaBackend:
         return products.own_sums(self, table)
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
-        return compare.compare(sums, size, regions)
+        return counts.compare(sums, size, regions)

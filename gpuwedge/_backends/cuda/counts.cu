@@ -1,6 +1,6 @@
 // Bit-sliced edge counts. `labels` is read as (units, words) of 32 bits.
 //
-// A thread takes one word, so 32 labellings, through one *segment* (start, stop, weight, output row)
+// A thread takes one word, so 32 permutations, through one *segment* (start, stop, weight, output row)
 // of at most 4,095 edges. Neighbouring threads take neighbouring words of the same edges, so each
 // gather is one run of memory. Plane p of a sum holds binary digit p of its 32 totals.
 
@@ -27,7 +27,7 @@ struct Sum {
         for (int plane = 3; plane < PLANES; ++plane) carry = carry_save(plane, carry, 0);
     }
 
-    // Returns the total of labelling `lane` of the word that thread `source` has summed.
+    // Returns the total of permutation `lane` of the word that thread `source` has summed.
     __device__ __forceinline__ int total(int source, int lane) const {
         int value = 0;
 #pragma unroll

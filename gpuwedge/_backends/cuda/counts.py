@@ -1,19 +1,19 @@
-"""Drawing labels and counting edges on the device. The sums stay there."""
+"""Drawing permutations and counting edges on the device. The sums stay there."""
 
 from typing import Any
 
 import numpy as np
 
-from gpuwedge._backends.cuda.kernels import launch
-from gpuwedge._backends.jobs import ROW, STOP, CountJob
-from gpuwedge._backends.permutations import BLOCK, Labelling
-from gpuwedge._core.arrays import Array, Host
+from gpuwedge._backends.cuda.kernels import WARP, launch
+from gpuwedge._backends.jobs import ROW, STOP, CountJob, TableJob, pair_numbers
+from gpuwedge._backends.permutations import BLOCK, BitSampling, Shuffling
+from gpuwedge._core.arrays import Array, Host, count, spans
 
 _FULL_GRID = 2**18  # threads that fill a large GPU
 _SEGMENT = 248, 4088  # edges for one thread: enough to pay for its totals, and within 12 planes
 _SMALL_STRATUM = 32  # units that the repair step counts itself
 _MOST_BATCH = 2**22
-_BATCH_WORK = 2**36  # units and edges, times labellings: a fraction of a second on a slow GPU
+_BATCH_WORK = 2**36  # units and edges, times permutations: a fraction of a second on a slow GPU
 
 
 def _segments(starts: Host, runs: Host, words: int) -> Host:
@@ -48,9 +48,9 @@ class _Runs:
 
 
 class BitSampler:
-    """Draws the labellings of two samples with three launches."""
+    """Draws the permutations of two samples with three launches."""
 
-    def __init__(self, cupy: Any, plan: Labelling) -> None:
+    def __init__(self, cupy: Any, plan: BitSampling) -> None:
         self._cupy, self._plan = cupy, plan
         start, size, target = plan.strata.T[:3]
         self._strata = cupy.asarray(plan.strata)
@@ -87,7 +87,7 @@ class CudaCounter:
     threads = 1
 
     def __init__(self, cupy: Any, job: CountJob, memory: int) -> None:
-        self._cupy, self._job, self._draw = cupy, job, BitSampler(cupy, job.labelling)
+        self._cupy, self._job, self._draw = cupy, job, BitSampler(cupy, job.sampling)
         first, second = (cupy.asarray(end.astype(np.int32)) for end in (job.first, job.second))
         self._edges = _Runs(cupy, first, second, np.append(0, job.runs[:-1, STOP]), job.runs)
         per_block = BLOCK * (job.n_units / 8 + 16 * (6 * job.n_rows + self._draw.n_counted))
@@ -102,3 +102,59 @@ class CudaCounter:
 
     def given(self, labels: Array, size: int) -> Array:
         return self._job.accumulated(self._edges.count(self._cupy.asarray(labels)))
+
+
+_EDGES_FOR_A_THREAD = 256
+_MOST_SHUFFLED = 2**20
+_LINK_BYTES = 2**30  # for the lists of the permutations that are shuffled at once
+_SHUFFLING_WORK = 2**32  # units and edges, times permutations: a fraction of a second on a slow GPU
+
+
+class Shuffler:
+    """Draws the permutations of more than two groups with a few launches."""
+
+    def __init__(self, cupy: Any, plan: Shuffling, memory: int) -> None:
+        self._cupy, self._key, starts = cupy, plan.key, plan.starts.astype(np.int32)
+        self._starts = cupy.asarray(np.repeat(starts[:-1], np.diff(starts)))
+        self._groups = cupy.asarray(plan.groups.astype(np.uint16))
+        self._width = min(memory // 4, _LINK_BYTES) // (8 * len(plan.groups))
+
+    def __call__(self, start: int, stop: int) -> Array:
+        cupy, units, columns = self._cupy, len(self._groups), stop - start
+        labels = cupy.empty((units, columns), dtype=np.uint16)
+        for span in spans(columns, self._width):
+            links = cupy.zeros((2, units, count(span)), dtype=np.int32)
+            sizes = map(np.int64, (units, count(span), start + span.start))
+            picks = self._starts, *sizes, self._key, links[0], links[1]
+            launch(cupy, "tables.list_picks", links[0].size, picks)
+            out = self._groups, np.int64(columns), np.int64(span.start), labels
+            launch(cupy, "tables.follow_picks", links[0].size, (*picks, *out))
+        return labels
+
+
+class CudaTableCounter:
+    """Sums a batch with one more launch."""
+
+    threads = 1
+
+    def __init__(self, cupy: Any, job: TableJob, memory: int) -> None:
+        self._cupy, self._job, self._draw = cupy, job, Shuffler(cupy, job.shuffling, memory)
+        ends = (end.astype(np.int32) for end in (job.first, job.second))
+        self._edges = [cupy.asarray(part) for part in (*ends, job.weights)]
+        self._numbers = cupy.asarray(pair_numbers(job.n_groups))
+        room = memory // (2 * (2 * job.n_units + 8 * job.n_rows))
+        most = min(room, _SHUFFLING_WORK // (job.n_units + len(job.first)), _MOST_SHUFFLED)
+        self.batch = WARP * max(1, most // WARP)
+
+    def drawn(self, start: int, stop: int) -> Array:
+        return self.given(self._draw(start, stop), stop - start)
+
+    def given(self, labels: Array, size: int) -> Array:
+        labels = self._cupy.asarray(labels, np.uint16, order="C")
+        job, columns = self._job, labels.shape[1]
+        out = self._cupy.zeros((job.n_rows, columns), dtype=np.uint64)
+        edges = *self._edges, np.int64(len(job.first)), np.int64(_EDGES_FOR_A_THREAD)
+        arguments = *edges, self._numbers, np.int64(job.n_groups), labels, np.int64(columns), out
+        stretches = -(-len(job.first) // _EDGES_FOR_A_THREAD)
+        launch(self._cupy, "tables.sum_pairs", stretches * columns, arguments)
+        return out.view(np.int64)

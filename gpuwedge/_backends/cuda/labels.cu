@@ -1,4 +1,4 @@
-// The random labellings that labelling.py defines. `labels` is (units, words) of 64 bits, and
+// The random permutations that permutation.py defines. `labels` is (units, words) of 64 bits, and
 // `strata` has the columns START, SIZE, TARGET, DEPTH and NUMERATOR.
 
 typedef unsigned long long u64;
@@ -33,7 +33,7 @@ extern "C" __global__ void __launch_bounds__(256) draw_labels(
     labels[at] = opposite ? ~bits : bits;
 }
 
-// A thread for each labelling of each stratum in `repairs`, whose rows are (stratum, its row in
+// A thread for each permutation of each stratum in `repairs`, whose rows are (stratum, its row in
 // `counted` or -1). A small stratum has no such row, and is counted here. A thread reads and flips
 // only its own bit, but 64 threads share a word: hence the atomic write and the volatile read.
 extern "C" __global__ void __launch_bounds__(256) repair_labels(

@@ -6,12 +6,12 @@ import numpy as np
 
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.ordered import ordered_product, ordered_sum
-from gpuwedge._backends.permutations import Labelling, Shuffling
+from gpuwedge._backends.permutations import BitSampling, Shuffling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend, Side, Term
 from gpuwedge._core.arrays import Host, cast, to_host
+from gpuwedge._core.order import Keys
 from gpuwedge._core.run import Run
-from gpuwedge._core.splitmix import Keys
 
 
 def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
@@ -37,9 +37,9 @@ def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
         backend.select(tile, sides[0], sides[1], keys.ties)
         for side in sides:
             yield "neighbour lists", np.sort(to_host(side.neighbours), axis=1)
-    labelling = Labelling.plan(np.array([2, 5, 70]), np.array([1, 2, 23]), keys)
+    sampling = BitSampling.plan(np.array([2, 5, 70]), np.array([1, 2, 23]), keys)
     first, second = rng.integers(77, size=(2, 300), dtype=np.int32)
-    job = CountJob(first, second, np.array([[11, 1, 0], [90, 3, 1], [300, 2**30, 1]]), labelling)
+    job = CountJob(first, second, np.array([[11, 1, 0], [90, 3, 1], [300, 2**30, 1]]), sampling)
     yield "permutation counts", to_host(backend.counter(job).drawn(512, 1024))
     shuffling = Shuffling.plan(np.array([[1, 0, 1], [20, 30, 25]]), keys)
     table = TableJob(first, second, np.arange(300), shuffling, 3)
@@ -50,6 +50,6 @@ def check(backend: Backend) -> None:
     """Raise if a kernel fails to compile or run, or gives other bits than the reference."""
     with backend.session():
         pairs = zip(_answers(backend), _answers(PortableBackend(Run())), strict=True)
-        for (name, found), (_, expected) in pairs:
-            if not np.array_equal(found, expected):
+        for (name, actual), (_, expected) in pairs:
+            if not np.array_equal(actual, expected):
                 raise ArithmeticError(f"its {name} differ from the reference code's")

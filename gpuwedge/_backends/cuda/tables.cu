@@ -1,5 +1,5 @@
-// The sums for each pair of groups. `labels` is (units, columns), with a labelling in each column,
-// so that neighbouring threads read and write neighbouring labels. labelling.py defines the shuffle.
+// The sums for each pair of groups. `labels` is (units, columns), with a permutation in each column,
+// so that neighbouring threads read and write neighbouring labels. permutation.py defines the shuffle.
 
 typedef unsigned long long u64;
 
@@ -12,13 +12,13 @@ __device__ __forceinline__ u64 word(u64 key, u64 counter) {  // SplitMix64
 
 // The shuffle takes a stratum's units in turn. Each picks a place up to its own, moves the label
 // from there to its own place, and puts its group there. Two launches do all turns at once, for
-// `width` labellings. `starts` has the first unit of each unit's stratum.
+// `width` permutations. `starts` has the first unit of each unit's stratum.
 __device__ __forceinline__ long long pick(u64 stream, long long unit, long long start) {
     const u64 random = word(stream, unit), choices = unit - start + 1;
     return start + (((random >> 32) * choices + ((random & 0xffffffffull) * choices >> 32)) >> 32);
 }
 
-// A thread for each unit of each labelling joins the linked list of the place that it picks.
+// A thread for each unit of each permutation joins the linked list of the place that it picks.
 // `heads` and `next` are (units, width). They hold a unit's number plus 1, or 0 where a list ends.
 extern "C" __global__ void __launch_bounds__(256) list_picks(
     const int* starts, long long units, long long width, long long first_number, u64 key,
@@ -30,7 +30,7 @@ extern "C" __global__ void __launch_bounds__(256) list_picks(
     next[at] = atomicExch(heads + place * width + column, (int)unit + 1);
 }
 
-// A thread for each place of each labelling. The place ends up with the group of the last unit
+// A thread for each place of each permutation. The place ends up with the group of the last unit
 // that picked it. If none did, it keeps what its own unit fetched from an earlier place: the group
 // of the last unit before that one to pick that place, and so on.
 extern "C" __global__ void __launch_bounds__(256) follow_picks(
@@ -52,7 +52,7 @@ extern "C" __global__ void __launch_bounds__(256) follow_picks(
     labels[own * columns + first_column + column] = groups[last];
 }
 
-// A thread for each labelling of each stretch of `length` edges. `out` is (pairs, columns).
+// A thread for each permutation of each stretch of `length` edges. `out` is (pairs, columns).
 extern "C" __global__ void __launch_bounds__(256) sum_pairs(
     const int* first, const int* second, const long long* weights, long long edges,
     long long length, const int* pair_numbers, long long n_groups, const unsigned short* labels,

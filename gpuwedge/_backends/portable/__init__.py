@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.permutations import PermutationScheme
-from gpuwedge._backends.portable import compare, counts, forests, products, select, sums, tables
-from gpuwedge._backends.portable.product import Product
+from gpuwedge._backends.portable import counts, neighbours, products
+from gpuwedge._backends.portable.neighbours import Product
 from gpuwedge._backends.protocol import Counter, Side, Term, TreeQuery
 from gpuwedge._backends.regions import Membership, Regions
 from gpuwedge._core.arrays import (
@@ -77,22 +77,22 @@ class PortableBackend:
         return self._product(left, right)
 
     def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
-        return sums.tile_sums(left, right, term)
+        return neighbours.tile_sums(left, right, term)
 
     def roots(self, sums: Array) -> Array:
         return self.put(np.sqrt(to_host(sums)))  # PyTorch's own are not correctly rounded
 
     def pair_sums(self, left: Array, right: Array, i: Host, j: Host, term: Term) -> Host:
-        return sums.pair_sums(left, right, i, j, term)
+        return neighbours.pair_sums(left, right, i, j, term)
 
     def new_lists(self, shape: tuple[int, int], dtype: str) -> tuple[Array, Array]:
         return np.full(shape, np.inf, dtype), np.full(shape, -1, np.int32)
 
     def select(self, tile: Array, rows: Side, columns: Side, key: np.uint64) -> None:
-        select.select(tile, rows, columns, key)
+        neighbours.select(tile, rows, columns, key)
 
     def forests(self, pairs: Host, n: int, k: int) -> Host:
-        return forests.successive_forests(pairs, n, k)
+        return neighbours.successive_forests(pairs, n, k)
 
     def tree(
         self, points: Callable[[], Host], term: Term, rooted: bool, key: np.uint64
@@ -103,12 +103,14 @@ class PortableBackend:
         return counts.PortableCounter(job, self.put, self.memory, self.threads)
 
     def table_counter(self, job: TableJob) -> Counter:
-        return tables.PortableTableCounter(job, self.memory, self.threads)
+        return counts.PortableTableCounter(job, self.memory, self.threads)
 
     def permutations(self, scheme: PermutationScheme) -> Draw:
         if scheme.n_groups == 2:
-            return partial(counts.draw_bits, scheme.labelling(), self.memory // (4 * self.threads))
-        return partial(tables.shuffle_labels, scheme.shuffling())
+            return partial(
+                counts.draw_bits, scheme.bit_sampling(), self.memory // (4 * self.threads)
+            )
+        return partial(counts.shuffle_labels, scheme.shuffling())
 
     def batch_size(self, scheme: PermutationScheme) -> int:
         return products.batch_size(self, scheme)
@@ -126,4 +128,4 @@ class PortableBackend:
         return products.own_sums(self, table)
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
-        return compare.compare(sums, size, regions)
+        return counts.compare(sums, size, regions)

@@ -20,7 +20,7 @@ from gpuwedge._backends.batches import (
 )
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.permutations import BLOCK, PermutationScheme
-from gpuwedge._backends.portable.labels import unpack
+from gpuwedge._backends.portable.counts import unpack
 from gpuwedge._backends.protocol import Backend, Counter
 from gpuwedge._core.arrays import (
     Array,
@@ -49,7 +49,7 @@ def zeros_and_ones(packed: Array) -> Array:
 
 
 class WrittenBatch:
-    """A batch on a device, as a matrix with a column for each regressor and labelling."""
+    """A batch on a device, as a matrix with a column for each regressor and permutation."""
 
     def __init__(self, batch: Batch, backend: Backend) -> None:
         # The batch holds this object, which must not hold the batch: both are large.
@@ -101,7 +101,7 @@ class WrittenBatch:
         return sparse.csc_array((np.ones(len(rows), np.float32), rows, starts), shape)
 
     def sums(self, columns: Any, dtype: str) -> Array:
-        """Return the sums of some columns, as (columns, regressors, labellings).
+        """Return the sums of some columns, as (columns, regressors, permutations).
 
         Sparse columns are on the host. Dense ones may leave out the last units. The result may be
         changed in place, and the next call may overwrite it.
@@ -254,16 +254,16 @@ def step_down(
     blocks: Iterable[tuple[slice, Array]], thresholds: Host, first_pooled: int
 ) -> tuple[Array, Host]:
     """Return the maxima and the exceedances of scores that come from the weakest column on."""
-    own, familywise, pooled = exceedances = np.zeros((3, len(thresholds)), np.int64)
-    maxima = None  # of each labelling, over the blocks so far
+    individual, familywise, pooled = exceedances = np.zeros((3, len(thresholds)), np.int64)
+    maxima = None  # of each permutation, over the blocks so far
     for span, scores in blocks:
         xp, put = namespace(scores), partial(asarray_like, like=scores)
         levels = thresholds[span]
-        own[span] = to_host(xp.count_nonzero(scores >= put(levels[:, None]), axis=1))
+        individual[span] = to_host(xp.count_nonzero(scores >= put(levels[:, None]), axis=1))
         largest = xp.max(scores, axis=0)
         maxima = largest * 0.0 if maxima is None else maxima
         before, here = to_host(xp.stack([maxima, largest]))
-        # A labelling's running maximum matters only where it changes among these thresholds.
+        # A permutation's running maximum matters only where it changes among these thresholds.
         changing = (here > before) & (before < levels[-1]) & (here >= levels[0])
         steady = np.sort(before[~changing])
         familywise[span] = len(steady) - np.searchsorted(steady, levels)

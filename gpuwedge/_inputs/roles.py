@@ -1,0 +1,266 @@
+"""From the columns that users give a role, to a design. Python and the command line share this.
+
+A *role* is "labels", "strata", "subjects", "by" or a covariate. `resolve_columns` joins each role's
+values to the rows, and decides once whether they are numbers or categories. `resolve_design` then
+makes the design of those typed columns.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from decimal import Decimal
+from itertools import chain
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host, to_host
+from gpuwedge._core.messages import DesignWarning, InputWarning, listing, warn
+from gpuwedge._inputs.columns import COVARIATE
+from gpuwedge._inputs.design import Design, as_design
+from gpuwedge._inputs.frames import Frame, as_frame
+from gpuwedge._inputs.labels import Cells, Factor, Samples, as_factor, column_name
+from gpuwedge._inputs.mixed import dates_in
+from gpuwedge._inputs.names import Names, is_id_title
+from gpuwedge._inputs.numbers import decimal_mark, is_number, parse_all
+
+_MOST_PLAIN_GROUPS = 10  # more different numbers than these may be a score
+_CODES_FOR_MISSING = -9999, -999, -99, -9, -1, 99, 999, 9999
+_SECONDS_A_DAY = 86_400
+
+
+def covariate_roles(covariates: Any) -> dict[str, Any]:
+    """Return each covariate by its role, in a form that labels may have."""
+    roles: dict[str, Any] = {}
+    for name, values in _named_covariates(covariates):
+        roles[unused_role(COVARIATE + str(name), roles)] = values
+    return roles
+
+
+def unused_role(role: str, taken: Collection[str]) -> str:
+    """Number a role whose name another column has already."""
+    numbered = (f"{role} ({number})" for number in range(2, len(taken) + 3))
+    return next(name for name in chain([role], numbered) if name not in taken)
+
+
+def _named_covariates(covariates: Any) -> list[tuple[Any, Any]]:
+    """Take the covariates apart. Those without a name are numbered from 1."""
+    if covariates is None:
+        return []
+    if isinstance(covariates, str):
+        return [(covariates, covariates)]
+    if isinstance(covariates, Mapping):
+        by_name = all(np.ndim(a) or isinstance(a, Mapping) for a in covariates.values())
+        return list(covariates.items()) if by_name else [(1, covariates)]
+    if (frame := as_frame(covariates)) is not None:
+        return table_columns(frame)
+    if isinstance(covariates, list | tuple):
+        if all(isinstance(a, str) for a in covariates) and len(set(covariates)) == len(covariates):
+            return [(name, name) for name in covariates]
+        are_columns = all(getattr(a, "shape", ()) or isinstance(a, Cells) for a in covariates)
+        if are_columns and len(covariates) < len(covariates[0]):
+            return [(column_name(a) or at, a) for at, a in enumerate(covariates, 1)]
+    if np.ndim(covariates) == 2:
+        is_list = isinstance(covariates, list | tuple)
+        return list(
+            enumerate((np.array(covariates, object) if is_list else to_host(covariates)).T, 1)
+        )
+    return [(column_name(covariates) or 1, covariates)]
+
+
+def table_columns(frame: Frame) -> list[tuple[Any, Frame]]:
+    """Return each column of values in a table, beside the columns that name its rows.
+
+    A heading such as "SITE_ID" does not make a column one of names. It must tell the rows apart.
+    """
+    ids = [at for at, title in enumerate(frame.titles) if is_id_title(str(title))]
+    names = {at: Names.of(frame.columns[at]) for at in ids}
+    keys = [at for at in ids if names[at].is_unique and not names[at].has_fractions]
+    if not keys and len(ids) > 1:  # such as a subject and a session
+        together = set(zip(*(names[at].text for at in ids), strict=True))
+        keys = ids if len(together) == len(frame.columns[0]) else []
+    others = [at for at in range(len(frame.titles)) if at not in keys]
+    if not others:
+        keys, others = [], keys
+    return [(frame.titles[at], frame.at([*keys, at])) for at in others]
+
+
+def resolve_columns(
+    given: Mapping[str, Any],
+    size: int,
+    rows: list[Names],
+    categorical: Any = None,
+    labels_are: str = "labels",
+) -> dict[str, Factor]:
+    """Give each row its values, the labels first. ``labels_are``: the caller's word for those."""
+    roles = sorted((a for a in given if a == "labels" or given[a] is not None), key="labels".__ne__)
+    columns = {
+        role: as_factor(labels_are if role == "labels" else role, given[role], size, rows)
+        for role in roles
+    }
+    declared = [categorical] if isinstance(categorical, str | int) else list(categorical or ())
+    covariates = [role.removeprefix(COVARIATE) for role in columns if role.startswith(COVARIATE)]
+    if unknown := [name for name in declared if str(name) not in covariates]:
+        raise ValueError(
+            f"categorical names {listing(unknown)}, but the covariates are "
+            f"{listing(covariates) or 'none'}."
+        )
+    for name in covariates:
+        column = columns[COVARIATE + name]
+        is_declared = column.categorical or name in map(str, declared)
+        typed = column._replace(categorical=True) if is_declared else typed_column(name, column)
+        if column.categorical and dates_in(name, column.values) is not None:
+            # AnnData declares all text that repeats, so this may not be meant.
+            note = f"Took the dates of the covariate {name!r} as categories, as they are declared."
+            typed = typed._replace(notes=(*typed.notes, note))
+        columns[COVARIATE + name] = typed
+    return columns
+
+
+def typed_column(name: str, column: Factor, role: str = "covariate") -> Factor:
+    """Decide whether an undeclared column holds numbers, which dates become, or categories.
+
+    Where that is a guess which could change the answer, a note says how it was taken.
+    """
+    what, values = f"{role} {name!r}", column.values
+    numeric = [
+        isinstance(a, Real | Decimal) or (isinstance(a, str) and is_number(a)) for a in values
+    ]
+    if not all(numeric) and (seconds := dates_in(f"The {what}", values)) is not None:
+        days = column._replace(values=(seconds / _SECONDS_A_DAY).tolist())
+        return _noted(days, f"Took the dates of the {what} as their numbers of days.", name)
+    if not all(numeric):
+        if 2 * sum(numeric) > len(values):
+            words = listing((a for a, number in zip(values, numeric, strict=True) if not number), 3)
+            raise ValueError(
+                f"The {what} has numbers, and also {words}. Make those numbers, or leave their "
+                f"rows out. If they are all categories, say so: {_declaring(name)}."
+            )
+        return column._replace(categorical=True)
+    if any(isinstance(value, str) for value in values):
+        if not column.written:
+            note = f"Took the {what} as categories, since its numbers are given as text."
+            return column._replace(categorical=True, notes=(*column.notes, note))
+        values = parse_all(values, decimal_mark(Path(what), [values], None))[0].tolist()
+    numbers = np.array(values, np.float64)
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"The {what} has a value that is not finite.")
+    _check_for_missing_code(what, numbers)
+    column = column._replace(values=numbers.tolist(), written=False)
+    if 2 < len(numbers) <= len(column.codes) / 2 and (numbers == np.round(numbers)).all():
+        note = f"Took the {what} as a measurement, from {numbers.min():g} to {numbers.max():g}."
+        return _noted(column, note, name) if role == "covariate" else column
+    return column
+
+
+def _declaring(name: str) -> str:
+    return f"categorical=[{name!r}] (--categorical)"
+
+
+def _noted(column: Factor, note: str, name: str) -> Factor:
+    note = f"{note} If its values stand for categories, use {_declaring(name)}."
+    return column._replace(notes=(*column.notes, note))
+
+
+def _check_for_missing_code(what: str, numbers: Host) -> None:
+    """Warn of a value such as 999 or -9 that lies far outside all others."""
+    for code in np.intersect1d(numbers, _CODES_FOR_MISSING):
+        others = numbers[numbers != code]
+        if len(others) < 3:
+            return
+        low, high = others.min(), others.max()
+        is_far = max(low - code, code - high) > high - low
+        if is_far or (code < -1 and low >= 0) or (code == -1 and low > 1):
+            warn(
+                f"The {what} has the value {code:g}, and all others lie from {low:g} to {high:g}. "
+                "It was taken as a number. If it stands for a missing one, leave those rows out.",
+                InputWarning,
+            )
+
+
+def refuse_measurements(labels: Factor) -> None:
+    """Raise if the labels are numbers such as ages, and no groups."""
+    size, rows = len(labels.values), len(labels.codes)
+    if labels.categorical or not all(isinstance(value, Real) for value in labels.values):
+        return
+    counting = sorted(labels.values) in (list(range(size)), list(range(1, size + 1)))
+    if size > (max(7, rows // 3) if counting else max(7, min(rows // 3, 20))):
+        raise ValueError(
+            f"groups has {size:,} different numbers, from {min(labels.values):g} to "
+            f"{max(labels.values):g}. They look like a measurement, such as ages, and not like "
+            "groups. Test them with associate, or pass them as covariates. If they are groups, "
+            "give them as text, or list them with --only."
+        )
+
+
+def as_groups(labels: Factor, what: str) -> Samples:
+    """Split observations into two or more samples, in the order in which their labels appear."""
+    if not 2 <= len(labels.values) < 2**16:
+        raise ValueError(
+            f"{what} must hold from 2 to 65,535 distinct values; found {len(labels.values):,}: "
+            f"{listing(labels.values)}."
+        )
+    return Samples(labels.codes.astype(np.uint16), tuple(labels.values), labels.matched)
+
+
+def as_samples(labels: Factor) -> Samples:
+    """Split observations into two samples. Sample 1 is the value that appears first."""
+    if len(labels.values) != 2:
+        raise ValueError(
+            f"labels must hold exactly two distinct values; found {len(labels.values)}: "
+            f"{listing(labels.values)}.{' For more, use k_sample_test.' * (len(labels.values) > 2)}"
+        )
+    return Samples(labels.codes.astype(np.uint8), tuple(labels.values), labels.matched)
+
+
+def check_scores(labels: Factor) -> Factor:
+    """Warn if the groups are many different numbers, whose order the test will ignore."""
+    values = labels.values
+    are_numbers = all(is_number(a) if labels.written else isinstance(a, Real) for a in values)
+    if labels.categorical or not are_numbers or len(values) <= _MOST_PLAIN_GROUPS:
+        return labels
+    note = (
+        f"Took the {len(values):,} different numbers as groups, in no order. If they are a score "
+        "or a dose, associate (gpuwedge associate) has more power."
+    )
+    warn(note, InputWarning)
+    return labels._replace(categorical=True, notes=(*labels.notes, note))
+
+
+def _check_matching(name: str, column: Factor, labels: Factor) -> None:
+    """Warn of a covariate that numbers pairs: each of its values has one row of every group."""
+    n_values, n_groups = len(column.values), len(labels.values)
+    cells = np.unique(column.codes * n_groups + labels.codes)
+    if n_values > 5 and len(cells) == n_values * n_groups == len(column.codes):
+        warn(
+            f"Each value of the covariate {name!r} has one row of every group, as a subject or a "
+            f"matched set would. If so, pass it as strata (--strata), which has far more power.",
+            DesignWarning,
+        )
+
+
+def resolve_design(columns: Mapping[str, Factor], many: bool, labels_are: str = "labels") -> Design:
+    """Return the design of some typed columns. ``many`` allows more than two groups."""
+    labels = columns["labels"]
+    samples = as_groups(labels, labels_are) if many else as_samples(labels)
+    design = as_design(samples, columns.get("strata"), columns.get("subjects"))
+    for name, column in covariates_of(columns).items() if "strata" not in columns else ():
+        _check_matching(name, column, labels)
+    matched = {role: column.matched for role, column in columns.items() if column.matched}
+    notes = tuple(dict.fromkeys(note for column in columns.values() for note in column.notes))
+    return replace(design, matched=matched, notes=notes)
+
+
+def covariates_of(columns: Mapping[str, Factor]) -> dict[str, Factor]:
+    """Return the covariates by their names."""
+    return {a.removeprefix(COVARIATE): b for a, b in columns.items() if a.startswith(COVARIATE)}
+
+
+def too_small(columns: Mapping[str, Factor]) -> Host:
+    """Tell which groups have only one row, or only one subject."""
+    codes = columns["labels"].codes
+    if "subjects" in columns:
+        subjects = columns["subjects"].codes
+        codes = codes[np.unique(codes * (subjects.max() + 1) + subjects, return_index=True)[1]]
+    return np.bincount(codes) < 2
