@@ -55,6 +55,8 @@ experiments: .venv/has-demo
 	$(BIN)/python -m bench.approximate
 	$(BIN)/python -m bench.power
 	$(BIN)/python -m bench.covariates
+	$(BIN)/python -m bench.statements
+	$(BIN)/python -m bench.linear_models
 
 .venv/has-pip:
 	$(PYTHON) -m venv .venv
@@ -62,7 +64,7 @@ experiments: .venv/has-demo
 	touch $@
 
 .venv/has-demo: pyproject.toml .venv/has-pip
-	$(INSTALL) --editable ".[plot]" scikit-learn
+	$(INSTALL) --editable ".[formula,plot]" scikit-learn
 	touch $@
 
 # One for each dependency group in pyproject.toml.

@@ -1,6 +1,7 @@
 """Do samples come from the same distribution? Graph-based tests, on a CPU or a GPU.
 
 - `compare`: two or more groups: whether they differ, where, and after allowing for what
+- `associate`: whether the rows depend on a number; `anova`: on each term of a formula
 - `two_sample_test`: two samples, by the weighted edge-count test of Chen, Chen and Su
 - `multiscale_test`: two samples, by that and the energy test together
 - `discrete_test`: two samples with many repeated rows
@@ -12,7 +13,7 @@ every k at once. `gpuwedge.io` reads files, and `gpuwedge.plot` draws results.
 
 import importlib as _importlib
 
-from gpuwedge._api.compare import compare
+from gpuwedge._api.compare import anova, associate, compare
 from gpuwedge._api.edge_tests import (
     discrete_test,
     edge_count_test,
@@ -30,6 +31,7 @@ from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._results.k_sample import KSampleResult
 from gpuwedge._results.maps import FeatureMap, ObservationMap
 from gpuwedge._results.multiscale import MultiscaleResult
+from gpuwedge._results.terms import Terms
 from gpuwedge._version import __version__
 
 __all__ = [
@@ -44,7 +46,10 @@ __all__ = [
     "ObservationMap",
     "PerformanceWarning",
     "SweepResult",
+    "Terms",
     "__version__",
+    "anova",
+    "associate",
     "build_graph",
     "compare",
     "discrete_test",

@@ -263,7 +263,12 @@ class Resampler:
         """Yield the tallies of a range that starts at a multiple of 512."""
         worthwhile = self._plan.job.steps * count(span) // _STEPS_FOR_A_THREAD
         threads = max(1, min(self._counter.threads, worthwhile))
-        step = min(self._batch, -(-count(span) // (threads * BLOCK)) * BLOCK)
+        # Each thread gets equally many batches, of one size.
+        n_batches, unit = (
+            threads * -(-count(span) // (threads * self._batch)),
+            math.gcd(self._batch, BLOCK),
+        )
+        step = unit * -(-count(span) // (n_batches * unit))
         return run_tasks(self._tally, (narrow(span, s) for s in spans(count(span), step)), threads)
 
 

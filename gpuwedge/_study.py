@@ -11,7 +11,7 @@ pairs those with a metric. A back end then holds them as `Points`, in the metric
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,9 +19,16 @@ import numpy as np
 from gpuwedge._backends.choose import stays_on_gpu, warn_of_full_gpu
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._core.arrays import Host, device_kind, is_foreign
-from gpuwedge._core.messages import DesignWarning, listing, warn
+from gpuwedge._core.messages import DesignWarning, counted, listing, warn
+from gpuwedge._core.order import Keys
 from gpuwedge._core.run import Run, is_out_of_memory
-from gpuwedge._distances.data import Data, check_presence, check_second_sample, check_square
+from gpuwedge._distances.data import (
+    Data,
+    Rarefying,
+    check_presence,
+    check_second_sample,
+    check_square,
+)
 from gpuwedge._distances.metrics import METRICS, check_metric
 from gpuwedge._engine import (
     engine_for,
@@ -31,7 +38,7 @@ from gpuwedge._engine import (
 )
 from gpuwedge._graphs.build import GraphOptions, check_graph_options
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inputs.columns import refuse_turned, split_columns
+from gpuwedge._inputs.columns import refuse_turned, role_word, split_columns
 from gpuwedge._inputs.containers import Observations, is_container, unpack
 from gpuwedge._inputs.design import (
     Design,
@@ -49,6 +56,7 @@ from gpuwedge._inputs.roles import (
     resolve_columns,
     resolve_design,
     too_small,
+    with_halves,
 )
 from gpuwedge._inputs.transforms import TRANSFORMS
 from gpuwedge._inputs.values import host_copy
@@ -59,6 +67,7 @@ MetricLike: TypeAlias = str | Callable[[Any, Any], float]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
 
 
+_MOST_LISTED = 20
 _COST_OF_WEIGHTS = 4  # on a permutation, against a graph without
 
 
@@ -69,6 +78,7 @@ class Measure(NamedTuple):
     standardize: Any = False
     transform: Any = None
     key: Any = None
+    rarefy: Any = False
 
 
 def pooled_data(
@@ -79,20 +89,27 @@ def pooled_data(
     standardize = check_flag("standardize", measure.standardize)
     if transform is not None:
         check_choice("transform", transform, TRANSFORMS)
+    rarefying = None
+    if measure.rarefy is not False and measure.rarefy is not None:
+        depth = None if measure.rarefy is True else check_count("rarefy", measure.rarefy, 1)
+        rarefying = Rarefying(depth, Keys.from_key(run.keys.thinning).draw)
+    measured = partial(
+        Data, metric=metric, standardize=standardize, transform=transform, rarefying=rarefying
+    )
     # These containers may hold an array on a GPU.
     samples = {name: unpack(name, v) if is_container(v) else v for name, v in samples.items()}
     arrays = (v.values if isinstance(v, Observations) else v for v in samples.values())
     on_gpu = next((array for array in arrays if device_kind(array) == "cuda"), None)
     if on_gpu is None:
-        return Data(samples, metric, standardize, transform)
+        return measured(samples)
     if isinstance(metric, str) and metric in METRICS and stays_on_gpu(on_gpu, run):
         try:
-            return Data(samples, metric, standardize, transform)
+            return measured(samples)
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
             warn_of_full_gpu(error)
-    return Data({name: _off_gpu(v) for name, v in samples.items()}, metric, standardize, transform)
+    return measured({name: _off_gpu(v) for name, v in samples.items()})
 
 
 def _off_gpu(sample: Any) -> Any:
@@ -145,6 +162,8 @@ class Study:
     left_out: tuple[Any, ...] = ()
     """The groups that are too small to be compared, or are absent from these rows."""
     n_resamples: int = 0
+    has_groups: bool = True
+    """Otherwise the design's groups only stand in for real ones. See `with_halves`."""
 
     @classmethod
     def of_graph(
@@ -192,7 +211,7 @@ class Study:
         if lenient:
             refuse_measurements(columns["labels"])
             columns["labels"] = check_scores(columns["labels"])
-            study = cls._of_large_groups(data, columns, run, np.arange(data.n), data.n)
+            study = cls._of_deep_rows(data, columns, run)
         else:
             study = cls(data, resolve_design(columns, many), run, columns)
         if study.data.rows is not None and data.name == "gower":
@@ -200,10 +219,52 @@ class Study:
         return study
 
     @classmethod
+    def without_groups(
+        cls,
+        samples: Mapping[str, Any],
+        given: Mapping[str, Any],
+        measure: Measure,
+        run: Run,
+        categorical: Any = None,
+    ) -> "Study":
+        """Make the study of an outcome, of a formula, or of one sample."""
+        data, given = features_of(samples, given, measure, run)
+        given = {role: data.annotation(role_word(role, a, ""), a) for role, a in given.items()}
+        columns = resolve_columns(given, data.n, data.names, categorical)
+        columns["labels"] = Factor(np.zeros(data.n, np.int64), [None])
+        return cls._of_deep_rows(data, columns, run, has_groups=False)
+
+    @classmethod
+    def _of_deep_rows(
+        cls, data: Data, columns: Mapping[str, Factor], run: Run, has_groups: bool = True
+    ) -> "Study":
+        """Leave out each row that has too few counts to be rarefied."""
+        if not data.too_shallow.any():
+            return cls._of_large_groups(data, columns, run, np.arange(data.n), data.n, has_groups)
+        shallow, rows = np.flatnonzero(data.too_shallow), np.flatnonzero(~data.too_shallow)
+        names = ", ".join(map(data.describe_row, shallow[:_MOST_LISTED].tolist()))
+        more = f", and {len(shallow) - _MOST_LISTED:,} more" * (len(shallow) > _MOST_LISTED)
+        warn(
+            note := f"Left out {counted(len(shallow), 'row')} with too few counts: {names}{more}.",
+            DesignWarning,
+        )
+        columns = {role: column.take(rows, in_order=True) for role, column in columns.items()}
+        return cls._of_large_groups(
+            data.subset(rows), columns, run, rows, data.n, has_groups
+        ).noting(note)
+
+    @classmethod
     def _of_large_groups(
-        cls, data: Data, columns: Mapping[str, Factor], run: Run, numbers: Host, n_given: int
+        cls,
+        data: Data,
+        columns: Mapping[str, Factor],
+        run: Run,
+        numbers: Host,
+        n_given: int,
+        has_groups: bool,
     ) -> "Study":
         """Leave out each group that is too small. ``numbers`` are the rows' among all given."""
+        columns = columns if has_groups else with_halves(columns)
         labels, small = columns["labels"], too_small(columns)
         names = tuple(labels.values[code] for code in np.flatnonzero(small))
         unit = "subject" if "subjects" in columns else "observation"
@@ -221,7 +282,7 @@ class Study:
         design = resolve_design(columns, True, "groups")
         if len(numbers) < n_given or (np.diff(numbers) < 0).any():
             design = replace(design, rows=numbers, n_given=n_given)
-        study = cls(data, design, run, columns, left_out=names)
+        study = cls(data, design, run, columns, left_out=names, has_groups=has_groups)
         if not names:
             return study
         warn(note := f"Left out {fault}.", DesignWarning)
@@ -233,12 +294,23 @@ class Study:
         design, data = self.design, self.data.subset(rows)
         numbers = rows if design.rows is None else design.rows[rows]
         n_given = design.n_given or len(design.unit_of)
-        part = self._of_large_groups(data, columns, self.run.quiet(), numbers, n_given)
+        part = self._of_large_groups(
+            data, columns, self.run.quiet(), numbers, n_given, self.has_groups
+        )
         absent = [name for name in design.samples.names if name not in columns["labels"].values]
-        if in_order and absent:
+        if in_order and absent and self.has_groups:
             warn(note := f"There are no rows of {listing(absent)} here.", DesignWarning)
             part = part.noting(note)
         return replace(part, left_out=(*part.left_out, *absent))
+
+    def with_columns(self, columns: Mapping[str, Factor], has_groups: bool) -> "Study":
+        """Return the study of the same rows, whose columns have other roles."""
+        design, n = self.design, self.data.n
+        numbers = np.arange(n) if design.rows is None else design.rows
+        study = self._of_large_groups(
+            self.data, columns, self.run, numbers, design.n_given or n, has_groups
+        )
+        return study.noting(*(note for note in design.notes if note not in study.design.notes))
 
     def noting(self, *notes: str) -> "Study":
         """Add to what the result will say."""

@@ -117,6 +117,21 @@ CASES = {
     "compare, missing values": _compare(_with_gaps(_rows(62, 6)), metric="gower"),
     "compare, covariates": _compare(_rows(124, 8), covariates={"age": _AGES[:124]}),
     "compare, images": _compare(_rows(44, 5, 6), tfce=True),
+    "compare, values": _compare(_rows(16, 900)),
+    "compare, gradient": _compare(_counts(36, 25), 3, metric="braycurtis", covariates=_AGES[:36]),
+    "compare, rarefied": _compare(_counts(42, 30, 3), rarefy=True, transform="clr"),
+    "one sample": partial(gw.compare, _rows(30, 8), against=0),
+    "one sample, subjects": partial(
+        gw.compare, _rows(32, 4), against=0, subjects=np.arange(32) // 4
+    ),
+    "associate": partial(gw.associate, _rows(80, 9), _AGES[:80]),
+    "associate, ties and strata": partial(
+        gw.associate, _counts(60, 7), _AGES[:60].round(), strata=np.arange(60) % 3
+    ),
+    "associate, confounder": partial(
+        gw.associate, _rows(70, 5), _AGES[:70], covariates=_AGES[70:140]
+    ),
+    "anova": partial(gw.anova, _rows(66, 6), "g * age", {"g": list("abc" * 22), "age": _AGES[:66]}),
     "compare, landmarks": _compare(_rows(3100, 6)),
     "compare, landmarks and strata": _compare(_rows(3060, 4), 3, strata=np.arange(3060) % 5),
 }

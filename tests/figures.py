@@ -11,8 +11,8 @@ _MEMBERS = {
     gw.KSampleResult: "statistic pvalue observed expected z graph tests pairs",
     gw.MultiscaleResult: "statistic pvalue effect_size local_scores graph parts",
     gw.Comparison: "statistic pvalue effect_size r_squared dispersion rows strata graph parts "
-    "features observations pairs subsets",
-    gw.FeatureMap: "statistic difference pvalue pvalue_adjusted qvalue spread tfce",
+    "features observations pairs subsets partial_r_squared pseudo_f dispersion_pvalue",
+    gw.FeatureMap: "statistic difference pvalue pvalue_adjusted qvalue spread tfce t",
     gw.ObservationMap: "score pvalue_adjusted",
 }
 _OF_ONE_TEST = "statistic pvalue pvalue_adjusted pvalue_asymptotic null_distribution"

@@ -21,6 +21,8 @@ PATHS = {
     "sparse bounds": ("_distances.sparse:SparseBounds.strip", EVERYWHERE),
     "blocks": ("_distances.search:LocalSearch.improve", EVERYWHERE),
     "landmarks": ("_distances.landmarks:Embedding.__call__", EVERYWHERE),
+    "look-up": ("_backends.cpu.lookup:LookUp._prepared", "numba"),
+    "recoding": ("_backends.batches:Recoding.__call__", EVERYWHERE),
     "enumeration": ("_backends.permutations:PermutationScheme.enumeration", EVERYWHERE),
 }
 ONLY_IN_ONE_PROCESS = {"tree", "gaps"}

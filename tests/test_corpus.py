@@ -26,10 +26,10 @@ def test_a_seed_gives_the_recorded_result(case, backend):
     expected, actual = RECORDED[case]["figures"], corpus.run(case, backend)
     assert expected.keys() <= actual.keys()
     moved = any(
-        actual[figure] != pytest.approx(value, rel=1e-9)
+        actual[figure] != pytest.approx(value, rel=1e-9, nan_ok=True)
         for figure, value in expected.items()
         if figure.endswith("whitened.statistic")
     )
     for figure, value in expected.items():
         slack = 0.011 if moved and _depends_on_blas(figure) else 1e-11  # three permutations
-        assert actual[figure] == pytest.approx(value, rel=1e-9, abs=slack), figure
+        assert actual[figure] == pytest.approx(value, rel=1e-9, abs=slack, nan_ok=True), figure

@@ -31,6 +31,7 @@ TIES = _rng.integers(3, size=(N, 5))
 OUTLIERS = NOISE * np.where(ROW % 50, 1, 1e7)[:, None]
 CLUSTERS = NOISE + 100 * _rng.normal(size=(4, 12))[ROW % 4]
 SPARSE = sparse.csr_array(_rng.poisson(0.04, (N, 300)) + np.eye(N, 300))
+AGE = _rng.normal(size=N)
 GRAPH = gw.build_graph(NOISE, k=3, weights="rank", rng=0, backend="numpy")
 SEARCH = "screen", "products"
 
@@ -58,9 +59,27 @@ CALLS = {
     "k samples": call(gw.k_sample_test, NOISE, ROW % 3, k=1, strata=ROW // 40, reaches=SEARCH),
     "multiscale": call(gw.multiscale_test, NOISE[:40], NOISE[40:120], reaches=SEARCH),
     "multiscale, wide": call(gw.multiscale_test, NOISE[:80], NOISE[80:], reaches=["landmarks"]),
-    "compare": call(gw.compare, IMAGES[:60].reshape(-1, 8, 12), ROW[:60] % 2, tfce=True),
+    "compare": call(
+        gw.compare, IMAGES[:60].reshape(-1, 8, 12), ROW[:60] % 2, tfce=True, reaches=["look-up"]
+    ),
     "compare, groups": call(gw.compare, SPARSE[:60], ROW[:60] % 3, strata=ROW[:60] // 12),
     "compare, subjects": call(gw.compare, NOISE[:90], ROW[:90] % 2, subjects=ROW[:90] % 30),
+    "compare, distances": call(
+        gw.compare,
+        TIES[:36],
+        ROW[:36] % 3,
+        metric="cityblock",
+        scores="values",
+        covariates=AGE[:36],
+    ),
+    "one sample": call(gw.compare, NOISE[:30], against=0, subjects=ROW[:30] // 2),
+    "associate": call(
+        gw.associate, NOISE[:50], AGE[:50], strata=ROW[:50] % 2, reaches=["recoding"]
+    ),
+    "associate, wide": call(gw.associate, NOISE[:160, :4], AGE[:160], reaches=["landmarks"]),
+    "anova": call(
+        gw.anova, NOISE[:48], "g * age", {"g": list("abc" * 16), "age": AGE[:48]}, test="g:age"
+    ),
     "compare, wide": call(
         gw.compare, NOISE, ROW % 2, covariates=NOISE[::-1, 0], reaches=[*SEARCH, "landmarks"]
     ),

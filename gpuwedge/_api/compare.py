@@ -1,15 +1,49 @@
-"""A whole study in one call."""
+"""A whole study in one call: of groups, of one sample, of an outcome, or of a formula's terms."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import fields, replace
+from typing import Any, TypeVar
 
 from gpuwedge._core.docstrings import documented
-from gpuwedge._inference.comparison import Choices, run_comparison
+from gpuwedge._core.messages import listing
+from gpuwedge._inference.comparison import Choices
+from gpuwedge._inference.groups import run_comparison
+from gpuwedge._inference.linear_models import run_association, run_one_sample
+from gpuwedge._inference.terms import parse_formula, run_anova
+from gpuwedge._inputs.columns import COVARIATE
+from gpuwedge._inputs.containers import is_container
+from gpuwedge._inputs.frames import as_frame
 from gpuwedge._inputs.options import check_run
-from gpuwedge._inputs.roles import covariate_roles
+from gpuwedge._inputs.roles import columns_by_name, covariate_roles
 from gpuwedge._results.comparison import Comparison
+from gpuwedge._results.terms import Terms
 from gpuwedge._study import Measure, MetricLike, Seed, Study
+
+Finished = TypeVar("Finished", Comparison, Terms)
+
+
+class _Call:
+    """The keywords that the three functions share, checked and sorted by their use."""
+
+    def __init__(self, function: str, arguments: Mapping[str, Any]) -> None:
+        def named(names: Iterable[str]) -> dict[str, Any]:
+            return {name: arguments[name] for name in names if name in arguments}
+
+        self.run = check_run(
+            **named(["backend", "workers", "working_memory", "progress", "client", "rng"])
+        )
+        self.measure = Measure(**named(Measure._fields))
+        self.choices = Choices(**named(field.name for field in fields(Choices)))
+        self.roles = named(["strata", "subjects", "by"]) | covariate_roles(
+            arguments.get("covariates")
+        )
+        data = arguments["data"]
+        self.samples = dict(data) if isinstance(data, Mapping) else {"data": data}
+
+    def finished(self, result: Finished) -> Finished:
+        """Add what was assumed in reading any files."""
+        files = (sample for sample in self.samples.values() if hasattr(sample, "_observations"))
+        return replace(result, reading=sum((file.notes for file in files), ()))
 
 
 @documented
@@ -17,18 +51,22 @@ def compare(
     data: Any,
     groups: Any = None,
     *,
+    against: Any = None,
     metric: MetricLike = "euclidean",
     standardize: bool = False,
     transform: str | None = None,
+    rarefy: bool | int = False,
     key: str | None = None,
     approximate: bool = False,
     parts: Any = None,
+    scores: str = "auto",
     pairs: Any = None,
+    reference: Any = None,
     by: Any = None,
     covariates: Any = None,
-    categorical: Any = None,
     strata: Any = None,
     subjects: Any = None,
+    categorical: Any = None,
     equalize: bool | str = "auto",
     tfce: bool = False,
     n_resamples: int = 9999,
@@ -54,33 +92,19 @@ def compare(
         The group of each row, unless ``data`` is a dict. For a data frame, an AnnData or a
         `Dataset`, this and ``by``, ``covariates``, ``strata`` and ``subjects`` may name columns.
         Those are then no features. A group of one row, or of one subject, is left out and listed.
+    against : number or array_like, optional
+        In place of ``groups``: test whether one sample is symmetric about this value, or this row.
+        Signs are flipped, for whole subjects if there are any.
     %(metric)s
-    transform : {"relative", "hellinger", "clr", "log_normalize"}, optional
-        Of each row of counts: its shares of its sum; their square roots; its centred logarithms,
-        after adding 1 to whole counts; or log1p after scaling it to the median sum.
-    key : str, optional
-        An AnnData's layer or entry of ``obsm``, or a data frame's column of vectors.
-    approximate : bool
-        Find the near neighbours in near-linear time. The p-value stays valid.
-    parts : sequence of str, optional
-        The parts to use: "near_location", "near_spread", "middle", "wide_location", "wide_spread",
-        "feature_location", "feature_spread" and "whitened". By default all that the data allows.
-    pairs : "all", name or list of pairs, optional
-        Also compare each pair of groups, each group with this control, or these pairs.
-    by : sequence or str, optional
-        A value for each row, such as its cell type. The groups are also compared within each.
-    covariates : optional
-        Numbers or categories for each row, such as age and sex: one sequence or name, a list of
-        names, a dict, a data frame or a matrix. The null hypothesis is then that the groups do not
-        differ at equal covariates. That test is approximate.
-    categorical : sequence of str, optional
-        These covariates are categories, though they are written as numbers or dates.
+    %(counts and parts)s
+    pairs : "all", "rest", name or list of pairs, optional
+        Also compare each pair of groups, each group with all the others, each group with this
+        control, or these pairs. Of a pair (a, b), b is subtracted unless a is the ``reference``.
+    reference : name, optional
+        The group that is subtracted. By default that is the second to appear.
+    %(covariates)s
     %(design)s
-    equalize : bool or "auto"
-        Thin the subjects' rows, so that their numbers cannot pass for a difference. By default
-        that is done where they differ between the groups by more than chance.
-    tfce : bool
-        Also give threshold-free cluster enhancement, where the features lie on a grid.
+    %(design and maps)s
     %(resamples)s
     %(rng)s
     %(run)s
@@ -118,20 +142,196 @@ def compare(
     >>> result.pvalue, result.pairs["drug", "control"].pvalue_adjusted
     (0.001, 0.002)
     """
-    run = check_run(backend, workers, working_memory, progress, client, rng)
-    given = {"strata": strata, "subjects": subjects, "by": by, **covariate_roles(covariates)}
-    if isinstance(data, Mapping) == (groups is not None):
+    call = _Call("compare", locals())
+    if isinstance(data, Mapping) + (groups is not None) + (against is not None) != 1:
         raise TypeError(
-            "compare takes all rows and their groups, as in compare(data, groups), or a dict of "
-            "samples alone, as in compare({'x': x, 'y': y})."
+            "compare takes all rows and their groups, as in compare(data, groups); a dict of "
+            "samples alone, as in compare({'x': x, 'y': y}); or one sample, as in "
+            "compare(data, against=0)."
         )
-    samples = data if groups is None else {"data": data}
-    if groups is not None:
-        given["labels"] = groups
-    measure = Measure(metric, standardize, transform, key)
+    if against is not None:
+        study = Study.without_groups(call.samples, call.roles, call.measure, call.run)
+        return call.finished(run_one_sample(study, call.choices, against))
+    roles = call.roles if groups is None else call.roles | {"labels": groups}
     study = Study.of_samples(
-        samples, given, measure, run, many=True, lenient=True, categorical=categorical
+        call.samples,
+        roles,
+        call.measure,
+        call.run,
+        many=True,
+        lenient=True,
+        categorical=categorical,
     )
-    choices = Choices(approximate, parts, pairs, equalize, tfce, n_resamples)
-    files = (sample for sample in samples.values() if hasattr(sample, "_observations"))
-    return replace(run_comparison(study, choices), reading=sum((a.notes for a in files), ()))
+    return call.finished(run_comparison(study, call.choices))
+
+
+@documented
+def associate(
+    data: Any,
+    outcome: Any,
+    *,
+    metric: MetricLike = "euclidean",
+    standardize: bool = False,
+    transform: str | None = None,
+    rarefy: bool | int = False,
+    key: str | None = None,
+    approximate: bool = False,
+    parts: Any = None,
+    scores: str = "auto",
+    by: Any = None,
+    covariates: Any = None,
+    strata: Any = None,
+    subjects: Any = None,
+    categorical: Any = None,
+    equalize: bool | str = "auto",
+    tfce: bool = False,
+    n_resamples: int = 9999,
+    rng: Seed = None,
+    backend: str = "auto",
+    workers: int | None = None,
+    working_memory: int | str | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Comparison:
+    """Test whether the rows depend in any way on a number, such as age or a dose, and show where.
+
+    The null hypothesis is that the rows are independent of the outcome. The parts of `compare` look
+    at the outcome's normal scores, at their squares, and at its quantile bins. They share one
+    permutation p-value, which is exact unless there are covariates.
+
+    Parameters
+    ----------
+    data : array_like
+        All rows, one for each index of the first axis. With ``metric="precomputed"``, their
+        distances.
+    outcome : sequence or str
+        A number for each row, or the name of a column, which is then no feature.
+    %(metric)s
+    %(counts and parts)s
+    %(covariates)s
+    %(design)s
+    %(design and maps)s
+    %(resamples)s
+    %(rng)s
+    %(run)s
+
+    Returns
+    -------
+    Comparison
+        ``features.statistic`` is positive where a feature rises with the outcome, and
+        ``features.difference`` is its slope. ``r_squared`` is the outcome's share of the squared
+        distances.
+
+    See Also
+    --------
+    compare : For groups.
+    anova : For several terms.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuwedge as gw
+    >>> data = np.random.default_rng(0).normal(size=(100, 10))
+    >>> gw.associate(data, data[:, 3] ** 2, n_resamples=999, rng=1).pvalue
+    0.001
+    """
+    call = _Call("associate", locals())
+    roles = call.roles | {"outcome": [None] if outcome is None else outcome}
+    study = Study.without_groups({"data": data}, roles, call.measure, call.run, categorical)
+    return call.finished(run_association(study, call.choices))
+
+
+@documented
+def anova(
+    data: Any,
+    formula: str,
+    table: Any = None,
+    *,
+    test: Any = None,
+    metric: MetricLike = "euclidean",
+    standardize: bool = False,
+    transform: str | None = None,
+    rarefy: bool | int = False,
+    key: str | None = None,
+    approximate: bool = False,
+    parts: Any = None,
+    scores: str = "auto",
+    strata: Any = None,
+    subjects: Any = None,
+    categorical: Any = None,
+    equalize: bool | str = "auto",
+    tfce: bool = False,
+    n_resamples: int = 9999,
+    rng: Seed = None,
+    backend: str = "auto",
+    workers: int | None = None,
+    working_memory: int | str | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Terms:
+    """Test each term of a formula, such as ``"diagnosis * age + C(site)"``.
+
+    A term's null hypothesis is that it has no effect, given all the terms that do not contain it.
+    So their order does not matter. It needs the extra ``formula``.
+
+    Parameters
+    ----------
+    data : array_like
+        All rows, one for each index of the first axis. With ``metric="precomputed"``, their
+        distances.
+    formula : str
+        The terms, as formulaic reads them. It is evaluated as Python, so take it from no stranger.
+    table : data frame or dict, optional
+        The formula's variables, and any columns that ``strata`` and ``subjects`` name. Those that
+        it lacks are columns of the data, and then no features.
+    test : sequence of str, optional
+        The terms to test. By default all.
+    %(metric)s
+    %(counts and parts)s
+    %(design)s
+    %(design and maps)s
+    %(resamples)s
+    %(rng)s
+    %(run)s
+
+    Returns
+    -------
+    Terms
+        A `Comparison` for each term's name. ``print`` and ``to_frame()`` give their table.
+
+    See Also
+    --------
+    compare, associate : The tests of a categorical and of a numeric term.
+
+    Notes
+    -----
+    An interaction is tested by the parts for location. The signs of its residuals are flipped, for
+    whole subjects if there are any. With other terms in the formula, each test is approximate.
+
+    Examples
+    --------
+    >>> import numpy as np, gpuwedge as gw
+    >>> rng = np.random.default_rng(0)
+    >>> table = {"sex": ["f", "m"] * 40, "age": rng.normal(size=80)}
+    >>> data = rng.normal(size=(80, 5)) + (table["age"] * np.tile([1, -1], 40))[:, None]
+    >>> gw.anova(data, "sex * age", table, n_resamples=999, rng=1)["sex:age"].pvalue
+    0.001
+    """
+    call = _Call("anova", locals())
+    _, variables, declared = parse_formula(formula)
+    columns = columns_by_name(
+        table, [*variables, *(a for a in call.roles.values() if isinstance(a, str))]
+    )
+    if unknown := [name for name in variables if name not in columns and not _has_columns(data)]:
+        raise ValueError(
+            f"The formula names {listing(unknown)}, but the table has "
+            f"{listing(columns, 20) or 'no columns'}."
+        )
+    roles = {role: columns.get(a, a) if isinstance(a, str) else a for role, a in call.roles.items()}
+    roles |= {COVARIATE + name: columns.get(name, name) for name in variables}
+    declared += [categorical] if isinstance(categorical, str) else categorical or ()
+    study = Study.without_groups({"data": data}, roles, call.measure, call.run, declared)
+    return call.finished(run_anova(study, call.choices, formula, test))
+
+
+def _has_columns(data: Any) -> bool:
+    return is_container(data) or as_frame(data) is not None

@@ -99,6 +99,33 @@ class Batch:
         return Batch(self.coding, labels, self.n_regressors, count(span))
 
 
+@dataclass(frozen=True, eq=False)
+class Recoding:
+    """Makes other regressors of the groups that a scheme draws.
+
+    ``table`` has for each of those another group's number, or a row of numbers. To flip signs, the
+    table is (1, -1), each unit takes the label of its ``source``, and has ``factors`` of its own.
+    """
+
+    table: Host
+    source: Host | None = None
+    factors: Host | None = None
+
+    def __call__(self, batch: Batch, put: Callable[[Host], Array]) -> Batch:
+        """``put`` leads to where the labels are, whose arrays take NumPy's functions."""
+        labels = batch.labels if self.source is None else batch.labels[put(self.source)]
+        if batch.coding is Coding.BITS:
+            bits = labels.view(np.uint8)[:, :, None] >> put(np.arange(8, dtype=np.uint8))
+            labels = (~bits & 1).reshape(len(labels), -1)  # a set bit is group 0
+        values = put(self.table)[labels[:, : batch.size]]
+        if self.table.ndim == 1:
+            return Batch(Coding.GROUPS, values, int(self.table.max()) + 1, batch.size)
+        values = values.transpose(0, 2, 1)
+        if self.factors is not None:
+            values = values * put(self.factors)[:, :, None]
+        return Batch(Coding.NUMBERS, np.ascontiguousarray(values), values.shape[1], batch.size)
+
+
 PairWeights: TypeAlias = Host | CountJob | TableJob | Any
 """Each pair of units once: a lower triangle, dense in int16 or sparse; or else a graph's job."""
 
@@ -113,7 +140,7 @@ class RankedColumns(NamedTuple):
 
     own         the permutations in which it reaches its threshold
     familywise  the permutations in which it, or any column before it, does
-    pooled      from ``first_pooled`` on: the scores of all columns that reach its threshold
+    pooled      from ``first_pooled`` on: all scores whose last threshold is this column's
     """
 
     columns: Array
@@ -152,6 +179,8 @@ class BatchJob:
 
     scheme: PermutationScheme
     steps: int
+    is_recoded: bool = False
+    """Other regressors are made of the labels. Those take a byte where a label may take a bit."""
     needs_float64 = True
 
     @property
@@ -159,14 +188,16 @@ class BatchJob:
         return self.scheme.n_units
 
     def counter(self, backend: Any) -> "_BatchSource":
-        return _BatchSource(self.scheme, backend)
+        return _BatchSource(self.scheme, backend, self.is_recoded)
 
 
 class _BatchSource:
-    def __init__(self, scheme: PermutationScheme, backend: Any) -> None:
+    def __init__(self, scheme: PermutationScheme, backend: Any, is_recoded: bool) -> None:
         self._n_groups, self._draw = scheme.n_groups, backend.permutations(scheme)
         self._put = backend.put if backend.is_gpu else np.asarray
         self.threads, self.batch = backend.threads, backend.batch_size(scheme)
+        if is_recoded and not backend.is_gpu:
+            self.batch = min(self.batch, BLOCK)
 
     def drawn(self, start: int, stop: int) -> Batch:
         return Batch.of_groups(self._draw(start, stop), self._n_groups, stop - start)

@@ -3,25 +3,32 @@
 import shlex
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from gpuwedge._cli.reading import Reading, describe_groups
+from gpuwedge._cli.reading import Reading, describe_groups, has_groups
 from gpuwedge._core.messages import holding_warnings
 from gpuwedge._core.run import Run
 from gpuwedge._formulas.statistics import NAMES
 from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.comparison import Choices, run_comparison
+from gpuwedge._inference.comparison import Choices
+from gpuwedge._inference.groups import run_comparison
 from gpuwedge._inference.k_samples import run_k_samples
+from gpuwedge._inference.linear_models import run_association, run_one_sample
 from gpuwedge._inference.multiscale import run_multiscale
+from gpuwedge._inference.terms import parse_formula, run_anova
 from gpuwedge._inference.two_samples import run_discrete, run_sweep, run_two_samples
 from gpuwedge._inputs.labels import Factor, factor_of
 from gpuwedge._inputs.numbers import parse
 from gpuwedge._inputs.roles import refuse_measurements
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
+from gpuwedge._results.terms import Terms
 from gpuwedge._study import Measure, Study
-from gpuwedge.io._dataset import find
+from gpuwedge.io._dataset import find, suffix
+from gpuwedge.io._pictures import IMAGES, SCANS
+from gpuwedge.io._read import read
 
 _PLOTTED_RESAMPLES = 9999  # of the sweep that only a plot asks for
 
@@ -77,18 +84,28 @@ def _is_of_groups(flags: Namespace, labels: Factor) -> bool:
     return True
 
 
+def _measure(flags: Namespace) -> Measure:
+    metric = "precomputed" if flags.distances else flags.metric or "euclidean"
+    return Measure(metric, flags.standardize, flags.transform, rarefy=flags.rarefy)
+
+
 def make_study(
     flags: Namespace, reading: Reading, graph: Graph | None, run: Run, many: bool
 ) -> Study:
     """Return the study of what was read. ``graph`` is a saved one."""
     if graph is not None:
         return Study.of_graph(graph, reading.columns, run, many)
-    metric = "precomputed" if flags.distances else flags.metric or "euclidean"
-    measure = Measure(metric, flags.standardize, flags.transform)
+    measure = _measure(flags)
     lenient = flags.command == "compare"
     return Study.of_samples(
         reading.samples, reading.columns, measure, run, many, lenient, flags.categorical
     )
+
+
+def _group_named(name: str | None, labels: Factor, flag: str) -> Any:
+    if name is not None and (place := find(name, labels.values)) is None:
+        raise ValueError(f"{flag} needs one of the groups {describe_groups(labels)}.")
+    return None if name is None or place is None else labels.values[place]
 
 
 def chosen_pairs(pairs: Any, labels: Factor) -> object:
@@ -98,6 +115,8 @@ def chosen_pairs(pairs: Any, labels: Factor) -> object:
     place = None if pairs is True else find(pairs, labels.values)
     if place is not None:
         return [labels.values[place]]
+    if pairs == "rest":
+        return pairs
     if pairs not in (True, "all"):
         raise ValueError(f"--pairs needs one of the groups {describe_groups(labels)}.")
     return "all"
@@ -146,21 +165,48 @@ def for_plot(flags: Namespace, study: Study, result: Any) -> tuple[Any, SweepRes
         return result, run_sweep(*test)
 
 
-def run_compare(flags: Namespace, reading: Reading, run: Run) -> Comparison:
-    """Return the result, with the command that gives it again."""
-    numbers = [parse(name, ".") for name in reading.labels.values]
-    if None not in numbers and not reading.labels.categorical:
-        coded = factor_of(numbers)
-        refuse_measurements(coded._replace(codes=coded.codes[reading.labels.codes]))
+def _centre(flags: Namespace) -> Any:
+    """Return what --against gives: a number, or the one row or scan in a file."""
+    if (number := parse(flags.against, ".")) is not None:
+        return number
+    is_scan = suffix(Path(flags.against)) in (*SCANS, *IMAGES)
+    return read(
+        [flags.against] if is_scan else flags.against, mask=flags.mask if is_scan else None
+    ).values
+
+
+def run_study(flags: Namespace, reading: Reading, run: Run) -> Comparison | Terms:
+    """Return the result of compare, associate or anova, with the command that gives it again."""
     pairs = chosen_pairs(flags.pairs, reading.labels)
     choices = Choices(
         approximate=flags.approximate,
         parts=flags.parts,
         pairs=pairs[0] if isinstance(pairs, list) else pairs,
+        reference=_group_named(flags.reference, reading.labels, "--reference"),
+        scores=flags.scores,
         equalize="auto" if flags.equalize is None else flags.equalize,
         tfce=flags.tfce,
         n_resamples=flags.resamples,
     )
-    result = run_comparison(make_study(flags, reading, None, run, many=True), choices)
+    result: Comparison | Terms
+    if has_groups(flags):
+        numbers = [parse(name, ".") for name in reading.labels.values]
+        if None not in numbers and not reading.labels.categorical:
+            coded = factor_of(numbers)
+            refuse_measurements(coded._replace(codes=coded.codes[reading.labels.codes]))
+        result = run_comparison(make_study(flags, reading, None, run, many=True), choices)
+    else:
+        roles = {role: column for role, column in reading.columns.items() if role != "labels"}
+        declared = [
+            *(flags.categorical or ()),
+            *(parse_formula(flags.formula)[2] if flags.formula else ()),
+        ]
+        study = Study.without_groups(reading.samples, roles, _measure(flags), run, declared)
+        if flags.command == "anova":
+            result = run_anova(study, choices, flags.formula, flags.test)
+        elif flags.command == "associate":
+            result = run_association(study, choices)
+        else:
+            result = run_one_sample(study, choices, _centre(flags))
     seed = [] if flags.seed is not None else ["--seed", str(run.seed)]
     return replace(result, _command=shlex.join(["gpuwedge", *flags.words, *seed]))

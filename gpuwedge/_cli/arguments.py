@@ -10,6 +10,7 @@ from gpuwedge._graphs.build import ALGORITHMS, KINDS
 from gpuwedge._graphs.graph import WEIGHTS
 from gpuwedge._inference.k_samples import GROUP_NAMES
 from gpuwedge._inference.parts import PARTS
+from gpuwedge._inference.scores import SCORES
 from gpuwedge._inputs.options import BACKENDS
 from gpuwedge._inputs.transforms import TRANSFORMS
 from gpuwedge._version import __version__
@@ -17,7 +18,7 @@ from gpuwedge._version import __version__
 _OF_COMPARE = """\
   gpuwedge compare table.csv --group condition --out report/
   gpuwedge compare patients/ controls/ --mask brain.nii.gz --tfce --out report/
-  gpuwedge compare 'ds/sub-*/anat/*.nii.gz' --labels ds/participants.tsv --group dx --covariates age
+  gpuwedge compare "ds/sub-*/anat/*.nii.gz" --labels ds/participants.tsv --group dx --covariates age
   gpuwedge compare study.h5ad --group condition --subjects donor --by cell_type --pairs control
 """
 _OF_TEST = """\
@@ -25,19 +26,16 @@ _OF_TEST = """\
   gpuwedge test cells.csv --group condition --drop cell_id
   gpuwedge test --distances d.csv --labels labels.txt
 """
-_READ_BY_BOTH = (
-    "compare",
-    "only",
-    "where",
-    "by",
-    "covariates",
-    "categorical",
-    "transform",
-    "load_graph",
-    "save_graph",
-    "out",
-)
+_OF_ASSOCIATE = """\
+  gpuwedge associate table.csv --outcome score --covariates age sex --out report/
+"""
+_OF_ANOVA = """\
+  gpuwedge anova taxa.csv --labels sites.csv --formula "soil * moisture" --metric braycurtis
+"""
+_READ_BY_ALL = """compare only where by covariates categorical transform rarefy load_graph
+    save_graph out group pairs reference outcome formula against"""
 _SWITCH = argparse.BooleanOptionalAction
+_SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 _VALUES = "COLUMN|FILE[:COLUMN]"
 
 
@@ -63,8 +61,7 @@ def _add_input(command: argparse.ArgumentParser) -> None:
         metavar="INPUT",
         help="a file, folder or quoted pattern for each sample, or one with all",
     )
-    add("--group", metavar="COLUMN", help="the column that says which sample a row is in")
-    add("--labels", metavar="FILE[:SHEET]", help="a file that says so")
+    add("--labels", metavar="FILE[:SHEET]", help="a file with the groups and other columns")
     add("--id", metavar="COLUMN", help="the column that names the rows, if it is not found")
     add("--distances", metavar="FILE", help="a distance matrix, in place of INPUT")
     add("--mask", metavar="FILE", help="keep only the voxels or pixels where this is not zero")
@@ -96,13 +93,6 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("design").add_argument
     add("--strata", metavar=_VALUES, help="shuffle labels only within these")
     add("--subjects", metavar=_VALUES, help="move the rows of each of these together")
-    add(
-        "--pairs",
-        nargs="?",
-        const=True,
-        metavar="NAME",
-        help="test each pair, or each against NAME",
-    )
     add("--resamples", type=_whole, default=9999, metavar="B", help="default: 9999")
     add("--seed", type=_whole, help="makes the result reproducible")
 
@@ -118,19 +108,57 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help="draw a page of plots: .png, .pdf or .svg")
 
 
-def _add_comparison(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("comparison").add_argument
-    several: dict[str, Any] = {"action": "extend", "nargs": "+"}
+def _add_groups(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("groups").add_argument
+    add("--group", metavar="COLUMN", help="the column that says which sample a row is in")
+    add(
+        "--pairs",
+        nargs="?",
+        const=True,
+        metavar="NAME",
+        help="test each pair, or each against NAME; in compare also against the rest",
+    )
+
+
+def _add_study(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("study").add_argument
     add("--out", metavar="FOLDER", help="write a report, tables and maps there")
-    add("--only", **several, metavar="GROUP", help="compare only these groups")
     add("--where", action="append", metavar="COLUMN=VALUE", help="keep only such rows; may repeat")
-    add("--by", metavar=_VALUES, help="also compare within each of these, such as cell types")
-    add("--covariates", **several, metavar=_VALUES, help="allow for these, such as age and sex")
-    add("--categorical", **several, metavar="COVARIATE", help="these numbers stand for categories")
+    add("--categorical", **_SEVERAL, metavar="COLUMN", help="these numbers stand for categories")
     add("--transform", choices=TRANSFORMS, help="of each row of counts")
-    add("--parts", **several, choices=PARTS, metavar="PART", help=f"of {', '.join(PARTS)}")
+    add("--rarefy", nargs="?", const=True, type=_whole, metavar="DEPTH", help="draw equal counts")
+    add("--scores", choices=SCORES, default="auto", help="what the maps sum (default: auto)")
+    add("--parts", **_SEVERAL, choices=PARTS, metavar="PART", help=f"of {', '.join(PARTS)}")
     add("--equalize", action=_SWITCH, help="thin subjects to equal sizes (default: where needed)")
     add("--tfce", action="store_true", help="add threshold-free cluster enhancement")
+
+
+def _add_covariates(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("covariates and subsets").add_argument
+    add("--covariates", **_SEVERAL, metavar=_VALUES, help="allow for these, such as age and sex")
+    add("--by", metavar=_VALUES, help="also test within each of these, such as cell types")
+
+
+def _add_comparison(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("comparison").add_argument
+    add("--only", **_SEVERAL, metavar="GROUP", help="compare only these groups")
+    add("--reference", metavar="GROUP", help="the group that is subtracted")
+    add(
+        "--against",
+        metavar="NUMBER|FILE",
+        help="in place of groups: is one sample symmetric about this?",
+    )
+
+
+def _add_outcome(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("outcome").add_argument
+    add("--outcome", required=True, metavar=_VALUES, help="a number for each row, such as age")
+
+
+def _add_formula(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("model").add_argument
+    add("--formula", required=True, help='the terms, such as "diagnosis * age + C(site)"')
+    add("--test", **_SEVERAL, metavar="TERM", help="test only these terms")
 
 
 def _add_test(command: argparse.ArgumentParser) -> None:
@@ -163,14 +191,31 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="gpuwedge",
         description="Do samples come from the same distribution?",
-        epilog=f"examples:\n{_OF_COMPARE}{_OF_TEST}",
+        epilog=f"examples:\n{_OF_COMPARE}{_OF_ASSOCIATE}{_OF_ANOVA}{_OF_TEST}",
         **plain,
     )
     top.add_argument("--version", action="version", version=f"gpuwedge {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
-    for name, purpose, examples, add_own in (
-        ("compare", "find whether groups differ, and where", _OF_COMPARE, _add_comparison),
-        ("test", "run the edge-count test or one of its relatives", _OF_TEST, _add_test),
+    for name, purpose, examples, sections in (
+        (
+            "compare",
+            "find whether groups differ, and where",
+            _OF_COMPARE,
+            [_add_groups, _add_comparison, _add_covariates, _add_study],
+        ),
+        (
+            "associate",
+            "find whether the rows depend on a number",
+            _OF_ASSOCIATE,
+            [_add_outcome, _add_covariates, _add_study],
+        ),
+        ("anova", "test each term of a formula", _OF_ANOVA, [_add_formula, _add_study]),
+        (
+            "test",
+            "run the edge-count test or one of its relatives",
+            _OF_TEST,
+            [_add_groups, _add_test],
+        ),
     ):
         command = commands.add_parser(
             name,
@@ -180,10 +225,9 @@ def parser() -> argparse.ArgumentParser:
             allow_abbrev=False,  # a later flag would break a shortened one
             **plain,
         )
-        _add_input(command)
-        add_own(command)
-        _add_shared(command)
-        # The readers serve both commands, so each has the other's flags, unset.
-        command.set_defaults(**dict.fromkeys(_READ_BY_BOTH))
+        for add_flags in (_add_input, *sections, _add_shared):
+            add_flags(command)
+        # The readers serve all commands, so each has the others' flags, unset.
+        command.set_defaults(**dict.fromkeys(_READ_BY_ALL.split()))
     commands.add_parser("info", help="say which back ends work here")
     return top

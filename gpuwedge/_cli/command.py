@@ -1,4 +1,4 @@
-"""``gpuwedge compare`` and ``gpuwedge test``."""
+"""The commands that read files and test them."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuwedge import plot
-from gpuwedge._cli.analysis import check_combination, for_plot, run_compare, run_test
+from gpuwedge._cli.analysis import check_combination, for_plot, run_study, run_test
 from gpuwedge._cli.reading import Reading, file_of, load
 from gpuwedge._core.files import check_target, replacing
 from gpuwedge._core.messages import ALPHA, import_extra, printable
@@ -37,6 +37,8 @@ def _check_outputs(options: Namespace) -> None:
         taken.add(target)
     if options.out:
         check_folder(options.out)
+    if options.plot and options.command == "anova":
+        raise ValueError("--plot draws one test. For the figures of all terms, use --out.")
     if options.plot:
         import_extra("matplotlib", "plot", "--plot")
         if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
@@ -111,8 +113,9 @@ def run_command(options: Namespace, warned: list[str]) -> None:
 
     with _client(options.scheduler) as client:
         run = replace(check_run(**running, client=client, rng=options.seed), keep=keep)
-        if options.command == "compare":
-            result = run_compare(options, reading, run)
+        result: Any
+        if options.command != "test":
+            result = run_study(options, reading, run)
             assumed = (f"Warning: {message}" for message in warned if message not in result.notes)
             result = replace(result, reading=(*reading.said, *assumed))
             _show(options, result)

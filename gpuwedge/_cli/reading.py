@@ -15,6 +15,7 @@ from gpuwedge._core.arrays import Host
 from gpuwedge._core.files import copy_of_rows
 from gpuwedge._core.messages import DesignWarning, counted, listing, warn
 from gpuwedge._graphs.graph import Graph
+from gpuwedge._inference.terms import parse_formula
 from gpuwedge._inputs.columns import COVARIATE
 from gpuwedge._inputs.containers import Observations, unpack
 from gpuwedge._inputs.join import match_rows
@@ -83,17 +84,26 @@ def conditions(flags: Namespace) -> dict[str, list[str]]:
     return allowed_values
 
 
+def has_groups(flags: Namespace) -> bool:
+    """Tell whether a command compares groups."""
+    return flags.command in ("test", "compare") and flags.against is None
+
+
 def find_sources(flags: Namespace) -> dict[str, Source]:
     """Return the source of the labels and of the rows' other values, where the flags give one."""
     reading = Options(id=flags.id, encoding=flags.encoding, max_unpacked=flags.max_unpacked)
     sources = {}
-    if flags.labels:
-        sources["labels"] = _from_file(flags.labels, flags.group, reading)
-    elif flags.group:
-        sources["labels"] = Source(None, flags.group)
-    labels = sources["labels"].file if flags.labels else None
-    wanted = {name: getattr(flags, name) for name in ("strata", "subjects", "by")}
-    for given in dict.fromkeys(flags.covariates or ()):
+    table = (
+        _from_file(flags.labels, flags.group, reading)
+        if flags.labels
+        else Source(None, flags.group)
+    )
+    if has_groups(flags) and (flags.labels or flags.group):
+        sources["labels"] = table
+    labels = table.file
+    wanted = {name: getattr(flags, name) for name in ("outcome", "strata", "subjects", "by")}
+    variables = parse_formula(flags.formula)[1] if flags.formula else ()
+    for given in dict.fromkeys(flags.covariates or variables):
         name = given.rpartition(":")[2] if _split(given) else given
         wanted[unused_role(COVARIATE + name, wanted)] = given
     wanted |= {WHERE + column: column for column in conditions(flags)}
@@ -153,6 +163,12 @@ def _check_flags(options: Namespace) -> None:
     inputs, labelled = len(options.inputs), options.group or options.labels
     if inputs and options.distances:
         raise ValueError("Give inputs with features, or --distances, but not both.")
+    if not has_groups(options):
+        if inputs + bool(options.distances) != 1 or options.group or options.only:
+            raise ValueError(
+                "Give one input with all rows, or --distances, and no --group or --only."
+            )
+        return
     if inputs > 1 and (labelled or (options.compare and inputs == 2)):
         raise ValueError(
             "Two inputs or more are the samples themselves: --group, --labels and --compare are "
@@ -176,8 +192,10 @@ def _gathered(flags: Namespace) -> Namespace:
     """Take many scans or Parquet parts as one input, which the shell has expanded."""
     kinds = {suffix(Path(path)) for path in flags.inputs}
     scans = kinds & {*SCANS, *IMAGES} or (kinds == {".npy"} and len(flags.inputs) > 3)
-    parts = kinds <= set(PARQUET) and (flags.labels or flags.group)
-    expanded = len(flags.inputs) > 1 and ((flags.labels and scans) or parts)
+    parts = kinds <= set(PARQUET) and (flags.labels or flags.group or not has_groups(flags))
+    expanded = len(flags.inputs) > 1 and (
+        ((flags.labels or not has_groups(flags)) and scans) or parts
+    )
     if not expanded:
         return flags
     files = list(map(Path, flags.inputs))
@@ -358,7 +376,7 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
     try:
         sets = _read_inputs(flags, sources)
     except ValueError as error:
-        labels = sources["labels"].file if flags.labels else None
+        labels = next((file for file, _ in sources.values() if file), None)
         if labels is None or " has no column " not in str(error):
             raise
         raise ValueError(f"{error} {labels.path} has {listing(labels.titles, 20)}.") from None
@@ -386,7 +404,9 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
         if file is None:
             parts = [data.kept[str(column)] for data in sets.values()]
             factor = factor_of([cell for cells in parts for cell in cells], "column")
-            factor = factor._replace(categorical=any(map(is_categorical, parts)), written=True)
+            factor = factor._replace(
+                categorical=any(map(is_categorical, parts)), written=True, name=column
+            )
         else:
             _refuse_turned(file, sets, size)
             factor = file.join(size, rows, column, name, flags.by_order, flags.drop_unlabelled)
@@ -405,7 +425,7 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
     if flags.compare:
         _choose_groups(reading, flags.compare, "--compare")
     for name, factor in reading.columns.items() if flags.decimal else ():
-        if name.startswith(COVARIATE) and all(map(is_number, factor.values)):
+        if (name == "outcome" or name.startswith(COVARIATE)) and all(map(is_number, factor.values)):
             numbers = parse_all(factor.values, flags.decimal)[0].tolist()
             reading.columns[name] = factor._replace(values=numbers)
     if all(data.features is None for data in sets.values()):

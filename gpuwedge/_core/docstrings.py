@@ -121,6 +121,44 @@ _PASSAGES = {
         notes : tuple of str
             Advice about the data.
     """,
+    "counts and parts": """
+        transform : {"relative", "hellinger", "clr", "log_normalize"}, optional
+            Of each row of counts: its shares of its sum; their square roots; its centred
+            logarithms, after adding 1 to counts; or log1p after scaling it to the median sum.
+        rarefy : bool or int
+            First draw equally many counts from each row, without replacement: this many, or with
+            True the least sum. Rows with fewer are left out and listed.
+        key : str, optional
+            An AnnData's layer or entry of ``obsm``, or a data frame's column of vectors.
+        approximate : bool
+            Find the near neighbours in near-linear time. The p-value stays valid.
+        parts : sequence of str, optional
+            The parts to use: "near_location", "near_spread", "middle", "wide_location",
+            "wide_spread", "feature_location", "feature_spread" and "whitened". By default all that
+            apply.
+        scores : {"auto", "ranks", "values"}
+            What the feature parts and maps sum: normal scores, or the values with their outliers
+            clipped, whose map is nearly that of t. "auto" takes ranks, unless the sample is too
+            small for them to reach significance among so many features.
+    """,
+    "covariates": """
+        by : sequence or str, optional
+            A value for each row, such as its cell type. The test is also done within each.
+        covariates : optional
+            Numbers or categories for each row, such as age and sex: one sequence or name, a list of
+            names, a dict, a data frame or a matrix. The null hypothesis is then that of no effect
+            at equal covariates. That test is approximate.
+    """,
+    "design and maps": """
+        categorical : sequence of str, optional
+            These covariates or variables are categories, though they are written as numbers or
+            dates.
+        equalize : bool or "auto"
+            Thin the subjects' rows, so that their numbers cannot pass for an effect. By default
+            that is done where they go with what is tested by more than chance.
+        tfce : bool
+            Also give threshold-free cluster enhancement, where the features have neighbours.
+    """,
     "paper": """
         Chen, H., Chen, X. and Su, Y. (2018). A weighted edge-count two-sample test for
         multivariate and object data.

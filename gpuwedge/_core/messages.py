@@ -61,6 +61,7 @@ EXTRAS = {
     "cuda12": '"cupy-cuda12x[ctk]"',
     "cuda13": '"cupy-cuda13x[ctk]"',
     "dask": '"dask[array]" distributed',
+    "formula": "formulaic",
     "io": "imagecodecs nibabel openpyxl pillow pyarrow tifffile",
     "mdp": "rustworkx",
     "plot": "matplotlib",

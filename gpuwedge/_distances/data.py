@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import array_api_compat
 import numpy as np
@@ -21,6 +21,7 @@ from gpuwedge._core.arrays import (
     spans,
     to_host,
 )
+from gpuwedge._core.files import roomy_empty
 from gpuwedge._core.messages import InputWarning, listing, warn
 from gpuwedge._core.run import Run, require_memory
 from gpuwedge._distances.bounds import AbsoluteBounds, has_absolute_bounds
@@ -46,7 +47,7 @@ from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.matrix import DistanceMatrix
 from gpuwedge._inputs.mixed import as_mixed
 from gpuwedge._inputs.rows import Rows, as_objects, as_rows, distinct_objects, distinct_rows
-from gpuwedge._inputs.transforms import transformed
+from gpuwedge._inputs.transforms import count_depths, rarefied, transformed
 
 _MOST_LABELS = 4
 _BLOCK = 2**20  # entries read at a time
@@ -99,6 +100,12 @@ def check_presence(rows: Rows, samples: Samples) -> None:
 
 
 _DOMINANT_SHARE = 0.8
+_ENTRIES = 2**20
+
+
+class Rarefying(NamedTuple):
+    depth: int | None
+    key: np.uint64
 
 
 def check_square(rows: Rows | None) -> None:
@@ -115,7 +122,7 @@ def check_square(rows: Rows | None) -> None:
         )
 
 
-def _check_measuring(metric: str, standardize: bool, transform: str | None) -> None:
+def _check_measuring(metric: str, standardize: bool, of_counts: str | None) -> None:
     """Refuse an option that has no meaning under a metric."""
     if standardize and metric in ("callable", "precomputed"):
         raise ValueError(f"standardize=True needs features, which a {metric} metric hides.")
@@ -126,8 +133,10 @@ def _check_measuring(metric: str, standardize: bool, transform: str | None) -> N
         )
     if standardize and metric == "gower":
         raise ValueError("metric='gower' scales each column by its range. Leave standardize out.")
-    if transform and metric in ("callable", "precomputed", "gower"):
-        raise ValueError(f"transform is for rows of counts, and has no use with a {metric} metric.")
+    if of_counts and metric in ("callable", "precomputed", "gower"):
+        raise ValueError(
+            f"{of_counts} is for rows of counts, and has no use with a {metric} metric."
+        )
 
 
 class Data:
@@ -142,6 +151,7 @@ class Data:
         metric: str | Callable[..., float],
         standardize: bool,
         transform: str | None = None,
+        rarefying: Rarefying | None = None,
     ) -> None:
         self.metric, self.standardize = metric, standardize
         self.name = metric if isinstance(metric, str) else "callable"
@@ -154,7 +164,11 @@ class Data:
         self._annotations: list[Mapping[Any, Any]] = []
         self.notes: tuple[str, ...] = ()
         self._pooled: Rows | None = None  # where these are the distinct values of more rows
-        _check_measuring(self.name, standardize, transform)
+        self.too_shallow = np.zeros(0, bool)
+        """After rarefying, the rows that had too few counts."""
+        self._depths: Host | None = None  # before any transform
+        _check_measuring(self.name, standardize, transform and "transform")
+        _check_measuring(self.name, False, rarefying and "rarefy")
         if callable(metric):
             objects, self.names = as_objects(samples)
             self.sizes = list(map(len, objects))
@@ -167,10 +181,10 @@ class Data:
             self._matrix = DistanceMatrix(*samples.values())
             self.sizes, self.names = [self._matrix.n], self._matrix.names
         else:
-            self._take_features(samples)
+            self._take_features(samples, rarefying)
         self.n = sum(self.sizes)
 
-    def _take_features(self, samples: Mapping[str, Any]) -> None:
+    def _take_features(self, samples: Mapping[str, Any], rarefying: Rarefying | None) -> None:
         """Stack the samples' features as `rows`, with what their containers say of them."""
         if self.name == "gower":
             unpacked, self.categories = as_mixed(samples)
@@ -182,8 +196,20 @@ class Data:
         rows, self.names = as_rows(unpacked)
         self.sizes, self.d = np.diff(rows.starts).tolist(), rows.d
         self.like, self.layout = rows.foreign, _layout(next(iter(unpacked.values())))
+        if rarefying is not None:
+            values, self.too_shallow, note = rarefied(rows, *rarefying)
+            rows, self.notes = rows.with_values(values), (*self.notes, note)
         if self.transform:
-            rows = rows.with_values(transformed(self.transform, rows))
+            if any(sample.is_logged for sample in unpacked.values()):
+                warn(
+                    f"The AnnData's X has been logged already (uns['log1p']), and transform="
+                    f"{self.transform!r} is for counts. Leave it out, or choose the counts with "
+                    f"key=.",
+                    InputWarning,
+                )
+            self._depths = count_depths(rows, transformed=True)
+            values, notes = transformed(self.transform, rows)
+            rows, self.notes = rows.with_values(values), self.notes + notes
         # A feature that is 0 in every row adds nothing, unless rows are centred or ranges count.
         if self.builtin and not self.builtin.centred_rows and self.name != "gower":
             rows = drop_empty_features(rows, LANES)
@@ -193,17 +219,46 @@ class Data:
         """Look up an argument that names a column beside the features, as those of ``obs`` are."""
         return from_annotations(name, given, self._annotations)
 
-    @property
-    def sees_depth(self) -> bool:
-        """Whether a row's distances change with the sum of its counts."""
-        of_shares = self.name in ("cosine", "correlation", "jensenshannon", "gower", "hamming")
-        return not (self.transform or of_shares or self.name in SET_METRICS)
+    def depths(self) -> Host | None:
+        """Return the sums of the rows' counts before any transform, if they are counts."""
+        if self.transform or self.rows is None or self.layout or self.name in ("gower", "hamming"):
+            return self._depths
+        return count_depths(self.rows, transformed=False)
 
     def with_values(self, values: Host, standardize: bool) -> "Data":
         """Return the same observations with other values, which are dense and have all features."""
         assert self.rows is not None
         changed = copy(self)
         changed.rows, changed.standardize = self.rows.with_values(values), standardize
+        return changed
+
+    def mirrored(self, centre: Host) -> tuple["Data", "Data"]:
+        """Return the rows less a centre; and those followed by their negatives."""
+        assert self.rows is not None
+        rows, doubled = self.rows.on_host(), copy(self)
+        values = roomy_empty((2 * self.n, self.d), np.float64)
+        for span in spans(self.n, _ENTRIES // self.d):
+            if rows.places is None:
+                values[span] = rows.take(span)
+            else:  # of the columns in one place, the first is the feature and the others padding
+                values[span] = 0
+                values[span, rows.places[::-1]] = rows.take(span)[:, ::-1]
+            values[span] -= centre
+            np.negative(values[span], out=values[self.n :][span])
+        doubled.rows, doubled.like = Rows([values], ["data"], rows.columns), None
+        doubled.n, doubled.sizes, doubled.names = 2 * self.n, [2 * self.n], []
+        return self.with_values(values[: self.n], self.standardize), doubled
+
+    def with_distances(self, distances: Host) -> "Data":
+        """Return the same observations with other distances, under the same metric's name."""
+        changed = copy(self)
+        changed.metric, changed.builtin, changed.rows, changed.like = (
+            "precomputed",
+            None,
+            None,
+            None,
+        )
+        changed._matrix = DistanceMatrix(distances)
         return changed
 
     def describe_row(self, row: int) -> str:
@@ -217,6 +272,7 @@ class Data:
         part = copy(self)
         part.n, part.sizes = len(rows), [len(rows)]
         part.names = [names.take(rows) for names in self.names]
+        part._depths = None if self._depths is None else self._depths[rows]
         if self.rows is not None:
             part.rows = self.rows.subset(rows)
         elif callable(self.metric):

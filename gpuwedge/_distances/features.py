@@ -128,12 +128,12 @@ class Features:
             block.data[:] = 1
         return block
 
-    def blocks(self) -> list[slice]:
-        """Cut the features into blocks that are quick to work on."""
+    def blocks(self, sparse: bool = True) -> list[slice]:
+        """Cut the features into blocks that are quick to work on. ``sparse``: they may stay so."""
         if self.rescaled:
             _ = self._row_scales  # so that threads do not each compute them
         stored = self._stored.nnz if self._rows.is_sparse else 0
-        size = stored // self.size + 1 if self.is_sparse else self.n
+        size = stored // self.size + 1 if self.is_sparse and sparse else self.n
         return list(spans(self.size, min(_ENTRIES // (2 * size), 4096)))
 
 

@@ -12,11 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from gpuwedge._backends.batches import LARGEST_ENTRY, LARGEST_REGRESSOR, PairWeights, Recoding
 from gpuwedge._backends.ordered import segment_sums
 from gpuwedge._backends.permutations import PermutationScheme
-from gpuwedge._core.arrays import Array, Host, is_foreign, is_sparse, spans, take_rows
+from gpuwedge._core.arrays import Array, Host, is_foreign, is_sparse, spans, take_rows, to_host
 from gpuwedge._core.files import roomy_empty
+from gpuwedge._formulas.weights import WeightedEdges, group_job
 from gpuwedge._inputs.design import Design
+from gpuwedge._study import Study
 
 ENTRIES = 2**20
 """That are worked on at a time. It is fixed, so that no budget changes the order of a sum."""
@@ -25,7 +28,10 @@ _LARGEST_BYTE = 127
 
 
 class Blocks:
-    """The arrays have a row for each stratum, and a column for each group that is summed."""
+    """The arrays have a row for each stratum, and a column for each regressor: here, each group."""
+
+    recoding: Recoding | None = None
+    """Where the regressors are not the groups that the scheme draws."""
 
     def __init__(self, design: Design, scheme: PermutationScheme, budget: float) -> None:
         from scipy import sparse
@@ -49,6 +55,10 @@ class Blocks:
         self._rows = sparse.csr_array((np.ones(len(rows)), (design.unit_of, rows)))
         self._sizes, self._order = np.bincount(design.unit_of), np.argsort(design.unit_of)
 
+    @classmethod
+    def of(cls, study: Study) -> "Blocks":
+        return Blocks(study.design, study.scheme, study.run.host_memory)
+
     def means(self, values: Any, offsets: Any = 0) -> Any:
         """Return each unit's mean of some rows' values. Sparse ones stay so, without subjects."""
         if not self.design.has_subjects:
@@ -56,7 +66,7 @@ class Blocks:
         if is_foreign(values):
             sums = segment_sums(take_rows(values, self._order), self._sizes)
         else:
-            sums = _dense(self._rows @ values)
+            sums = densified(self._rows @ values)
         return (sums + self._sizes[:, None] * offsets) / self._sizes[:, None]
 
     def pair_means(self, rows_of: Callable[[slice], Host]) -> Host:
@@ -102,6 +112,9 @@ class Blocks:
             return self.means(values).T.copy(), np.ones(values.shape[1])
         if not self.design.restricted:
             return values.T, np.ones(values.shape[1])
+        return self._column_by_column(values)
+
+    def _column_by_column(self, values: Array) -> tuple[Host, Host]:
         columns = roomy_empty((self.size, values.shape[1]), np.int8, self.budget).T
         steps = np.empty(values.shape[1])
         for span in spans(values.shape[1], max(16, ENTRIES // len(values))):
@@ -112,7 +125,7 @@ class Blocks:
         """Sum columns of whole numbers within each stratum."""
         if is_foreign(columns):
             return segment_sums(columns.T, self.design.sizes).T.copy()
-        return np.ascontiguousarray(_dense(columns @ self.members.T))
+        return np.ascontiguousarray(densified(columns @ self.members.T))
 
     def moments(self, columns: Any) -> tuple[Host, Host]:
         """Return the means of the columns' sums, and their variances summed with `weights`."""
@@ -130,6 +143,21 @@ class Blocks:
             variances[span] = (squares * n - sums * sums) / n @ of_strata
         return means, variances
 
+    def graph_weights(self, graph: WeightedEdges) -> tuple[PairWeights, Host]:
+        """Return a graph as a back end sums it, and its `slopes`."""
+        upper, loops = self._upper_triangle(graph)
+        slopes = self.slopes(upper + upper.T) + loops[:, None]  # a loop is always within a group
+        return group_job(graph, self.design.unit_of, self.scheme), slopes
+
+    def _upper_triangle(self, graph: WeightedEdges) -> tuple[Any, Host]:
+        """Return the weights between different units, and those within each."""
+        from scipy import sparse
+
+        weights = np.ones(len(graph.edges)) if graph.weights is None else graph.weights * 1.0
+        ends = graph.between_units(self.design.unit_of)
+        upper = sparse.csr_array((weights, ends), shape=(self.size, self.size))
+        return sparse.triu(upper, 1, "csr"), upper.diagonal()
+
     def slopes(self, weights: Any, span: slice = slice(None)) -> Host:
         """Return the linear part of the sum of some pairs' weights within each group.
 
@@ -141,5 +169,73 @@ class Blocks:
         return into @ self.share + into_own[:, None] * (self.inward - self.share)[stratum]
 
 
-def _dense(values: Any) -> Host:
+class NumberBlocks(Blocks):
+    """Regressors that are numbers, which move within the strata. ``z`` is (units, regressors).
+
+    Their means are about 0, so a quadratic form has no linear part to take out.
+    """
+
+    def __init__(self, blocks: Blocks, z: Host, recoding: Recoding) -> None:
+        vars(self).update(vars(blocks))
+        self.recoding, self.largest, n = recoding, LARGEST_REGRESSOR, self.design.sizes[:, None]
+        self.share, self.inward = self.members @ z / n, np.zeros((len(n), z.shape[1]))
+        self.variance = self.members @ np.square(self.centred(z * 1.0)) / np.maximum(n - 1, 1)
+        self.weights = 1 / np.maximum(np.square(z * 1.0).sum(axis=0), 1)
+        self.mean_score = self.weights[0] if z.shape[1] == 1 else z.shape[1]
+
+    def graph_weights(self, graph: WeightedEdges) -> tuple[PairWeights, Host]:
+        lower = self._upper_triangle(graph)[0].T.tocsr()
+        lower.data = np.ceil(lower.data * min(1, LARGEST_ENTRY / lower.data.max(initial=1)))
+        return lower.astype(np.float32), self.slopes(lower)
+
+    def slopes(self, weights: Any, span: slice = slice(None)) -> Host:
+        return np.zeros((weights.shape[0], len(self.weights)))
+
+
+class SignBlocks(NumberBlocks):
+    """Numbers whose signs are flipped. ``flipped`` has for each unit the set that flips with it."""
+
+    def __init__(self, blocks: Blocks, z: Host, flipped: Host) -> None:
+        from scipy import sparse
+
+        signs = np.array([[1], [-1]], np.int8)
+        super().__init__(blocks, z, Recoding(signs, 2 * flipped, z))
+        self.share = 0 * self.share
+        places = np.arange(self.size), flipped
+        self._of_sets = [sparse.csr_array((column * 1.0, places)) for column in z.T]
+
+    def columns(self, values: Any, offsets: Any = 0) -> tuple[Any, Host]:
+        """Flipped numbers do not sum to 0, so dense columns must."""
+        if is_sparse(values):
+            return super().columns(values, offsets)
+        return self.rounded(self.means(to_host(values) * 1.0))
+
+    def many_columns(self, values: Array) -> tuple[Array, Host]:
+        return self._column_by_column(values)
+
+    def moments(self, columns: Any) -> tuple[Host, Host]:
+        variances = np.zeros(columns.shape[0])
+        for span in spans(len(variances), ENTRIES // self.size):
+            for weight, of_sets in zip(self.weights, self._of_sets, strict=True):
+                sums = columns[span].astype(np.float64) @ of_sets
+                variances[span] += weight * (sums * sums).sum(axis=1)
+        return np.zeros((len(variances), len(self.weights))), variances
+
+
+def group_effects(values: Any, design: Design) -> Host:
+    """Return each group's mean of the units' values less the whole's, within strata."""
+    from scipy import sparse
+
+    everyone, shares = np.arange(design.n_units), design.counts / design.sizes[:, None]
+    of_groups, of_strata = (
+        densified(sparse.csr_array((np.ones(len(codes)), (codes, everyone))) @ values)
+        for codes in (design.group_of_unit, design.stratum_of)
+    )
+    free = (design.counts * (1 - shares)).sum(axis=0)
+    rest = 1 - np.array(design.unit_counts) / design.n_units
+    factors = np.divide(rest, free, out=np.zeros(len(free)), where=free > 0)
+    return (of_groups - shares.T @ of_strata) * factors[:, None]
+
+
+def densified(values: Any) -> Host:
     return values.toarray() if is_sparse(values) else values

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host
+from gpuwedge._core.arrays import Host, to_host
 from gpuwedge._core.messages import DesignWarning, warn, warn_of_time
 from gpuwedge._core.run import require_memory
 from gpuwedge._distances.data import Data
@@ -19,6 +19,8 @@ _FEW_EDGES = 5  # expected between two groups, as for any χ² test of a table
 _MANY_REPEATS = 0.1  # the share of rows that have a twin
 _MANY_ROWS = 1000
 _MANY_GROUPS = 250
+_SHORTEST_RUN = 10  # rows of one group in turn, on average, from which the order may be time
+_SURELY = 4  # standard deviations
 
 
 def hub_share(strengths: Host) -> float:
@@ -101,3 +103,43 @@ def far_note(data: Data, far: Sequence[int]) -> tuple[str, ...]:
         f"Far from all other rows: {', '.join(map(data.describe_row, far[:4]))}{more}. The wide "
         "scale limits their weight. Check them for a code that stands for a missing value.",
     )
+
+
+def check_serial_dependence(graph: Graph, design: Design, data: Data) -> tuple[str, ...]:
+    """Warn if the groups are runs of rows, and each row resembles the next: a time series.
+
+    Rows in one stratum and group are exchangeable under the null. So an edge between two of them
+    should be no likelier where one follows the other.
+    """
+    codes = design.samples.codes.astype(np.int64)
+    if design.has_subjects or np.count_nonzero(np.diff(codes)) > len(codes) / _SHORTEST_RUN:
+        return ()
+    cells = np.unique(design.stratum_of[design.unit_of] * len(codes) + codes, return_inverse=True)[
+        1
+    ]
+    first, second = graph.edges.T
+    within, sizes = cells[first] == cells[second], np.bincount(cells)
+    chances = np.bincount(cells[first[within]], minlength=len(sizes)) / np.maximum(
+        sizes * (sizes - 1) / 2, 1
+    )
+    expected = chances[cells[1:][np.diff(cells) == 0]].sum()
+    observed = np.count_nonzero(within & (second - first == 1))
+    if observed < expected + _SURELY * np.sqrt(expected) + 5 or _is_sorted(data, cells):
+        return ()
+    note = (
+        "The groups are runs of rows, and each row resembles the next, as in a time series. Such "
+        "rows are not independent, so the p-value may be far too small. Let labels move by blocks "
+        "that are, as with subjects=day (--subjects)."
+    )
+    warn(note, DesignWarning)
+    return (note,)
+
+
+def _is_sorted(data: Data, cells: Host) -> bool:
+    """Tell rows that were sorted by their first feature, which is no sign of dependence."""
+    if data.rows is None or data.rows.is_sparse:
+        return False
+    steps = np.diff(to_host(data.rows.take(slice(0, data.n), slice(0, 1)))[:, 0] * 1.0)[
+        np.diff(cells) == 0
+    ]
+    return data.d == 1 and bool((steps >= 0).all() or (steps <= 0).all())

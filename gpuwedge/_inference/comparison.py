@@ -1,37 +1,51 @@
-"""The steps of `compare`: geometry, parts, permutations, and one p-value over all parts."""
+"""The steps that `compare`, `associate` and `anova` share: from a hypothesis to its p-value.
 
-from dataclasses import dataclass, replace
-from typing import Any
+Measure the geometry, make each part's form, permute, and combine the parts' p-values.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Host, groups_of
+from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import DesignWarning, warn
 from gpuwedge._core.order import Keys
-from gpuwedge._core.run import Run, require_memory
-from gpuwedge._core.threads import beside, serial_blas
+from gpuwedge._core.threads import beside
 from gpuwedge._distances.data import Data
-from gpuwedge._distances.features import Features
 from gpuwedge._distances.search import Search, matrix_search
 from gpuwedge._engine import graph_engine, origin_of
 from gpuwedge._graphs.build import build, near_graph_options
 from gpuwedge._inference.blocks import Blocks
-from gpuwedge._inference.checks import check_group_count, far_note
-from gpuwedge._inference.combine import benjamini_hochberg, combine, holm
-from gpuwedge._inference.covariates import allowing_for_covariates
-from gpuwedge._inference.dispersion import GroupSummary, near_effect_size, summarise
+from gpuwedge._inference.checks import check_serial_dependence, far_note
+from gpuwedge._inference.combine import combine
+from gpuwedge._inference.covariates import Adjusted
+from gpuwedge._inference.description import Description, describe_features, missing_note
+from gpuwedge._inference.dispersion import (
+    GroupSummary,
+    PseudoValues,
+    compare_dispersions,
+    near_effect_size,
+    pseudo_values,
+    spread_apart_from_shift,
+    summarise,
+)
 from gpuwedge._inference.enhancement import Enhanced, check_grid
-from gpuwedge._inference.follow_ups import check_pairs, rows_of_pairs, run_follow_ups
-from gpuwedge._inference.forms import Form, MaxT, permute_forms
+from gpuwedge._inference.forms import Coded, MaxT, Permuted, permute_forms
 from gpuwedge._inference.geometry import (
     Geometry,
     all_distances,
     all_lengths,
     cells_of,
     coordinates_stay_on_gpu,
+    has_all_lengths,
     landmark_distances,
 )
+from gpuwedge._inference.least_squares import ModelTerms, Shares, distance_shares
 from gpuwedge._inference.maps import (
     ceiling_note,
     feature_map,
@@ -40,217 +54,290 @@ from gpuwedge._inference.maps import (
     observation_map,
     observation_view,
 )
-from gpuwedge._inference.parts import PARTS, check_parts
-from gpuwedge._inference.scores import Description, Scores, score_features
-from gpuwedge._inputs.design import size_imbalance
-from gpuwedge._inputs.options import check_choice, check_count, check_flag
-from gpuwedge._inputs.transforms import depth_note
+from gpuwedge._inference.parts import PARTS, PartDefinition, check_parts
+from gpuwedge._inference.scores import choose_scores
+from gpuwedge._inputs.design import Design
+from gpuwedge._inputs.options import check_flag
 from gpuwedge._permutation import Engine
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._study import Study
 
 _COST = 8  # of a permutation on the NumPy back end, against one of an unweighted graph
-_BYTES_FOR_A_RESAMPLE = 150
-_SECONDS_FOR_A_GROUP = 3e-5  # under one permutation, as measured among 1,500 groups
 _OF_FEATURES = "feature_location", "feature_spread"  # these parts are the maps of features too
 
 
 @dataclass(frozen=True)
 class Choices:
-    """The arguments of `compare` that are neither data nor design, as the user gave them."""
+    """The arguments that are neither data nor design, as the user gave them."""
 
     approximate: Any = False
     parts: Any = None
     pairs: Any = None
+    reference: Any = None
+    scores: Any = "auto"
     equalize: Any = "auto"
     tfce: Any = False
     n_resamples: Any = 9999
 
 
-def _equalized(study: Study, wanted: Any) -> Study:
-    automatic = isinstance(wanted, str) and check_choice("equalize", wanted, ["auto"]) == "auto"
-    thinned = study.equalized(size_imbalance(study.design) is not None if automatic else wanted)
-    if thinned is study:
-        return study
-    why = "The subjects' numbers of rows differ between the groups. " if automatic else ""
-    return thinned.noting(
-        f"{why}Equalized: used {thinned.data.n:,} of {study.data.n:,} rows, and moved labels only "
-        "between subjects that kept equally many."
-    )
+class View(NamedTuple):
+    """One set of regressors, and the parts that look at it. Groups have just one."""
+
+    blocks: Blocks
+    parts: Collection[str] = tuple(PARTS)
+    name: str = ""
+    """Follows the names of its parts, as in "middle, squared"."""
+    weight: float = 1.0
+    meaning: str = "{}"
+    """Wraps the meanings of its parts."""
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """What is tested, and how the labels move under its null."""
+
+    study: Study
+    """Its design is the one that is permuted."""
+    views: Sequence[View]
+    """The first gives the maps."""
+    adjusted: Adjusted
+    terms: ModelTerms
+    """For effect sizes."""
+    groups: Design | None = None
+    """Where groups are compared: their design, before any covariate cut its strata."""
+    subjects: Host | None = None
+    """Each row's subject, where effect sizes are those of the subjects' means."""
+    paired: bool = False
+    mirrored: Data | None = None
+    """Of one sample: its rows, and then their mirror images."""
+
+    @property
+    def original(self) -> Data:
+        """The data whose distances the shares are of."""
+        return self.mirrored or self.study.data
+
+
+class _Part(NamedTuple):
+    definition: PartDefinition
+    view: View
+
+    def coded(self, geometry: Geometry) -> Coded:
+        return Coded(self.definition.form(geometry, self.view.blocks), self.view.blocks.recoding)
+
+
+class _Measured(NamedTuple):
+    """What the distances give beside the geometry. Only this has seen the labels."""
+
+    summary: GroupSummary | None
+    pseudo_values: PseudoValues | None
+    shares: Shares | None
 
 
 def _measure(
-    study: Study, parts: list[str], features: Features | None, approximate: object
-) -> tuple[Geometry, dict[str, Form], GroupSummary, Engine]:
+    hypothesis: Hypothesis, parts: Mapping[str, _Part], scores: str, approximate: object
+) -> tuple[Geometry, dict[str, Coded], _Measured, Engine]:
     """Return the geometry, the forms of the parts that need only distances, and where to go on."""
-    data, design, run = study.data, study.design, study.run
-    options, blocks = near_graph_options(data.n, approximate), _blocks(study)
-    cost = _COST + (data.d + min(data.n, 1000)) * (blocks.n_groups - 1) // 100
-    engine = graph_engine(run, data, options, study.n_resamples, cost)
-    origin = origin_of(data, options, run.seed)
+    data, run, groups = hypothesis.adjusted.measured, hypothesis.study.run, hypothesis.groups
+    options, blocks = near_graph_options(data.n, approximate), hypothesis.views[0].blocks
+    cost = _COST + (data.d + min(data.n, 1000)) * len(blocks.weights) // 100
+    engine = graph_engine(run, data, options, hypothesis.study.n_resamples, cost)
+    origin, keys = origin_of(data, options, run.seed), run.keys
 
-    def measure(search: Search, backend: Backend) -> tuple[Geometry, dict[str, Form], GroupSummary]:
+    def measure(search: Search, backend: Backend) -> tuple[Geometry, dict[str, Coded], _Measured]:
         lengths, near = all_lengths(search, blocks.budget), search
         if lengths is not None:
             near = matrix_search(lengths, search.key, backend, search.report)
         graph = build(near, options, origin, backend, run)
-        summary = summarise(search, lengths, design.samples.codes, run.keys.pilot)
+        has_shares = data is hypothesis.original and not (groups and hypothesis.terms.is_plain)
+        measured = _Measured(
+            summarise(search, lengths, groups.samples.codes, keys.pilot) if groups else None,
+            pseudo_values(search, lengths, groups, keys.pilot) if groups else None,
+            distance_shares(search, lengths, hypothesis.terms, keys.pilot) if has_shares else None,
+        )
         if lengths is None:
-            distances = landmark_distances(
-                search, run.keys.landmarks, coordinates_stay_on_gpu(design)
-            )
+            stay = coordinates_stay_on_gpu(blocks.design)
+            geometry = Geometry(graph, landmark_distances(search, keys.landmarks, stay))
         else:
-            distances = all_distances(lengths, run.keys.landmarks, blocks.budget)
-        geometry = Geometry(graph, distances)
-        of_distances = (name for name in parts if not PARTS[name].needs_features)
-        forms = {name: PARTS[name].form(geometry, blocks) for name in of_distances}
-        geometry.distances = distances.without_bytes()
-        return geometry, forms, summary
-
-    def score() -> Scores | None:
-        scoring = run.quiet() if engine.is_gpu else run
-        return None if features is None else score_features(features, blocks, scoring)
+            geometry = Geometry(graph, all_distances(lengths, keys.landmarks, blocks.budget))
+        forms = {a: b.coded(geometry) for a, b in parts.items() if not b.definition.needs_features}
+        geometry.distances = geometry.distances.without_bytes()
+        return geometry, forms, measured
 
     # While a GPU measures the distances, the host scores the features.
-    with beside(score, at_once=engine.is_gpu) as scores:
-        geometry, forms, summary = engine.searching(data, run.keys.ties, measure)
-        study.kept(geometry.graph)
-        geometry.scores = scores()
-    return geometry, forms, summary, engine
+    score = partial(
+        hypothesis.adjusted.scores, blocks, scores, run.quiet() if engine.is_gpu else run
+    )
+    with beside(score, at_once=engine.is_gpu) as scored:
+        geometry, forms, measured = engine.searching(data, keys.ties, measure)
+        hypothesis.study.kept(geometry.graph)
+        geometry.scores = scored()
+    return geometry, forms, measured, engine
 
 
-def _blocks(study: Study) -> Blocks:
-    return Blocks(study.design, study.scheme, study.run.host_memory)
-
-
-def _neighbourhoods(geometry: Geometry, blocks: Blocks, run: Run) -> tuple[MaxT, Host]:
+def _neighbourhoods(geometry: Geometry, blocks: Blocks, key: np.uint64) -> tuple[MaxT, Host]:
     """Return the form of the map of observations, and the neighbourhood of each row."""
     if geometry.distances.lengths is None:
-        members, cell_of = cells_of(geometry.graph, Keys.from_key(run.keys.landmarks).blocks)
+        members, cell_of = cells_of(geometry.graph, key)
         return MaxT.of(blocks.columns(members)[0], blocks), cell_of
     columns = blocks.many_columns(geometry.distances.closeness.T)[0]
     return MaxT.of(columns, blocks), np.arange(len(columns))
 
 
-def _compare_once(study: Study, choices: Choices) -> Comparison:
-    """Compare a study's groups, without its pairs and subsets."""
-    parts, notes = check_parts(choices.parts, study.data.rows is not None)
-    grid = check_grid(study.data.layout) if check_flag("tfce", choices.tfce) else None
-    study = _equalized(study, choices.equalize)
-    if study.data.rows is not None and study.data.sees_depth and study.data.layout is None:
-        notes += depth_note(study.data.rows, study.design.samples)
-    study, balance = allowing_for_covariates(study)
-    study = study.resampled(choices.n_resamples, least=1, strict=True)
-    data, design, scheme, blocks = study.data, study.design, study.scheme, _blocks(study)
+def _parts_of(views: Sequence[View], wanted: Sequence[str]) -> dict[str, _Part]:
+    return {
+        f"{name}, {view.name}" if view.name else name: _Part(PARTS[name], view)
+        for view in views
+        for name in wanted
+        if name in view.parts
+    }
 
-    features = None if data.rows is None else Features(data)
-    geometry, forms, summary, engine = _measure(study, parts, features, choices.approximate)
-    for name in dict.fromkeys([*parts, *(_OF_FEATURES if features else ())]):
-        forms[name] = forms.get(name) or PARTS[name].form(geometry, blocks)
-    forms["observations"], neighbourhood_of = _neighbourhoods(geometry, blocks, study.run)
-    if grid is not None:
-        forms["tfce"] = Enhanced(forms["feature_location"], grid)  # type: ignore[arg-type]
-    graph, edges, distances = geometry.graph, geometry.edges, geometry.distances
-    landmarks, places, notes = (
-        distances.landmarks,
-        distances.places,
-        notes + far_note(data, distances.far.tolist()),
+
+def test_hypothesis(hypothesis: Hypothesis, choices: Choices) -> Comparison:
+    """Test one hypothesis by all parts, and map where it fails."""
+    study, first, features = hypothesis.study, hypothesis.views[0], hypothesis.adjusted.original
+    wanted, notes = check_parts(choices.parts, features is not None, first.parts)
+    parts, key = _parts_of(hypothesis.views, wanted), Keys.from_key(study.run.keys.landmarks).blocks
+    scores = choose_scores(
+        choices.scores, study.design, features.size if features else 0, hypothesis.paired
     )
-    description = geometry.scores and geometry.scores.description
-    del geometry, distances  # the forms have what they need of these, and all are large
+    grid = check_grid(study.data.layout) if check_flag("tfce", choices.tfce) else None
 
-    permuted = permute_forms(forms, blocks, engine)
+    geometry, forms, measured, engine = _measure(hypothesis, parts, scores, choices.approximate)
+    for name, part in (_parts_of([first], _OF_FEATURES if features else ()) | parts).items():
+        forms[name] = forms.get(name) or part.coded(geometry)
+    of_observations, neighbourhood_of = _neighbourhoods(geometry, first.blocks, key)
+    forms["observations"] = Coded(of_observations, first.blocks.recoding)
+    if grid is not None:
+        forms["tfce"] = Coded(Enhanced(forms["feature_location"].form, grid), first.blocks.recoding)
+    graph, edges, distances = geometry.graph, geometry.edges, geometry.distances
+    landmarks, places = distances.landmarks, distances.places
+    notes += hypothesis.adjusted.notes + far_note(
+        study.data, distances.far[distances.far < study.data.n].tolist()
+    )
+    del geometry, distances, of_observations  # the forms have what they need, and these are large
+
+    permuted = permute_forms(forms, study.design, study.scheme, engine)
+    del forms
     observed = np.array([permuted.observed[name] for name in parts])
     null = np.stack([permuted.null[name] for name in parts])
-    combined = combine(observed, null, np.array([PARTS[a].weight for a in parts]), scheme.exact)
+    weights = np.array([definition.weight * view.weight for definition, view in parts.values()])
+    combined = combine(observed, null, weights, study.scheme.exact)
     if not any(z for z, _, _ in combined.parts):
-        warn(
-            "No part varies with the labels, so the data says nothing about the groups.",
-            DesignWarning,
-        )
+        warn("No part varies with the labels, so the data says nothing about them.", DesignWarning)
 
     observations = observation_map(permuted.maps["observations"], neighbourhood_of, study)
-    key = Keys.from_key(study.run.keys.landmarks).blocks
-    view = observation_view(observations, places, parts, null, key)
-    mapped, lone, r_squared = None, None, None
-    if features is not None and description is not None:
-        mapped = feature_map(permuted.maps, features, description, data)
-        view |= feature_view(mapped, features, description, design)
-        lone, name = lone_feature(mapped, features), "feature_location"
-        notes += ceiling_note(permuted.observed[name], permuted.null[name], scheme)
-        r_squared = _r_squared(description, data) if landmarks else None
+    view = observation_view(observations, places, list(parts), null, key)
+    effects, more_notes = _effects(hypothesis, permuted, measured, view, engine)
+    if hypothesis.groups is not None:
+        notes += check_serial_dependence(graph, hypothesis.groups, study.data)
     return Comparison(
         statistic=combined.parts[combined.best][0],
         pvalue=combined.pvalue,
         graph=graph,
-        best=parts[combined.best],
-        effect_size=near_effect_size(edges, design),
-        r_squared=summary.r_squared if r_squared is None else r_squared,
+        best=list(parts)[combined.best],
+        effect_size=near_effect_size(edges, study.design) if hypothesis.groups else math.nan,
         landmarks=landmarks,
-        features=mapped,
         observations=observations,
-        mixed_rows=balance and balance.mixed_rows,
-        _imbalance=balance.imbalance if balance else {},
+        scores=scores,
+        transform=study.data.transform,
         _parts=dict(zip(parts, combined.parts, strict=True)),
-        _meanings={name: PARTS[name].meaning for name in parts},
-        _dispersions=summary.dispersions,
+        _meanings={
+            name: part.view.meaning.format(part.definition.meaning) for name, part in parts.items()
+        },
         _view=view,
-        _lone=lone,
-        **study.noting(*notes).result_fields(engine),
+        **effects,
+        **study.noting(*notes, *more_notes).result_fields(engine),
     )
 
 
-def _r_squared(description: Description, data: Data) -> float | None:
-    """Under the Euclidean distance, the features' own sums of squares give it exactly."""
-    between, total = (a[description.total > 0] for a in (description.between, description.total))
-    if data.name != "euclidean" or not total.size or not np.isfinite(total.sum()):
-        return None
-    return float((between / total).mean() if data.standardize else between.sum() / total.sum())
+def _effects(
+    hypothesis: Hypothesis,
+    permuted: Permuted,
+    measured: _Measured,
+    view: dict[str, Any],
+    engine: Engine,
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Return the result's fields for the features and the sizes of effects, and some notes.
 
-
-def _follow_ups(
-    study: Study, kind: str, rows: dict[Any, Host], choices: Choices
-) -> tuple[dict[Any, Comparison], list[str]]:
-    """Compare within each set of rows. Return the results, adjusted for their number, and notes."""
-
-    def test(chosen: Host) -> Comparison:
-        return run_comparison(study.within(chosen, in_order=kind == "subset"), choices)
-
-    if not rows:
-        return {}, []
-    done = run_follow_ups(kind, test, rows, study.run.progress)
-    results = done.results.values()
-    least = min((each._design.least_pvalue(each.n_resamples) for each in results), default=0)
-    notes = done.notes(least, exact=any(each.exact for each in results))
-    pvalues = np.array([each.pvalue for each in results])
-    adjusted = {}
-    for (name, result), p, q in zip(
-        done.results.items(),
-        holm(pvalues).tolist(),
-        benjamini_hochberg(pvalues).tolist(),
-        strict=True,
-    ):
-        held = (
-            note for note in dict.fromkeys(done.warnings.get(name, ())) if note not in result.notes
+    ``view`` gains what the figures need of the features.
+    """
+    study, features, groups = hypothesis.study, hypothesis.adjusted.original, hypothesis.groups
+    fields: dict[str, Any] = {"features": None, "_dispersions": ()}
+    description = None
+    notes: tuple[str, ...] = ()
+    if features is not None:
+        terms, subjects = hypothesis.terms, hypothesis.subjects
+        description = describe_features(features, terms, groups, subjects, study.run.workers)
+        maps, name = permuted.maps, "feature_location"
+        if groups is not None and hypothesis.adjusted.features is not None:
+            spread = maps["feature_spread"], hypothesis.adjusted.features
+            maps["feature_spread"] = spread_apart_from_shift(*spread, study, groups)
+        else:
+            maps.pop("feature_spread", None)
+        mapped = feature_map(
+            maps, features, description, study.data, groups.samples.names if groups else ()
         )
-        adjusted[name] = replace(
-            result, pvalue_adjusted=p, qvalue=q, _notes=(*result._notes, *held)
+        view |= feature_view(
+            mapped, features, description, groups.samples.codes if groups else _quarters(terms)
         )
-    return adjusted, notes
+        fields |= {"features": mapped, "_lone": lone_feature(mapped, features, description)}
+        notes = ceiling_note(permuted.observed[name], permuted.null[name], study.scheme)
+        if groups is not None:
+            notes += missing_note(description.missing, groups.samples.sizes, mapped.names)
+    if groups is not None and measured.summary is not None:
+        pvalue, within_strata = compare_dispersions(measured.pseudo_values, study)
+        fields |= {
+            "dispersion_pvalue": pvalue,
+            "_dispersions": measured.summary.dispersions,
+            "_dispersions_within": tuple(within_strata.tolist()),
+        }
+    return fields | _shares(hypothesis, measured, description, engine), notes
 
 
-def run_comparison(study: Study, choices: Choices) -> Comparison:
-    """Do `compare`."""
-    resamples, samples = check_count("n_resamples", choices.n_resamples, 1), study.design.samples
-    require_memory(_BYTES_FOR_A_RESAMPLE * resamples, f"n_resamples={resamples:,}", "Use fewer.")
-    check_group_count(len(samples.names), _SECONDS_FOR_A_GROUP * len(samples.names) * resamples)
-    pairs = check_pairs(choices.pairs, samples.names, study.left_out)
-    with serial_blas():
-        result = _compare_once(study, choices)
-    rows = rows_of_pairs(samples, pairs)
-    of_pairs, notes = _follow_ups(study, "pair", rows, replace(choices, pairs=None))
-    by = study.columns.get("by")
-    rows = {} if by is None else {by.values[code]: rows for code, rows in groups_of(by.codes)}
-    of_subsets, more = _follow_ups(study, "subset", rows, replace(choices, pairs=pairs or None))
-    notes = [*result._notes, *notes, *more]
-    return replace(result, _pairs=of_pairs, _subsets=of_subsets, _notes=tuple(notes))
+def _quarters(terms: ModelTerms) -> Host:
+    """Cut the rows into up to four sets along the first tested term, for a figure."""
+    values = terms.tested[:, 0]
+    cuts = np.searchsorted(np.quantile(values, [0.25, 0.5, 0.75]), values)
+    return np.unique(cuts, return_inverse=True)[1]
+
+
+def _shares(
+    hypothesis: Hypothesis, measured: _Measured, description: Description | None, engine: Engine
+) -> dict[str, float]:
+    """Return the tested terms' shares of the squared distances, and their pseudo-F."""
+    data, terms, key = hypothesis.original, hypothesis.terms, hypothesis.study.run.keys.pilot
+    shares, plain = measured.shares, measured.summary and measured.summary.r_squared
+    is_original = hypothesis.adjusted.measured is data
+    # Beyond the matrix, Euclidean features give exactly what a sample of distances would estimate.
+    if not has_all_lengths(data.n) and data.name == "euclidean" and description is not None:
+        total = description.total
+        weights = (
+            np.divide(1, total, out=0 * total, where=total > 0)
+            if data.standardize
+            else 1 + 0 * total
+        )
+        if 0 < (whole := float(total @ weights)) < math.inf:
+            fit = description.fit
+            plain = (
+                float(description.between @ weights) / whole
+                if is_original and plain is not None
+                else plain
+            )
+            if hypothesis.subjects is None and hypothesis.mirrored is None:
+                explained, unexplained = (
+                    float(a @ weights) / whole for a in (fit.explained, fit.unexplained)
+                )
+                shares = Shares.of(
+                    terms, explained, unexplained, shares.alone if shares else math.nan
+                )
+    if hypothesis.groups is not None and terms.is_plain:
+        assert plain is not None
+        shares = Shares.of(terms, plain, 1 - plain, plain)
+    elif shares is None or (plain is None and math.isnan(shares.alone)):
+        shares = engine.searching(
+            data,
+            key,
+            lambda search, _: distance_shares(search, all_lengths(search, math.inf), terms, key),
+        )
+    plain = (shares.partial if terms.is_plain else shares.alone) if plain is None else plain
+    return {"r_squared": plain, "partial_r_squared": shares.partial, "pseudo_f": shares.pseudo_f}

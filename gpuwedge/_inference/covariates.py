@@ -8,35 +8,49 @@ The null is that the groups do not differ at equal covariates. Two steps are nee
    down to the level of the noise. Removing all of it would leave a hole in the noise, which in many
    dimensions the graph can see.
 
+Distances are adjusted through their principal coordinates. Subtracting from a feature breaks its
+ties, so one that is mostly tied is scored first, and its scores are adjusted.
+
 The propensities are estimated, so the test is approximate.
 """
 
-import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, groups_of
+from gpuwedge._core.arrays import Host, groups_of, spans
 from gpuwedge._core.files import roomy_empty
 from gpuwedge._core.messages import DesignWarning, counted, listing, warn, warn_of_time
 from gpuwedge._core.order import word
+from gpuwedge._core.run import Run
+from gpuwedge._distances.data import Data
 from gpuwedge._distances.features import Features
-from gpuwedge._inference.blocks import Blocks
+from gpuwedge._engine import engine_for, matrix_work
+from gpuwedge._inference.blocks import ENTRIES, Blocks, densified, group_effects
+from gpuwedge._inference.geometry import has_all_lengths
+from gpuwedge._inference.least_squares import basis_of
+from gpuwedge._inference.scores import (
+    Scores,
+    clipped_values,
+    mostly_tied,
+    normal_scores,
+    score_features,
+    score_table,
+)
 from gpuwedge._inputs.design import Design, with_strata
 from gpuwedge._inputs.labels import Factor
 from gpuwedge._inputs.roles import covariates_of
 from gpuwedge._study import Study
 
-_RUN = 5  # units in a stratum, for each group
+_GROWN_IMBALANCE = 0.5  # standard deviations
 _PENALTY, _NEWTON_STEPS = 0.5, 15
 _PRODUCTS_A_SECOND = 2e10
 _UNITS_FOR_A_KNOT, _MOST_KNOTS = 150, 12
 _LITTLE_OVERLAP = 0.4  # of the labels that could move without the covariates
 _MOST_MADE_DENSE = 2**24  # entries of sparse data, which adjusting for covariates fills in
 _OF_DIFFERENCES = "euclidean", "sqeuclidean", "cityblock", "chebyshev", "minkowski", "seuclidean"
-_ADJUSTABLE = (*_OF_DIFFERENCES, "mahalanobis", "cosine", "correlation")
+ADJUSTABLE = (*_OF_DIFFERENCES, "mahalanobis", "cosine", "correlation")
 
 
 class Balance(NamedTuple):
@@ -47,17 +61,16 @@ class Balance(NamedTuple):
     """For each covariate, before and within the strata."""
 
 
-def _columns(name: str, factor: Factor, design: Design) -> Host:
+def covariate_columns(name: str, factor: Factor, labels: Host | None) -> Host:
     """Return a covariate's numbers, or a column for each of its categories."""
-    codes, values, labels = factor.codes, factor.values, design.samples.codes
+    codes, values = factor.codes, factor.values
     if len(values) == 1:
         warn(f"The covariate {name!r} is constant, so it was left out.", DesignWarning)
         return np.empty((len(codes), 0))
     numeric = not factor.categorical
-    few = len(values) <= len(design.samples.names) or (
-        not numeric and 2 * len(values) <= len(codes)
-    )
-    if few and len(np.unique(codes * len(design.samples.names) + labels)) == len(values):
+    n_groups = 0 if labels is None else int(labels.max()) + 1
+    few = len(values) <= n_groups or (not numeric and 2 * len(values) <= len(codes))
+    if labels is not None and few and len(np.unique(codes * n_groups + labels)) == len(values):
         raise ValueError(
             f"The covariate {name!r} tells the groups apart by itself: each of its values is in "
             "one group only. Allowing for it leaves nothing to compare. Leave it out; if its "
@@ -76,12 +89,12 @@ def _columns(name: str, factor: Factor, design: Design) -> Host:
     return 1.0 * (codes[:, None] == np.arange(len(values)))
 
 
-def _terms(columns: Host, blocks: Blocks) -> Host:
+def smooth_terms(columns: Host, blocks: Blocks, units_for_a_knot: int = _UNITS_FOR_A_KNOT) -> Host:
     """Return each column and its square; and with many units, its bends at some quantiles."""
     sds = columns.std(axis=0)
     z = (columns - columns.mean(axis=0))[:, sds > 0] / sds[sds > 0]
     curved = z[:, np.array([len(np.unique(column)) > 2 for column in z.T], bool)]
-    knots = min(_MOST_KNOTS, blocks.size // (_UNITS_FOR_A_KNOT * max(curved.shape[1], 1)))
+    knots = min(_MOST_KNOTS, blocks.size // (units_for_a_knot * max(curved.shape[1], 1)))
     quantiles = np.quantile(curved, np.arange(1, knots + 1) / (knots + 1), axis=0)
     terms = blocks.centred(np.hstack([z, curved**2, *(np.abs(curved - at) for at in quantiles)]))
     sds = terms.std(axis=0)
@@ -102,7 +115,7 @@ def _log_odds(terms: Host, member: Host, shares: Host) -> Host:
     return x @ b
 
 
-def _runs(scores: Host, members: Host, size: int, key: np.uint64) -> list[Host]:
+def runs_along(scores: Host, members: Host, size: int, key: np.uint64) -> list[Host]:
     """Halve some units along their scores' main direction, until runs of ``size`` are left."""
     number, of_members = len(members) // size, scores[members]
     if number < 2 or not np.ptp(of_members, axis=0).any():
@@ -114,26 +127,24 @@ def _runs(scores: Host, members: Host, size: int, key: np.uint64) -> list[Host]:
     if len(changes := np.flatnonzero(np.diff(along[order])) + 1):  # equal units stay together
         cut = changes[np.abs(changes - cut).argmin()]
     return [
-        run for half in np.split(members[order], [cut]) for run in _runs(scores, half, size, key)
+        run
+        for half in np.split(members[order], [cut])
+        for run in runs_along(scores, half, size, key)
     ]
 
 
 def _imbalance(columns: Host, design: Design) -> float:
     """Return the largest gap between two groups' means within the strata, in sds."""
-    shares, stratum = design.counts / design.sizes[:, None], design.stratum_of
-    excess = (design.group_of_unit[:, None] == np.arange(shares.shape[1])) - shares[stratum]
-    rest = 1 - np.array(design.unit_counts) / design.n_units
-    factors = rest / np.maximum((design.counts * (1 - shares)).sum(axis=0), 1e-9)
-    gaps = np.ptp((excess.T @ columns) * factors[:, None], axis=0)
+    gaps = np.ptp(group_effects(columns, design), axis=0)
     return float((gaps / (columns.std(axis=0) + 1e-300)).max(initial=0))
 
 
-def _check_overlap(design: Design, strata: Design, names: list[str]) -> int:
+def _check_overlap(design: Design, strata: Design, names: list[str], run: int) -> int:
     """Refuse groups that their covariates keep apart. Return the rows that can be compared."""
     mixed = strata.counts.max(axis=1) < strata.sizes
     rows = int(mixed[strata.stratum_of][strata.unit_of].sum())
     # Sorting by propensity mixes the one run at the boundary, however far apart the groups lie.
-    at_boundary = strata.movable <= _RUN and mixed.sum() < strata.counts.shape[1] < len(mixed)
+    at_boundary = strata.movable <= run and mixed.sum() < strata.counts.shape[1] < len(mixed)
     if not strata.movable or (at_boundary and 4 * strata.movable <= design.movable):
         raise ValueError(
             f"The groups do not overlap in the covariates {listing(names)}: those tell them apart "
@@ -150,109 +161,236 @@ def _check_overlap(design: Design, strata: Design, names: list[str]) -> int:
     return rows
 
 
-def _check_time(covariates: Mapping[str, Factor], blocks: Blocks) -> None:
+def _check_time(covariates: Mapping[str, Factor], design: Design) -> None:
     """Each category is a term of the logistic regressions, whose time grows with their square."""
     sizes = {name: len(factor.values) for name, factor in covariates.items() if factor.categorical}
-    if sizes and 2 * (terms := sum(sizes.values())) <= len(blocks.design.unit_of):
-        products = _NEWTON_STEPS * blocks.n_groups * terms**2 * (blocks.size + terms)
+    if sizes and 2 * (terms := sum(sizes.values())) <= len(design.unit_of):
+        products = _NEWTON_STEPS * len(design.unit_counts) * terms**2 * (design.n_units + terms)
         work = f"Allowing for the {terms:,} categories of {listing(sizes)}"
         warn_of_time(work, products / _PRODUCTS_A_SECOND, "As strata they cost nothing.")
 
 
-def stratify(
-    covariates: Mapping[str, Factor], blocks: Blocks, key: np.uint64
-) -> tuple[Design, Host, Balance]:
-    """Return the design with its small strata, the terms to adjust for, and the balance."""
-    design = blocks.design
-    _check_time(covariates, blocks)
-    of_rows = {name: _columns(name, factor, design) for name, factor in covariates.items()}
-    columns = {name: blocks.means(of_rows_column) for name, of_rows_column in of_rows.items()}
-    terms = _terms(np.hstack(list(columns.values())), blocks)
-    members = design.group_of_unit[:, None] == np.arange(blocks.share.shape[1])
-    shares = blocks.share[blocks.stratum]
-    scores = np.column_stack(
-        [_log_odds(terms, *pair) for pair in zip(members.T, shares.T, strict=True)]
-    )
-    run_of = np.empty(blocks.size, np.int64)
-    for _, of_rows_column in groups_of(blocks.stratum):
-        for run in _runs(scores.round(9), of_rows_column, _RUN * blocks.n_groups, key):
-            run_of[run] = run[0]
-    strata = with_strata(design, run_of[design.unit_of])
-    mixed_rows, leaders = (
-        _check_overlap(design, strata, list(columns)),
-        np.empty(blocks.size, np.int64),
-    )
-    leaders[strata.unit_of] = design.unit_of
-    plain = with_strata(design, 0 * design.unit_of)
-    before = np.empty(blocks.size, np.int64)
-    before[plain.unit_of] = design.unit_of
-    imbalance = {
-        name: (
-            _imbalance(of_rows_column[before], plain),
-            _imbalance(of_rows_column[leaders], strata),
+def check_room(terms: Host, blocks: Blocks, names: Iterable[str], least: int) -> None:
+    """Refuse a study that is too small for its covariates."""
+    needed = max(least, len(blocks.share) + 2 * basis_of(terms).shape[1])
+    if terms.size and blocks.size < needed:
+        what = "subjects" if blocks.design.has_subjects else "rows"
+        raise ValueError(
+            f"This study is too small to allow for {listing(names)}: it has {blocks.size:,} "
+            f"{what}, "
+            f"and needs {needed:,}. Leave a covariate out, or match the rows and pass the sets as "
+            "strata."
         )
-        for name, of_rows_column in columns.items()
-        if of_rows_column.size
-    }
-    return strata, terms, Balance(mixed_rows, imbalance)
 
 
-def adjusted(features: Features, terms: Host, blocks: Blocks, standardize: bool) -> Host:
-    """Return the features, less the share of the covariates' fit that stands above the noise."""
+def strata_along(scores: Host, blocks: Blocks, size: int, key: np.uint64) -> Design:
+    """Cut each stratum into runs of about so many units with nearly equal scores."""
+    run_of = np.empty(blocks.size, np.int64)
+    for _, members in groups_of(blocks.stratum):
+        for run in runs_along(scores.round(9), members, size, key):
+            run_of[run] = run[0]
+    return with_strata(blocks.design, run_of[blocks.design.unit_of])
+
+
+def _stratify(
+    columns: Mapping[str, Host], terms: Host, blocks: Blocks, run: int, key: np.uint64
+) -> tuple[Design, Balance]:
+    """Return the design with its small strata, and the balance. ``columns`` are the units'."""
+    design = blocks.design
+    members = design.group_of_unit[:, None] == np.arange(blocks.share.shape[1])
+    of_groups = zip(members.T, blocks.share[blocks.stratum].T, strict=True)
+    scores = np.column_stack([_log_odds(terms, *group) for group in of_groups])
+    strata = strata_along(scores, blocks, run * blocks.n_groups, key)
+    mixed_rows = _check_overlap(design, strata, list(columns), run)
+
+    def imbalance(values: Host, within: Design) -> float:
+        renumbered = np.empty_like(values)
+        renumbered[within.unit_of] = values[design.unit_of]
+        return _imbalance(renumbered, within)
+
+    plain = with_strata(design, 0 * design.unit_of)
+    gaps = {name: (imbalance(a, plain), imbalance(a, strata)) for name, a in columns.items()}
+    for name, (before, after) in gaps.items():
+        if after > max(before, _GROWN_IMBALANCE):
+            warn(
+                f"The strata balance {name!r} poorly: the groups lie {after:.2f} standard "
+                f"deviations apart within them, and {before:.2f} without. The study may be too "
+                "small for its covariates.",
+                DesignWarning,
+            )
+    return strata, Balance(mixed_rows, gaps)
+
+
+def columns_of(matrix: Host) -> Callable[[slice], Host]:
+    """Return the function for some of a matrix's columns, in float64."""
+    return lambda span: matrix[:, span].astype(np.float64, copy=False)
+
+
+def shrunk(
+    values_of: Callable[[slice], Host],
+    stretches: Sequence[slice],
+    terms: Host,
+    blocks: Blocks,
+    standardize: bool = False,
+) -> Host:
+    """Return some columns, less the share of the terms' fit that stands above the noise.
+
+    ``values_of`` gives the rows' values for each of the ``stretches`` of columns.
+    """
     from scipy.special import chdtri
 
     left, sizes, _ = np.linalg.svd(terms, full_matrices=False)
     directions = left[:, sizes > 1e-8 * sizes.max(initial=0)]  # collinear terms add none
-    rank = directions.shape[1]
+    rank, size = directions.shape[1], stretches[-1].stop
     free = max(blocks.size - len(blocks.share) - rank, 1)
-    fits, noise, scales = (
-        np.empty((rank, features.size)),
-        np.empty(features.size),
-        np.ones(features.size),
-    )
-    for span in features.blocks():
-        block = blocks.centred(blocks.means(features.dense(span)))
+    fits, noise, scales = np.empty((rank, size)), np.empty(size), np.ones(size)
+    for span in stretches:
+        block = blocks.centred(blocks.means(values_of(span)))
         fits[:, span] = directions.T @ block
         squares = np.square(block).sum(axis=0)
         noise[span] = np.maximum(squares - np.square(fits[:, span]).sum(axis=0), 0) / free
         scales[span] = np.sqrt(squares) + 1e-150 if standardize else 1
     # A feature that the covariates plainly act on is shrunk by itself. The others hide it.
     energy = np.square(fits).sum(axis=0)
-    plain = energy > chdtri(rank, 0.05 / features.size) * noise
+    plain = energy > chdtri(rank, 0.05 / size) * noise
     kept = fits * np.where(plain, np.sqrt(rank * noise / np.maximum(energy, 1e-300)), 1)
     energies, axes = np.linalg.eigh((kept / scales) @ (kept / scales).T)
     shares = np.sqrt(np.minimum(1, (noise / scales**2).sum() / np.maximum(energies, 1e-300)))
     removed = fits - (axes * shares) @ axes.T @ kept
-    of_rows, adjusted_values = (
-        directions[blocks.design.unit_of],
-        roomy_empty((features.n, features.size), np.float64),
+    of_rows = directions[blocks.design.unit_of]
+    adjusted = roomy_empty((len(of_rows), size), np.float64)
+    for span in stretches:
+        adjusted[:, span] = values_of(span) - of_rows @ removed[:, span]
+    return adjusted
+
+
+def principal_coordinates(data: Data, run: Run) -> tuple[Host, Host]:
+    """Return the squared distances, and the coordinates that have their Euclidean part."""
+    engine = engine_for(run, data.like, matrix_work(data.n**2 // 2, data.d))
+    lengths = engine.searching(
+        data, run.keys.ties, lambda search, _: search.report(search.matrix())
     )
-    for span in features.blocks():
-        adjusted_values[:, span] = features.dense(span) - of_rows @ removed[:, span]
-    return adjusted_values
+    squares = np.square(lengths)
+    means = squares.mean(axis=0)
+    values, vectors = np.linalg.eigh((means[:, None] + means - means.mean() - squares) / 2)
+    kept = values >= 1e-9 * values[-1]
+    return squares, vectors[:, kept] * np.sqrt(values[kept].clip(0))
 
 
-def allowing_for_covariates(study: Study) -> tuple[Study, Balance | None]:
-    """Return the study with small strata and adjusted data, and how those strata came out."""
-    given = covariates_of(study.columns)
-    if not given:
-        return study, None
-    data, blocks = study.data, Blocks(study.design, study.scheme, math.inf)
-    design, terms, balance = stratify(given, blocks, study.run.keys.thinning)
-    study = replace(study, design=design)
-    too_large = data.rows is not None and data.rows.is_sparse and data.n * data.d > _MOST_MADE_DENSE
-    if data.name not in _ADJUSTABLE or too_large:
-        what = "Sparse data of this size" if too_large else f"Data under metric={data.name!r}"
+def _adjusted_distances(data: Data, terms: Host, blocks: Blocks, run: Run) -> Data:
+    """Move the principal coordinates. What is not Euclidean in the distances stays as it is."""
+    squares, points = principal_coordinates(data, run)
+    moved = shrunk(columns_of(points), [slice(0, points.shape[1])], terms, blocks)
+    change = moved @ moved.T - points @ points.T
+    squares += change.diagonal()[:, None] + change.diagonal() - change - change.T
+    np.fill_diagonal(squares, 0)
+    return data.with_distances(np.sqrt(np.maximum(np.maximum(squares, squares.T), 0)))
+
+
+class Adjusted(NamedTuple):
+    """The data, once the covariates are taken out."""
+
+    measured: Data
+    """For the graph and the distances."""
+    features: Features | None
+    scored_first: Host | None = None
+    """The features whose scores, and not whose values, are adjusted."""
+    original: Features | None = None
+    terms: Host | None = None
+    blocks: Blocks | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def unchanged(cls, data: Data) -> "Adjusted":
+        features = None if data.rows is None else Features(data)
+        return cls(data, features, original=features)
+
+    def scores(self, blocks: Blocks, kind: str, run: Run) -> Scores | None:
+        """Score the features."""
+        if self.features is None or self.original is None:
+            return None
+        scores = score_features(self.features, blocks, kind, run)
+        if self.scored_first is None or not self.scored_first.any():
+            return scores
+        assert self.terms is not None
+        assert self.blocks is not None
+        original, table = self.original, score_table(self.original.n)
+        chosen, strata = self.scored_first, self.blocks.stratum[self.blocks.design.unit_of]
+        raw = roomy_empty((2, original.n, int(chosen.sum())), np.int8)
+        for span in original.blocks(sparse=False):
+            values, start = original.dense(span)[:, chosen[span]], int(chosen[: span.start].sum())
+            place = slice(start, start + values.shape[1])
+            raw[:, :, place] = normal_scores(values.T.copy(), table).transpose(0, 2, 1)
+            if kind == "values":
+                raw[0, :, place] = clipped_values(values, strata)
+        stretches = list(spans(raw.shape[2], ENTRIES // original.n))
+        columns = [densified(matrix).astype(np.int8, copy=False) for matrix in scores]
+        for matrix, of_rows in zip(columns, raw, strict=True):
+            values = shrunk(columns_of(of_rows), stretches, self.terms, self.blocks, True)
+            for span in stretches:
+                matrix[np.flatnonzero(chosen)[span]] = blocks.rounded(
+                    blocks.means(values[:, span])
+                )[0]
+        return Scores(*columns)
+
+
+def is_too_large(data: Data) -> bool:
+    """Tell whether adjusting would fill in too many zeros of sparse data."""
+    return data.rows is not None and data.rows.is_sparse and data.n * data.d > _MOST_MADE_DENSE
+
+
+def adjust(data: Data, terms: Host, blocks: Blocks, run: Run) -> Adjusted:
+    """Take the units' terms out of the distances and out of the features, as far as can be."""
+    plain = Adjusted.unchanged(data)
+    if not terms.shape[1]:
+        return plain
+    features, too_large = plain.features, is_too_large(data)
+    adjusted = plain._replace(terms=terms, blocks=blocks)
+    if features is not None and data.name in ADJUSTABLE and not too_large:
+        standardize = data.standardize and not features.rescaled
+        scaled = standardize or data.name in ("seuclidean", "mahalanobis")
+        values = shrunk(features.dense, features.blocks(), terms, blocks, scaled)
+        measured = data.with_values(values, standardize)
+        tied = mostly_tied(features)
+        return adjusted._replace(measured=measured, features=Features(measured), scored_first=tied)
+    if not has_all_lengths(data.n):
+        what = (
+            "Sparse data of this size" if too_large else f"So many rows under metric={data.name!r}"
+        )
         note = f"{what} cannot be adjusted. Only strata allow for the covariates, with less power."
-        return study.noting(note), balance
-    if terms.shape[1]:
-        features = Features(data)
-        scaled = (data.standardize and not features.rescaled) or data.name in (
-            "seuclidean",
-            "mahalanobis",
-        )
-        values = adjusted(features, terms, blocks, scaled)
-        study = replace(
-            study, source=data.with_values(values, data.standardize and not features.rescaled)
-        )
-    return study, balance
+        return plain._replace(notes=(note,))
+    everything = None if features is None or too_large else np.ones(features.size, bool)
+    return adjusted._replace(
+        measured=_adjusted_distances(data, terms, blocks, run), scored_first=everything
+    )
+
+
+def nuisance_columns(study: Study, labels: Host | None) -> dict[str, Host]:
+    """Return the rows' columns of each covariate that is not constant."""
+    covariates = covariates_of(study.columns)
+    _check_time(covariates, study.design)
+    columns = {name: covariate_columns(name, a, labels) for name, a in covariates.items()}
+    return {name: values for name, values in columns.items() if values.size}
+
+
+def _run_length(blocks: Blocks) -> int:
+    """Return the units that a stratum has for each group.
+
+    Each stratum costs a degree of freedom, and fewer than three cannot follow a covariate.
+    """
+    if blocks.n_groups == 2:
+        return 5 if blocks.size >= 30 else 3 if blocks.size >= 18 else 2
+    return 5 if blocks.size >= 30 * blocks.n_groups else 2
+
+
+def allow_for(columns: Mapping[str, Host], study: Study) -> tuple[Design, Adjusted, Balance | None]:
+    """Return the design with small strata, the adjusted data, and how those strata came out."""
+    if not columns:
+        return study.design, Adjusted.unchanged(study.data), None
+    blocks = Blocks.of(study)
+    of_units = {name: blocks.means(values) for name, values in columns.items()}
+    terms = smooth_terms(np.hstack(list(of_units.values())), blocks)
+    check_room(terms, blocks, columns, least=4 * blocks.n_groups)
+    run = _run_length(blocks)
+    design, balance = _stratify(of_units, terms, blocks, run, study.run.keys.thinning)
+    return design, adjust(study.data, terms, blocks, study.run), balance

@@ -4,18 +4,28 @@ A group's *dispersion* is the mean distance between two of its rows. Where the d
 all held, both figures come from a sample of each group's rows.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host, groups_of, spans
+from gpuwedge._core.messages import ALPHA
 from gpuwedge._core.order import shuffled
+from gpuwedge._core.threads import map_tasks
+from gpuwedge._distances.features import Features
 from gpuwedge._distances.search import Search
 from gpuwedge._formulas.weights import WeightedEdges
-from gpuwedge._inputs.design import Design
+from gpuwedge._inference.blocks import Blocks, group_effects
+from gpuwedge._inference.forms import MapValues, map_of_columns
+from gpuwedge._inference.least_squares import SAMPLED, sampled_rows
+from gpuwedge._inference.scores import from_medians
+from gpuwedge._inputs.design import Design, arrange
+from gpuwedge._study import Study
 
-_SAMPLED, _FEWEST = 2000, 3  # rows in all, and of one group
+_FEWEST = 3  # units of one group
 _ROWS_AT_ONCE = 128
+_MOST_RESAMPLES = 9999  # of the test of dispersions
 
 
 class GroupSummary(NamedTuple):
@@ -29,7 +39,7 @@ def summarise(search: Search, lengths: Host | None, codes: Host, key: np.uint64)
     """Describe the groups. ``lengths`` is all of them, if they are held."""
     sizes = np.bincount(codes)
     if lengths is None:
-        most = max(_FEWEST, _SAMPLED // len(sizes))
+        most = max(_FEWEST, SAMPLED // len(sizes))
         rows = np.sort(
             np.concatenate([a[shuffled(key, len(a))[:most]] for _, a in groups_of(codes)])
         )
@@ -53,6 +63,89 @@ def summarise(search: Search, lengths: Host | None, codes: Host, key: np.uint64)
 
 def _pairs(sizes: Host) -> Host:
     return np.outer(sizes, sizes) - np.diag(sizes) * 1.0
+
+
+class PseudoValues(NamedTuple):
+    """For some rows, the jackknife pseudo-value of their group's dispersion."""
+
+    rows: Host
+    values: Host
+
+
+def pseudo_values(
+    search: Search, lengths: Host | None, design: Design, key: np.uint64
+) -> PseudoValues | None:
+    """Return them, unless a group has fewer than three units.
+
+    A group's pseudo-values have its dispersion as their mean, and vary as independent estimates of
+    it would. They do not depend on where the group lies. Where each stratum has three units of
+    each of its groups, only distances within a stratum count.
+    """
+    rows = np.arange(search.n)
+    if lengths is None:
+        rows = sampled_rows(design.stratum_of[design.unit_of], key, design.samples.codes)
+        lengths = search.among(rows)
+    units, first, unit = np.unique(design.unit_of[rows], return_index=True, return_inverse=True)
+    group = design.samples.codes[rows].astype(np.int64)
+    if np.bincount(group[first], minlength=len(design.unit_counts)).min() < _FEWEST:
+        return None
+    cell = np.unique(design.stratum_of[units][unit] * len(rows) + group, return_inverse=True)[1]
+    cell = cell if np.bincount(cell[first]).min() >= _FEWEST else group
+    weights, sums = 1 / np.bincount(unit)[unit], np.empty(len(rows))
+    for span in spans(len(rows), _ROWS_AT_ONCE):
+        others = (cell[span, None] == cell) & (unit[span, None] != unit)
+        sums[span] = (lengths[span] * others) @ weights
+    n = np.bincount(cell[first])[cell]
+    to_others = np.bincount(unit, sums * weights)[unit] / (n - 1)
+    means = np.bincount(cell, to_others * weights)[cell] / n
+    return PseudoValues(rows, search.report(means + 2 * (n - 1) / (n - 2) * (to_others - means)))
+
+
+def compare_dispersions(pseudo: PseudoValues | None, study: Study) -> tuple[float | None, Host]:
+    """Permute the pseudo-values. Return their p-value, and each group's mean within strata."""
+    if pseudo is None or not np.isfinite(pseudo.values).all():
+        return None, np.zeros(0)
+    design, rows = study.design, pseudo.rows
+    strata, units = (
+        np.unique(a[design.unit_of[rows]], return_inverse=True)[1]
+        for a in (design.stratum_of, np.arange(design.n_units))
+    )
+    sampled = arrange(design.samples.take(rows), strata, units)
+    resamples = min(study.n_resamples, _MOST_RESAMPLES)
+    blocks = Blocks.of(replace(study, design=sampled, n_resamples=resamples))
+    values = blocks.means(pseudo.values[:, None])
+    pvalue = map_of_columns(blocks.rounded(values)[0], blocks, study.run).pvalue[0]
+    return float(pvalue), values.mean() + group_effects(values, sampled)[:, 0]
+
+
+def spread_apart_from_shift(
+    spread: MapValues, features: Features, study: Study, given: Design
+) -> MapValues:
+    """Confirm the features that seem to differ in spread, by Brown and Forsythe's test.
+
+    Squared scores measure from the pooled centre, so they also see a shift. Each value's distance
+    from its own group's median does not. A feature gets the larger of its two p-values. ``given``
+    is the design before any covariate cut its strata.
+    """
+    if min(spread.pvalue_adjusted.min(), spread.qvalue.min()) > ALPHA:
+        return spread
+    doubted, blocks = (spread.pvalue <= ALPHA) | (spread.qvalue <= ALPHA), Blocks.of(study)
+    cells = given.samples.codes.astype(np.int64)
+    if given.counts[given.counts > 0].min() >= _FEWEST:
+        cells = cells + len(given.unit_counts) * given.stratum_of[given.unit_of]
+
+    def deviations(span: slice) -> Host:
+        sizes = np.abs(from_medians(features.dense(span)[:, doubted[span]], cells))
+        present = sizes == sizes
+        usual = sizes.sum(axis=0, where=present) / np.maximum(present.sum(axis=0), 1)
+        return blocks.rounded(blocks.means(np.where(present, sizes, usual)))[0]
+
+    stretches = [span for span in features.blocks(sparse=False) if doubted[span].any()]
+    columns = np.concatenate(map_tasks(deviations, stretches, study.run.workers))
+    confirmed, larger = map_of_columns(columns, blocks, study.run), [a.copy() for a in spread[1:]]
+    for pvalues, others in zip(larger, confirmed[1:], strict=True):
+        pvalues[doubted] = np.maximum(pvalues[doubted], others)
+    return MapValues(spread.statistic, *larger)
 
 
 def near_effect_size(graph: WeightedEdges, design: Design) -> float:

@@ -64,7 +64,7 @@ class Enhanced:
 
     def ranked(self, observed: Batch, backend: Backend) -> "Enhanced":
         values = self._enhancer(backend)(observed)[:, 0]
-        return replace(self, steps=StepDown.of(np.abs(values), values))
+        return replace(self, steps=StepDown.of(np.abs(values), values, self.features.scales > 0))
 
     def bind(self, backend: Backend) -> Bound:
         enhanced, steps = self._enhancer(backend), self.steps

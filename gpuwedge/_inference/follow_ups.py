@@ -39,8 +39,8 @@ def check_pairs(
         is_pair = isinstance(pair, list | tuple | np.ndarray) and len(pair) == len(set(pair)) == 2
         if not is_pair or not set(pair) <= {*names, *left_out}:
             raise ValueError(
-                f"pairs must be 'all', one of the groups {listing(names, 20)}, or a list of pairs "
-                f"of them; got {pair!r:.60}."
+                f"pairs must be 'all', 'rest', one of the groups {listing(names, 20)}, or a list "
+                f"of pairs of them; got {pair!r:.60}."
             )
     return _each_once((pair for pair in pairs if set(pair) <= set(names)), names)
 
@@ -115,15 +115,15 @@ class FollowUpTests(NamedTuple, Generic[Result]):
 
 
 def run_follow_ups(
-    kind: str, test: Callable[[Host], Result], rows: dict[Any, Host], progress: bool | None
+    kind: str, test: Callable[[Any], Result], tasks: dict[Any, Any], progress: bool | None
 ) -> FollowUpTests[Result]:
-    """Test within each set of rows. ``kind`` is "pair" or "subset"."""
+    """Test each task, such as a set of rows. ``kind`` is "pair" or "subset"."""
     done = FollowUpTests[Result](kind, {}, {}, {})
-    with progress_bar(progress, f"{kind}s", len(rows)) as advance:
-        for name, chosen in rows.items():
+    with progress_bar(progress, f"{kind}s", len(tasks)) as advance:
+        for name, task in tasks.items():
             with holding_warnings() as held:
                 try:
-                    done.results[name] = test(chosen)
+                    done.results[name] = test(task)
                 except ValueError as error:
                     done.errors[name] = error.with_traceback(None)  # which would hold the data
             if held and name in done.results:

@@ -23,6 +23,7 @@ from gpuwedge._backends.batches import (
     BatchJob,
     PairWeights,
     RankedColumns,
+    Recoding,
     scores_of,
 )
 from gpuwedge._backends.ordered import ordered_sum
@@ -39,9 +40,12 @@ from gpuwedge._core.arrays import (
     to_host,
 )
 from gpuwedge._core.files import roomy_empty
-from gpuwedge._formulas.weights import WeightedEdges, group_job
+from gpuwedge._core.run import Run
+from gpuwedge._engine import engine_for, permutation_work
+from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inference.blocks import ENTRIES, Blocks
 from gpuwedge._inference.combine import benjamini_hochberg
+from gpuwedge._inputs.design import Design
 from gpuwedge._permutation import Engine, TailCounter, permutation_test
 
 _COORDINATES = 256  # that are summed at a time, in a fixed order
@@ -81,7 +85,8 @@ class _Projection:
 
     def bind(self, backend: Backend, pair_sums: Callable[[Batch], Array]) -> Bound:
         """Return the statistic, given the function for each group's sum of pairs."""
-        own_sums, weights = backend.own_sums(self.table), backend.put(self.weights[:, None])
+        own_sums = backend.own_sums(self.table) if self.table.any() else lambda _: 0.0
+        weights = backend.put(self.weights[:, None])
 
         def statistic(batch: Batch) -> tuple[Array, None]:
             return ordered_sum(pair_sums(batch) * weights) - own_sums(batch) * self.step, None
@@ -103,16 +108,8 @@ class QuadraticForm:
 
     @classmethod
     def of_graph(cls, graph: WeightedEdges, blocks: Blocks) -> "QuadraticForm":
-        from scipy import sparse
-
-        weights = np.ones(len(graph.edges)) if graph.weights is None else graph.weights * 1.0
-        ends = graph.between_units(blocks.design.unit_of)
-        upper = sparse.csr_array((weights, ends), shape=(blocks.size, blocks.size))
-        loops = upper.diagonal()  # a subject's own edges are always within its group
-        upper = sparse.triu(upper, 1, "csr")
-        projection = _Projection.of(blocks.slopes(upper + upper.T) + loops[:, None], blocks)
-        job = group_job(graph, blocks.design.unit_of, blocks.scheme)
-        return cls(job, projection, job.steps // len(blocks.weights))
+        pairs, slopes = blocks.graph_weights(graph)
+        return cls(pairs, _Projection.of(slopes, blocks), len(graph.edges))
 
     @classmethod
     def of_matrix(cls, weights: Host, blocks: Blocks) -> "QuadraticForm":
@@ -158,7 +155,9 @@ class LowRankForm:
             gaps -= put(blocks.totals(gaps) / blocks.design.sizes)[:, stratum]
             lengths = ordered_sum(gaps * gaps * put(weights[span, None])) + lengths
         slopes = np.reshape(to_host(lengths), (-1, 1)) * (1 - 2 * blocks.inward)[blocks.stratum]
-        return cls(columns, blocks.moments(columns)[0], weights, _Projection.of(slopes, blocks))
+        means, on_host = blocks.moments(columns)[0], isinstance(columns, np.ndarray)
+        columns = np.asfortranarray(columns) if on_host else columns
+        return cls(columns, means, weights, _Projection.of(slopes, blocks))
 
     @property
     def entries(self) -> int:
@@ -169,7 +168,7 @@ class LowRankForm:
         weights = backend.put(self.weights[:, None, None])
 
         def pair_sums(batch: Batch) -> Array:
-            total: Array = 0.0
+            total = backend.put(np.zeros((1, batch.size))) if not len(self.columns) else 0.0
             for span in spans(len(self.columns), _COORDINATES):
                 gaps = column_sums(batch, span) - means[span, ...]
                 total = ordered_sum(gaps * gaps * weights[span, ...]) + total
@@ -203,16 +202,19 @@ class StepDown:
     """The observed scores in that order, less what rounding may take off a tie."""
     statistics: Host
     """What users see, in the columns' own order."""
+    n_tests: int
+    """The columns that vary. The others are no tests, and come first."""
 
     @classmethod
-    def of(cls, scores: Host, statistics: Host) -> "StepDown":
-        order = np.argsort(scores, kind="stable")
+    def of(cls, scores: Host, statistics: Host, varies: Host) -> "StepDown":
+        order = np.argsort(np.where(varies, scores, -1), kind="stable")
         thresholds = (scores[order] * (1 - _TIE)).astype(scores.dtype)
-        return cls(order, thresholds, statistics.astype(np.float64) + 0.0)
+        return cls(order, thresholds, statistics.astype(np.float64) + 0.0, int(varies.sum()))
 
     @property
     def first_pooled(self) -> int:
-        return max(0, len(self.order) - len(self.order) // _POOLED - 20)
+        n_pooled = min(self.n_tests, self.n_tests // _POOLED + 20)
+        return len(self.order) - max(1, n_pooled)
 
     def values(self, exceedances: Host, scheme: PermutationScheme) -> MapValues:
         """Turn the exceedances of all permutations into p-values. See `RankedColumns`."""
@@ -222,10 +224,14 @@ class StepDown:
 
         extra = 0 if scheme.exact else 1  # an enumeration holds the observed permutation already
         reaching = size - np.searchsorted(self.thresholds, self.thresholds * (1 - 2 * _TIE))
-        of_pool = (pooled + extra * reaching) / (size * (scheme.size + extra))
+        of_pool = (np.cumsum(pooled[::-1])[::-1] + extra * reaching) / (
+            max(self.n_tests, 1) * (scheme.size + extra)
+        )
         at_floor = (individual + extra <= 1 + scheme.exact) & (np.arange(size) >= self.first_pooled)
         at_floor &= self.thresholds[self.first_pooled] > 0
-        qvalues = benjamini_hochberg(np.where(at_floor, np.minimum(pvalues, of_pool), pvalues))
+        qvalues, tests = np.ones(size), slice(size - self.n_tests, size)
+        finer = np.where(at_floor, np.minimum(pvalues, of_pool), pvalues)
+        qvalues[tests] = benjamini_hochberg(finer[tests])
         back = np.argsort(self.order)
         return MapValues(self.statistics, pvalues[back], adjusted[back], qvalues[back])
 
@@ -272,7 +278,7 @@ class MaxT:
     def ranked(self, observed: Batch, backend: Backend) -> "MaxT":
         """Put the columns in the order of their scores under the true labels."""
         sums = self.sums(backend)(observed)
-        steps = StepDown.of(self.scores(sums)[:, 0], self.scores(sums, root=True)[:, 0])
+        steps = StepDown.of(self.scores(sums)[:, 0], self.scores(sums, True)[:, 0], self.scales > 0)
         columns, order = _in_order(self.columns, steps.order), steps.order
         return MaxT(columns, self.means[order], self.scales[order], self.weights, steps)
 
@@ -303,23 +309,37 @@ def _in_order(columns: Any, order: Host) -> Any:
     return ordered
 
 
+class Coded(NamedTuple):
+    """A form, and the recoding that gives its regressors. None stands for the groups as drawn."""
+
+    form: Any
+    recoding: Recoding | None = None
+
+    def batch(self, drawn: Batch, backend: Backend) -> Batch:
+        """Return the regressors. Forms with one recoding share them."""
+        if self.recoding is None:
+            return drawn
+        put = backend.put if backend.is_gpu else np.asarray
+        return drawn.cached(f"recoding {id(self.recoding)}", partial(self.recoding, drawn, put))
+
+
 @dataclass(frozen=True)
 class _AllForms:
     """The `Tails` of some forms. All statistics are kept, and the maps' exceedances are summed."""
 
-    forms: tuple[Form, ...]
+    forms: tuple[Coded, ...]
     n_kept: int
     n_events: int
 
     def counter(self, backend: Backend) -> TailCounter:
-        bound = [form.bind(backend) for form in self.forms]
+        bound = [(coded, coded.form.bind(backend)) for coded in self.forms]
 
         def count(batch: Batch, *_: int) -> tuple[Host, Host]:
-            statistics, of_maps = zip(*(statistic(batch) for statistic in bound), strict=True)
+            outcomes = (statistic(coded.batch(batch, backend)) for coded, statistic in bound)
+            statistics, of_maps = zip(*outcomes, strict=True)
             exceedances = [counts.ravel() for counts in of_maps if counts is not None]
-            return _gathered(exceedances, backend), _gathered(statistics, backend).reshape(
-                len(bound), -1
-            )
+            kept = _gathered(statistics, backend).reshape(len(bound), -1)
+            return _gathered(exceedances, backend), kept
 
         return count
 
@@ -339,34 +359,45 @@ class Permuted(NamedTuple):
     maps: dict[str, MapValues]
 
 
-def permute_forms(forms: dict[str, Any], blocks: Blocks, engine: Engine) -> Permuted:
+def permute_forms(
+    forms: dict[str, Coded], design: Design, scheme: PermutationScheme, engine: Engine
+) -> Permuted:
     """Compute each form under the true labels and under the scheme's. One at least is a map.
 
     A map's form is replaced in ``forms`` by its ranked copy, so that not both are held.
     """
-    scheme, labels = blocks.scheme, Batch.observed(blocks.design.group_of_unit, blocks.n_groups)
+    labels = Batch.observed(design.group_of_unit, scheme.n_groups)
 
     def observe(backend: Backend) -> dict[str, float]:
         statistics = {}
-        for name, form in forms.items():
+        for name, coded in forms.items():
             # All back ends give the same bits, and one permutation is not worth an upload.
-            on_gpu = is_foreign(getattr(form, "columns", None))
+            on_gpu = is_foreign(getattr(coded.form, "columns", None))
             place = backend if on_gpu else backend.host
             batch = replace(labels, labels=backend.put(labels.labels)) if on_gpu else labels
-            if getattr(form, "steps", False) is None:
-                forms[name] = form = form.ranked(batch, place)
-            statistics[name] = float(form.bind(place)(batch)[0][0])
+            batch = coded.batch(batch, place)
+            if getattr(coded.form, "steps", False) is None:
+                forms[name] = coded = coded._replace(form=coded.form.ranked(batch, place))
+            statistics[name] = float(coded.form.bind(place)(batch)[0][0])
         return statistics
 
     observed = engine.on_backend(observe)
-    steps = {name: form.steps for name, form in forms.items() if hasattr(form, "steps")}
+    steps = {name: form.steps for name, (form, _) in forms.items() if hasattr(form, "steps")}
     sizes = [3 * len(step_down.order) for step_down in steps.values()]
-    job = BatchJob(scheme, len(blocks.weights) * sum(form.entries for form in forms.values()))
+    is_recoded = any(recoding for _, recoding in forms.values())
+    job = BatchJob(scheme, sum(form.entries for form, _ in forms.values()), is_recoded)
     tails = _AllForms(tuple(forms.values()), scheme.size, sum(sizes))
     null = permutation_test(job, tails, scheme, engine)
     assert null.kept is not None
     of_maps = zip(steps.items(), np.split(null.exceedances, np.cumsum(sizes)[:-1]), strict=True)
-    maps = {
-        name: step_down.values(exceedances, scheme) for (name, step_down), exceedances in of_maps
-    }
+    maps = {name: step_down.values(counts, scheme) for (name, step_down), counts in of_maps}
     return Permuted(observed, dict(zip(forms, null.kept, strict=True)), maps)
+
+
+def map_of_columns(columns: Any, blocks: Blocks, run: Run) -> MapValues:
+    """Test a few more columns on the host, as a follow-up."""
+    backend = run.backend if run.backend in ("numpy", "numba") else "auto"
+    work = min(1.0, permutation_work(blocks.size, 20 * columns.size, blocks.scheme.size))
+    engine = engine_for(replace(run.quiet(), backend=backend, client=None), None, work)
+    forms = {"map": Coded(MaxT.of(columns, blocks))}
+    return permute_forms(forms, blocks.design, blocks.scheme, engine).maps["map"]

@@ -41,9 +41,14 @@ _LARGEST_BYTE = 127
 _SMALLEST_CELL = 50  # rows, on average: fewer could not stand out among thousands of cells
 
 
+def has_all_lengths(n: int) -> bool:
+    """Tell whether the rows are few enough for a matrix of all lengths."""
+    return n <= MOST_DENSE
+
+
 def all_lengths(search: Search, budget: float) -> Host | None:
     """Return the matrix of all lengths, where the rows are few enough."""
-    return search.matrix(budget) if search.n <= MOST_DENSE else None
+    return search.matrix(budget) if has_all_lengths(search.n) else None
 
 
 def coordinates_stay_on_gpu(design: Design) -> bool:

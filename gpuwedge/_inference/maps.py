@@ -11,15 +11,15 @@ from gpuwedge._core.messages import ALPHA
 from gpuwedge._core.order import shuffled
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.features import Features
+from gpuwedge._inference.description import Description
 from gpuwedge._inference.forms import MapValues
-from gpuwedge._inference.scores import Description
-from gpuwedge._inputs.design import Design
 from gpuwedge._results.maps import FeatureMap, ObservationMap
 from gpuwedge._study import Study
 
 _DRAWN_ROWS, _DRAWN_FEATURES = 5000, 4
 _QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
 _LEAD = 3  # of a feature's z-score over all others', from which it stands alone
+_TELLING = 0.7  # its share of its variance: a running number that follows two groups has 0.75
 
 
 def observation_map(values: MapValues, neighbourhood_of: Host, study: Study) -> ObservationMap:
@@ -28,12 +28,16 @@ def observation_map(values: MapValues, neighbourhood_of: Host, study: Study) -> 
     names = np.arange(data.n) if rows is None else rows
     if data.names and not (given := data.names[0]).counting:
         names = np.array(given.shown, object) if given.paths else given.values
-    scores, adjusted = values.statistic, values.pvalue_adjusted
-    return ObservationMap(names, scores[neighbourhood_of], adjusted[neighbourhood_of])
+    shown = neighbourhood_of[: data.n]  # one sample's mirror images are no observations
+    return ObservationMap(names, values.statistic[shown], values.pvalue_adjusted[shown])
 
 
 def feature_map(
-    maps: Mapping[str, MapValues], features: Features, description: Description, data: Data
+    maps: Mapping[str, MapValues],
+    features: Features,
+    description: Description,
+    data: Data,
+    groups: tuple[Any, ...],
 ) -> FeatureMap:
     """Return the map of location, which holds the others."""
     names = np.arange(features.size)
@@ -41,48 +45,73 @@ def feature_map(
         names = np.fromiter((str(a) if isinstance(a, str) else a for a in features.names), object)
     layout = None if data.layout is None or features.has_indicators else tuple(data.layout)
 
-    def as_map(name: str, difference: Host, **inner: Any) -> FeatureMap:
-        values = maps[name]._asdict()
-        return FeatureMap(names, difference=difference, _layout=layout, **values, **inner)
+    def as_map(name: str, difference: Host, **more: Any) -> FeatureMap | None:
+        if name not in maps:
+            return None
+        return FeatureMap(
+            names, difference=difference, _layout=layout, **maps[name]._asdict(), **more
+        )
 
-    tfce = as_map("tfce", description.difference) if "tfce" in maps else None
-    spread = as_map("feature_spread", description.spread_difference)
-    return as_map("feature_location", description.difference, spread=spread, tfce=tfce)
+    fit, difference = description.fit, description.difference
+    with np.errstate(divide="ignore", invalid="ignore"):
+        standardized = difference / fit.residual_sd
+    location = as_map(
+        "feature_location",
+        difference,
+        spread=as_map("feature_spread", description.spread_difference),
+        tfce=as_map("tfce", difference, t=fit.t),
+        t=fit.t,
+        cohens_d=standardized,
+        low=difference - fit.half_width,
+        high=difference + fit.half_width,
+        _groups=groups,
+        _means=description.means if groups else None,
+        _missing=description.missing if groups and description.missing.any() else None,
+    )
+    assert location is not None
+    return location
 
 
 def feature_view(
-    mapped: FeatureMap, features: Features, description: Description, design: Design
+    mapped: FeatureMap, features: Features, description: Description, sets: Host
 ) -> dict[str, Any]:
-    """Return the leading features' quantiles and mean in each group, and any mean image."""
-    assert mapped.spread is not None
-    strength = np.maximum(np.abs(mapped.statistic), np.abs(mapped.spread.statistic))
-    leading, summaries = np.argsort(-strength, kind="stable")[:_DRAWN_FEATURES], []
-    for at in leading.tolist():
-        values = features.dense(slice(at, at + 1))[:, 0]
-        for _, rows in groups_of(design.samples.codes):
-            present = values[rows][~np.isnan(values[rows])]
+    """Return the leading features' quantiles and mean in some sets of rows, and any mean image."""
+    leading = mapped._leading(_DRAWN_FEATURES)
+    if mapped.spread is not None and mapped.spread.pvalue_adjusted.min() <= ALPHA:
+        least = np.minimum(mapped.pvalue_adjusted, mapped.spread.pvalue_adjusted)
+        leading = np.lexsort((-np.abs(mapped.statistic), least))[:_DRAWN_FEATURES]
+    values, summaries = (
+        np.hstack([features.dense(slice(at, at + 1)) for at in leading.tolist()]),
+        [],
+    )
+    for column in values.T:
+        for _, rows in groups_of(sets):
+            present = column[rows][~np.isnan(column[rows])]
             present = present if len(present) else np.full(1, np.nan)
             summaries.append([*np.quantile(present, _QUANTILES), present.mean()])
     return {
         "leading": leading,
+        "values": values if len(values) <= _DRAWN_ROWS else None,
         "summaries": np.reshape(summaries, (len(leading), -1, len(_QUANTILES) + 1)),
         "mean": None if mapped._layout is None else description.mean,
     }
 
 
-def lone_feature(mapped: FeatureMap, features: Features) -> str | None:
-    """Say so if one column of the data stands far above all others."""
-    z, adjusted = np.abs(mapped.statistic), mapped.pvalue_adjusted
+def lone_feature(mapped: FeatureMap, features: Features, description: Description) -> str | None:
+    """Say so if one column of the data stands far above all others, or alone tells the groups."""
+    z, adjusted, fit = np.abs(mapped.statistic), mapped.pvalue_adjusted, description.fit
     best = int(z.argmax())
     others = features.source != features.source[best]
     if not others.any() or adjusted[best] > ALPHA:
         return None
-    if (adjusted[others] <= ALPHA).any() and z[best] < _LEAD * z[others].max():
+    tells_all = fit.explained[best] >= _TELLING * (fit.explained[best] + fit.unexplained[best])
+    is_alone = min(adjusted[others].min(), mapped.qvalue[others].min()) > ALPHA
+    if z[best] < _LEAD * z[others].max() and not (tells_all and is_alone):
         return None
     return (
         f"One feature stands alone: {mapped._shown(np.array([best]))[0]!r} has |z| = "
         f"{z[best]:.1f}, and no other passes {z[others].max():.1f}. Check that it is no ID, "
-        "batch or code for the groups."
+        "batch or code for what is tested."
     )
 
 
@@ -91,7 +120,7 @@ def observation_view(
 ) -> dict[str, Any]:
     """Return the places of some rows, the strongest among them, and each part's usual range."""
     rows = np.union1d(
-        shuffled(key, len(places))[:_DRAWN_ROWS], observations._leading(_DRAWN_ROWS // 20)
+        shuffled(key, len(observations))[:_DRAWN_ROWS], observations._leading(_DRAWN_ROWS // 20)
     )
     sds = nulls.std(axis=1)
     ranges = (np.quantile(nulls, [0, 0.95], axis=1) - nulls.mean(axis=1)) / np.where(

@@ -233,6 +233,6 @@ def run_multiscale(
         _parts=parts,
         _kept=null.kept,
         _wide_scores=wide_scores,
-        _dispersions=dispersions,
+        _dispersions=() if design.n_strata else dispersions,  # strata may reverse their order
         **study.noting(*far_note(data, wide.far)).result_fields(engine),
     )

@@ -11,7 +11,7 @@ the smaller of the two sides of Z. Where both are large, the leading components 
 It is factorized once, on the host. Its last bits may differ between machines, before rounding.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +19,9 @@ import numpy as np
 from gpuwedge._core.arrays import Host, is_sparse, spans
 from gpuwedge._core.messages import listing
 from gpuwedge._core.threads import serial_blas
-from gpuwedge._inference import geometry
 from gpuwedge._inference.blocks import ENTRIES, Blocks
 from gpuwedge._inference.forms import Form, LowRankForm, MaxT, QuadraticForm
-from gpuwedge._inference.geometry import Geometry
+from gpuwedge._inference.geometry import Geometry, has_all_lengths
 from gpuwedge._inference.scores import normal_scores, score_table
 from gpuwedge._inputs.options import check_choice
 
@@ -115,11 +114,17 @@ PARTS = {
     "whitened": PartDefinition(_whitened, 1, "a difference in a combination of the features", True),
 }
 
+OF_LOCATION = tuple(name for name in PARTS if not name.endswith("spread"))
 
-def check_parts(wanted: Any, has_features: bool) -> tuple[list[str], tuple[str, ...]]:
+
+def check_parts(
+    wanted: Any, has_features: bool, offered: Collection[str]
+) -> tuple[list[str], tuple[str, ...]]:
     """Return the parts to use, and a note on those that the data cannot have."""
-    names = list(PARTS) if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
-    names = [check_choice("parts", name, PARTS) for name in names]
+    names = (
+        list(offered) if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
+    )
+    names = [check_choice("parts", name, offered) for name in names]
     lacking = [name for name in names if PARTS[name].needs_features and not has_features]
     if not (parts := [name for name in PARTS if name in names and name not in lacking]):
         why = f"{listing(lacking)} need features, which this data lacks"
@@ -186,7 +191,7 @@ def _inverse_root(gram: Host, scores: _Standardized) -> Host:
 def whitened_form(columns: Any, blocks: Blocks) -> QuadraticForm | LowRankForm:
     """Return the form of some columns of scores."""
     size, scores = columns.shape[0], _Standardized(columns, blocks)
-    if blocks.size <= geometry.MOST_DENSE and 2 * size > min(blocks.size, 2 * _MOST_FEATURES):
+    if has_all_lengths(blocks.size) and 2 * size > min(blocks.size, 2 * _MOST_FEATURES):
         gram = np.zeros((blocks.size, blocks.size))
         for block in scores.blocks():
             gram += block @ block.T

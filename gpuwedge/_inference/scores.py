@@ -1,16 +1,22 @@
-"""One pass over the features: their normal scores for the test, and their means for the reader."""
+"""The features as small integers, which the feature parts and the maps sum.
+
+*Ranks* become normal scores, which no outlier can drown. But few rows can be ranked in few ways,
+and among many features some reach the extreme by chance. *Values* have no such ceiling.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, count, is_sparse
+from gpuwedge._core.arrays import Host, count, groups_of
 from gpuwedge._core.files import roomy_empty
-from gpuwedge._core.messages import progress_bar
+from gpuwedge._core.messages import ALPHA, progress_bar
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import run_tasks
 from gpuwedge._distances.features import Features
 from gpuwedge._inference.blocks import Blocks
+from gpuwedge._inputs.design import Design
+from gpuwedge._inputs.options import check_choice
 
 SCORE_STEPS, _SQUARE_STEPS = 24, 8  # in a score of 1, and in a squared score of 1
 
@@ -74,112 +80,98 @@ def sparse_scores(indptr: Host, values: Host, table: Host) -> tuple[Host, Host]:
     return table[:, places], table[:, 2 * negative + zeros]
 
 
-class Description(NamedTuple):
-    """What the features' own values say of the groups. Only this has seen the labels."""
+SCORES = ("auto", "ranks", "values")
+_CLIPPED_AT = 2.5 * 1.4826  # median deviations: 2.5 robust standard deviations
+_MOSTLY_TIED = 0.5  # the share of a feature's rows that have its commonest value
 
-    mean: Host
-    difference: Host
-    """Of the means within strata: the first group's less the second's, or else their range."""
-    spread_difference: Host
-    """The same of the standard deviations."""
-    between: Host
-    total: Host
-    """Sums of squares, between the groups and in all."""
+
+def choose_scores(wanted: object, design: Design, n_features: int, paired: bool) -> str:
+    """Return "ranks" or "values". The labels have no say in it.
+
+    The mean rank of a subject's rows, and the difference of a pair's, take many values.
+    """
+    if (scores := check_choice("scores", wanted, SCORES)) != "auto":
+        return scores
+    least = design.least_pvalue(0)
+    saturated = least <= ALPHA < least * n_features and not (design.has_subjects or paired)
+    return "values" if saturated else "ranks"
+
+
+def clipped_values(values: Host, strata: Host) -> Host:
+    """Return each column's deviations from its strata's medians as bytes, with outliers clipped."""
+    deviations = np.nan_to_num(from_medians(values, strata))
+    sizes = np.sort(np.abs(deviations), axis=0)
+    middle = np.minimum((len(sizes) + (sizes == 0).sum(axis=0)) // 2, len(sizes) - 1)
+    bound = np.minimum(_CLIPPED_AT * np.take_along_axis(sizes, middle[None], 0), sizes[-1])
+    return np.rint((deviations / np.where(bound > 0, bound, 1)).clip(-1, 1) * 127).astype(np.int8)
+
+
+def from_medians(values: Host, sets: Host) -> Host:
+    """Take off each value the median of its column within its set of rows. NaN stays so."""
+    order, sizes = np.argsort(sets, kind="stable"), np.bincount(sets)
+    starts, deviations = np.cumsum(sizes) - sizes, np.empty(values.shape)
+    for size, alike in groups_of(sizes):
+        if size:
+            rows = order[starts[alike, None] + np.arange(size)]
+            ordered = np.sort(block := values[rows], axis=1)  # NaN comes last
+            present = np.count_nonzero(ordered == ordered, axis=1, keepdims=True)
+            low, high = (
+                np.take_along_axis(ordered, at, 1) for at in ((present - 1) // 2, present // 2)
+            )
+            deviations[rows] = block - (low / 2 + high / 2)
+    return deviations
 
 
 class Scores(NamedTuple):
-    """Columns of the normal scores, and of their squares."""
+    """Columns for the features' location, and for their spread: the squared normal scores."""
 
     location: Any
     spread: Any
-    description: Description
 
 
-def _contrast(of_groups: Host) -> Host:
-    return of_groups[0] - of_groups[1] if len(of_groups) == 2 else np.ptp(of_groups, axis=0)
-
-
-class _Describer:
-    def __init__(self, blocks: Blocks) -> None:
-        from scipy import sparse
-
-        design, self._blocks = blocks.design, blocks
-        self._codes, self._sizes = design.samples.codes, np.array(design.samples.sizes)[:, None]
-        rows = np.arange(len(self._codes))
-        self._groups = sparse.csr_array((np.ones(len(rows)), (self._codes, rows)))
-        self._of_units = sparse.csr_array(
-            (np.ones(blocks.size), (design.group_of_unit, np.arange(blocks.size)))
-        )
-        self._shares = design.counts / design.sizes[:, None]
-        # A group's excess over its strata's means, times this, is its distance from the whole's
-        # mean.
-        free = (design.counts * (1 - self._shares)).sum(axis=0)
-        rest = 1 - np.array(design.unit_counts) / blocks.size
-        self._factors = np.divide(rest, free, out=np.zeros(len(free)), where=free > 0)[:, None]
-
-    def __call__(self, values: Any) -> Host:
-        def dense(array: Any) -> Host:
-            return array.toarray() if is_sparse(array) else array
-
-        offset = np.zeros(values.shape[1])
-        if not is_sparse(values):
-            offset = np.nan_to_num(np.fmin.reduce(values))
-            values = values - offset
-        present: Any = self._sizes
-        if not is_sparse(values) and (gaps := np.isnan(values)).any():
-            values[gaps], present = 0, np.maximum(self._groups @ (~gaps * 1.0), 1)
-        sums, squares = dense(self._groups @ values), dense(self._groups @ (values * values))
-        means = sums / present
-        within = np.maximum(squares - sums * means, 0)
-        mean = sums.sum(axis=0) / present.sum(axis=0)
-        between = (present * (means - mean) ** 2).sum(axis=0)
-        if self._blocks.design.restricted:
-            if present is not self._sizes:
-                values = np.where(gaps, means[self._codes], values)
-            of_units = self._blocks.means(values)
-            expected = self._shares.T @ dense(self._blocks.members @ of_units)
-            means = (dense(self._of_units @ of_units) - expected) * self._factors
-        sds = np.sqrt(within / np.maximum(present - 1, 1))
-        total = between + within.sum(axis=0)
-        return np.stack([mean + offset, _contrast(means), _contrast(sds), between, total])
-
-
-def score_features(features: Features, blocks: Blocks, run: Run) -> Scores:
+def score_features(features: Features, blocks: Blocks, kind: str, run: Run) -> Scores:
     """Score all features. Dense scores that would fill the memory go to a file."""
     from scipy import sparse
 
-    table, describe = score_table(features.n), _Describer(blocks)
-    stays_sparse = features.is_sparse and not blocks.design.has_subjects
+    table, strata = score_table(features.n), blocks.stratum[blocks.design.unit_of]
+    from_sparse = features.is_sparse and kind == "ranks"
+    stays_sparse = from_sparse and not blocks.design.has_subjects
     shape = features.size * (not stays_sparse), blocks.size
-    columns = [roomy_empty(shape, np.int8) for _ in table]
+    location, spread = (roomy_empty(shape, np.int8) for _ in table)
     pieces: dict[int, list[Any]] = {}
-    description = np.empty((len(Description._fields), features.size))
 
     def score(span: slice) -> int:
-        if features.is_sparse:
-            block, of_kinds = features.sparse(span), []
-            for scored, zeros in zip(*sparse_scores(block.indptr, block.data, table), strict=True):
-                above = scored.astype(np.float32) - np.repeat(zeros, np.diff(block.indptr))
+        if from_sparse:
+            block, columns = features.sparse(span), []
+            for stored, zeros in zip(*sparse_scores(block.indptr, block.data, table), strict=True):
+                above = stored.astype(np.float32) - np.repeat(zeros, np.diff(block.indptr))
                 scores = sparse.csc_array((above, block.indices, block.indptr), block.shape)
-                of_kinds.append(blocks.columns(scores, zeros)[0])
+                columns.append(blocks.columns(scores, zeros)[0])
         else:
             block = features.dense(span)
-            of_kinds = [
-                blocks.columns(scored.T)[0] for scored in normal_scores(block.T.copy(), table)
-            ]
-        with np.errstate(over="ignore", invalid="ignore"):  # as for values near 1e200
-            description[:, span] = describe(block)
+            first, squares = (scores.T for scores in normal_scores(block.T.copy(), table))
+            first = first if kind == "ranks" else clipped_values(block, strata)
+            columns = [blocks.columns(scores)[0] for scores in (first, squares)]
         if stays_sparse:
-            pieces[span.start] = of_kinds
+            pieces[span.start] = columns
         else:
-            columns[0][span], columns[1][span] = of_kinds
+            location[span], spread[span] = columns
         return count(span)
 
     with progress_bar(run.progress, "features", features.size) as advance:
-        for done in run_tasks(score, features.blocks(), run.workers):
+        for done in run_tasks(score, features.blocks(from_sparse), run.workers):
             advance(done)
     if stays_sparse:
-        columns = [
-            sparse.vstack([pieces[at][kind] for at in sorted(pieces)], "csr") for kind in (0, 1)
-        ]
-    return Scores(columns[0], columns[1], Description(*description))
+        in_order = zip(*(pieces[start] for start in sorted(pieces)), strict=True)
+        return Scores(*(sparse.vstack(columns, "csr") for columns in in_order))
+    return Scores(location, spread)
+
+
+def mostly_tied(features: Features) -> Host:
+    """Tell which features have one value in most rows, as rare counts do."""
+
+    def tied(span: slice) -> Host:
+        block = features.dense(span)
+        return (block == np.median(block, axis=0)).mean(axis=0) > _MOSTLY_TIED
+
+    return np.concatenate(list(map(tied, features.blocks(sparse=False))))

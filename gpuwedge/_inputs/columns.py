@@ -18,6 +18,21 @@ from gpuwedge._inputs.names import Names, fold, id_likeness, is_id_title
 COVARIATE = "covariate "
 """Starts the role of each covariate, which its name follows."""
 
+_HTSEQ_SUMS = (
+    "__no_feature",
+    "__ambiguous",
+    "__too_low_aQual",
+    "__not_aligned",
+    "__alignment_not_unique",
+)
+
+
+def role_word(role: str, column: object, labels_are: str) -> str:
+    """Name a role in a message, as the caller knows it."""
+    if role == "outcome" and column is not None:
+        return f"outcome {column!r}"
+    return labels_are if role == "labels" else role
+
 
 def _column(what: str, name: str, frame: Frame, title: Any) -> Host:
     refuse_repeats(name, frame.titles)
@@ -45,14 +60,14 @@ def split_columns(
     frames = {name: as_frame(a) for name, a in samples.items() if named or has_features or key}
     features, values, notes = dict(samples), dict(given), []
     for role, title in named.items() if all(frames.values()) else ():
-        what = labels_are if role == "labels" else role
+        what = role_word(role, title, labels_are)
         parts = [_column(what, name, frame, title) for name, frame in frames.items() if frame]
         is_declared = any(frame and title in frame.categorical for frame in frames.values())
-        values[role] = pooled_column(what, parts, is_declared)
+        values[role] = pooled_column(what, parts, is_declared)._replace(name=str(title))
 
     titles = list(named.values())
     listed = [names_in(column) for column in given.values()] if has_features else []
-    elsewhere = _names_of_roles(given) if has_features else set()
+    elsewhere = _names_of_roles(given) | set(map(fold, _HTSEQ_SUMS)) if has_features else set()
     for name, frame in frames.items():
         sample, copies = samples[name], []
         keys: list[Any] = []
@@ -79,11 +94,17 @@ def split_columns(
                 _table_without_keys(table, listed) if any(listed) else (table, [])
             )
         notes += [f"Took the column {title!r} as the observations' names." for title in keys]
-        notes += [
-            f"The column {title!r} has a role in the design, so it is no feature."
-            for title in copies
-        ]
+        notes += map(_no_feature, copies)
     return features, values, tuple(dict.fromkeys(notes))
+
+
+def _no_feature(title: str) -> str:
+    why = (
+        "counts reads that HTSeq gave to no gene"
+        if title in _HTSEQ_SUMS
+        else "has a role in the design"
+    )
+    return f"The column {title!r} {why}, so it is no feature."
 
 
 def _given_roles(given: Mapping[str, Any]) -> set[str]:
@@ -177,7 +198,7 @@ def _check_frame(name: str, frame: Frame, blocks: Collection[str]) -> None:
     for at, (title, column) in enumerate(zip(frame.titles, frame.columns, strict=True)):
         if title not in frame.categorical and (fault := id_likeness(title, column, at == 0)):
             warn(
-                f"Column {title!r} of {name} {fault}. As a feature it would leak the groups and "
+                f"Column {title!r} of {name} {fault}. As a feature it could leak the groups and "
                 "give a false result: drop it, or make it the index.",
                 InputWarning,
             )
@@ -192,7 +213,7 @@ def from_annotations(name: str, given: Any, annotations: Sequence[Mapping[Any, A
             raise ValueError(
                 f"{name}: the data has no column {given!r}; it has {listing(columns, 20)}."
             )
-    return pooled_column(name, [columns[given] for columns in annotations])
+    return pooled_column(name, [columns[given] for columns in annotations])._replace(name=given)
 
 
 def refuse_turned(labels: Any, features: Sequence[Any] | None, size: int, what: str) -> None:

@@ -143,6 +143,8 @@ class Observations:
     """Where the features lie, if a reader has masked them or knows their geometry."""
     titles: Sequence[str] | None = None
     """Where a table has no header: each feature's column in the file, as "column 3"."""
+    is_logged: bool = False
+    """Its AnnData says that the values are logarithms."""
 
     @property
     def features(self) -> Sequence[Any] | None:
@@ -201,7 +203,11 @@ def of_annotated(name: str, data: Any, key: str | None = None) -> Observations:
     table = Observations.of_table(as_real_array(name, values), [cell_names(data)], features)
     notes = (matrix_note(name, which, others),)
     return replace(
-        table, annotations=annotations_of(data), notes=notes, basis=basis_of(data, which)
+        table,
+        annotations=annotations_of(data),
+        notes=notes,
+        basis=basis_of(data, which),
+        is_logged=which == "X" and "log1p" in data.uns,
     )
 
 

@@ -96,9 +96,12 @@ class Design:
         """Return the smallest p-value that any data could give, where that is above 1e-9.
 
         Groups of one size in every stratum can swap all their labels, which no statistic notices.
+        The levels of a number can at most be reversed.
         """
         twins = np.unique(self.counts, axis=1, return_counts=True)[1].tolist()
         alike = math.prod(map(math.factorial, twins))
+        if self.samples.are_levels:
+            alike = 1 + np.array_equal(self.counts, self.counts[:, ::-1])
         ways = self.n_permutations(10**9 * alike) if alike < 10**9 else None
         of_design = alike / ways if ways else 0.0
         sampled = n_resamples and self.n_permutations(n_resamples) is None
@@ -230,7 +233,7 @@ def design_notes(
             "built, so a given graph must be rebuilt: pass the data itself, with subjects= and "
             "equalize=True."
         )
-    if design.movable and (stuck := design.stuck_groups()):
+    if design.movable and not design.samples.are_levels and (stuck := design.stuck_groups()):
         notes.append(
             f"No stratum holds {listing(stuck)} together with another group. Those labels can "
             "never move, so the p-value says nothing about them."
@@ -329,7 +332,7 @@ def _largest_z(values: Host, design: Design) -> float:
 
 def size_imbalance(design: Design) -> str | None:
     """Describe the subjects' sizes, if they differ between the groups by more than chance."""
-    if not design.has_subjects:
+    if not design.has_subjects or design.samples.are_levels:
         return None
     sizes = np.bincount(design.unit_of).astype(np.float64)
     if sizes.std() / sizes.mean() * np.sqrt(sizes.sum()) < _NEGLIGIBLE:

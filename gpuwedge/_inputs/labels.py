@@ -241,10 +241,12 @@ class Samples:
     codes: Host
     names: tuple[Any, ...]
     matched: str | None = None
+    are_levels: bool = False
+    """They are the rising levels of a number, and not groups."""
 
     def __post_init__(self) -> None:
         for name, size in zip(self.names, self.sizes, strict=True):
-            if size < 2:
+            if size < 2 and not self.are_levels:
                 raise ValueError(
                     f"Sample {name!r} has only one observation; each sample needs at least two."
                 )
@@ -259,4 +261,4 @@ class Samples:
 
     def take(self, rows: Host) -> "Samples":
         """Return the samples of some rows."""
-        return Samples(self.codes[rows], self.names, self.matched)
+        return replace(self, codes=self.codes[rows])

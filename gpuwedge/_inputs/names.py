@@ -210,7 +210,8 @@ def same_title(first: Names, second: Names) -> bool:
 def _is_running(values: Host) -> bool:
     """Tell whether whole numbers count up or down, perhaps shuffled or starting over."""
     steps = np.diff(values)
-    if (steps > 0).all() or (steps < 0).all() or np.mean(steps == 1) > 0.8:
+    is_cycle = np.count_nonzero(steps < 0) > 4 and values.max() < 60  # as the hour of the day is
+    if (steps > 0).all() or (steps < 0).all() or (np.mean(steps == 1) > 0.8 and not is_cycle):
         return True
     return bool(np.ptp(values) == len(values) - 1 and (np.diff(np.sort(values)) == 1).all())
 

@@ -1,8 +1,8 @@
 """From the columns that users give a role, to a design. Python and the command line share this.
 
-A *role* is "labels", "strata", "subjects", "by" or a covariate. `resolve_columns` joins each role's
-values to the rows, and decides once whether they are numbers or categories. `resolve_design` then
-makes the design of those typed columns.
+A *role* is "labels", "outcome", "strata", "subjects", "by" or a covariate. `resolve_columns` joins
+each role's values to the rows, and decides once whether they are numbers or categories.
+`resolve_design` then makes the design of those typed columns.
 """
 
 from collections.abc import Collection, Mapping
@@ -17,9 +17,9 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, to_host
 from gpuwedge._core.messages import DesignWarning, InputWarning, listing, warn
-from gpuwedge._inputs.columns import COVARIATE
+from gpuwedge._inputs.columns import COVARIATE, role_word
 from gpuwedge._inputs.design import Design, as_design
-from gpuwedge._inputs.frames import Frame, as_frame
+from gpuwedge._inputs.frames import Frame, as_frame, refuse_repeats
 from gpuwedge._inputs.labels import Cells, Factor, Samples, as_factor, column_name
 from gpuwedge._inputs.mixed import dates_in
 from gpuwedge._inputs.names import Names, is_id_title
@@ -69,7 +69,17 @@ def _named_covariates(covariates: Any) -> list[tuple[Any, Any]]:
     return [(column_name(covariates) or 1, covariates)]
 
 
-def table_columns(frame: Frame) -> list[tuple[Any, Frame]]:
+def columns_by_name(table: Any, wanted: Collection[str]) -> dict[str, Any]:
+    """Return the columns of a data frame or a dict, in a form that labels may have."""
+    if table is None or isinstance(table, Mapping):
+        return {str(name): values for name, values in (table or {}).items()}
+    if (frame := as_frame(table)) is None:
+        raise TypeError(f"table must be a data frame or a dict of columns; got {table!r:.60}.")
+    refuse_repeats("table", frame.titles)
+    return {str(name): column for name, column in table_columns(frame, wanted)}
+
+
+def table_columns(frame: Frame, wanted: Collection[str] = ()) -> list[tuple[Any, Frame]]:
     """Return each column of values in a table, beside the columns that name its rows.
 
     A heading such as "SITE_ID" does not make a column one of names. It must tell the rows apart.
@@ -80,7 +90,7 @@ def table_columns(frame: Frame) -> list[tuple[Any, Frame]]:
     if not keys and len(ids) > 1:  # such as a subject and a session
         together = set(zip(*(names[at].text for at in ids), strict=True))
         keys = ids if len(together) == len(frame.columns[0]) else []
-    others = [at for at in range(len(frame.titles)) if at not in keys]
+    others = [at for at, title in enumerate(frame.titles) if at not in keys or title in wanted]
     if not others:
         keys, others = [], keys
     return [(frame.titles[at], frame.at([*keys, at])) for at in others]
@@ -95,10 +105,8 @@ def resolve_columns(
 ) -> dict[str, Factor]:
     """Give each row its values, the labels first. ``labels_are``: the caller's word for those."""
     roles = sorted((a for a in given if a == "labels" or given[a] is not None), key="labels".__ne__)
-    columns = {
-        role: as_factor(labels_are if role == "labels" else role, given[role], size, rows)
-        for role in roles
-    }
+    words = {role: role_word(role, column_name(given[role]), labels_are) for role in roles}
+    columns = {role: as_factor(words[role], given[role], size, rows) for role in roles}
     declared = [categorical] if isinstance(categorical, str | int) else list(categorical or ())
     covariates = [role.removeprefix(COVARIATE) for role in columns if role.startswith(COVARIATE)]
     if unknown := [name for name in declared if str(name) not in covariates]:
@@ -115,7 +123,42 @@ def resolve_columns(
             note = f"Took the dates of the covariate {name!r} as categories, as they are declared."
             typed = typed._replace(notes=(*typed.notes, note))
         columns[COVARIATE + name] = typed
+    if (outcome := columns.get("outcome")) is not None:
+        columns["outcome"] = _as_outcome(outcome)
     return columns
+
+
+def _as_outcome(column: Factor) -> Factor:
+    name = column.name or "outcome"
+    typed = typed_column(name, column._replace(categorical=False), "outcome")
+    if typed.categorical:
+        raise ValueError(
+            f"The outcome {name!r} holds text, such as {listing(column.values, 3)}. It must be "
+            "numbers. For categories, use compare."
+        )
+    return typed
+
+
+def with_halves(columns: Mapping[str, Factor]) -> dict[str, Factor]:
+    """Give a study without groups two that stand in for them, so that its design can be checked.
+
+    They are the lower and the upper half of each stratum's units, by any outcome.
+    """
+    size = len(next(iter(columns.values())).codes)
+    unit = columns["subjects"].codes if "subjects" in columns else np.arange(size)
+    leaders = np.unique(unit, return_index=True)[1]
+    if len(leaders) < 4:
+        raise ValueError(f"A test needs at least four rows or subjects; got {len(leaders)}.")
+    strata = columns["strata"].codes[leaders] if "strata" in columns else 0 * leaders
+    outcome = columns.get("outcome")
+    values = leaders if outcome is None else np.array(outcome.values)[outcome.codes[leaders]]
+    order, sizes = np.lexsort((values, strata)), np.bincount(strata)
+    upper = np.empty(len(leaders), np.int64)
+    upper[order] = np.arange(len(order)) >= np.repeat(np.cumsum(sizes) - sizes // 2, sizes)
+    return {
+        **columns,
+        "labels": Factor(upper[unit], ["lower half", "upper half"], categorical=True),
+    }
 
 
 def typed_column(name: str, column: Factor, role: str = "covariate") -> Factor:
@@ -129,13 +172,16 @@ def typed_column(name: str, column: Factor, role: str = "covariate") -> Factor:
     ]
     if not all(numeric) and (seconds := dates_in(f"The {what}", values)) is not None:
         days = column._replace(values=(seconds / _SECONDS_A_DAY).tolist())
-        return _noted(days, f"Took the dates of the {what} as their numbers of days.", name)
+        note = f"Took the dates of the {what} as their numbers of days."
+        return _noted(days, note, name) if role == "covariate" else days._replace(notes=(note,))
     if not all(numeric):
         if 2 * sum(numeric) > len(values):
             words = listing((a for a, number in zip(values, numeric, strict=True) if not number), 3)
             raise ValueError(
                 f"The {what} has numbers, and also {words}. Make those numbers, or leave their "
-                f"rows out. If they are all categories, say so: {_declaring(name)}."
+                "rows out."
+                + f" If all are categories, use {_declaring(name)}."
+                * (role == "covariate")
             )
         return column._replace(categorical=True)
     if any(isinstance(value, str) for value in values):
@@ -245,7 +291,9 @@ def resolve_design(columns: Mapping[str, Factor], many: bool, labels_are: str = 
     labels = columns["labels"]
     samples = as_groups(labels, labels_are) if many else as_samples(labels)
     design = as_design(samples, columns.get("strata"), columns.get("subjects"))
-    for name, column in covariates_of(columns).items() if "strata" not in columns else ():
+    for name, column in (
+        covariates_of(columns).items() if "strata" not in columns and labels.matched else ()
+    ):
         _check_matching(name, column, labels)
     matched = {role: column.matched for role, column in columns.items() if column.matched}
     notes = tuple(dict.fromkeys(note for column in columns.values() for note in column.notes))

@@ -1,4 +1,7 @@
-"""Transforms of each row of counts, which take out its depth: the sum of its counts."""
+"""Rows of counts: transforms, and their *depth*, which is the sum of a row's counts.
+
+No transform removes depth, since zeros and noise depend on it. Drawing equal counts does.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +16,7 @@ from gpuwedge._inputs.rows import Rows
 
 TRANSFORMS = ("relative", "hellinger", "clr", "log_normalize")
 _ENTRIES = 2**20
-_CLEARLY, _MUCH = 4, 1.2  # a z-score and a ratio, from which groups differ in depth
+_CLEARLY, _MUCH = 2, 1.2  # a z-score and a ratio, from which groups differ in depth
 
 
 def _blocks(rows: Rows) -> Iterator[tuple[slice, Any, Host]]:
@@ -27,9 +30,9 @@ def _blocks(rows: Rows) -> Iterator[tuple[slice, Any, Host]]:
             yield span, block, block.ravel()
 
 
-def _depths(name: str, rows: Rows) -> tuple[Host, bool]:
-    """Return each row's sum, and whether all values are whole. Refuse what is no count."""
-    depths, whole = np.empty(rows.n), True
+def _depths(what: str, rows: Rows) -> tuple[Host, bool, float]:
+    """Return each row's sum, whether all values are whole, and the least above 0."""
+    depths, whole, least = np.empty(rows.n), True, np.inf
     for span, block, values in _blocks(rows):
         if (faults := np.flatnonzero(~((values >= 0) & (values < np.inf)))).size:
             at = int(faults[0])
@@ -37,41 +40,45 @@ def _depths(name: str, rows: Rows) -> tuple[Host, bool]:
                 (block.tocoo().row[at], block.indices[at]) if rows.is_sparse else divmod(at, rows.d)
             )
             raise ValueError(
-                f"transform={name!r} is for counts and shares, but "
+                f"{what} is for counts and shares, but "
                 f"{rows.describe_row(span.start + row)} holds {name_value(values[at])} in "
                 f"{rows.describe_column(column)}."
             )
         depths[span], whole = block.sum(axis=1), whole and bool((values == np.round(values)).all())
+        least = values.min(initial=least, where=values > 0)
+    return depths, whole, float(least)
+
+
+def _pseudocount(rows: Rows, depths: Host, whole: bool, least: float) -> float:
+    """Return what "clr" adds before it takes logarithms: to shares, half the least of them."""
+    if whole:
+        return 1.0
+    if all(
+        np.count_nonzero(values) == block.shape[0] * rows.d for _, block, values in _blocks(rows)
+    ):
+        return 0.0
+    are_shares = np.ptp(depths) <= 0.05 * depths.max()
+    return least / 2 if are_shares else 1.0
+
+
+def transformed(name: str, rows: Rows) -> tuple[Any, tuple[str, ...]]:
+    """Return all rows, transformed, and notes. Sparse ones stay so, except under "clr"."""
+    from scipy import sparse
+
+    depths, whole, least = _depths(f"transform={name!r}", rows)
     if not depths.all():
         raise ValueError(
             f"transform={name!r} is undefined for {rows.describe_row(int(depths.argmin()))}, which "
             "is empty. Drop that observation."
         )
-    return depths, whole
-
-
-def _centred_logs(rows: Rows, span: slice, block: Any, whole: bool) -> Host:
-    block = (block.toarray() if is_sparse(block) else block) + whole
-    if not block.all():
-        row = span.start + int(block.all(axis=1).argmin())
-        raise ValueError(
-            f"transform='clr' adds 1 only to whole counts, and {rows.describe_row(row)} has a zero "
-            "among shares. Pass the counts, or use 'hellinger'."
-        )
-    logs = np.log(block)
-    return logs - logs.mean(axis=1, keepdims=True)
-
-
-def transformed(name: str, rows: Rows) -> Any:
-    """Return all rows, transformed. Sparse ones stay so, except under "clr"."""
-    from scipy import sparse
-
-    depths, whole = _depths(name, rows)
+    added = _pseudocount(rows, depths, whole, least) if name == "clr" else 0.0
+    note = f"Some values are 0, so transform='clr' added {added:.3g} to all of them."
     stays_sparse, typical = rows.is_sparse and name != "clr", np.median(depths)
     result: Any = [] if stays_sparse else roomy_empty((rows.n, rows.d), np.float64)
     for span, block, values in _blocks(rows):
         if name == "clr":
-            block = _centred_logs(rows, span, block, whole)
+            block = np.log((block.toarray() if is_sparse(block) else block) + added)
+            block -= block.mean(axis=1, keepdims=True)
         else:
             values /= np.repeat(depths[span], np.diff(block.indptr) if stays_sparse else rows.d)
             if name == "hellinger":
@@ -82,25 +89,73 @@ def transformed(name: str, rows: Rows) -> Any:
             result.append(block)
         else:
             result[span] = block
-    return sparse.vstack(result, "csr") if stays_sparse else result
+    result = sparse.vstack(result, "csr") if stays_sparse else result
+    return result, (note,) if added and not whole else ()
 
 
-def depth_note(rows: Rows, samples: Samples) -> tuple[str, ...]:
-    """Suggest a transform where the rows are raw counts, and the groups differ in depth."""
-    depths = np.empty(rows.n)
+def rarefied(rows: Rows, depth: int | None, key: np.uint64) -> tuple[Any, Host, str]:
+    """Draw so many counts from each row, without replacement; by default the least sum.
+
+    Return the rows, those that have too few, and a note. Each row's draw depends only on its number
+    and the key. A row with too few gets a placeholder, and must be left out.
+    """
+    from scipy import sparse
+
+    _, whole, _ = _depths("rarefy", rows)
+    depths = np.concatenate(
+        [
+            block.rint().sum(axis=1) if rows.is_sparse else np.rint(block).sum(axis=1)
+            for _, block, _ in _blocks(rows)
+        ]
+    )
+    if not whole and np.median(depths) < 10:
+        raise ValueError("rarefy draws counts, and these rows hold shares or logarithms.")
+    depth = depth or max(int(depths.min()), 1)
+    shallow, pieces = depths < depth, []
+    if shallow.all():
+        raise ValueError(f"rarefy={depth} leaves no row: the largest sum is {depths.max():,.0f}.")
+    for span, block, _ in _blocks(rows):
+        block = sparse.csr_array(block).rint().astype(np.int64)
+        block.eliminate_zeros()
+        for row, stored in zip(
+            range(span.start, span.stop), np.split(block.data, block.indptr[1:-1]), strict=True
+        ):
+            rng = np.random.default_rng([int(key), row])
+            stored[:] = 0 if shallow[row] else rng.multivariate_hypergeometric(stored, depth)
+        empty = np.flatnonzero(shallow[span])
+        block += sparse.csr_array((np.full(len(empty), depth), (empty, 0 * empty)), block.shape)
+        pieces.append(block.astype(np.float64))
+    values = sparse.vstack(pieces, "csr")
+    note = f"Rarefied each row to {depth:,} counts{'' if whole else ', after rounding them'}."
+    return values if rows.is_sparse else values.toarray(), shallow, note
+
+
+def count_depths(rows: Rows, transformed: bool) -> Host | None:
+    """Return the rows' depths, if they look like counts: whole, or else with many zeros."""
+    depths, whole, zeros, largest = np.empty(rows.n), True, rows.n * rows.d, 0.0
     for span, block, values in _blocks(rows):
-        if rows.d < 10 or not ((values >= 0) & (values == np.round(values))).all():
-            return ()
-        depths[span] = np.log1p(block.sum(axis=1))
-    sizes = np.array(samples.sizes)
-    means = np.bincount(samples.codes, depths) / sizes
+        if (rows.d < 10 and not transformed) or not (values >= 0).all():
+            return None
+        depths[span], whole = block.sum(axis=1), whole and bool((values == np.round(values)).all())
+        zeros, largest = zeros - int(np.count_nonzero(values)), values.max(initial=largest)
+    like_counts = largest > 1 and (whole or zeros > 0.05 * rows.n * rows.d)
+    return depths if like_counts or transformed else None
+
+
+def depth_note(depths: Host | None, samples: Samples) -> tuple[str, ...]:
+    """Say so if the rows are counts, and the groups differ in depth."""
+    if depths is None:
+        return ()
+    sizes, logs = np.array(samples.sizes), np.log1p(depths)
+    means = np.bincount(samples.codes, logs) / sizes
     low, high = means.argmin(), means.argmax()
-    error = (depths - means[samples.codes]).std() * np.sqrt(1 / sizes[low] + 1 / sizes[high])
-    if means[high] - means[low] <= max(np.log(_MUCH), _CLEARLY * error):
+    error = (logs - means[samples.codes]).std() * np.sqrt(1 / sizes[low] + 1 / sizes[high])
+    by_chance = (_CLEARLY + np.log(len(sizes) / 2)) * error  # more groups have a wider range
+    if means[high] - means[low] <= max(np.log(_MUCH), by_chance):
         return ()
     return (
-        f"The rows look like raw counts, and sum to about {np.expm1(means[high]):,.0f} in "
+        f"The rows look like counts, and sum to about {np.expm1(means[high]):,.0f} in "
         f"{samples.names[high]!r} but to {np.expm1(means[low]):,.0f} in {samples.names[low]!r}. "
-        "That alone is a difference. To ignore it, use transform='log_normalize' or another "
-        "(--transform).",
+        "That alone can be a difference, under any transform or metric. To remove it, use "
+        "rarefy=True (--rarefy).",
     )

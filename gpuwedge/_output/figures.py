@@ -16,6 +16,10 @@ _MOST_ROWS = 30
 _MOST_GROUPS = 40
 
 
+def _other(result: "Comparison") -> Any:
+    return result.names[result.names.index(result.reference) - 1]
+
+
 def draw_parts(result: Any, ax: Any, ranges: Host | None = None) -> Any:
     """``ranges`` are those of the permutations, where the result does not hold them."""
     part_results, places = result.parts, np.arange(len(result.parts))
@@ -53,7 +57,9 @@ def draw_observations(result: "Comparison", color: str, ax: Any) -> Any:
         scale = {"cmap": "coolwarm", "vmin": -limit} if two else {"cmap": "YlOrRd", "vmin": 0}
         rings = {"edgecolors": "black", "linewidths": 0.4 * ringed}
         dots = ax.scatter(*places[order].T, c=scores, vmax=limit, **scale, **rings, **style)
-        label = f"z: more of {short(result.names)[0]}" if two else "score"
+        label = (
+            f"z: more of {short([_other(result)])[0]}" if result.reference is not None else "score"
+        )
         ax.figure.colorbar(dots, ax=ax, shrink=0.8).ax.yaxis.label.set(text=label, **PLAIN_TEXT)
     ax.set(title=f"Observations by {color}", xticks=[], yticks=[])
     return ax
@@ -142,7 +148,9 @@ def _draw_image(result: "Comparison", ax: Any) -> None:
         ax.contour(*axes, fine, [0.5], colors="black", linewidths=0.9)
     label = ax.figure.colorbar(image, ax=ax, shrink=0.7).ax.yaxis.label
     sign = (
-        " less ".join(short(result.names, 14)) if len(result.names) == 2 else "between the groups"
+        " less ".join(short([_other(result), result.reference], 14))
+        if len(result.names) == 2
+        else "between the groups"
     )
     label.set(text=f"z, {sign}", **PLAIN_TEXT)
     place = mapped._shown(mapped._leading(1))[0]

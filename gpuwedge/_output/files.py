@@ -125,3 +125,8 @@ def _files(result: "Comparison") -> Iterator[tuple[str, bytes]]:
 def save_comparison(result: "Comparison", folder: str | os.PathLike[str]) -> None:
     """Write all of a result."""
     write_folder(folder, _files(result))
+
+
+def save_terms(terms: Any, folder: str | os.PathLike[str]) -> None:
+    """Write all of a table of terms."""
+    raise NotImplementedError

@@ -184,7 +184,7 @@ class Result(Printed):
     @property
     def strata(self) -> Host:
         """For each row used, the number of the block within which its label moved."""
-        return read_only(self._design.stratum_of[self._design.unit_of])
+        return read_only(self._design.stratum_of[self._design.unit_of][: sum(self.sizes)])
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON types, without the graph's arrays or the null distributions."""
@@ -204,12 +204,15 @@ class Result(Printed):
         """Return each statistic's null distribution, the chosen one first."""
         raise TypeError(f"A {type(self).__name__} keeps no null distributions. Use plot.parts.")
 
-    def _setting(self) -> str:
-        """Say what was compared, and how."""
+    def _samples(self) -> str:
         listed = [f"{str(a)!r} ({b:,})" for a, b in zip(self.names, self.sizes, strict=True)]
         if len(listed) > 8:
             listed[7:] = [f"{len(listed) - 7:,} more"]
-        sentences = [f"Samples: {', '.join(listed[:-1])} and {listed[-1]}."]
+        return f"Samples: {', '.join(listed[:-1])} and {listed[-1]}."
+
+    def _setting(self) -> str:
+        """Say what was compared, and how."""
+        sentences = [self._samples()]
         if self.n_subjects:
             sentences.append(f"Labels move by subject ({self.n_subjects:,} subjects).")
         if self.n_strata:
@@ -231,7 +234,8 @@ class Result(Printed):
             return []
         return [
             f"Equalized: used {len(self.rows):,} of {self._design.n_given:,} rows, and moved "
-            "labels only between subjects that kept equally many."
+            "labels only between subjects that kept equally many. The seed also chooses those "
+            "rows, so another seed may give a p-value outside the Monte Carlo interval."
         ]
 
     def _certainty(self, pvalue: float) -> str:

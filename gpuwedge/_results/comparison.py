@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -31,12 +31,13 @@ class FollowUps(ByName["Comparison"]):
             "statistic",
             "effect_size",
             "r_squared",
+            "partial_r_squared",
             "pvalue",
             "pvalue_adjusted",
             "qvalue",
         ):
             table[name] = [getattr(follow_up, name) for follow_up in self.values()]
-        return table
+        return table | {"reference": [follow_up.reference for follow_up in self.values()]}
 
     def to_frame(self) -> Any:
         """Return a pandas table, with one row for each and the names first."""
@@ -68,9 +69,19 @@ class Comparison(Result):
         Of the near scale: near 0 for one distribution, and near 1 for groups that do not overlap.
     r_squared : float
         The groups' share of the summed squared distances, as in PERMANOVA.
+    partial_r_squared, pseudo_f : float
+        Their share once strata and covariates are allowed for, and its F ratio, as in vegan's
+        ``adonis2(by="margin")``.
+    reference : name or None
+        Of two groups, the one that is subtracted from the other.
+    scores, transform : str
+        What the feature parts summed, "ranks" or "values"; and the transform of the counts, if any.
+    dispersion_pvalue : float or None
+        Whether the groups lie unequally far from their own centres. A shift does not fool it. It
+        needs three rows or subjects in each group.
     dispersion : mapping
         For each group, the mean distance between two of its rows. Above 3,000 rows it is estimated
-        from 2,000 of them. So is ``r_squared``, except under the Euclidean distance.
+        from 2,000 of them. So are the shares, except under the Euclidean distance.
     features : FeatureMap or None
         Which features differ. None where the data has none, as distances do not.
     observations : ObservationMap
@@ -106,8 +117,8 @@ class Comparison(Result):
     """
 
     best: str
-    effect_size: float
-    r_squared: float
+    effect_size: float = field(compare=False)
+    r_squared: float = field(compare=False)
     landmarks: int | None
     features: FeatureMap | None = field(hash=False)
     observations: ObservationMap = field(hash=False)
@@ -126,6 +137,20 @@ class Comparison(Result):
     _pairs: dict[tuple[Any, Any], "Comparison"] = field(default_factory=dict, hash=False)
     _subsets: dict[Any, "Comparison"] = field(default_factory=dict, hash=False)
     _command: str | None = field(default=None, compare=False)
+    reference: Any = None
+    scores: str = "ranks"
+    transform: str | None = None
+    partial_r_squared: float | None = field(default=None, compare=False)
+    pseudo_f: float | None = field(default=None, compare=False)
+    dispersion_pvalue: float | None = None
+    _dispersions_within: tuple[float, ...] = field(default=(), compare=False)
+    """Each group's dispersion within strata."""
+    _question: str = "groups"
+    """Or "outcome", "symmetry" or "term"."""
+    _tested: str = ""
+    """The outcome's name, the centre of symmetry, or the term."""
+    _allowed_for: tuple[str, ...] = ()
+    """The covariates, where there are no groups whose imbalance would name them."""
 
     @property
     def parts(self) -> Mapping[str, Part]:
@@ -134,7 +159,7 @@ class Comparison(Result):
     @property
     def dispersion(self) -> Mapping[Any, float]:
         means = (mean for mean, _ in self._dispersions)
-        return MappingProxyType(dict(zip(self.names, means, strict=True)))
+        return MappingProxyType(dict(zip(self.names, means, strict=False)))
 
     @property
     def imbalance(self) -> Mapping[str, tuple[float, float]]:
@@ -151,9 +176,11 @@ class Comparison(Result):
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON types. Of the maps it has only the strongest entries."""
         scalars = "best", "effect_size", "r_squared", "landmarks", "pvalue_adjusted", "qvalue"
+        more = "mixed_rows", "reference", "scores", "transform", "partial_r_squared", "pseudo_f"
+        values = {name: getattr(self, name) for name in (*scalars, *more, "dispersion_pvalue")}
         return {
             **super().to_dict(),
-            **{name: getattr(self, name) for name in (*scalars, "mixed_rows")},
+            **{name: None if a is None or a != a else plain(a) for name, a in values.items()},
             "conclusion": findings.conclusion(self),
             "parts": {name: asdict(part) for name, part in self.parts.items()},
             "dispersion": {str(name): plain(mean) for name, mean in self.dispersion.items()},
@@ -175,6 +202,15 @@ class Comparison(Result):
 
     def __repr__(self) -> str:
         return f"Comparison(groups={len(self.names)}, best={self.best!r}, pvalue={self.pvalue:.4g})"
+
+    def _turned(self) -> "Comparison":
+        """Return the result with the first of two groups subtracted."""
+        observations = replace(self.observations, score=0.0 - self.observations.score)
+        features = self.features and self.features._turned()
+        return replace(self, reference=self.names[0], features=features, observations=observations)
+
+    def _samples(self) -> str:
+        return findings.samples(self) or super()._samples()
 
     def _thinning(self) -> list[str]:
         return []  # the notes say which rows were left out, and why

@@ -1,11 +1,12 @@
 """A `Comparison` in words and tables. Each sentence claims only what was measured."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from gpuwedge._core.messages import ALPHA, counted, short_names
-from gpuwedge._output.text import Report, TextTable, format_p, relation, tightness
+from gpuwedge._output.text import Report, TextTable, format_p, relation
+from gpuwedge._results.maps import FeatureMap
 
 if TYPE_CHECKING:
     from gpuwedge._results.comparison import Comparison, FollowUps
@@ -13,24 +14,142 @@ if TYPE_CHECKING:
 _FEATURES, _FOLLOW_UPS = 5, 20  # that are printed
 
 
+class _Words(NamedTuple):
+    """How one kind of question is answered. ``{}`` stands for what is tested."""
+
+    yes: str
+    no: str
+    caveat: str
+    features: str
+    sign: str
+
+
+_WORDS = {
+    "groups": _Words(
+        "The groups differ",
+        "No difference shows between the groups",
+        "That does not prove them alike: a difference may be too small for groups of this size.",
+        "differ",
+        "",
+    ),
+    "outcome": _Words(
+        "The data depends on {}",
+        "No dependence on {} shows",
+        "That does not prove it absent: it may be too weak for a sample of this size.",
+        "vary with {}",
+        "A difference is the slope: the change for one unit of {}.",
+    ),
+    "symmetry": _Words(
+        "The data is not symmetric about {}",
+        "No departure from symmetry about {} shows",
+        "That does not prove it centred there: a shift may be too small for a sample of this size.",
+        "are not symmetric about {}",
+        "A difference is the mean less {}.",
+    ),
+    "term": _Words(
+        "The term {} has an effect",
+        "No effect of the term {} shows",
+        "That does not prove it absent: it may be too weak for a sample of this size.",
+        "have an effect of {}",
+        "A difference is the term's coefficient, or the range of its coefficients.",
+    ),
+}
+
+
+def question(result: "Comparison") -> str:
+    """Ask what the result answers."""
+    questions = {
+        "groups": "Do the groups differ?",
+        "outcome": "Does the data depend on {}?",
+        "symmetry": "Is the data symmetric about {}?",
+        "term": "Has the term {} an effect?",
+    }
+    return questions[result._question].format(result._tested)
+
+
+def samples(result: "Comparison") -> str | None:
+    """Say what was tested, where that is no groups."""
+    rows = counted(sum(result.sizes), "row")
+    return {
+        "outcome": f"Outcome: {result._tested}, of {rows}.",
+        "symmetry": f"One sample of {rows}, whose signs about {result._tested} are flipped.",
+        "term": f"Term: {result._tested}, of {rows}. Signs are flipped.",
+    }.get(result._question)
+
+
+def covariate_names(result: "Comparison") -> str:
+    """List what was allowed for."""
+    names = [*result.imbalance, *result._allowed_for]
+    return "covariates" if any(map(str.isdigit, names)) else ", ".join(names)
+
+
 def conclusion(result: "Comparison") -> str:
-    """Say whether the groups differ, and in what."""
-    p = f"p {relation(result.pvalue)}"
-    named = not any(map(str.isdigit, result.imbalance))
-    given = f" at equal {', '.join(result.imbalance) if named else 'covariates'}"
-    given *= bool(result.imbalance)
+    """Answer the question, and say where the evidence lies."""
+    words, p = _WORDS[result._question], f"p {relation(result.pvalue)}"
+    given = covariate_names(result)
+    given = given and (f", given {given}" if result._question == "term" else f" at equal {given}")
     if (least := result._design.least_pvalue(result.n_resamples)) > ALPHA:
         return f"This study cannot tell ({p}): no data could give it a p-value below {least:.3g}."
     if result.pvalue > ALPHA:
-        return (
-            f"No difference shows between the groups{given} ({p}). That does not prove them alike: "
-            "a difference may be too small for groups of this size."
-        )
-    sentences = f"The groups differ{given} ({p})."
-    if result.parts[result.best].pvalue_adjusted > ALPHA:
-        sentences += " No one part shows it alone."
-    sentences += f" The strongest evidence is for {result._meanings[result.best]}."
-    return sentences + tightness(result.names, result._dispersions)
+        return f"{words.no.format(result._tested)}{given} ({p}). {words.caveat}"
+    sentences = [
+        f"{words.yes.format(result._tested)}{given} ({p}).",
+        _evidence(result),
+        _tighter(result),
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def _evidence(result: "Comparison") -> str:
+    """Name the strongest part. One for spread also sees a shift, so it must be confirmed."""
+    spread = result.features and result.features.spread
+    confirmed = {
+        "near_spread": _differ_in_dispersion(result),
+        "wide_spread": _differ_in_dispersion(result),
+        "feature_spread": bool(spread) and spread.pvalue_adjusted.min() <= ALPHA,  # type: ignore[union-attr]
+    }
+    parts = result.parts
+    if parts[result.best].pvalue_adjusted > ALPHA:
+        return "No one part shows it alone."
+    ranked = sorted(
+        parts, key=lambda a: (a != result.best, parts[a].pvalue_adjusted, -parts[a].statistic)
+    )
+    named = next((a for a in ranked if confirmed.get(a.partition(",")[0], True)), None)
+    if named is None or parts[named].pvalue_adjusted > ALPHA:
+        return ""
+    strength = "The strongest evidence is" if named == result.best else "There is evidence"
+    return f"{strength} for {result._meanings[named]}."
+
+
+def _differ_in_dispersion(result: "Comparison") -> bool:
+    return result.dispersion_pvalue is not None and result.dispersion_pvalue <= ALPHA
+
+
+def _tighter(result: "Comparison") -> str:
+    if not _differ_in_dispersion(result) or result.dispersion_pvalue is None:
+        return ""
+    means = result._dispersions_within
+    tight, wide = int(np.argmin(means)), int(np.argmax(means))
+    within = ", within strata" if result.n_strata or result.imbalance else ""
+    return (
+        f"{str(result.names[tight])!r} is tighter than {str(result.names[wide])!r}{within} (p "
+        f"{relation(result.dispersion_pvalue)}): the mean distance within it is "
+        f"{means[tight]:.4g}, against {means[wide]:.4g}."
+    )
+
+
+def signs(result: "Comparison") -> str:
+    """Say what is subtracted from what."""
+    if result._question != "groups":
+        return _WORDS[result._question].sign.format(result._tested)
+    if result.reference is None:
+        return "A difference is the range of the groups' means."
+    return f"A difference is {str(other_group(result))!r} less {str(result.reference)!r}."
+
+
+def other_group(result: "Comparison") -> Any:
+    """Return the one of two groups that is not the reference."""
+    return result.names[result.names.index(result.reference) - 1]
 
 
 def _parts(result: "Comparison") -> Report:
@@ -38,29 +157,68 @@ def _parts(result: "Comparison") -> Report:
         [name, f"{z:.2f}", format_p(pvalue), format_p(adjusted)]
         for name, (z, pvalue, adjusted) in result._parts.items()
     ]
-    sizes = f"Effect size among near neighbours: {result.effect_size:.3f}. "
-    sizes += f"The groups explain {result.r_squared:.2%} of the squared distances."
-    return [[["part", "z", "p", "adjusted p"], *rows], sizes]
+    sizes = []
+    if result._question == "groups":
+        sizes.append(f"Effect size among near neighbours: {result.effect_size:.3f}.")
+    allowed = [*["strata"] * bool(result.n_strata), *["covariates"] * bool(covariate_names(result))]
+    share = result.partial_r_squared if allowed else result.r_squared
+    if share is not None and 0 <= share <= 1:  # a distance that is not Euclidean can give others
+        subjects = {"groups": "The groups explain", "symmetry": "The shift explains"}
+        beyond = f", beyond the {' and '.join(allowed)}" if allowed else ""
+        subject = subjects.get(result._question, f"{result._tested} explains")
+        sizes.append(f"{subject} {share:.2%} of the squared distances{beyond}.")
+    return [[["part", "z", "p", "adjusted p"], *rows], *filter(None, [" ".join(sizes)])]
+
+
+def _feature_table(result: "Comparison", mapped: FeatureMap, most: int) -> TextTable:
+    table = mapped._rows("feature", most)
+    places = mapped._leading(most)
+    if mapped is result.features and mapped.highest is not None:
+        higher = mapped.highest[places].tolist()
+        if result.reference is not None:  # strata and covariates can reverse the plain means
+            higher = [
+                other_group(result) if a > 0 else result.reference
+                for a in mapped.difference[places]
+            ]
+        heading = "highest" if result.reference is None else "higher"
+        for row, cell in zip(table, [heading, *short_names(higher, 18)], strict=True):
+            row.append(cell)
+    return table
 
 
 def _features(result: "Comparison", most: int) -> Report:
     if (features := result.features) is None:
         return []
     report: Report = []
-    kinds = {"location": features, "spread": features.spread, "location, after TFCE": features.tfce}
+    verb = _WORDS[result._question].features.format(result._tested)
+    kinds = {
+        verb: features,
+        "differ in spread": features.spread,
+        f"{verb}, after TFCE": features.tfce,
+    }
     for kind, mapped in kinds.items():
         if mapped is None:
             continue
         familywise, by_q = (
             int((a <= ALPHA).sum()) for a in (mapped.pvalue_adjusted, mapped.qvalue)
         )
-        if familywise or by_q:
-            report.append(
-                f"Features that differ in {kind}: {familywise:,} of {len(mapped):,} with an "
-                f"adjusted p of at most {ALPHA}, and {by_q:,} with such a q-value."
-            )
-        if (familywise or by_q) and (kind == "location" or len(report) == 1):
-            report.append(mapped._rows("feature", min(most, max(familywise, by_q))))
+        if not (familywise or by_q):
+            continue
+        with_table = mapped is features or not report
+        sign = (
+            signs(result)
+            if mapped is not features.spread
+            else signs(result).replace("means", "sds")
+        )
+        of_sds = " It is that of the standard deviations." * (
+            mapped is features.spread and result.reference is not None
+        )
+        report.append(
+            f"Features that {kind}: {familywise:,} of {len(mapped):,} with an adjusted p of at "
+            f"most {ALPHA}, and {by_q:,} with such a q-value." + f" {sign}{of_sds}" * with_table
+        )
+        if with_table:
+            report.append(_feature_table(result, mapped, min(most, max(familywise, by_q))))
     if result._lone:
         report.append(result._lone)
     return report or [f"No single feature of the {len(features):,} stands out."]
@@ -71,13 +229,19 @@ def _observations(result: "Comparison") -> Report:
     if not (flagged := mapped.pvalue_adjusted <= ALPHA).any():
         return []
     where = f"{np.count_nonzero(flagged):,} of {counted(len(mapped), 'observation')} lie where"
-    if len(result.names) > 2:
+    above = np.count_nonzero(flagged & (mapped.score > 0))
+    below = np.count_nonzero(flagged) - above
+    if result._question == "outcome":
+        return [f"{where} {result._tested} is unusually high ({above:,}) or low ({below:,})."]
+    if result._question == "symmetry":
+        return [f"{where} the data is denser or thinner than at the mirror image."]
+    if result._question == "term":
+        return [f"{where} the term is unusually high or low."]
+    if result.reference is None:
         return [f"{where} the groups' shares differ from chance."]
-    first, second = (repr(str(name)) for name in result.names)
-    richer = np.count_nonzero(flagged & (mapped.score > 0))
     return [
-        f"{where} one group is more common than chance gives: {first} around {richer:,}, and "
-        f"{second} around {np.count_nonzero(flagged) - richer:,}."
+        f"{where} one group is more common than chance gives: {str(other_group(result))!r} around "
+        f"{above:,}, and {str(result.reference)!r} around {below:,}."
     ]
 
 
@@ -90,12 +254,20 @@ def _follow_ups(follow_ups: "FollowUps", kind: str, most: int) -> Report:
     keys: list[Any] = [key if kind == "pair" else (key,) for key, _ in ranked]
     names = list(dict.fromkeys(name for key in keys for name in key))
     short = dict(zip(names, short_names(names, 18 if kind == "pair" else 30), strict=True))
-    table: TextTable = [[kind, "rows", "best part", "p", "adjusted p", "q"]]
+    table: TextTable = [[kind, "rows", "best part", "R²", "p", "adjusted p", "q"]]
     for key, (_, follow_up) in zip(keys, ranked, strict=True):
         pvalues = map(format_p, (follow_up.pvalue, follow_up.pvalue_adjusted, follow_up.qvalue))
         best = follow_up.best if follow_up.pvalue <= ALPHA else "-"
+        share = follow_up.partial_r_squared
+        shown_share = f"{share:.3f}" if share is not None and share >= 0 else "-"
         table.append(
-            [" : ".join(short[name] for name in key), f"{sum(follow_up.sizes):,}", best, *pvalues]
+            [
+                " : ".join(short[name] for name in key),
+                f"{sum(follow_up.sizes):,}",
+                best,
+                shown_share,
+                *pvalues,
+            ]
         )
     differ = sum((follow_up.pvalue_adjusted or 1) <= ALPHA for follow_up in follow_ups.values())
     shown = f" The first {most} follow." if len(follow_ups) > most else ""
@@ -108,7 +280,12 @@ def _follow_ups(follow_ups: "FollowUps", kind: str, most: int) -> Report:
 
 def _covariates(result: "Comparison") -> Report:
     if not result.imbalance:
-        return []
+        approximate = result._allowed_for or result._question == "term"
+        return (
+            ["This test is approximate, since the other terms' effects are estimated."]
+            if approximate
+            else []
+        )
     rows = [
         [name, f"{before:.2f}", f"{after:.2f}"]
         for name, (before, after) in result.imbalance.items()
@@ -119,6 +296,15 @@ def _covariates(result: "Comparison") -> Report:
         "deviations:",
         [["covariate", "before", "after"], *rows],
     ]
+
+
+def _measures(result: "Comparison") -> str:
+    """Say what was done to the values, where that is not the default."""
+    done = [f" Transform: {result.transform}."] * bool(result.transform)
+    done += [" The features' values were summed, and not their ranks."] * (
+        result.scores == "values"
+    )
+    return "".join(done)
 
 
 def sections(result: "Comparison", in_full: bool = False) -> list[tuple[str, Report]]:
@@ -133,7 +319,7 @@ def sections(result: "Comparison", in_full: bool = False) -> list[tuple[str, Rep
         "Subsets": _follow_ups(result.subsets, "subset", most),
         "Covariates": _covariates(result),
         "Method": [
-            f"{result._setting()} {result._certainty(result.pvalue)}",
+            f"{result._setting()} {result._certainty(result.pvalue)}{_measures(result)}",
             *result._listed_notes(),
         ],
     }

@@ -1,6 +1,8 @@
 """Where the groups differ: a value for each feature, or for each observation."""
 
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -96,19 +98,30 @@ class FeatureMap(_Map):
     names : ndarray
         The features' names, or else their numbers from 0. A category is a feature of its own.
     statistic : ndarray
-        The z-score of the feature's normal scores. For two groups its sign is that of the first
-        less the second. For more it is the root of a χ² statistic.
+        The z-score of the feature's scores. For two groups it is positive where the result's
+        ``reference`` has the lower values. For more it is the root of a χ² statistic.
     difference : ndarray
-        Of the means, as the metric sees them: the first group's less the second's, or else their
-        range. It is taken within strata.
+        Of the means, as the metric sees them, within strata and at equal covariates: the other
+        group's less the reference's; of more groups, their range; or for an outcome, the slope.
+    t, cohens_d, low, high : ndarray
+        By least squares: t, or F for more than two groups; ``difference`` over the residual
+        standard deviation; and its 95% interval, which allows for no other feature. A subject
+        counts as the mean of its rows.
+    means : mapping
+        For each group, the plain means of its rows.
+    highest : ndarray or None
+        The group whose mean is highest.
     pvalue : ndarray
         The feature's own permutation p-value.
     pvalue_adjusted : ndarray
         Familywise: the chance that any feature without a difference gets so small a value.
     qvalue : ndarray
-        Benjamini and Hochberg's. Of the features up to a level, about that share is false.
+        Of the features up to a level, about that share is false. It is Benjamini and Hochberg's,
+        over the features that vary. Where a leading ``pvalue`` sits at its floor, a finer one from
+        the null of all features stands for it.
     spread : FeatureMap or None
-        The same for the squared scores, which say which group has the more extreme values. Its
+        The same for the squared scores, which say which group has the more extreme values. What
+        it finds must also pass Brown and Forsythe's test, which a shift does not fool. Its
         ``difference`` is that of the standard deviations.
     tfce : FeatureMap or None
         The same after threshold-free cluster enhancement, if that was asked for.
@@ -132,15 +145,64 @@ class FeatureMap(_Map):
     spread: "FeatureMap | None" = None
     tfce: "FeatureMap | None" = None
     _layout: tuple[Any, ...] | None = field(default=None, compare=False)
+    t: Host | None = None
+    cohens_d: Host | None = None
+    low: Host | None = None
+    high: Host | None = None
+    _groups: tuple[Any, ...] = ()
+    _means: Host | None = None
+    _missing: Host | None = None
 
     _COLUMNS = "statistic", "difference", "pvalue", "pvalue_adjusted", "qvalue"
+    _EFFECTS = "t", "cohens_d", "low", "high"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, values in self._effects().items():
+            object.__setattr__(self, name, read_only(values))
+
+    def _effects(self) -> dict[str, Host]:
+        return {
+            name: getattr(self, name) for name in self._EFFECTS if getattr(self, name) is not None
+        }
+
+    @property
+    def means(self) -> Mapping[Any, Host]:
+        rows = () if self._means is None else read_only(self._means)
+        return MappingProxyType(dict(zip(self._groups, rows, strict=False)))
+
+    @property
+    def highest(self) -> Host | None:
+        if self._means is None:
+            return None
+        names = np.fromiter(self._groups, object, len(self._groups))
+        return names[np.nan_to_num(self._means, nan=-np.inf).argmax(axis=0)]
+
+    def _turned(self) -> "FeatureMap":
+        """Return the map with the other of two groups subtracted."""
+        signed = {"statistic": self.statistic, "difference": self.difference} | self._effects()
+        turned: dict[str, Any] = {name: 0.0 - values for name, values in signed.items()}
+        if "low" in turned:
+            turned["low"], turned["high"] = turned["high"], turned["low"]
+        inner: dict[str, Any] = {
+            name: a._turned() for name, a in (("spread", self.spread), ("tfce", self.tfce)) if a
+        }
+        return replace(self, **turned, **inner)
+
+    def _leading(self, most: int) -> Host:
+        """Ranks tie on a plateau, as within a large lesion. There t decides."""
+        t = np.zeros(len(self)) if self.t is None else np.nan_to_num(np.abs(self.t))
+        return np.lexsort((-t, -np.abs(self.statistic)))[:most]
 
     def _table(self) -> dict[str, Any]:
         table = super()._table()
         for kind, other in (("spread", self.spread), ("tfce", self.tfce)):
             if other is not None:
                 table |= {f"{kind}_{name}": getattr(other, name) for name in self._COLUMNS}
-        return table
+        table |= self._effects() | {f"mean_{name}": means for name, means in self.means.items()}
+        if self._missing is not None:
+            table |= {f"missing_{a}": b for a, b in zip(self._groups, self._missing, strict=True)}
+        return table if self.highest is None else table | {"highest": self.highest}
 
     def _shown(self, places: Host) -> list[Any]:
         if self._layout is None or self.names.dtype == object:
@@ -153,7 +215,7 @@ class FeatureMap(_Map):
         For scans it is a nibabel image with their geometry, and otherwise an array. Outside a mask,
         p-values and q-values are 1, and all else is 0.
         """
-        values = getattr(self, check_choice("field", field, self._COLUMNS))
+        values = getattr(self, check_choice("field", field, (*self._COLUMNS, *self._effects())))
         layout = Layout((len(self),)) if self._layout is None else Layout(*self._layout)
         return as_image(layout.unfolded(values, "value" in field), layout, field)
 

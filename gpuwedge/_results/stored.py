@@ -18,7 +18,7 @@ from gpuwedge._graphs.storage import FAULTY_ON_A_CLUSTER
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.labels import Samples
 
-VERSION = 4
+VERSION = 5
 
 
 def _from_version_3(kind: str, state: dict[str, Any]) -> dict[str, Any]:
@@ -29,7 +29,14 @@ def _from_version_3(kind: str, state: dict[str, Any]) -> dict[str, Any]:
     return state | added
 
 
-_UPGRADES = {3: _from_version_3}
+def _from_version_4(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    """Version 5 adds effect sizes and other questions to a comparison. Those have defaults."""
+    if kind == "Comparison" and len(state["names"]) == 2:
+        return state | {"reference": state["names"][1]}
+    return state
+
+
+_UPGRADES = {3: _from_version_3, 4: _from_version_4}
 _KINDS: dict[str, type["Stored"]] = {}
 
 
@@ -83,6 +90,7 @@ def _design_state(design: Design) -> dict[str, Any]:
     return {
         "codes": design.samples.codes,
         "names": design.samples.names,
+        "are_levels": design.samples.are_levels,
         "unit_of": design.unit_of,
         "counts": design.counts,
         "has_subjects": design.has_subjects,
@@ -94,5 +102,5 @@ def _design_state(design: Design) -> dict[str, Any]:
 
 
 def _design(state: dict[str, Any]) -> Design:
-    others = {name: value for name, value in state.items() if name not in ("codes", "names")}
-    return Design(Samples(state["codes"], state["names"]), **others)
+    of_samples = {name: state[name] for name in ("codes", "names", "are_levels") if name in state}
+    return Design(Samples(**of_samples), **{a: b for a, b in state.items() if a not in of_samples})

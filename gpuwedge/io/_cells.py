@@ -68,7 +68,9 @@ def from_annotated(name: str, data: Any, options: Options) -> Dataset:
         notes += (f"Left out {counted(incomplete.sum(), kind)}.",)
     features = None if table.features is None else tuple(table.features)
     data = Dataset(values, features, RowNames.of(names), kept, notes)
-    return replace(data, _matrix_note=table.notes[0], _basis=table.basis)
+    return replace(
+        data, _matrix_note=table.notes[0], _basis=table.basis, _is_logged=table.is_logged
+    )
 
 
 def _open_hdf5(path: Path, options: Options, unread: tuple[str, ...] = ()) -> Any:

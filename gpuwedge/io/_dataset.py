@@ -135,6 +135,7 @@ class Dataset:
     _basis: tuple[str, bytes | None] | None = field(default=None, repr=False)
     _layout: Layout | None = field(default=None, repr=False)
     _titles: tuple[str, ...] | None = field(default=None, repr=False)
+    _is_logged: bool = field(default=False, repr=False)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Host:
         if is_sparse(self.values):
@@ -147,7 +148,13 @@ class Dataset:
     def _observations(self) -> Observations:
         table = Observations.of_table(self.values, RowNames.columns_of(self.names), self.features)
         notes = (self._matrix_note,) if self._matrix_note else ()
-        table = replace(table, basis=self._basis, titles=self._titles, layout=self._layout)
+        table = replace(
+            table,
+            basis=self._basis,
+            titles=self._titles,
+            layout=self._layout,
+            is_logged=self._is_logged,
+        )
         return replace(table, annotations=self.kept, categories=self.categories, notes=notes)
 
 

@@ -320,7 +320,7 @@ def _read(path: Any, name: str, cohort: Cohort, options: Options) -> Dataset:
     if suffix(path) in (*SCANS, *IMAGES):
         raise ValueError(
             f"{path} is a single picture. Give a folder of them, a stack, or for each sample a "
-            "pattern in quotation marks, such as 'patients/*.nii.gz'."
+            'pattern in quotation marks, such as "patients/*.nii.gz".'
         )
     raise ValueError(
         f"{path} is of no kind that can be read: .npy, .npz, .csv, .tsv, .txt, .parquet, .xlsx, "

@@ -343,7 +343,7 @@ def features_of(table: Table, options: Options) -> Dataset:
         measured = column.ndim == 1 and name not in [table.titles[c] for c in coded]
         if measured and (fault := id_likeness(name, column, name == table.titles[0])):
             warn(
-                f"{path}: column {name!r} {fault}. As a feature it would "
+                f"{path}: column {name!r} {fault}. As a feature it could "
                 f"leak the groups and give a false result: leave it out with --drop {name!r}.",
                 InputWarning,
             )

@@ -88,7 +88,7 @@ def plain_parts(data, graph):
 def test_each_part_is_its_plain_definition(sizes, d, rng):
     labels = np.repeat(np.arange(len(sizes)), sizes)
     data = rng.normal(size=(len(labels), d)) + (labels == 0)[:, None]
-    result = gw.compare(data, labels, rng=0)
+    result = gw.compare(data, labels, scores="ranks", rng=0)
     every = [
         a[:, None] == np.arange(len(sizes))
         for a in all_permutations(labels, {"strata": None, "subjects": None})
@@ -125,7 +125,9 @@ def test_the_level_is_exact_over_all_permutations(kind, groups, form, rng):
 def test_step_down_equals_a_plain_loop(sizes, rng):
     labels = np.repeat(np.arange(len(sizes)), sizes)
     data = rng.normal(size=(len(labels), 40)) + np.linspace(0, 3, 40) * (labels == 0)[:, None]
-    found = gw.compare(data, labels, rng=0, working_memory="1MB").features  # in several blocks
+    found = gw.compare(
+        data, labels, scores="ranks", rng=0, working_memory="1MB"
+    ).features  # in several blocks
     every = [
         1.0 * (a[:, None] == np.arange(len(sizes)))
         for a in all_permutations(labels, {"strata": None, "subjects": None})
@@ -437,7 +439,7 @@ def with_value(value):
         (ROWS, ["a"] * 40, {}, "there is only 'a'"),
         (ROWS, [None, *HALVES[1:]], {}, "missing value at position 0"),
         (ROWS, HALVES[1:], {}, "one value for each of the 40"),
-        (ROWS, None, {}, "or a dict of samples"),
+        (ROWS, None, {}, "a dict of samples"),
         ({"x": ROWS}, None, {}, "two or more"),
         ({"x": ROWS, "y": ROWS[:, 1:]}, None, {}, "x has 3 features and y has 2"),
         (ROWS * 1j, HALVES, {}, "complex"),

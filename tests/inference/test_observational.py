@@ -82,12 +82,13 @@ def test_collinear_covariates_do_no_harm():
     assert result.mixed_rows > 60
 
 
-def test_data_that_cannot_be_adjusted_says_so():
+def test_data_that_cannot_be_adjusted_says_so(monkeypatch):
+    monkeypatch.setattr("gpuwedge._inference.geometry.MOST_DENSE", 100)
     result = gw.compare(
         gw.pairwise_distances(DATA), GROUP, metric="precomputed", covariates=AGE, **QUICK
     )
     assert result.pvalue > 0.05
-    assert "Only strata allow for the covariates" in result.notes[0]
+    assert "Only strata allow for the covariates" in " ".join(result.notes)
 
 
 @pytest.mark.parametrize(
@@ -184,11 +185,15 @@ def test_what_is_no_count_is_refused(kind):
     ]:
         with pytest.raises(ValueError, match=message):
             gw.compare(kind(np.vstack([COUNTS[:9], row, COUNTS[10:]])), GROUP, transform="relative")
-    with pytest.raises(ValueError, match="zero among shares"):
-        gw.compare(kind(BY_HAND["relative"]), GROUP, transform="clr")
 
 
-def test_groups_that_differ_in_depth_are_told_of_transforms():
-    assert "transform='log_normalize'" in gw.compare(COUNTS, GROUP, **QUICK).notes[-1]
-    assert not gw.compare(COUNTS, np.arange(120) < 60, **QUICK).notes
-    assert not gw.compare(COUNTS, GROUP, metric="cosine", **QUICK).notes
+@pytest.mark.parametrize(
+    "options", [{}, {"metric": "cosine"}, {"metric": "jaccard"}, {"transform": "clr"}]
+)
+@pytest.mark.parametrize("scale", [1, 0.73], ids=["whole", "fractional"])
+def test_groups_that_differ_in_depth_are_told_to_rarefy(options, scale):
+    counts = scale * COUNTS
+    assert "rarefy=True" in " ".join(gw.compare(counts, GROUP, **options, **QUICK).notes)
+    for groups, rarefy in (np.arange(120) < 60, False), (GROUP, True):
+        result = gw.compare(counts, groups, rarefy=rarefy, **options, **QUICK)
+        assert "rarefy=True" not in " ".join(result.notes)

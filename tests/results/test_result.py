@@ -18,7 +18,7 @@ def test_the_public_names():
         *("two_sample_test", "build_graph", "edge_count_test", "pairwise_distances", "sweep_k"),
         *("Graph", "EdgeCountResult", "SweepResult", "show_config", "__version__"),
         *("discrete_test", "k_sample_test", "KSampleResult", "multiscale_test", "MultiscaleResult"),
-        *("compare", "Comparison", "FeatureMap", "ObservationMap"),
+        *("associate", "anova", "Terms", "compare", "Comparison", "FeatureMap", "ObservationMap"),
         *("InputWarning", "DesignWarning", "PerformanceWarning"),
     }
     assert set(gw.io.__all__) == {"Dataset", "read", "read_pair", "read_distances", "read_labels"}

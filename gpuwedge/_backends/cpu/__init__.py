@@ -11,11 +11,11 @@ import numpy as np
 from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
 from gpuwedge._backends.cpu import counts, distances, lists, screen, tables
 from gpuwedge._backends.cpu.jit import announce_compiling
+from gpuwedge._backends.cpu.lookup import LookUp
 from gpuwedge._backends.cpu.simd import HAS_PAIR_PRODUCTS, aligned
 from gpuwedge._backends.cpu.tree import Tree
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.permutations import PermutationScheme
-from gpuwedge._backends.portable import products
 from gpuwedge._backends.protocol import (
     Bounds,
     Counter,
@@ -50,7 +50,7 @@ class CpuBackend:
         self.threads = run.workers
         self.memory = run.host_memory
         self._progress = run.progress
-        self._local = threading.local()
+        self._local, self._look_up = threading.local(), LookUp(self)
 
     @property
     def host(self) -> "CpuBackend":
@@ -164,19 +164,19 @@ class CpuBackend:
         return partial(tables.shuffle_labels, scheme.shuffling())
 
     def batch_size(self, scheme: PermutationScheme) -> int:
-        return products.batch_size(self, scheme)
+        return self._look_up.batch_size(scheme)
 
     def column_sums(self, columns: Array) -> Callable[[Batch, slice], Array]:
-        return products.column_sums(self, columns)
+        return self._look_up.column_sums(columns)
 
     def quadratic_form(self, weights: PairWeights) -> Callable[[Batch], Array]:
-        return products.quadratic_form(self, weights)
+        return self._look_up.quadratic_form(weights)
 
     def max_t(self, ranked: RankedColumns) -> Callable[[Batch], tuple[Array, Array]]:
-        return products.max_t(self, ranked)
+        return self._look_up.max_t(ranked)
 
     def own_sums(self, table: Host) -> Callable[[Batch], Array]:
-        return products.own_sums(self, table)
+        return self._look_up.own_sums(table)
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
         return counts.compare(sums, size, regions)

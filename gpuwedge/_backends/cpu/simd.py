@@ -174,6 +174,25 @@ def extend(typing: Any, vector: Any, like: Any) -> Any:
     return wide(vector, like), emit
 
 
+@intrinsic
+def to_float(typing: Any, vector: Any, like: Any) -> Any:
+    """Convert signed integers to the type of a float."""
+    kind = Vector(like, vector.count)
+    return kind(vector, like), lambda c, b, _, args: b.sitofp(args[0], c.get_value_type(kind))
+
+
+@intrinsic
+def masked(typing: Any, bits: Any, vector: Any) -> Any:
+    """Keep element b of a vector where bit b of a word is 1, and put 0 elsewhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = builder.trunc(arguments[0], ir.IntType(vector.count))
+        flags = builder.bitcast(word, ir.VectorType(ir.IntType(1), vector.count))
+        return builder.select(flags, arguments[1], arguments[1].type(None))
+
+    return vector(bits, vector), emit
+
+
 def _larger(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
     if dtype in types.real_domain:
         compare = builder.fcmp_ordered

@@ -226,7 +226,25 @@ class CudaBackend:
         return products.quadratic_form(self, weights)
 
     def max_t(self, ranked: RankedColumns) -> Callable[[Batch], tuple[Array, Array]]:
-        return products.max_t(self, ranked)
+        """cuBLAS takes the sums, and one kernel all that follows. Nothing waits for the host."""
+        cupy, columns_of = self._cupy, products.on_device(ranked.columns, self)
+        constants = list(
+            map(self.put, (ranked.means, ranked.scales, ranked.weights, ranked.thresholds))
+        )
+        dtype, size = ranked.thresholds.dtype.name, len(ranked.scales)
+
+        def counts(batch: Batch) -> tuple[Array, Array]:
+            written = products.WrittenBatch.of(batch, self)
+            maxima, exceedances = cupy.zeros(batch.size, dtype), cupy.zeros((3, size), np.int64)
+            for span in spans(size, written.block):
+                sums = cupy.ascontiguousarray(written.sums(columns_of(span), dtype))
+                shape = map(np.int64, (span.start, span.stop, batch.n_regressors, batch.size))
+                pooled = np.int64(ranked.first_pooled), np.int64(size)
+                arguments = sums, *shape, *constants, *pooled, maxima, exceedances
+                launch(cupy, f"max_t.max_t_{dtype}", batch.size, arguments)
+            return maxima, exceedances
+
+        return counts
 
     def own_sums(self, table: Host) -> Callable[[Batch], Array]:
         return products.own_sums(self, table)

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpuwedge._backends.batches import Batch, RankedColumns
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.ordered import ordered_product, ordered_sum
-from gpuwedge._backends.permutations import BitSampling, Shuffling
+from gpuwedge._backends.permutations import BitSampling, PermutationScheme, Shuffling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend, Side, Term
 from gpuwedge._core.arrays import Host, cast, to_host
@@ -44,6 +45,23 @@ def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
     shuffling = Shuffling.plan(np.array([[1, 0, 1], [20, 30, 25]]), keys)
     table = TableJob(first, second, np.arange(300), shuffling, 3)
     yield "sums of groups", to_host(backend.table_counter(table).drawn(32, 64))
+    yield from _answers_of_compare(backend, rng, keys)
+
+
+def _answers_of_compare(
+    backend: Backend, rng: np.random.Generator, keys: Keys
+) -> Iterator[tuple[str, Host]]:
+    columns = rng.integers(-127, 128, size=(9, 12), dtype=np.int8)
+    lower = np.tril(rng.integers(-2048, 2049, size=(12, 12), dtype=np.int16), -1)
+    for sizes, dtype in ([5, 7], "float32"), ([4, 4, 4], "float64"):
+        scheme = PermutationScheme(np.array([sizes]), keys, 40, exact=False)
+        batch = Batch.of_groups(backend.permutations(scheme)(0, 40), len(sizes), 40)
+        yield "quadratic forms", to_host(backend.quadratic_form(lower)(batch))
+        shapes = (9, batch.n_regressors), 9, batch.n_regressors, 9
+        means, scales, weights, thresholds = (rng.random(shape).astype(dtype) for shape in shapes)
+        ranked = RankedColumns(columns, means, scales, weights, np.sort(thresholds) * 9999, 4)
+        for answer in backend.max_t(ranked)(batch):
+            yield "maps", to_host(answer)
 
 
 def check(backend: Backend) -> None:

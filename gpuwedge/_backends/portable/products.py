@@ -275,7 +275,7 @@ def step_down(
         if 0 < (least := float(thresholds[first_pooled])) <= here.max():
             high = xp.sort(scores[scores >= least], stable=False)
             below = xp.searchsorted(high, put(thresholds[first_pooled:]))
-            pooled[first_pooled:] += high.shape[0] - to_host(below)
+            pooled[first_pooled:] += np.diff(to_host(below), append=high.shape[0])
         maxima = xp.maximum(maxima, largest)
     return maxima, exceedances
 

@@ -1,0 +1,177 @@
+"""Simulations behind what `compare` says: of small samples, covariates, spread and depth.
+
+Usage: python -m bench.statements [trials] [section ...]
+"""
+
+import sys
+
+import numpy as np
+
+import gpuwedge as gw
+from bench.common import rejection_rates, table
+
+B = 199
+RUN = {"n_resamples": B, "workers": 1, "progress": False}
+METRICS = "euclidean", "braycurtis", "jaccard", "gower", "precomputed"
+TRENDS = "linear", "hump", "step", "variance"
+
+
+def _rank_of_first(values):
+    return np.mean(values >= values[0] - 1e-12)
+
+
+def _orders(rng, n):
+    return np.vstack([np.arange(n), rng.permuted(np.tile(np.arange(n), (B, 1)), axis=1)])
+
+
+def lesion(trial):
+    """Return the p-values of 100 changed features, and the least of the others'."""
+    x, y = np.random.default_rng(trial).normal(size=(2, 8, 30_000))
+    x[:, :100] += 5
+    adjusted = gw.compare({"x": x, "y": y}, rng=trial, **RUN).features.pvalue_adjusted
+    return [*adjusted[:100], adjusted[100:].min()]
+
+
+def paired(trial):
+    """Do the same for 10 changed features in 15 pairs, and then by the paired max-t."""
+    rng = np.random.default_rng(trial)
+    x, y = rng.normal(size=(2, 15, 500)) + 5 * rng.normal(size=(15, 500))
+    x[:, :10] += 2
+    strata = np.tile(np.arange(15), 2)
+    result = gw.compare({"x": x, "y": y}, strata=strata, scores="values", rng=trial, **RUN)
+    signs = np.vstack([np.ones(15), rng.choice([-1, 1], (B, 15))])
+    t = np.abs(signs @ (x - y)) / np.linalg.norm(x - y, axis=0)  # which rises with |t|
+    peer = (t.max(axis=1)[:, None] >= t[0, :10]).mean(axis=0)
+    return [
+        *result.features.pvalue_adjusted[:10],
+        *peer,
+        result.features.pvalue_adjusted[10:].min(),
+    ]
+
+
+def small_samples(rates, trials):
+    unpaired, pairs = rates(lesion, trials // 2), rates(paired, trials)
+    yield "8 v 8, 100 of 30,000 features 5 sd apart", unpaired[:100].mean(), "", unpaired[100]
+    yield '15 pairs, 10 of 500, "values"', pairs[:10].mean(), pairs[10:20].mean(), pairs[20]
+
+
+def community(rng, n, k, trend, effect=0.0):
+    """Return counts of 30 taxa, groups, and a gradient on which the groups span 1.5 sd."""
+    groups = np.arange(n) % k
+    x = rng.normal(size=n) + 1.5 * (groups / (k - 1) - 0.5)
+    u, slopes = x[:, None], rng.normal(0, 0.6, 30)
+    logs = {
+        "linear": u * slopes,
+        "hump": 1 - 0.35 * (u - rng.uniform(-2.5, 2.5, 30)) ** 2,
+        "step": 2.5 * slopes * (u > 0.3),
+        "variance": 0 * u,
+    }[trend]
+    noise = rng.normal(0, 0.5, (n, 30)) * (np.exp(0.4 * u) if trend == "variance" else 1)
+    shifts = effect / np.sqrt(n) * rng.normal(size=(k, 30))[groups]
+    counts = rng.poisson(np.exp(np.minimum(rng.normal(2, 0.7, 30) + logs + noise + shifts, 12)))
+    return counts + (np.arange(30) == 0), groups, x
+
+
+def _freedman_lane(rng, distances, groups, x):
+    """Return the p-value of PERMANOVA for the groups, given a linear term."""
+    n = len(x)
+    basis = np.linalg.qr(np.column_stack([np.ones(n), x, np.eye(groups.max() + 1)[groups, 1:]]))[0]
+    residual_maker = np.eye(n) - basis[:, :2] @ basis[:, :2].T
+    gram = residual_maker @ (-(distances**2) / 2) @ residual_maker
+    moved = basis[_orders(rng, n)]
+    fits = (moved * (gram @ moved)).sum(axis=1)
+    return _rank_of_first(fits[:, 2:].sum(axis=1) / (np.trace(gram) - fits.sum(axis=1)))
+
+
+def with_gradient(trial, n, k, metric, trend, effect=0.0):
+    """Return the p-values of the test, of its map and of PERMANOVA. A refusal gives NaN."""
+    rng = np.random.default_rng([trial, n, k])
+    counts, groups, x = community(rng, n, k, trend, effect)
+    data = np.log1p(counts) if metric == "euclidean" else counts
+    distances = gw.pairwise_distances(data, metric=metric.replace("precomputed", "braycurtis"))
+    data = distances if metric == "precomputed" else data
+    try:
+        result = gw.compare(data, groups, metric=metric, covariates=x, rng=trial, **RUN)
+    except ValueError as error:
+        if "overlap" not in str(error):
+            raise
+        return [np.nan] * 3
+    of_map = 1 if result.features is None else result.features.pvalue_adjusted.min()
+    return [result.pvalue, of_map, _freedman_lane(rng, distances, groups, x)]
+
+
+def mixed_gradient(trial, **setting):
+    return with_gradient(trial, metric=METRICS[trial % len(METRICS)], **setting)
+
+
+def covariates(rates, trials):
+    for n, k in (20, 2), (20, 4), (24, 3), (40, 2), (40, 5), (60, 4), (60, 2), (100, 3):
+        levels = np.array([rates(mixed_gradient, trials, n=n, k=k, trend=a)[:2] for a in TRENDS])
+        power = rates(mixed_gradient, trials, n=n, k=k, trend="linear", effect=1.1)
+        yield f"{n} rows, {k} groups", *levels[:, 0], levels[:, 1].max(), power[0], power[2]
+
+
+def by_metric(rates, trials):
+    for metric in METRICS:
+        setting = {"n": 24, "k": 3, "metric": metric}
+        levels = np.array([rates(with_gradient, trials, trend=a, **setting)[:2] for a in TRENDS])
+        power = rates(with_gradient, trials, trend="linear", effect=1.1, **setting)
+        yield f"24 rows, 3 groups, {metric}", *levels[:, 0], levels[:, 1].max(), power[0], power[2]
+
+
+def shifted(trial, m, n, d, shift=2.0, ratio=1.0):
+    """Return the p-values of dispersion, of the spread map, and of corrected PERMDISP."""
+    rng = np.random.default_rng(trial)
+    x, y = rng.normal(size=(m, d)), ratio * rng.normal(size=(n, d))
+    y[:, d // 2 :] += shift
+    result = gw.compare({"x": x, "y": y}, rng=trial, **RUN)
+    radii = [np.linalg.norm(a - a.mean(0), axis=1) * (len(a) / (len(a) - 1)) ** 0.5 for a in (x, y)]
+    radii = np.concatenate(radii) - np.concatenate(radii).mean()
+    permdisp = _rank_of_first(np.abs(radii[_orders(rng, m + n)[:, :m]].sum(axis=1)))
+    return [result.dispersion_pvalue, result.features.spread.pvalue_adjusted.min(), permdisp]
+
+
+def spread(rates, trials):
+    for m, n, d, ratio in (7, 7, 200, 1.07), (20, 5, 2, 2), (30, 30, 10, 1.2), (200, 40, 10, 1.1):
+        level = rates(shifted, 2 * trials, m=m, n=n, d=d)
+        power = rates(shifted, trials, m=m, n=n, d=d, ratio=ratio)
+        yield f"{m} v {n}, {d} features", level[0], level[1], power[0], power[2]
+
+
+def deeper(trial, **options):
+    rng = np.random.default_rng(trial)
+    rates = rng.lognormal(0, 1.5, 100) * rng.lognormal(0, 0.4, (40, 100))
+    counts = rng.poisson(rates * np.repeat([1, 3], 20)[:, None])
+    run = (
+        gw.compare(counts, np.arange(40) < 20, rarefy=a, rng=trial, **options, **RUN)
+        for a in (False, True)
+    )
+    return [result.pvalue for result in run]
+
+
+def depth(rates, trials):
+    for options in {"transform": "clr"}, {"transform": "log_normalize"}, {"metric": "braycurtis"}:
+        yield *options.values(), *rates(deeper, trials, **options)
+
+
+_OF_COVARIATES = [*TRENDS, "map, worst", "power", "PERMANOVA's"]
+SECTIONS = {
+    small_samples: ["found", "by max-t", "familywise error"],
+    covariates: _OF_COVARIATES,
+    by_metric: _OF_COVARIATES,
+    spread: ["dispersion, under a shift", "spread map", "power", "PERMDISP's"],
+    depth: ["rejected, at three times the depth", "with rarefy"],
+}
+
+
+def main(sections, trials=1000, *names):
+    with rejection_rates() as rates:
+        for section, header in sections.items():
+            if section.__name__ in names or not names:
+                rows = section(rates, int(trials))
+                shown = ([a if isinstance(a, str) else f"{a:.3f}" for a in row] for row in rows)
+                table([f"{section.__name__}, {trials} trials", *header], shown)
+
+
+if __name__ == "__main__":
+    main(SECTIONS, *sys.argv[1:])

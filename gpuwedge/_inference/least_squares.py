@@ -1,0 +1,245 @@
+"""Effect sizes by least squares: of each feature, and of all distances as in PERMANOVA.
+
+The model has an intercept for each stratum, the *nuisance* terms, and the *tested* terms. Nothing
+here enters a p-value.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host, groups_of, is_sparse, spans
+from gpuwedge._core.order import shuffled, word
+from gpuwedge._distances.search import Search
+from gpuwedge._inference.blocks import densified
+from gpuwedge._inputs.design import Design
+
+_NO_VARIANCE = 1e-9  # a singular value, as a share of the largest
+SAMPLED = 2000
+"""The rows whose distances stand for those of all, where not all are held."""
+_FEW_STRATA = 16
+
+
+class ModelTerms(NamedTuple):
+    """The columns of a model, with a row for each row of the data."""
+
+    tested: Any
+    """Dense, or the sparse indicators of groups. Of two groups, only the first has one."""
+    nuisance: Host
+    strata: Host | None
+    """None where the model has no intercept."""
+
+    @classmethod
+    def of_groups(cls, design: Design, nuisance: Host) -> "ModelTerms":
+        from scipy import sparse
+
+        codes = design.samples.codes
+        indicators = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+        tested = indicators[:, [0]].toarray() if indicators.shape[1] == 2 else indicators
+        return cls(tested, nuisance, design.stratum_of[design.unit_of])
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is nothing to allow for."""
+        return not self.nuisance.size and (self.strata is None or not self.strata.any())
+
+    def take(self, rows: Host) -> "ModelTerms":
+        strata = (
+            None if self.strata is None else np.unique(self.strata[rows], return_inverse=True)[1]
+        )
+        return ModelTerms(self.tested[rows], self.nuisance[rows], strata)
+
+
+def mean_matrix(codes: Host) -> Any:
+    """Return the sparse matrix that takes the mean of the rows with each code."""
+    from scipy import sparse
+
+    shares = 1 / np.bincount(codes)[codes]
+    return sparse.csr_array((shares, (codes, np.arange(len(codes)))))
+
+
+def basis_of(columns: Host) -> Host:
+    """Return orthonormal columns that span the same space. Collinear ones add none."""
+    scales = np.abs(columns).max(axis=0, initial=0)
+    left, sizes, _ = np.linalg.svd(columns[:, scales > 0] / scales[scales > 0], full_matrices=False)
+    return left[:, sizes > _NO_VARIANCE * sizes.max(initial=0)]
+
+
+class Fit(NamedTuple):
+    """For each of some features."""
+
+    coefficient: Host
+    """That of the one tested term; or else the range of those of the groups."""
+    t: Host
+    """Or F, where several terms are tested."""
+    half_width: Host
+    """Of the coefficient's 95% interval."""
+    residual_sd: Host
+    explained: Host
+    unexplained: Host
+    """Sums of squares: of the tested terms given all others, and of the residuals."""
+
+
+class LinearModel:
+    """A model that is ready to be fitted to many features."""
+
+    def __init__(self, terms: ModelTerms) -> None:
+        self._terms, (n, size) = terms, terms.tested.shape
+        self._means = None if terms.strata is None else mean_matrix(terms.strata)
+        self._sizes = np.zeros(0) if terms.strata is None else np.bincount(terms.strata)
+        self.nuisance_basis = basis_of(self.centred(terms.nuisance))
+        self._along_nuisance = (terms.tested.T @ self.nuisance_basis).reshape(size, -1)
+        if is_sparse(terms.tested) and terms.is_plain:  # thousands of groups need no matrix
+            counts = terms.tested.sum(axis=0)
+            self._inverse, self.df = (lambda sums: sums / counts[:, None]), size - 1
+        else:
+            gram = self._sums(terms.tested)[0]
+            scale = np.abs(densified(terms.tested.T @ terms.tested)).max()
+            values, vectors = np.linalg.eigh(gram)
+            vectors, values = vectors[:, values > 1e-12 * scale], values[values > 1e-12 * scale]
+            self._inverse, self.df = ((vectors / values) @ vectors.T).__matmul__, len(values)
+        self.residual_df = n - len(self._sizes) - self.nuisance_basis.shape[1] - self.df
+
+    def centred(self, values: Host) -> Host:
+        """Take each stratum's mean off some columns. What is only rounding becomes 0."""
+        if self._means is None:
+            return values
+        centred = values - (self._means @ values)[self._terms.strata]
+        return centred * (np.abs(centred).max(axis=0) > 1e-12 * np.abs(values).max(axis=0))
+
+    def residuals(self, values: Host) -> Host:
+        """Take the strata and the nuisance terms out of some columns."""
+        centred = self.centred(values)
+        return centred - self.nuisance_basis @ (self.nuisance_basis.T @ centred)
+
+    def _sums(self, values: Any) -> tuple[Host, Host]:
+        """Return the tested terms' products with the `residuals`, and what was taken out of those.
+
+        Sparse values stay so.
+        """
+        tested, along = self._terms.tested, (values.T @ self.nuisance_basis).T
+        sums, removed = (
+            densified(tested.T @ values) - self._along_nuisance @ along,
+            np.square(along).sum(axis=0),
+        )
+        if self._means is not None:
+            means = densified(self._means @ values)
+            totals = means * self._sizes[:, None]
+            sums -= (self._means @ tested).T @ totals
+            removed += (means * totals).sum(axis=0)
+        return sums, removed
+
+    def fit(self, values: Any) -> Fit:
+        """Fit each column of (rows, features). One with missing values is fitted without them."""
+        from scipy.special import stdtrit
+
+        gaps: Any = [] if is_sparse(values) else np.flatnonzero(np.isnan(values.sum(axis=0)))
+        given = values
+        if not is_sparse(values) and self._means is not None:
+            values = values - values[0]  # so that large means lose no digits
+        sums, removed = self._sums(values)
+        coefficients = self._inverse(sums)
+        explained = np.maximum((coefficients * sums).sum(axis=0), 0)
+        squares = (
+            (values * values).sum(axis=0)
+            if is_sparse(values)
+            else np.einsum("ij,ij->j", values, values)
+        )
+        unexplained = squares - removed - explained
+        unexplained[unexplained < 1e-13 * squares] = 0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            variance = unexplained / max(self.residual_df, 0)
+            if len(sums) == 1:
+                errors = np.sqrt(variance * self._inverse(np.ones((1, 1)))[0])
+                coefficient, t = coefficients[0], coefficients[0] / errors
+                half_width = errors * stdtrit(self.residual_df, 0.975)
+            else:
+                coefficient, t = np.ptp(coefficients, axis=0), explained / self.df / variance
+                half_width = np.full(len(t), np.nan)
+        fit = np.stack([coefficient, t, half_width, np.sqrt(variance), explained, unexplained])
+        for column in gaps:
+            rows = np.flatnonzero(np.isfinite(given[:, column]))
+            if len(rows) > 1:
+                fit[:, column, None] = LinearModel(self._terms.take(rows)).fit(
+                    given[rows, column, None]
+                )
+        return Fit(*fit)
+
+    def shares(self, lengths: Host) -> tuple[float, float]:
+        """Return the tested terms' share of the summed squared distances, and the residuals'.
+
+        A centred unit vector q explains -q' D² q / 2 of them.
+        """
+        tested = basis_of(self.residuals(densified(self._terms.tested)))[:, : self.df]
+        basis, strata = np.hstack([tested, self.nuisance_basis]), self._terms.strata
+        assert strata is not None
+        along, total, within, unit = np.zeros(basis.shape[1]), 0.0, 0.0, lengths.max() or 1.0
+        for span in spans(len(lengths), 128):
+            squares = np.square(lengths[span] / unit)
+            along -= (basis[span] * (squares @ basis)).sum(axis=0) / 2
+            total += squares.sum() / (2 * len(lengths))
+            in_stratum = squares.sum(axis=1, where=strata[span, None] == strata)
+            within += (in_stratum / self._sizes[strata[span]]).sum() / 2
+        total = total or 1.0
+        return float(along[: self.df].sum() / total), float((within - along.sum()) / total)
+
+
+class Shares(NamedTuple):
+    """The tested terms' shares of the summed squared distances, as vegan's adonis2 has them."""
+
+    partial: float
+    """Given all other terms."""
+    pseudo_f: float
+    alone: float
+    """Given none."""
+
+    @classmethod
+    def of(cls, terms: ModelTerms, explained: float, unexplained: float, alone: float) -> "Shares":
+        model = LinearModel(terms)
+        defined = model.df > 0 and model.residual_df > 0 and unexplained != 0
+        ratio = explained / model.df / (unexplained / model.residual_df) if defined else math.nan
+        return cls(explained, ratio, alone)
+
+
+def distance_shares(
+    search: Search, lengths: Host | None, terms: ModelTerms, key: np.uint64
+) -> Shares:
+    """Return the shares. Without all ``lengths``, they are estimated from some rows."""
+    if terms.strata is None:
+        return _mirrored_shares(search, lengths, terms, key)
+    rows = np.arange(search.n) if lengths is not None else sampled_rows(terms.strata, key)
+    lengths, sampled = search.among(rows) if lengths is None else lengths, terms.take(rows)
+
+    def estimate(of_sample: ModelTerms) -> tuple[float, float]:
+        model = LinearModel(of_sample)
+        explained, unexplained = model.shares(lengths)
+        by_chance = model.df * unexplained / max(model.residual_df, 1)  # which more rows dilute
+        return explained - by_chance * (1 - len(rows) / search.n), unexplained
+
+    alone = estimate(ModelTerms(sampled.tested, sampled.nuisance[:, :0], 0 * rows))[0]
+    return Shares.of(terms, *estimate(sampled), alone)
+
+
+def _mirrored_shares(
+    search: Search, lengths: Host | None, terms: ModelTerms, key: np.uint64
+) -> Shares:
+    """Of one sample followed by its mirror image: the share of the gap between the two."""
+    pairs, half = np.arange(search.n) % (search.n // 2), 1.0 * (np.arange(search.n) < search.n // 2)
+    doubled = ModelTerms(half[:, None], np.empty((search.n, 0)), pairs)
+    share = distance_shares(search, lengths, doubled, key).partial
+    return Shares.of(terms, share, 1 - share, share)
+
+
+def sampled_rows(strata: Host, key: np.uint64, groups: Host | None = None) -> Host:
+    """Return a few thousand rows. Small strata are taken whole, since labels move within them.
+
+    Otherwise any ``groups`` give equally many each.
+    """
+    order = shuffled(key, len(strata))
+    if strata.max() >= _FEW_STRATA:
+        order = order[np.argsort(word(key, strata[order]), kind="stable")]
+    elif groups is not None:
+        most = max(3, SAMPLED // (int(groups.max()) + 1))
+        return np.sort(np.concatenate([order[at[:most]] for _, at in groups_of(groups[order])]))
+    return np.sort(order[:SAMPLED])
