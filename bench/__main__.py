@@ -16,6 +16,7 @@ from bench.metrics import metrics
 from bench.multiscale import multiscale
 from bench.permutations import permutations
 from bench.processes import processes
+from bench.release import large_release, release
 from bench.tables import tables
 from bench.today import today
 
@@ -23,7 +24,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(exact, graphs, metrics, approximate, huge, permutations, groups, multiscale),
-        *(comparisons, large_comparisons),
+        *(comparisons, large_comparisons, release, large_release),
         *(processes, tables, auto, today, cluster, host, gpu),
     )
 }

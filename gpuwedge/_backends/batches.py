@@ -22,6 +22,7 @@ from gpuwedge._backends.ordered import ordered_sum
 from gpuwedge._backends.permutations import BLOCK, PermutationScheme
 from gpuwedge._core.arrays import Array, Host, count, namespace
 
+FEW_EXCEEDANCES = 2
 LARGEST_ENTRY = 2**11
 """Of a column, or of a pair's weight. TF32 holds such numbers."""
 
@@ -141,6 +142,8 @@ class RankedColumns(NamedTuple):
     own         the permutations in which it reaches its threshold
     familywise  the permutations in which it, or any column before it, does
     pooled      from ``first_pooled`` on: all scores whose last threshold is this column's
+
+    A back end may stop pooling up to the first column with at most `FEW_EXCEEDANCES` of its own.
     """
 
     columns: Array

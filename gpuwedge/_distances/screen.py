@@ -49,7 +49,8 @@ from gpuwedge._distances.tiles import Nodes
 
 _SIZES = 31, 63, 127, 255  # with the remainder, an even number of coordinates
 _FITTED, _PROBED, _QUERIES = 800, 1024, 96  # rows of the samples
-# Costs for each pair, in products of two int16 values.
+# Costs for each pair, in products of two int16 values on x86.
+_OF_SELECTING = 128  # the least entries of a float32 product
 _OF_A_FEATURE, _OF_A_HIT = 16, 600  # where a hit is decided by float32 differences
 
 
@@ -87,10 +88,11 @@ def _leading(sample: Host, number: int) -> Host:
     return (vectors[:, strong] / np.sqrt(values[strong])).T @ sample
 
 
-def choose_projection(rows: Host, width: int, without: float) -> Projection | None:
+def choose_projection(rows: Host, width: int, without: float, steps: int) -> Projection | None:
     """Return the cheapest projection, judged on a sample, if it costs less than ``without``.
 
-    ``width`` is the length of the lists that are searched for.
+    ``width`` is the length of the lists that are searched for. ``steps`` is what a product of
+    coordinates costs on this CPU.
     """
     n, d = rows.shape
     sizes = [size for size in _SIZES if 3 * size <= d]
@@ -108,7 +110,7 @@ def choose_projection(rows: Host, width: int, without: float) -> Projection | No
     for size in sizes:
         rest = np.sqrt(np.maximum(norms - np.vecdot(along[:, :size], along[:, :size]), 0))
         hits = np.mean(_squared_distances(np.column_stack([along[:, :size], rest])) <= bars)
-        costs[size] = size * (1 + 16 * d / n) + hits * (_OF_A_FEATURE * d + _OF_A_HIT)
+        costs[size] = size * (steps + 16 * d / n) + hits * (_OF_A_FEATURE * d + _OF_A_HIT)
     size = min(costs, key=costs.__getitem__)
     if costs[size] >= without or not len(leading):
         return None
@@ -422,8 +424,11 @@ def screen_of(points: Points, width: int) -> Screen | None:
         _centred(points.block(span), centre, factor, full[span, :d])
 
     map_tasks(convert, spans(n, _ENTRIES // d), points.threads)
-    unprojected = d <= _LONGEST and 8 * n * d <= room
-    projected = choose_projection(full, width, d if unprojected else 2 * d)
+    assert points.backend.shortcuts is not None
+    steps = points.backend.shortcuts.screen.simd.PAIR_PRODUCT_STEPS
+    by_screen, by_blas = steps * d, 2 * d + _OF_SELECTING
+    unprojected = d <= _LONGEST and 8 * n * d <= room and by_screen < by_blas
+    projected = choose_projection(full, width, by_screen if unprojected else 2 * d, steps)
     return Screen(points, full, factor, projected) if projected or unprojected else None
 
 

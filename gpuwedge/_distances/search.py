@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from gpuwedge._backends.portable.neighbours import merge_entries
 from gpuwedge._backends.protocol import Backend, Side, Term, TreeQuery
-from gpuwedge._core.arrays import Array, Host, namespace, positions, to_host
+from gpuwedge._core.arrays import Array, Host, Index, namespace, positions, to_host
 from gpuwedge._core.order import not_after
 from gpuwedge._core.threads import run_tasks
 from gpuwedge._distances.bounds import (
@@ -37,6 +37,8 @@ from gpuwedge._distances.tiles import (
 )
 
 _LONG_ROW = 256  # features from which finding mutual pairs costs less than summing them twice
+# From so many dimensions the screen beats a k-d tree, until its pairs of tiles grow too many.
+_SCREENED_FROM, _MOST_SCREENED = 5, 500_000
 _STAYING_BYTES = 4  # for each row and landmark: its converted lengths, and a copy in another order
 SPARE = 2
 """Listed beyond the neighbours that are needed, so that a bound's margin seldom hides the last."""
@@ -149,15 +151,24 @@ class LocalSearch:
         everyone = slice(0, self.n)
         return host_matrix(self.exact, everyone, everyone, self.backend, self._progress, budget)
 
+    def _converted(
+        self, rows: Index, few: Host, convert: Converter, *how: Any
+    ) -> tuple[Array, ...]:
+        """Do `converted`. Of sparse whole numbers, the bounds are exact and far quicker."""
+        if isinstance(self.exact, SparsePoints) and self._bounds and self._bounds[0].exact:
+            tiles = self._bounds[0]
+            return converted(tiles, rows, few, lambda a: convert(tiles.lengths(a)), *how)
+        return converted(self.exact, rows, few, convert, *how)
+
     def among(self, rows: Host) -> Host:
-        return converted(self.exact, rows, rows, unconverted, self.backend, False)[0]
+        return self._converted(rows, rows, unconverted, self.backend, False)[0]
 
     def to_landmarks(
         self, landmarks: Host, convert: Converter, stay: bool = False
     ) -> tuple[Array, ...]:
         everyone, backend = slice(0, self.n), self.backend
         stay = stay and backend.reserve(_STAYING_BYTES * self.n * len(landmarks))
-        return converted(self.exact, everyone, landmarks, convert, backend, self._progress, stay)
+        return self._converted(everyone, landmarks, convert, backend, self._progress, stay)
 
     @cached_property
     def _tree(self) -> TreeQuery | None:
@@ -166,6 +177,8 @@ class LocalSearch:
             return None
         if points.scaling.whole and (points.scaling.extent + 1) ** points.d < points.n / 256:
             return None  # a tree must visit every one of many duplicates
+        if points.d >= _SCREENED_FROM and points.n <= _MOST_SCREENED and self._screen(1, 0):
+            return None
 
         def coordinates() -> Host:
             return to_host(points.block(slice(0, self.n))).astype(np.float64, copy=False)

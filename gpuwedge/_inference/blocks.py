@@ -17,6 +17,7 @@ from gpuwedge._backends.ordered import segment_sums
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._core.arrays import Array, Host, is_foreign, is_sparse, spans, take_rows, to_host
 from gpuwedge._core.files import roomy_empty
+from gpuwedge._core.run import Run
 from gpuwedge._formulas.weights import WeightedEdges, group_job
 from gpuwedge._inputs.design import Design
 from gpuwedge._study import Study
@@ -33,10 +34,10 @@ class Blocks:
     recoding: Recoding | None = None
     """Where the regressors are not the groups that the scheme draws."""
 
-    def __init__(self, design: Design, scheme: PermutationScheme, budget: float) -> None:
+    def __init__(self, design: Design, scheme: PermutationScheme, run: Run) -> None:
         from scipy import sparse
 
-        self.scheme, self.budget = scheme, budget
+        self.scheme, self.threads, self.budget = scheme, run.workers, run.host_memory
         """A matrix of all pairs that passes the budget goes to a file."""
         self.design, self.size, self.stratum = design, design.n_units, design.stratum_of
         self.n_groups = design.counts.shape[1]
@@ -57,7 +58,7 @@ class Blocks:
 
     @classmethod
     def of(cls, study: Study) -> "Blocks":
-        return Blocks(study.design, study.scheme, study.run.host_memory)
+        return Blocks(study.design, study.scheme, study.run)
 
     def means(self, values: Any, offsets: Any = 0) -> Any:
         """Return each unit's mean of some rows' values. Sparse ones stay so, without subjects."""
@@ -129,14 +130,13 @@ class Blocks:
 
     def moments(self, columns: Any) -> tuple[Host, Host]:
         """Return the means of the columns' sums, and their variances summed with `weights`."""
-        means, variances = (
-            np.empty((columns.shape[0], len(self.weights))),
-            np.empty(columns.shape[0]),
-        )
-        of_strata, n = self.variance @ self.weights, self.design.sizes
-        for span in spans(
-            columns.shape[0], ENTRIES // (len(n) if is_sparse(columns) else self.size)
-        ):
+        size, of_strata, n = columns.shape[0], self.variance @ self.weights, self.design.sizes
+        if len(n) == 1 and isinstance(columns, np.ndarray) and columns.dtype == np.int8:
+            sums = np.einsum("ij->i", columns, dtype=np.int64)[:, None] * 1.0
+            squares = np.einsum("ij,ij->i", columns, columns, dtype=np.int64)[:, None] * 1.0
+            return sums @ self.share, (squares * n - sums * sums) / n @ of_strata
+        means, variances = np.empty((size, len(self.weights))), np.empty(size)
+        for span in spans(size, ENTRIES // (len(n) if is_sparse(columns) else self.size)):
             block = columns[span].astype(np.float64)
             sums, squares = self.totals(block), self.totals(block * block)
             means[span] = sums @ self.share

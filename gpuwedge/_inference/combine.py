@@ -1,5 +1,6 @@
 """Several p-values as one, and adjustments for their number."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,9 @@ class Combined(NamedTuple):
 
 
 def _shares_reaching(values: Host, levels: Host) -> Host:
-    return (len(values) - np.searchsorted(np.sort(values), levels)) / len(values)
+    order, below = np.argsort(levels), np.empty(len(levels))  # a search in order stays in the cache
+    below[order] = np.searchsorted(np.sort(values), levels[order])
+    return (len(values) - below) / len(values)
 
 
 def _evidence(values: Host) -> tuple[Host, Host]:
@@ -51,14 +54,14 @@ def _evidence(values: Host) -> tuple[Host, Host]:
     return pvalues, np.where(winning, np.exp(min(lead, _LONGEST_LEAD)), 1.0) / pvalues
 
 
-def combine(observed: Host, null: Host, weights: Host, exact: bool) -> Combined:
+def combine(observed: Host, null: Sequence[Host], weights: Host, exact: bool) -> Combined:
     """Combine parts by the weighted sum of their 1 / p, which is ranked among the permutations.
 
     ``null`` has a row for each part. The observed permutation is treated like all the others, so
     the p-value is exact. An enumeration holds it already.
     """
-    place = int(np.abs(null - observed[:, None]).sum(axis=0).argmin()) if exact else 0
-    total, observed_evidence, z_and_p = np.zeros(null.shape[1] + (not exact)), [], []
+    place = int(np.abs(np.transpose(null) - observed).sum(axis=1).argmin()) if exact else 0
+    total, observed_evidence, z_and_p = np.zeros(len(null[0]) + (not exact)), [], []
     for value, others, weight in zip(observed, null, weights, strict=True):
         values = others if exact else np.append(value, others)
         if np.ptp(values) <= 1e-10 * np.abs(values).max():  # only rounding varies

@@ -29,10 +29,9 @@ from gpuwedge._inference.dispersion import (
     GroupSummary,
     PseudoValues,
     compare_dispersions,
+    describe_groups,
     near_effect_size,
-    pseudo_values,
     spread_apart_from_shift,
-    summarise,
 )
 from gpuwedge._inference.enhancement import Enhanced, check_grid
 from gpuwedge._inference.forms import Coded, MaxT, Permuted, permute_forms
@@ -149,11 +148,10 @@ def _measure(
             near = matrix_search(lengths, search.key, backend, search.report)
         graph = build(near, options, origin, backend, run)
         has_shares = data is hypothesis.original and not (groups and hypothesis.terms.is_plain)
-        measured = _Measured(
-            summarise(search, lengths, groups.samples.codes, keys.pilot) if groups else None,
-            pseudo_values(search, lengths, groups, keys.pilot) if groups else None,
-            distance_shares(search, lengths, hypothesis.terms, keys.pilot) if has_shares else None,
-        )
+        described = describe_groups(search, lengths, groups, keys.pilot) if groups else (None, None)
+        terms = hypothesis.terms
+        shares = distance_shares(search, lengths, terms, keys.pilot) if has_shares else None
+        measured = _Measured(described[0], described[1], shares)
         if lengths is None:
             stay = coordinates_stay_on_gpu(blocks.design)
             geometry = Geometry(graph, landmark_distances(search, keys.landmarks, stay))
@@ -219,14 +217,14 @@ def test_hypothesis(hypothesis: Hypothesis, choices: Choices) -> Comparison:
     permuted = permute_forms(forms, study.design, study.scheme, engine)
     del forms
     observed = np.array([permuted.observed[name] for name in parts])
-    null = np.stack([permuted.null[name] for name in parts])
+    null = [permuted.null[name] for name in parts]
     weights = np.array([definition.weight * view.weight for definition, view in parts.values()])
     combined = combine(observed, null, weights, study.scheme.exact)
     if not any(z for z, _, _ in combined.parts):
         warn("No part varies with the labels, so the data says nothing about them.", DesignWarning)
 
     observations = observation_map(permuted.maps["observations"], neighbourhood_of, study)
-    view = observation_view(observations, places, list(parts), null, key)
+    view = observation_view(observations, places, dict(zip(parts, null, strict=True)), key)
     effects, more_notes = _effects(hypothesis, permuted, measured, view, engine)
     if hypothesis.groups is not None:
         notes += check_serial_dependence(graph, hypothesis.groups, study.data)

@@ -11,14 +11,13 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, groups_of, spans
 from gpuwedge._core.messages import ALPHA
-from gpuwedge._core.order import shuffled
 from gpuwedge._core.threads import map_tasks
 from gpuwedge._distances.features import Features
 from gpuwedge._distances.search import Search
 from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inference.blocks import Blocks, group_effects
 from gpuwedge._inference.forms import MapValues, map_of_columns
-from gpuwedge._inference.least_squares import SAMPLED, sampled_rows
+from gpuwedge._inference.least_squares import sampled_rows
 from gpuwedge._inference.scores import from_medians
 from gpuwedge._inputs.design import Design, arrange
 from gpuwedge._study import Study
@@ -35,15 +34,42 @@ class GroupSummary(NamedTuple):
     """The groups' share of the summed squared distances, as in PERMANOVA."""
 
 
-def summarise(search: Search, lengths: Host | None, codes: Host, key: np.uint64) -> GroupSummary:
+class _Sample(NamedTuple):
+    """Some rows, and the lengths among them."""
+
+    rows: Host
+    lengths: Host
+
+
+def _sample(search: Search, lengths: Host | None, codes: Host, key: np.uint64) -> _Sample:
+    if lengths is not None:
+        return _Sample(np.arange(search.n), lengths)
+    rows = sampled_rows(0 * codes, key, codes)
+    return _Sample(rows, search.among(rows))
+
+
+def summarise_groups(
+    search: Search, lengths: Host | None, codes: Host, key: np.uint64
+) -> GroupSummary:
     """Describe the groups. ``lengths`` is all of them, if they are held."""
-    sizes = np.bincount(codes)
+    return _summarise(search, _sample(search, lengths, codes, key), codes)
+
+
+def describe_groups(
+    search: Search, lengths: Host | None, design: Design, key: np.uint64
+) -> tuple[GroupSummary, "PseudoValues | None"]:
+    """Do the same, and add the pseudo-values. Small strata need another sample for those."""
+    codes = design.samples.codes
+    summary = _summarise(search, sample := _sample(search, lengths, codes, key), codes)
     if lengths is None:
-        most = max(_FEWEST, SAMPLED // len(sizes))
-        rows = np.sort(
-            np.concatenate([a[shuffled(key, len(a))[:most]] for _, a in groups_of(codes)])
-        )
-        lengths, codes = search.among(rows), codes[rows]
+        rows = sampled_rows(design.stratum_of[design.unit_of], key, codes)
+        if not np.array_equal(rows, sample.rows):
+            sample = _Sample(rows, search.among(rows))
+    return summary, _pseudo_values(search, sample, design)
+
+
+def _summarise(search: Search, sample: _Sample, codes: Host) -> GroupSummary:
+    sizes, lengths, codes = np.bincount(codes), sample.lengths, codes[sample.rows]
     members, used = 1.0 * (codes[:, None] == np.arange(len(sizes))), np.bincount(codes)
     unit, sums, squares = lengths.max() or 1.0, np.empty(len(codes)), np.zeros((len(sizes),) * 2)
     for span in spans(len(codes), _ROWS_AT_ONCE):
@@ -72,19 +98,14 @@ class PseudoValues(NamedTuple):
     values: Host
 
 
-def pseudo_values(
-    search: Search, lengths: Host | None, design: Design, key: np.uint64
-) -> PseudoValues | None:
+def _pseudo_values(search: Search, sample: _Sample, design: Design) -> PseudoValues | None:
     """Return them, unless a group has fewer than three units.
 
     A group's pseudo-values have its dispersion as their mean, and vary as independent estimates of
     it would. They do not depend on where the group lies. Where each stratum has three units of
     each of its groups, only distances within a stratum count.
     """
-    rows = np.arange(search.n)
-    if lengths is None:
-        rows = sampled_rows(design.stratum_of[design.unit_of], key, design.samples.codes)
-        lengths = search.among(rows)
+    rows, lengths = sample
     units, first, unit = np.unique(design.unit_of[rows], return_index=True, return_inverse=True)
     group = design.samples.codes[rows].astype(np.int64)
     if np.bincount(group[first], minlength=len(design.unit_counts)).min() < _FEWEST:

@@ -41,6 +41,7 @@ from gpuwedge._core.arrays import (
 )
 from gpuwedge._core.files import roomy_empty
 from gpuwedge._core.run import Run
+from gpuwedge._core.threads import map_tasks
 from gpuwedge._engine import engine_for, permutation_work
 from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inference.blocks import ENTRIES, Blocks
@@ -150,12 +151,21 @@ class LowRankForm:
         """``weights`` has what each column's squares count for."""
         put, lengths = partial(asarray_like, like=columns), 0.0
         stratum = put(blocks.stratum) if len(blocks.share) > 1 else slice(None)
-        for span in spans(len(columns), ENTRIES // blocks.size):
+        on_host = isinstance(columns, np.ndarray)
+
+        def squares(span: slice) -> Array:
             gaps = columns[span].astype(np.float64)
             gaps -= put(blocks.totals(gaps) / blocks.design.sizes)[:, stratum]
-            lengths = ordered_sum(gaps * gaps * put(weights[span, None])) + lengths
+            gaps *= gaps
+            gaps *= put(weights[span, None])
+            return ordered_sum(gaps)
+
+        stretches = list(spans(len(columns), ENTRIES // blocks.size))
+        threads = blocks.threads if on_host else 1
+        for some in spans(len(stretches), threads):
+            lengths = sum(map_tasks(squares, stretches[some], threads), lengths)
         slopes = np.reshape(to_host(lengths), (-1, 1)) * (1 - 2 * blocks.inward)[blocks.stratum]
-        means, on_host = blocks.moments(columns)[0], isinstance(columns, np.ndarray)
+        means = blocks.moments(columns)[0]
         columns = np.asfortranarray(columns) if on_host else columns
         return cls(columns, means, weights, _Projection.of(slopes, blocks))
 
@@ -170,8 +180,10 @@ class LowRankForm:
         def pair_sums(batch: Batch) -> Array:
             total = backend.put(np.zeros((1, batch.size))) if not len(self.columns) else 0.0
             for span in spans(len(self.columns), _COORDINATES):
-                gaps = column_sums(batch, span) - means[span, ...]
-                total = ordered_sum(gaps * gaps * weights[span, ...]) + total
+                terms = column_sums(batch, span) - means[span, ...]
+                terms *= terms
+                terms *= weights[span, ...]
+                total = ordered_sum(terms) + total
             return total
 
         return self.projection.bind(backend, pair_sums)

@@ -236,10 +236,11 @@ def sampled_rows(strata: Host, key: np.uint64, groups: Host | None = None) -> Ho
 
     Otherwise any ``groups`` give equally many each.
     """
+    if groups is not None and strata.max() < _FEW_STRATA:
+        most = max(3, SAMPLED // (int(groups.max()) + 1))
+        taken = [rows[shuffled(key, len(rows))[:most]] for _, rows in groups_of(groups)]
+        return np.sort(np.concatenate(taken))
     order = shuffled(key, len(strata))
     if strata.max() >= _FEW_STRATA:
         order = order[np.argsort(word(key, strata[order]), kind="stable")]
-    elif groups is not None:
-        most = max(3, SAMPLED // (int(groups.max()) + 1))
-        return np.sort(np.concatenate([order[at[:most]] for _, at in groups_of(groups[order])]))
     return np.sort(order[:SAMPLED])

@@ -323,7 +323,7 @@ def test_term(
         )
     of_rows = arrange(Samples(np.zeros(data.n, np.uint8), (None,)), terms.strata, None)
     study, sets = _flipping(study, choices)
-    blocks = Blocks(of_rows, study.scheme, run.host_memory)
+    blocks = Blocks(of_rows, study.scheme, run)
     nuisance = blocks.means(terms.nuisance)
     nuisance = smooth_terms(nuisance, blocks) if curved else blocks.centred(nuisance)
     check_room(nuisance, blocks, [name], least=2 * _SHORT_RUN)

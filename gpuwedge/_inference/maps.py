@@ -16,6 +16,7 @@ from gpuwedge._inference.forms import MapValues
 from gpuwedge._results.maps import FeatureMap, ObservationMap
 from gpuwedge._study import Study
 
+_DRAWN_NULL = 100_000
 _DRAWN_ROWS, _DRAWN_FEATURES = 5000, 4
 _QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
 _LEAD = 3  # of a feature's z-score over all others', from which it stands alone
@@ -116,21 +117,19 @@ def lone_feature(mapped: FeatureMap, features: Features, description: Descriptio
 
 
 def observation_view(
-    observations: ObservationMap, places: Host, names: list[str], nulls: Host, key: np.uint64
+    observations: ObservationMap, places: Host, nulls: dict[str, Host], key: np.uint64
 ) -> dict[str, Any]:
     """Return the places of some rows, the strongest among them, and each part's usual range."""
     rows = np.union1d(
         shuffled(key, len(observations))[:_DRAWN_ROWS], observations._leading(_DRAWN_ROWS // 20)
     )
-    sds = nulls.std(axis=1)
-    ranges = (np.quantile(nulls, [0, 0.95], axis=1) - nulls.mean(axis=1)) / np.where(
-        sds > 0, sds, 1
-    )
-    return {
-        "rows": rows,
-        "places": places[rows],
-        "ranges": dict(zip(names, ranges.T.tolist(), strict=True)),
+    ranges = {
+        name: (
+            (np.quantile(null[:_DRAWN_NULL], [0, 0.95]) - null.mean()) / (null.std() or 1)
+        ).tolist()
+        for name, null in nulls.items()
     }
+    return {"rows": rows, "places": places[rows], "ranges": ranges}
 
 
 def ceiling_note(observed: float, null: Host, scheme: PermutationScheme) -> tuple[str, ...]:

@@ -26,7 +26,7 @@ from gpuwedge._formulas.weights import count_job, weighted_edges
 from gpuwedge._graphs.build import GraphOptions, build, near_graph_options
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inference.checks import check_test, far_note
-from gpuwedge._inference.dispersion import summarise
+from gpuwedge._inference.dispersion import summarise_groups
 from gpuwedge._inference.geometry import all_lengths
 from gpuwedge._inference.two_samples import Choice, five_tests
 from gpuwedge._inference.wide import WideScale, WideSums, dense_scale, landmark_scale
@@ -173,7 +173,9 @@ def _both_scales(
         if lengths is not None and search.costly:
             near = matrix_search(lengths, search.key, backend, search.report)
         graph = build(near, options, origin, backend, run)
-        dispersions = summarise(search, lengths, design.samples.codes, run.keys.pilot).dispersions
+        dispersions = summarise_groups(
+            search, lengths, design.samples.codes, run.keys.pilot
+        ).dispersions
         if lengths is None:
             return graph, landmark_scale(search, design, run.keys.landmarks), dispersions
         return graph, dense_scale(lengths, design, run.host_memory), dispersions

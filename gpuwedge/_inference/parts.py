@@ -2,13 +2,6 @@
 
 Each is made from the geometry, which has not seen the labels. So any part, and any combination of
 them, gives a valid permutation test.
-
-Hotelling's form on the normal scores. It finds a shift in a quiet direction, or in mixed units.
-
-With standardized scores Z, a pair of units weighs z_u' (Z'Z + ridge)^-1 z_v. That is worked out on
-the smaller of the two sides of Z. Where both are large, the leading components stand for Z.
-
-It is factorized once, on the host. Its last bits may differ between machines, before rounding.
 """
 
 from collections.abc import Callable, Collection, Iterator
@@ -18,7 +11,7 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, is_sparse, spans
 from gpuwedge._core.messages import listing
-from gpuwedge._core.threads import serial_blas
+from gpuwedge._core.threads import map_tasks, serial_blas
 from gpuwedge._inference.blocks import ENTRIES, Blocks
 from gpuwedge._inference.forms import Form, LowRankForm, MaxT, QuadraticForm
 from gpuwedge._inference.geometry import Geometry, has_all_lengths
@@ -137,6 +130,10 @@ _RIDGE = 0.2  # mean eigenvalues, where there are as many features as units; les
 _MOST_FEATURES, _COMPONENTS = 1024, 256
 
 
+def _few_columns(matrix: Host) -> Iterator[slice]:
+    return spans(matrix.shape[1], max(4, ENTRIES // len(matrix)))
+
+
 class _Standardized:
     """Z, whose columns are centred within strata and have length 1. It is never held whole."""
 
@@ -159,10 +156,18 @@ class _Standardized:
         if is_sparse(self._columns):
             return self._blocks.centred(self._columns.T @ scaled).astype(np.float32)
         product = np.empty((self._blocks.size, matrix.shape[1]), np.float32)
-        for span in spans(len(product), max(64, ENTRIES // len(scaled))):
+
+        def multiply(span: slice) -> None:
             product[span] = self._columns[:, span].T.astype(np.float32) @ scaled
-        for span in spans(product.shape[1], max(4, ENTRIES // len(product))):
+
+        map_tasks(
+            multiply, spans(len(product), max(64, ENTRIES // len(scaled))), self._blocks.threads
+        )
+
+        def centre(span: slice) -> None:
             product[:, span] = self._blocks.centred(product[:, span].astype(np.float64))
+
+        map_tasks(centre, _few_columns(product), self._blocks.threads)
         return product
 
     def leading(self) -> Host:
@@ -189,7 +194,13 @@ def _inverse_root(gram: Host, scores: _Standardized) -> Host:
 
 
 def whitened_form(columns: Any, blocks: Blocks) -> QuadraticForm | LowRankForm:
-    """Return the form of some columns of scores."""
+    """Return Hotelling's form of some columns of scores.
+
+    With standardized scores Z, a pair of units weighs z_u' (Z'Z + ridge)^-1 z_v. That is worked out
+    on the smaller of the two sides of Z. Where both are large, the leading components stand for Z.
+
+    It is factorized once, on the host. Its last bits may differ between machines, before rounding.
+    """
     size, scores = columns.shape[0], _Standardized(columns, blocks)
     if has_all_lengths(blocks.size) and 2 * size > min(blocks.size, 2 * _MOST_FEATURES):
         gram = np.zeros((blocks.size, blocks.size))
@@ -207,7 +218,8 @@ def whitened_form(columns: Any, blocks: Blocks) -> QuadraticForm | LowRankForm:
     root = _inverse_root(gram, scores).astype(np.float32)
     for span in rows:
         along[span] = along[span] @ root
-    pieces = [blocks.rounded(along[:, a]) for a in spans(len(root), max(4, ENTRIES // len(along)))]
-    del along  # it is as large as the data
+    views = [along[:, span] for span in _few_columns(along)]
+    pieces = map_tasks(blocks.rounded, views, blocks.threads)
+    del along, views  # they are as large as the data
     columns, steps = map(np.concatenate, zip(*pieces, strict=True))
     return LowRankForm.of(columns, steps.astype(np.float64) ** 2, blocks)

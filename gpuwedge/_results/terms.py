@@ -23,6 +23,8 @@ class Terms(Printed, Mapping[str, Comparison]):
         Reproduces this result when passed as ``rng``.
     notes : tuple of str
         Advice about the data, from all terms.
+    reading : tuple of str
+        What was assumed in reading any files.
 
     See Also
     --------

@@ -63,7 +63,7 @@ def _always_project(monkeypatch):
         monkeypatch.setattr(screen, name, value)
     monkeypatch.setattr(screen, "_is_noise", lambda _: False)
     choose = screen.choose_projection
-    monkeypatch.setattr(screen, "choose_projection", lambda a, b, _: choose(a, b, np.inf))
+    monkeypatch.setattr(screen, "choose_projection", lambda a, b, *_: choose(a, b, np.inf, 1))
 
 
 CASES = given(

@@ -79,6 +79,8 @@ def known_keys(found, stored):
     """Later releases may add entries."""
     if isinstance(stored, dict):
         return {key: known_keys(found[key], part) for key, part in stored.items()}
+    if isinstance(stored, list) and len(found) == len(stored):
+        return list(map(known_keys, found, stored))
     return found
 
 

@@ -12,7 +12,7 @@ from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
 from gpuwedge._backends.cpu import counts, distances, lists, screen, tables
 from gpuwedge._backends.cpu.jit import announce_compiling
 from gpuwedge._backends.cpu.lookup import LookUp
-from gpuwedge._backends.cpu.simd import HAS_PAIR_PRODUCTS, aligned
+from gpuwedge._backends.cpu.simd import aligned
 from gpuwedge._backends.cpu.tree import Tree
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.permutations import PermutationScheme
@@ -139,7 +139,7 @@ class CpuBackend:
 
     @property
     def screen(self) -> Any:
-        return screen if HAS_PAIR_PRODUCTS and "screen" not in failed_kernels else None
+        return screen if "screen" not in failed_kernels else None
 
     def forests(self, pairs: Host, n: int, k: int) -> Host:
         layers, parent = np.empty(len(pairs), np.int32), np.full((n, k), -1, np.int32)

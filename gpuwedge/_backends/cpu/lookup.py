@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwedge._backends.batches import Batch, Coding, PairWeights, RankedColumns
+from gpuwedge._backends.batches import FEW_EXCEEDANCES, Batch, Coding, PairWeights, RankedColumns
 from gpuwedge._backends.cpu import simd
 from gpuwedge._backends.cpu.jit import inline, kernel
 from gpuwedge._backends.jobs import CountJob, TableJob
@@ -396,13 +396,13 @@ def _columns_of(columns: Any) -> _Columns:
     columns = np.asarray(columns)
     columns = columns if columns.flags.forc else np.asfortranarray(columns)
     flat, (n_columns, n_units) = read_only(columns.ravel(order="K")), columns.shape
-    values = (
-        (flat, no_bytes.view(np.int16))
-        if flat.dtype == np.int8
-        else (no_bytes, read_only(flat.astype(np.int16, copy=False)))
-    )
-    steps = (n_columns, 1) if columns.flags.f_contiguous else (1, n_units)
-    return _Columns(*values, *steps, no_places, no_places.view(np.int32), n_columns)
+    unit_step, column_step = (n_columns, 1) if columns.flags.f_contiguous else (1, n_units)
+    if flat.dtype == np.int8:
+        as_bytes, shorts = flat, no_bytes.view(np.int16)
+    else:
+        as_bytes, shorts = no_bytes, read_only(flat.astype(np.int16, copy=False))
+    no_indices = no_places.view(np.int32)
+    return _Columns(as_bytes, shorts, unit_step, column_step, no_places, no_indices, n_columns)
 
 
 class LookUp:
@@ -414,7 +414,7 @@ class LookUp:
     def batch_size(self, scheme: PermutationScheme) -> int:
         if scheme.n_groups > _MOST_REGRESSORS:
             return products.batch_size(self._backend, scheme)
-        room = self._backend.memory // (4 * self._backend.threads)
+        room = self._backend.memory // (2 * self._backend.threads)
         if scheme.n_groups == 2:
             return BLOCK * max(1, min(_SLOTS, 4 * room // scheme.n_units) // BLOCK)
         wanted = max(_SLOTS // scheme.n_groups, 256)
@@ -501,18 +501,24 @@ class LookUp:
     def max_t(self, ranked: RankedColumns) -> Callable[[Batch], tuple[Host, Host]]:
         columns, size = _columns_of(ranked.columns), len(ranked.scales)
         padding = (0, -size % _STRIP)
-        means = np.pad(ranked.means, [padding, (0, 0)]).reshape(-1, _STRIP, len(ranked.weights))
-        means = np.ascontiguousarray(means.transpose(0, 2, 1)).reshape(len(means), -1)
+        strips = np.pad(ranked.means, [padding, (0, 0)]).reshape(-1, _STRIP, len(ranked.weights))
+        means = np.ascontiguousarray(strips.transpose(0, 2, 1)).reshape(len(strips), -1)
         scales, thresholds = (np.pad(a, padding) for a in (ranked.scales, ranked.thresholds))
-        constants = means, scales, ranked.weights, thresholds, ranked.first_pooled
+        first_pooled = ranked.first_pooled
 
         def counts(batch: Batch) -> tuple[Host, Host]:
+            nonlocal first_pooled
             picks, scratch = self._prepared(batch)
+            constants = means, scales, ranked.weights, thresholds, first_pooled
             out = np.zeros(batch.size, scales.dtype), np.zeros((3, size), np.int64)
             for span in self._stretches(size, picks):
                 _max_t(
                     columns, span.start, span.stop, constants, picks, batch.n_units, scratch, *out
                 )
+            # A column that is often reached needs no pooled count, and those counts are slow.
+            (rare,) = np.nonzero(out[1][0, ranked.first_pooled :] <= FEW_EXCEEDANCES)
+            first_rare = ranked.first_pooled + int(rare[0]) if rare.size else size - 1
+            first_pooled = max(first_pooled, first_rare)
             return out
 
         return self._either(counts, products.max_t, ranked, 2**24)

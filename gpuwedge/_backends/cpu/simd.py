@@ -22,8 +22,8 @@ _INDEX = ir.IntType(32)
 _TRIPLE, _, _FEATURES = registry.cpu_target.target_context.codegen().magic_tuple()
 _HAS = {feature[1:] for feature in _FEATURES.split(",") if feature.startswith("+")}
 REGISTER_BYTES = 64 if "avx512bw" in _HAS else 32 if "avx2" in _HAS else 16
-HAS_PAIR_PRODUCTS = _TRIPLE.startswith("x86_64")
-"""Whether `pair_products` is one instruction. Elsewhere it would be slower than BLAS."""
+PAIR_PRODUCT_STEPS = 1 if _TRIPLE.startswith("x86_64") else 3
+"""The instructions of `pair_products`, for each register. Arm multiplies twice, and then adds."""
 
 
 def aligned(size: int) -> Host:

@@ -10,14 +10,25 @@ template <typename Real>
 __device__ Real score_of(const Real* sums, const Real* means, const Real* weights,
                          long long regressors, long long size) {
     if (regressors == 1) return (sums[0] - means[0]) * (sums[0] - means[0]);
-    Real lanes[32];
+    Real lanes[32];  // unrolled, so that they stay in registers
+#pragma unroll
     for (int lane = 0; lane < 32; ++lane) lanes[lane] = 0;
-    for (long long at = 0; at < regressors; ++at) {
-        Real gap = sums[at * size] - means[at];
-        lanes[at % 32] += gap * gap * weights[at];
+    for (long long first = 0; first < regressors; first += 32) {
+#pragma unroll
+        for (int lane = 0; lane < 32; ++lane) {
+            long long at = first + lane;
+            if (at < regressors) {
+                Real gap = sums[at * size] - means[at];
+                lanes[lane] += gap * gap * weights[at];
+            }
+        }
     }
-    for (int half = 16; half; half /= 2)
-        for (int lane = 0; lane < half; ++lane) lanes[lane] += lanes[lane + half];
+#pragma unroll
+    for (int half = 16; half; half /= 2) {
+#pragma unroll
+        for (int lane = 0; lane < 16; ++lane)
+            if (lane < half) lanes[lane] += lanes[lane + half];
+    }
     return lanes[0];
 }
 
