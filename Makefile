@@ -64,7 +64,7 @@ experiments: .venv/has-demo
 	touch $@
 
 .venv/has-demo: pyproject.toml .venv/has-pip
-	$(INSTALL) --editable ".[formula,plot]" scikit-learn
+	$(INSTALL) --editable ".[formula,plot]" pandas scikit-learn
 	touch $@
 
 # One for each dependency group in pyproject.toml.

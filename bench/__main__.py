@@ -7,7 +7,7 @@ import gpuwedge as gw
 from bench.approximate import approximate, huge
 from bench.auto import auto
 from bench.common import HEADER
-from bench.comparisons import comparisons, large_comparisons
+from bench.comparisons import associations, comparisons, large_comparisons
 from bench.elsewhere import cluster, gpu
 from bench.graphs import exact, graphs
 from bench.groups import groups
@@ -24,7 +24,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(exact, graphs, metrics, approximate, huge, permutations, groups, multiscale),
-        *(comparisons, large_comparisons, release, large_release),
+        *(comparisons, associations, large_comparisons, release, large_release),
         *(processes, tables, auto, today, cluster, host, gpu),
     )
 }

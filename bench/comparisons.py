@@ -1,5 +1,7 @@
 """The speed and memory of `compare`, with 9,999 permutations. Quick mode has smaller jobs."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -43,18 +45,58 @@ def _against_nilearn(quick):
         )
 
     data = gaussian(200, 20_000 if quick else 100_000, np.float32)
-    few, more, ours = medians(theirs(data, 2), theirs(data, 202), halves(data), repeats=1)
-    job = f"compare with all maps, 200 x {data.shape[1]:,}, each permutation"
-    yield ratio(job, "nilearn's permuted_ols / time", (more - few) / 200, ours / 9999, ">= 10")
+    jobs = halves(data), labelled_test(gw.associate, data, np.random.default_rng(1).random(200))
+    few, more, *times = medians(theirs(data, 2), theirs(data, 202), *jobs, repeats=1)
+    for name, ours, target in zip(("compare", "associate"), times, (40, 15), strict=True):
+        job = f"{name} with all maps, 200 x {data.shape[1]:,}, each permutation"
+        yield ratio(
+            job, "nilearn's permuted_ols / time", (more - few) / 200, ours / 9999, f">= {target}"
+        )
+    scans = gaussian(40, 40**3, np.float32).reshape(40, 40, 40, 40)
+    masker = NiftiMasker(Nifti1Image(np.ones((40, 40, 40), np.uint8), np.eye(4))).fit()
+    jobs = [theirs(scans, b, threshold=0.002, masker=masker) for b in (2, 202)]
+    few, more, ours = medians(*jobs, halves(scans, cluster_threshold=3.1), repeats=1, warm=False)
+    job = "cluster mass, 40 scans of 40 x 40 x 40, each permutation"
+    yield ratio(job, "nilearn's permuted_ols / time", (more - few) / 200, ours / 9999, ">= 5")
     if installed("tfce"):
-        scans = gaussian(40, 40**3, np.float32).reshape(40, 40, 40, 40)
-        masker = NiftiMasker(Nifti1Image(np.ones((40, 40, 40), np.uint8), np.eye(4))).fit()
         jobs = [theirs(scans, b, tfce=True, masker=masker) for b in (2, 12)]
         few, more, ours = medians(
             *jobs, halves(scans, tfce=True, n_resamples=512), repeats=1, warm=False
         )
         job = "TFCE, 40 scans of 40 x 40 x 40, each permutation"
         yield ratio(job, "nilearn's permuted_ols / time", (more - few) / 10, ours / 512, ">= 5")
+
+
+def _against_scikit_bio(quick):
+    from scipy.spatial.distance import pdist
+    from skbio import DistanceMatrix
+    from skbio.stats.distance import permanova
+
+    data = gaussian(500 if quick else 2000, 100)
+    groups, matrix = np.arange(len(data)) % 4, DistanceMatrix(pdist(data))
+    jobs = (
+        partial(permanova, matrix, groups, permutations=9999),
+        labelled_test(gw.compare, data, groups),
+    )
+    labelled_test(gw.compare, data, groups, n_resamples=999)()
+    job = f"compare, {len(data):,} x 100 in 4 groups"
+    yield ratio(
+        job, "scikit-bio's permanova / time", *medians(*jobs, repeats=1, warm=False), ">= 8"
+    )
+
+
+def associations(quick):
+    n = 10_000 if quick else 100_000
+    calls = (
+        "halves(data{0})",
+        "labelled_test(gw.associate, data{0}, np.sin(np.arange(len(data{0}))))",
+    )
+    code = "from bench.comparisons import *; data = gaussian({}, 100); {}(); found = seconds({})"
+    (plain, plain_peak), (time, peak) = (
+        in_new_process(code.format(n, call.format("[:4000]"), call.format(""))) for call in calls
+    )
+    yield ratio(f"associate, {n:,} x 100", "time / compare", time, plain, "<= 3")
+    yield Row(f"associate, {n:,} x 100", "peak memory / compare", peak / plain_peak, "<= 3")
 
 
 def comparisons(quick):
@@ -72,6 +114,8 @@ def comparisons(quick):
     yield ratio(f"{job}, with 3 covariates", "time / without", adjusted, ours, "<= 1.5")
     if installed("nilearn"):
         yield from _against_nilearn(quick)
+    if installed("skbio"):
+        yield from _against_scikit_bio(quick)
 
 
 def large_comparisons(quick):

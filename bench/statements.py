@@ -6,6 +6,7 @@ Usage: python -m bench.statements [trials] [section ...]
 import sys
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 import gpuwedge as gw
 from bench.common import rejection_rates, table
@@ -154,6 +155,19 @@ def depth(rates, trials):
         yield *options.values(), *rates(deeper, trials, **options)
 
 
+def smooth_null(trial, m, n):
+    """Return the least p-value of a cluster's mass, at two thresholds."""
+    noise = np.random.default_rng(trial).standard_t(3, size=(m + n, 24, 24))
+    maps, groups = gaussian_filter(noise, (0, 1.5, 1.5)), np.arange(m + n) < m
+    results = (gw.compare(maps, groups, cluster_threshold=z, rng=trial, **RUN) for z in (2.3, 3.1))
+    return [min(a.features.clusters(1)["pvalue_adjusted"], default=1) for a in results]
+
+
+def cluster_mass(rates, trials):
+    for m, n in (8, 8), (30, 10):
+        yield f"{m} v {n}", *rates(smooth_null, trials, m=m, n=n)
+
+
 _OF_COVARIATES = [*TRENDS, "map, worst", "power", "PERMANOVA's"]
 SECTIONS = {
     small_samples: ["found", "by max-t", "familywise error"],
@@ -161,6 +175,7 @@ SECTIONS = {
     by_metric: _OF_COVARIATES,
     spread: ["dispersion, under a shift", "spread map", "power", "PERMDISP's"],
     depth: ["rejected, at three times the depth", "with rarefy"],
+    cluster_mass: ["familywise error above 2.3", "above 3.1"],
 }
 
 

@@ -9,11 +9,14 @@ from gpuwedge._core.run import usable_cpus
 from gpuwedge._version import __version__
 
 _EXTRAS = {
+    "brains": ["nilearn"],
     "cells": ["anndata", "h5py"],
     "dask": ["distributed"],
+    "formula": ["formulaic"],
     "io": ["imagecodecs", "nibabel", "openpyxl", "pillow", "pyarrow", "tifffile"],
     "mdp": ["rustworkx"],
     "plot": ["matplotlib"],
+    "tfce": ["tfce"],
 }
 
 

@@ -39,7 +39,7 @@ from gpuwedge._engine import (
 from gpuwedge._graphs.build import GraphOptions, check_graph_options
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.columns import refuse_turned, role_word, split_columns
-from gpuwedge._inputs.containers import Observations, is_container, unpack
+from gpuwedge._inputs.containers import Observations, is_container, is_scans, unpack
 from gpuwedge._inputs.design import (
     Design,
     design_notes,
@@ -81,6 +81,15 @@ class Measure(NamedTuple):
     rarefy: Any = False
 
 
+def read_scans(samples: Mapping[Any, Any], metric: object, mask: Any = None) -> Mapping[Any, Any]:
+    """Read the samples that are images or paths, and apply any mask. A callable gets them as is."""
+    if mask is None and (callable(metric) or not any(map(is_scans, samples.values()))):
+        return samples
+    from gpuwedge.io._read import read_samples  # the readers are slow to import
+
+    return read_samples(samples, mask)
+
+
 def pooled_data(
     samples: Mapping[str, Any], measure: Measure, run: Run, precomputed: bool = False
 ) -> Data:
@@ -96,6 +105,7 @@ def pooled_data(
     measured = partial(
         Data, metric=metric, standardize=standardize, transform=transform, rarefying=rarefying
     )
+    samples = read_scans(samples, metric)
     # These containers may hold an array on a GPU.
     samples = {name: unpack(name, v) if is_container(v) else v for name, v in samples.items()}
     arrays = (v.values if isinstance(v, Observations) else v for v in samples.values())
@@ -127,6 +137,7 @@ def features_of(
 ) -> tuple[Data, Mapping[str, Any]]:
     """Pool the samples without their keys and the columns that ``given`` names. Look those up."""
     has_features = isinstance(measure.metric, str) and measure.metric != "precomputed"
+    samples = read_scans(samples, measure.metric)
     samples, given, notes = split_columns(samples, given, has_features, measure.key, labels_are)
     data = pooled_data(samples, measure, run, len(samples) == 1)
     if has_features and len(samples) == 1:

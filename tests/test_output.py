@@ -1,7 +1,10 @@
 """Maps, the folder of results, and ``gpuwedge compare``."""
 
 import csv
+import errno
+import html
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -170,7 +173,7 @@ def contents():
 
 
 def test_an_earlier_folder_and_the_users_files_are_safe(run, monkeypatch):
-    monkeypatch.setattr("gpuwedge._output.page", lambda result: "a page")  # figures take a while
+    monkeypatch.setattr("gpuwedge._output.files.figures", lambda _: ({}, []))  # they take a while
     result = gw.compare(SCANS, ILL, **QUICK)
     result.save("out")
     Path("out/notes.txt").write_text("mine")
@@ -188,6 +191,54 @@ def test_an_earlier_folder_and_the_users_files_are_safe(run, monkeypatch):
     Path("out/report.html").write_text("edited")
     assert "report.html" in run("t.csv --group g --out out", 2)
     assert "is a file" in run("t.csv --group g --out t.csv/out", 2)
+
+
+@pytest.mark.parametrize(
+    ("method", "fault"), [("replace", errno.EACCES), ("write_bytes", errno.ENOSPC)]
+)
+def test_an_open_file_or_a_full_disk_leaves_the_old_report_whole(run, monkeypatch, method, fault):
+    monkeypatch.setattr("gpuwedge._output.files.figures", lambda _: ({}, []))
+    gw.compare(SCANS, ILL, **QUICK).save("out")
+    before, real, other = contents(), getattr(Path, method), gw.compare(SCANS[::-1], ILL, **QUICK)
+
+    def failing(path, argument):
+        if path.name == "observations.csv":
+            raise OSError(fault, os.strerror(fault))
+        return real(path, argument)
+
+    with monkeypatch.context() as broken, pytest.raises(OSError, match="Cannot write to out: "):  # noqa: PT012
+        broken.setattr(Path, method, failing)
+        other.save("out")
+    assert contents() == before
+    other.save("out")
+    assert contents() != before
+
+
+def test_an_edited_table_is_refused_before_the_work(run, monkeypatch):
+    Path("out").mkdir()
+    Path("out/features.csv").write_text("mine")
+    monkeypatch.setattr("gpuwedge._cli.command.run_study", lambda *_: 1 / 0)
+    assert "features.csv" in run("t.csv --group g --out out", 2)
+
+
+def test_a_report_of_pairs_with_chinese_names(run, rng):
+    before = rng.normal(size=(12, 2)) * 9
+    table = pd.DataFrame(
+        np.vstack([before, before + rng.normal([3, 0], size=(12, 2))]), columns=["体重", "b"]
+    )
+    table = table.assign(visit=["pre"] * 12 + ["post"] * 12, person=[*range(12)] * 2)
+    result = gw.compare(table, "visit", strata="person", reference="pre", **QUICK)
+    result.save("out")
+    page = html.unescape(Path("out/report.html").read_text("utf-8"))
+    assert page.count("lacks some characters") == 1
+    assert "1 higher in 'post'" in page
+    assert result.methods in page
+    again = eval(page.split("<pre>")[1].split("</pre>")[0], {"gpuwedge": gw, "data": table})
+    assert again == result
+    dots = gw.plot.features(result).child_axes[0].collections[0].get_offsets()[:, 1]
+    assert sorted(dots) == pytest.approx(
+        sorted(np.diff(table["体重"].to_numpy().reshape(2, -1), axis=0)[0])
+    )
 
 
 def test_the_figures_stay_legible_with_many_long_names(rng):

@@ -32,6 +32,7 @@ OUTLIERS = NOISE * np.where(ROW % 50, 1, 1e7)[:, None]
 CLUSTERS = NOISE + 100 * _rng.normal(size=(4, 12))[ROW % 4]
 SPARSE = sparse.csr_array(_rng.poisson(0.04, (N, 300)) + np.eye(N, 300))
 AGE = _rng.normal(size=N)
+NETWORKS = NOISE[:24, :6, None] * NOISE[:24, None, :6]
 GRAPH = gw.build_graph(NOISE, k=3, weights="rank", rng=0, backend="numpy")
 SEARCH = "screen", "products"
 
@@ -61,6 +62,9 @@ CALLS = {
     "multiscale, wide": call(gw.multiscale_test, NOISE[:80], NOISE[80:], reaches=["landmarks"]),
     "compare": call(
         gw.compare, IMAGES[:60].reshape(-1, 8, 12), ROW[:60] % 2, tfce=True, reaches=["look-up"]
+    ),
+    "compare, network": call(
+        gw.compare, NETWORKS, ROW[:24] % 2, adjacency="network", tfce=True, cluster_threshold=1.5
     ),
     "compare, groups": call(gw.compare, SPARSE[:60], ROW[:60] % 3, strata=ROW[:60] // 12),
     "compare, subjects": call(gw.compare, NOISE[:90], ROW[:90] % 2, subjects=ROW[:90] % 30),

@@ -1,5 +1,6 @@
 """How calls behave in a process: threads, forks, signals, imports and global state."""
 
+import ctypes
 import os
 import shutil
 import signal
@@ -13,6 +14,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -20,6 +22,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import gpuwedge as gw
+from gpuwedge._core.run import usable_memory
 from tests.conftest import need
 
 ROOT = Path(__file__).parents[1]
@@ -277,3 +280,17 @@ def test_thousands_of_groups_or_categories_say_at_once_how_long_they_take(functi
         pytest.raises(gw.PerformanceWarning, match=rf"{what}.* will take roughly \d"),
     ):
         function(np.sin(np.arange(20_000.0)), labels, **options)
+
+
+def test_the_memory_of_windows(monkeypatch):
+    def status(words):
+        assert words[0] == ctypes.sizeof(words)
+        words[1] = 8 * 2**30
+        return 1
+
+    windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=status))
+    monkeypatch.setattr("gpuwedge._core.run.sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(
+        "gpuwedge._core.run.ctypes", SimpleNamespace(windll=windll, c_uint64=ctypes.c_uint64)
+    )
+    assert usable_memory() == 8 * 2**30

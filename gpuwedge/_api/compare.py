@@ -1,8 +1,12 @@
 """A whole study in one call: of groups, of one sample, of an outcome, or of a formula's terms."""
 
-from collections.abc import Iterable, Mapping
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, replace
 from typing import Any, TypeVar
+
+import numpy as np
 
 from gpuwedge._core.docstrings import documented
 from gpuwedge._core.messages import listing
@@ -17,15 +21,36 @@ from gpuwedge._inputs.options import check_run
 from gpuwedge._inputs.roles import columns_by_name, covariate_roles
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.terms import Terms
-from gpuwedge._study import Measure, MetricLike, Seed, Study
+from gpuwedge._study import Measure, MetricLike, Seed, Study, read_scans
+
+_LONGEST_LITERAL = 12
 
 Finished = TypeVar("Finished", Comparison, Terms)
+
+
+def _is_literal(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) <= _LONGEST_LITERAL and all(map(_is_literal, value))
+    return type(value) in (str, bool, int, float, type(None))
+
+
+def _written(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
+    """Write a call without its defaults. An array or the like stands as its parameter's name."""
+    words = []
+    for name, parameter in inspect.signature(function).parameters.items():
+        value = arguments[name]
+        value = os.fspath(value) if isinstance(value, os.PathLike) else value
+        value = value.item() if isinstance(value, np.generic) else value
+        text = repr(value) if _is_literal(value) and name != "data" else name
+        if text != repr(parameter.default):
+            words.append(f"{name}={text}" if parameter.kind is parameter.KEYWORD_ONLY else text)
+    return f"gpuwedge.{function.__name__}({', '.join(words)})"
 
 
 class _Call:
     """The keywords that the three functions share, checked and sorted by their use."""
 
-    def __init__(self, function: str, arguments: Mapping[str, Any]) -> None:
+    def __init__(self, function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
         def named(names: Iterable[str]) -> dict[str, Any]:
             return {name: arguments[name] for name in names if name in arguments}
 
@@ -38,12 +63,14 @@ class _Call:
             arguments.get("covariates")
         )
         data = arguments["data"]
-        self.samples = dict(data) if isinstance(data, Mapping) else {"data": data}
+        samples = dict(data) if isinstance(data, Mapping) else {"data": data}
+        self.samples = read_scans(samples, arguments["metric"], arguments["mask"])
+        self._text = _written(function, {**arguments, "rng": self.run.seed})
 
     def finished(self, result: Finished) -> Finished:
-        """Add what was assumed in reading any files."""
+        """Add the call, and what was assumed in reading any files."""
         files = (sample for sample in self.samples.values() if hasattr(sample, "_observations"))
-        return replace(result, reading=sum((file.notes for file in files), ()))
+        return replace(result, reading=sum((file.notes for file in files), ()), _command=self._text)
 
 
 @documented
@@ -68,7 +95,10 @@ def compare(
     subjects: Any = None,
     categorical: Any = None,
     equalize: bool | str = "auto",
+    mask: Any = None,
+    adjacency: Any = None,
     tfce: bool = False,
+    cluster_threshold: float | None = None,
     n_resamples: int = 9999,
     rng: Seed = None,
     backend: str = "auto",
@@ -86,7 +116,8 @@ def compare(
     Parameters
     ----------
     data : array_like or dict
-        All rows, one for each index of the first axis; or a dict of samples by name. With
+        All rows, one for each index of the first axis; or a dict of samples by name. Scans may be
+        a 4-D image of nibabel, or a sequence of images or of paths. With
         ``metric="precomputed"``, their distances.
     groups : sequence or str
         The group of each row, unless ``data`` is a dict. For a data frame, an AnnData or a
@@ -142,7 +173,7 @@ def compare(
     >>> result.pvalue, result.pairs["drug", "control"].pvalue_adjusted
     (0.001, 0.002)
     """
-    call = _Call("compare", locals())
+    call = _Call(compare, locals())
     if isinstance(data, Mapping) + (groups is not None) + (against is not None) != 1:
         raise TypeError(
             "compare takes all rows and their groups, as in compare(data, groups); a dict of "
@@ -184,7 +215,10 @@ def associate(
     subjects: Any = None,
     categorical: Any = None,
     equalize: bool | str = "auto",
+    mask: Any = None,
+    adjacency: Any = None,
     tfce: bool = False,
+    cluster_threshold: float | None = None,
     n_resamples: int = 9999,
     rng: Seed = None,
     backend: str = "auto",
@@ -234,9 +268,9 @@ def associate(
     >>> gw.associate(data, data[:, 3] ** 2, n_resamples=999, rng=1).pvalue
     0.001
     """
-    call = _Call("associate", locals())
+    call = _Call(associate, locals())
     roles = call.roles | {"outcome": [None] if outcome is None else outcome}
-    study = Study.without_groups({"data": data}, roles, call.measure, call.run, categorical)
+    study = Study.without_groups(call.samples, roles, call.measure, call.run, categorical)
     return call.finished(run_association(study, call.choices))
 
 
@@ -259,7 +293,10 @@ def anova(
     subjects: Any = None,
     categorical: Any = None,
     equalize: bool | str = "auto",
+    mask: Any = None,
+    adjacency: Any = None,
     tfce: bool = False,
+    cluster_threshold: float | None = None,
     n_resamples: int = 9999,
     rng: Seed = None,
     backend: str = "auto",
@@ -316,7 +353,7 @@ def anova(
     >>> gw.anova(data, "sex * age", table, n_resamples=999, rng=1)["sex:age"].pvalue
     0.001
     """
-    call = _Call("anova", locals())
+    call = _Call(anova, locals())
     _, variables, declared = parse_formula(formula)
     columns = columns_by_name(
         table, [*variables, *(a for a in call.roles.values() if isinstance(a, str))]
@@ -329,7 +366,7 @@ def anova(
     roles = {role: columns.get(a, a) if isinstance(a, str) else a for role, a in call.roles.items()}
     roles |= {COVARIATE + name: columns.get(name, name) for name in variables}
     declared += [categorical] if isinstance(categorical, str) else categorical or ()
-    study = Study.without_groups({"data": data}, roles, call.measure, call.run, declared)
+    study = Study.without_groups(call.samples, roles, call.measure, call.run, declared)
     return call.finished(run_anova(study, call.choices, formula, test))
 
 

@@ -124,7 +124,7 @@ class Recoding:
         values = values.transpose(0, 2, 1)
         if self.factors is not None:
             values = values * put(self.factors)[:, :, None]
-        return Batch(Coding.NUMBERS, np.ascontiguousarray(values), values.shape[1], batch.size)
+        return Batch(Coding.NUMBERS, values.copy(), values.shape[1], batch.size)
 
 
 PairWeights: TypeAlias = Host | CountJob | TableJob | Any

@@ -1,6 +1,8 @@
 """From the flags to the test that they ask for."""
 
 import shlex
+import subprocess
+import sys
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -170,9 +172,8 @@ def _centre(flags: Namespace) -> Any:
     if (number := parse(flags.against, ".")) is not None:
         return number
     is_scan = suffix(Path(flags.against)) in (*SCANS, *IMAGES)
-    return read(
-        [flags.against] if is_scan else flags.against, mask=flags.mask if is_scan else None
-    ).values
+    values = read([flags.against] if is_scan else flags.against).values
+    return values[0] if is_scan else values
 
 
 def run_study(flags: Namespace, reading: Reading, run: Run) -> Comparison | Terms:
@@ -186,6 +187,8 @@ def run_study(flags: Namespace, reading: Reading, run: Run) -> Comparison | Term
         scores=flags.scores,
         equalize="auto" if flags.equalize is None else flags.equalize,
         tfce=flags.tfce,
+        adjacency=int(flags.adjacency) if (flags.adjacency or "").isdigit() else flags.adjacency,
+        cluster_threshold=flags.cluster_threshold,
         n_resamples=flags.resamples,
     )
     result: Comparison | Terms
@@ -209,4 +212,5 @@ def run_study(flags: Namespace, reading: Reading, run: Run) -> Comparison | Term
         else:
             result = run_one_sample(study, choices, _centre(flags))
     seed = [] if flags.seed is not None else ["--seed", str(run.seed)]
-    return replace(result, _command=shlex.join(["gpuwedge", *flags.words, *seed]))
+    quoted = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    return replace(result, _command=quoted(["gpuwedge", *flags.words, *seed]))

@@ -64,7 +64,7 @@ def _add_input(command: argparse.ArgumentParser) -> None:
     add("--labels", metavar="FILE[:SHEET]", help="a file with the groups and other columns")
     add("--id", metavar="COLUMN", help="the column that names the rows, if it is not found")
     add("--distances", metavar="FILE", help="a distance matrix, in place of INPUT")
-    add("--mask", metavar="FILE", help="keep only the voxels or pixels where this is not zero")
+    add("--mask", metavar="FILE|auto", help="keep only the voxels or pixels where this is not zero")
     add("--drop", action="extend", nargs="+", default=[], metavar="COLUMN", help="leave these out")
     add("--drop-incomplete", action="store_true", help="leave out rows with an empty cell")
     add("--drop-unlabelled", action="store_true", help="leave out rows that lack a label")
@@ -131,6 +131,8 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     add("--parts", **_SEVERAL, choices=PARTS, metavar="PART", help=f"of {', '.join(PARTS)}")
     add("--equalize", action=_SWITCH, help="thin subjects to equal sizes (default: where needed)")
     add("--tfce", action="store_true", help="add threshold-free cluster enhancement")
+    add("--cluster-threshold", type=float, metavar="Z", help="test the mass of clusters above this")
+    add("--adjacency", metavar="KIND|FILE", help="6, 18, 26, network, a mesh or a sparse .npz")
 
 
 def _add_covariates(command: argparse.ArgumentParser) -> None:

@@ -17,7 +17,7 @@ from gpuwedge._core.files import check_target, replacing
 from gpuwedge._core.messages import ALPHA, import_extra, printable
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.options import check_run
-from gpuwedge._output.files import check_folder
+from gpuwedge._output.files import check_folder, foreseen_files
 from gpuwedge._output.text import relation
 from gpuwedge._results.edge_count import SweepResult
 from gpuwedge.io._cohort import expand
@@ -43,6 +43,15 @@ def _check_outputs(options: Namespace) -> None:
         import_extra("matplotlib", "plot", "--plot")
         if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
             raise ValueError(f"--plot needs a .png, .pdf, .svg or .jpg file; got {options.plot}.")
+
+
+def _tables(options: Namespace) -> list[str]:
+    """Name the tables that --out will hold."""
+    if options.command == "anova":
+        return ["terms"]
+    wanted = {"features": options.inputs, "pairs": options.pairs, "subsets": options.by}
+    wanted["clusters"] = options.tfce or options.cluster_threshold or options.adjacency
+    return ["observations", *(name for name, given in wanted.items() if given)]
 
 
 def _loaded_graph(options: Namespace) -> Graph | None:
@@ -103,6 +112,9 @@ def run_command(options: Namespace, warned: list[str]) -> None:
     _check_outputs(options)
     graph = _loaded_graph(options)
     reading = load(options, graph)
+    if options.out:
+        layout = next((sample.layout for sample in reading.samples.values()), None)
+        check_folder(options.out, foreseen_files(options.out, _tables(options), layout))
     for line in reading.said:
         say(line)
 
@@ -118,7 +130,11 @@ def run_command(options: Namespace, warned: list[str]) -> None:
             result = run_study(options, reading, run)
             assumed = (f"Warning: {message}" for message in warned if message not in result.notes)
             result = replace(result, reading=(*reading.said, *assumed))
-            _show(options, result)
+            try:  # a closed pipe must not lose the files, nor a full disk the result
+                if options.out:
+                    result.save(options.out)
+            finally:
+                _show(options, result)
             drawn: tuple[Any, SweepResult | None] = result, None
         else:
             study, result = run_test(options, reading, graph, run)
@@ -127,7 +143,6 @@ def run_command(options: Namespace, warned: list[str]) -> None:
                 say(_meaning(result.pvalue, study.design.least_pvalue(options.resamples)))
             drawn = for_plot(options, study, result) if options.plot else (result, None)
         if options.out:
-            result.save(options.out)
             say(f"Wrote the report and the tables to {options.out}.")
         if options.plot:
             _draw(options.plot, reading, *drawn)

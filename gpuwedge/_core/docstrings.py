@@ -156,8 +156,18 @@ _PASSAGES = {
         equalize : bool or "auto"
             Thin the subjects' rows, so that their numbers cannot pass for an effect. By default
             that is done where they go with what is tested by more than chance.
+        mask : path, image, array or "auto", optional
+            Of scans or pictures, keep only the places where this is not zero. "auto" keeps those
+            that are finite in all, and vary.
+        adjacency : optional
+            Which features are neighbours: 6, 18 or, by default, 26 on a grid; a sparse matrix; a
+            mesh, as a GIFTI or FreeSurfer file or ``(vertices, faces)``; or "network", for
+            symmetric matrices whose edges are neighbours where they share a node.
         tfce : bool
-            Also give threshold-free cluster enhancement, where the features have neighbours.
+            Also give threshold-free cluster enhancement.
+        cluster_threshold : float, optional
+            Also test the mass of each connected set of features whose z-scores pass this, or its
+            negative. See `FeatureMap.clusters`.
     """,
     "paper": """
         Chen, H., Chen, X. and Su, Y. (2018). A weighted edge-count two-sample test for

@@ -5,9 +5,10 @@ The CPUs and the memory that this process may use, inside a container or a batch
 Linux puts a process in nested *control groups*, and the tightest limit among them holds.
 """
 
+import ctypes
 import os
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -55,11 +56,22 @@ def usable_cpus() -> int:
     return cpus
 
 
+def _windows_memory(kernel32: Any) -> int:
+    """MEMORYSTATUSEX is eight words.
+
+    The first starts with its size, and the second is the total.
+    """
+    status = (ctypes.c_uint64 * 8)(64)
+    if not kernel32.GlobalMemoryStatusEx(status):
+        raise OSError("Windows does not tell the size of the memory.")
+    return int(status[1])
+
+
 def usable_memory() -> int:
     """Return the bytes of memory that this process may hold."""
-    limits = [2**40]  # Windows tells nothing, but a hopeless allocation fails there at once
-    with suppress(AttributeError, ValueError):
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    if sys.platform == "win32":
+        return _windows_memory(ctypes.windll.kernel32)
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for folder in _folders("memory"):
         limits += _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes")
     return min(limits)

@@ -50,6 +50,7 @@ from gpuwedge._inputs.rows import Rows, as_objects, as_rows, distinct_objects, d
 from gpuwedge._inputs.transforms import count_depths, rarefied, transformed
 
 _MOST_LABELS = 4
+_PROBED = 8  # rows, for whether the observations are symmetric matrices
 _BLOCK = 2**20  # entries read at a time
 
 
@@ -164,7 +165,7 @@ class Data:
         self._annotations: list[Mapping[Any, Any]] = []
         self.notes: tuple[str, ...] = ()
         self._pooled: Rows | None = None  # where these are the distinct values of more rows
-        self.too_shallow = np.zeros(0, bool)
+        self.is_rarefied, self.too_shallow = rarefying is not None, np.zeros(0, bool)
         """After rarefying, the rows that had too few counts."""
         self._depths: Host | None = None  # before any transform
         _check_measuring(self.name, standardize, transform and "transform")
@@ -195,7 +196,7 @@ class Data:
         self.notes = tuple(dict.fromkeys(a for sample in unpacked.values() for a in sample.notes))
         rows, self.names = as_rows(unpacked)
         self.sizes, self.d = np.diff(rows.starts).tolist(), rows.d
-        self.like, self.layout = rows.foreign, _layout(next(iter(unpacked.values())))
+        self.like, self.layout = rows.foreign, _layout(next(iter(unpacked.values())), rows)
         if rarefying is not None:
             values, self.too_shallow, note = rarefied(rows, *rarefying)
             rows, self.notes = rows.with_values(values), (*self.notes, note)
@@ -381,9 +382,17 @@ class Data:
         )
 
 
-def _layout(sample: Observations) -> Layout | None:
+def _layout(sample: Observations, rows: Rows) -> Layout | None:
     shape = tuple(sample.values.shape[1:])
-    return sample.layout or (Layout(shape) if len(shape) > 1 else None)
+    if (layout := sample.layout or (Layout(shape) if len(shape) > 1 else None)) is None:
+        return None
+    if len(layout.shape) == 2 and layout.shape[0] == layout.shape[1] and not rows.is_sparse:
+        some, twins = to_host(rows.take(slice(0, min(rows.n, _PROBED)))), layout.upper_twins()
+        is_telling = (twins != np.arange(len(twins))).any() and (some != some[0, 0]).any()
+        layout = layout._replace(
+            symmetric=bool(is_telling and np.allclose(some, some[:, twins], 1e-5, 0))
+        )
+    return layout._replace(axes=tuple(axis.names for axis in sample.axes[1:]))
 
 
 def _numeric(samples: Mapping[str, Any]) -> dict[str, Observations]:

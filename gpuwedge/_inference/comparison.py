@@ -33,7 +33,7 @@ from gpuwedge._inference.dispersion import (
     near_effect_size,
     spread_apart_from_shift,
 )
-from gpuwedge._inference.enhancement import Enhanced, check_grid
+from gpuwedge._inference.enhancement import Spatial
 from gpuwedge._inference.forms import Coded, MaxT, Permuted, permute_forms
 from gpuwedge._inference.geometry import (
     Geometry,
@@ -52,11 +52,12 @@ from gpuwedge._inference.maps import (
     lone_feature,
     observation_map,
     observation_view,
+    pair_differences,
+    with_neighbours,
 )
 from gpuwedge._inference.parts import PARTS, PartDefinition, check_parts
 from gpuwedge._inference.scores import choose_scores
 from gpuwedge._inputs.design import Design
-from gpuwedge._inputs.options import check_flag
 from gpuwedge._permutation import Engine
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._study import Study
@@ -76,6 +77,8 @@ class Choices:
     scores: Any = "auto"
     equalize: Any = "auto"
     tfce: Any = False
+    adjacency: Any = None
+    cluster_threshold: Any = None
     n_resamples: Any = 9999
 
 
@@ -198,15 +201,15 @@ def test_hypothesis(hypothesis: Hypothesis, choices: Choices) -> Comparison:
     scores = choose_scores(
         choices.scores, study.design, features.size if features else 0, hypothesis.paired
     )
-    grid = check_grid(study.data.layout) if check_flag("tfce", choices.tfce) else None
+    spatial = Spatial.check(choices, study.data.layout, features)
 
     geometry, forms, measured, engine = _measure(hypothesis, parts, scores, choices.approximate)
     for name, part in (_parts_of([first], _OF_FEATURES if features else ()) | parts).items():
         forms[name] = forms.get(name) or part.coded(geometry)
     of_observations, neighbourhood_of = _neighbourhoods(geometry, first.blocks, key)
     forms["observations"] = Coded(of_observations, first.blocks.recoding)
-    if grid is not None:
-        forms["tfce"] = Coded(Enhanced(forms["feature_location"].form, grid), first.blocks.recoding)
+    for name, form in spatial.forms(forms["feature_location"].form).items() if spatial else ():
+        forms[name] = Coded(form, first.blocks.recoding)
     graph, edges, distances = geometry.graph, geometry.edges, geometry.distances
     landmarks, places = distances.landmarks, distances.places
     notes += hypothesis.adjusted.notes + far_note(
@@ -226,6 +229,8 @@ def test_hypothesis(hypothesis: Hypothesis, choices: Choices) -> Comparison:
     observations = observation_map(permuted.maps["observations"], neighbourhood_of, study)
     view = observation_view(observations, places, dict(zip(parts, null, strict=True)), key)
     effects, more_notes = _effects(hypothesis, permuted, measured, view, engine)
+    if spatial is not None:
+        effects["features"] = with_neighbours(effects["features"], spatial, permuted, study.scheme)
     if hypothesis.groups is not None:
         notes += check_serial_dependence(graph, hypothesis.groups, study.data)
     return Comparison(
@@ -238,6 +243,8 @@ def test_hypothesis(hypothesis: Hypothesis, choices: Choices) -> Comparison:
         observations=observations,
         scores=scores,
         transform=study.data.transform,
+        _standardized=study.data.standardize,
+        _rarefied=study.data.is_rarefied,
         _parts=dict(zip(parts, combined.parts, strict=True)),
         _meanings={
             name: part.view.meaning.format(part.definition.meaning) for name, part in parts.items()
@@ -275,9 +282,14 @@ def _effects(
         mapped = feature_map(
             maps, features, description, study.data, groups.samples.names if groups else ()
         )
-        view |= feature_view(
-            mapped, features, description, groups.samples.codes if groups else _quarters(terms)
-        )
+        sets = groups.samples.codes if groups else _quarters(terms)
+        view |= feature_view(mapped, features, description, sets)
+        if view["values"] is not None:
+            is_paired = groups is not None and hypothesis.paired and len(groups.unit_counts) == 2
+            view["tested"] = None if groups else terms.tested[:, 0]
+            view["pairs"] = (
+                pair_differences(view["values"], groups) if groups and is_paired else None
+            )
         fields |= {"features": mapped, "_lone": lone_feature(mapped, features, description)}
         notes = ceiling_note(permuted.observed[name], permuted.null[name], study.scheme)
         if groups is not None:

@@ -1,6 +1,7 @@
 """From the maps' p-values to what a `Comparison` holds of its features and its observations."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,10 @@ from gpuwedge._core.order import shuffled
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.features import Features
 from gpuwedge._inference.description import Description
-from gpuwedge._inference.forms import MapValues
+from gpuwedge._inference.enhancement import Spatial
+from gpuwedge._inference.forms import MapValues, Permuted
+from gpuwedge._inference.least_squares import mean_matrix
+from gpuwedge._inputs.design import Design
 from gpuwedge._results.maps import FeatureMap, ObservationMap
 from gpuwedge._study import Study
 
@@ -45,6 +49,12 @@ def feature_map(
     if features.names is not None:
         names = np.fromiter((str(a) if isinstance(a, str) else a for a in features.names), object)
     layout = None if data.layout is None or features.has_indicators else tuple(data.layout)
+    if layout is not None and data.layout and len(data.layout.axes) > 1 and any(data.layout.axes):
+        along = zip(data.layout.axes, data.layout.indices(), strict=True)
+        words = [
+            places if axis is None else np.array(axis, object)[places] for axis, places in along
+        ]
+        names = np.array([", ".join(map(str, name)) for name in zip(*words, strict=True)], object)
 
     def as_map(name: str, difference: Host, **more: Any) -> FeatureMap | None:
         if name not in maps:
@@ -71,6 +81,29 @@ def feature_map(
     )
     assert location is not None
     return location
+
+
+def with_neighbours(
+    mapped: FeatureMap, spatial: Spatial, permuted: Permuted, scheme: PermutationScheme
+) -> FeatureMap:
+    """Tell the maps who the neighbours are, and add any test of cluster mass."""
+    known: dict[str, Any] = {"_adjacency": tuple(spatial.adjacency)}
+    inner = {
+        name: replace(a, **known) for name in ("spread", "tfce") if (a := getattr(mapped, name))
+    }
+    if spatial.threshold is not None:
+        pvalues = spatial.cluster_pvalues(mapped.statistic, permuted.null["mass"], scheme)
+        known |= {"_threshold": spatial.threshold, "_cluster_pvalue": pvalues}
+    return replace(mapped, **known, **inner)
+
+
+def pair_differences(values: Host, design: Design) -> Host:
+    """Return for each whole pair its first group's mean values less its second's."""
+    starts = (np.cumsum(design.sizes) - design.sizes)[design.sizes == 2]
+    means = mean_matrix(design.unit_of) @ values
+    return (means[starts] - means[starts + 1]) * np.where(design.group_of_unit[starts], -1, 1)[
+        :, None
+    ]
 
 
 def feature_view(

@@ -1,6 +1,8 @@
 """Any container of observations, taken apart in one place. AnnData itself is not imported."""
 
 import hashlib
+import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -20,6 +22,8 @@ from gpuwedge._inputs.frames import (
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.names import Names, reordering
 from gpuwedge._inputs.values import as_real_array
+
+_OF_ONE_OBSERVATION = r"\.(nii|gii|mg[hz]|hdr|img|png|jpe?g|tiff?|npy)(\.gz)?$"
 
 
 def is_annotated(value: object) -> bool:
@@ -168,6 +172,22 @@ def is_container(value: Any) -> bool:
     of_xarray = library(value) == "xarray" and hasattr(value, "variable")
     is_read = isinstance(value, Observations) or hasattr(value, "_observations")
     return is_read or is_annotated(value) or (of_xarray and value.dtype.kind in "biuf")
+
+
+def is_image(value: object) -> bool:
+    """Tell an image of nibabel."""
+    return hasattr(value, "to_filename") and hasattr(value, "header")
+
+
+def is_scans(value: Any) -> bool:
+    """Tell an image of nibabel, and a sequence of those or of pictures' paths."""
+    is_column = getattr(value, "ndim", None) == 1 or type(value).__name__ == "Series"
+    holds_objects = is_column and getattr(value.dtype, "kind", "O") in "OUT"
+    if holds_objects or isinstance(value, list | tuple):
+        first = next(iter(value), None)
+        is_path = isinstance(first, str) and re.search(_OF_ONE_OBSERVATION, first.lower())
+        return bool(is_path) or isinstance(first, os.PathLike) or is_image(first)
+    return is_image(value)
 
 
 def unpack(name: str, value: Any) -> Observations:

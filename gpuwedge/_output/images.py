@@ -1,5 +1,6 @@
 """Maps as images of nibabel, which overlay the scans that they came from."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,7 @@ def as_image(values: Host, layout: Layout, title: str) -> Any:
     nibabel, header = import_extra("nibabel", "io", "Writing a map of scans"), layout.header
     values = values.astype(np.float32)
     if layout.kind == "cifti":
-        cifti = nibabel.cifti2
-        parser = cifti.parse_cifti2.Cifti2Parser()
-        parser.parse(string=header["xml"])
-        axes = [parser.header.get_axis(at) for at in (0, 1)]
+        cifti, axes = nibabel.cifti2, _cifti_axes(layout)
         if values.ndim == 1:
             values, axes[0] = values[None], cifti.ScalarAxis([title])
         image = cifti.Cifti2Image(values, axes)
@@ -38,25 +36,45 @@ def as_image(values: Host, layout: Layout, title: str) -> Any:
         return nibabel.MGHImage(
             values.reshape(*values.shape, *[1] * (3 - values.ndim)), header["affine"]
         )
-    kind = nibabel.Nifti1Image if max(values.shape) < 2**15 else nibabel.Nifti2Image
-    image = kind(values, header["affine"])
-    image.header.set_xyzt_units("mm")
-    image.set_sform(header["affine"], header["space"] or "aligned")
+    is_long = header.get("is_nifti_2", max(values.shape) >= 2**15)
+    with warnings.catch_warnings(action="ignore"):  # of FreeSurfer's way to store a surface
+        image = (nibabel.Nifti2Image if is_long else nibabel.Nifti1Image)(values, header["affine"])
+    image.header.set_xyzt_units(header.get("units", "mm"))
+    qform, code = header.get("qform", (None, 0))
+    if code:
+        image.set_qform(qform, int(code))
+    image.set_sform(
+        header["sform"] if code else header["affine"], header["space"] or (0 if code else "aligned")
+    )
     return image
 
 
 _CIFTI_INTENTS = {
-    ".dscalar.nii": "ConnDenseScalar",
-    ".pscalar.nii": "ConnParcelScalr",
-    ".dconn.nii": "ConnDense",
-    ".pconn.nii": "ConnParcels",
+    ".dconn.nii": 3001,
+    ".pconn.nii": 3003,
+    ".dscalar.nii": 3006,
+    ".pscalar.nii": 3008,
+    ".pdconn.nii": 3009,
+    ".dpconn.nii": 3010,
 }
+
+
+def _cifti_axes(layout: Layout) -> list[Any]:
+    assert layout.header is not None
+    parser = import_extra(
+        "nibabel", "io", "Writing a map of scans"
+    ).cifti2.parse_cifti2.Cifti2Parser()
+    parser.parse(string=layout.header["xml"])
+    return [parser.header.get_axis(at) for at in (0, 1)]
 
 
 def file_suffix(layout: Layout) -> str:
     """Return the extension of a map's file."""
     if layout.kind == "cifti":
-        assert layout.header is not None
-        parcels = b"CIFTI_INDEX_TYPE_PARCELS" in layout.header["xml"]
-        return f".{'p' if parcels else 'd'}{'scalar' if len(layout.shape) == 1 else 'conn'}.nii"
+        rows, columns = (
+            "p" if type(a).__name__ == "ParcelsAxis" else "d" for a in _cifti_axes(layout)
+        )
+        if len(layout.shape) == 1:
+            return f".{columns}scalar.nii"
+        return f".{columns}{rows * (rows != columns)}conn.nii"
     return {"array": ".npy", "nifti": ".nii.gz", "mgh": ".mgz", "gifti": ".func.gii"}[layout.kind]

@@ -2,22 +2,25 @@
 
 import base64
 import html
-import importlib.util
 import io
-from collections.abc import Callable, Sequence
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from gpuwedge._core.messages import printable
 from gpuwedge._output.figures import (
+    colourings,
     draw_features,
     draw_follow_ups,
     draw_observations,
     draw_parts,
-    shows_image,
 )
+from gpuwedge._output.map_figures import draw_scan, has_map
 from gpuwedge._output.style import matplotlib
-from gpuwedge._output.text import as_html
+from gpuwedge._output.text import Report, as_html
 
 if TYPE_CHECKING:
     from gpuwedge._results.comparison import Comparison
@@ -33,60 +36,127 @@ _HEAD = """<!DOCTYPE html>
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere; }
 h2 { border-bottom: 1px solid #ddd; margin-top: 2rem; }
-section:first-of-type p { font-size: 1.2rem; background: #f3f7fa; padding: 1rem; }
+section:first-of-type p { background: #fff8e6; padding: 0.5rem 1rem; margin: 0.4rem 0; }
+section:first-of-type p:first-child { font-size: 1.2rem; background: #f3f7fa; padding: 1rem; }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15rem 0.8rem; text-align: right; border-bottom: 1px solid #eee; }
-th:first-child, td:first-child { text-align: left; }
+th, td { overflow-wrap: normal; }
+th:first-child, td:first-child { text-align: left; overflow-wrap: break-word; max-width: 36rem; }
 img { max-width: 100%; }
 pre { white-space: pre-wrap; background: #f6f6f6; padding: 0.7rem; }
+figure { margin: 1rem 0; break-inside: avoid; }
+figcaption { color: #555; font-size: 0.9rem; }
+@media print {
+  body { font-size: 10pt; margin: 0; }
+  h2, h3 { break-after: avoid; }
+  tr, pre { break-inside: avoid; }
+  th, td { padding: 0.1rem 0.4rem; }
+}
 </style></head><body>
-<h1>Do the groups differ?</h1>
 """
 
+_CAPTIONS = {
+    "Kinds of difference": "Each part's z-score, beside the range that permutations give. Red: the "
+    "strongest.",
+    "Features": "Where among the features the evidence lies.",
+    "Observations": "The observations along the two principal axes of their distances. A score is "
+    "that of an observation's neighbourhood. Ringed: an adjusted p of at most 0.05.",
+    "Pairs": "Each pair's p-value, before and after Holm's adjustment.",
+    "Subsets": "Each subset's p-value, before and after Holm's adjustment.",
+}
+_NO_GLYPHS = "The figures' font lacks some characters of your names, which show as boxes there."
 
-def _figure(title: str, height: float, panels: Sequence[Callable[..., Any]]) -> str:
-    figure = matplotlib("figure").Figure((10, height), layout="constrained")
-    for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
-        ax.spines[["top", "right"]].set_visible(False)
-        draw(ax=ax)
-    figure.savefig(file := io.BytesIO(), format="png", dpi=110)
-    picture = base64.b64encode(file.getvalue()).decode()
-    return f'<img alt="{title}" src="data:image/png;base64,{picture}">'
+
+def _panels(*panels: Callable[..., Any]) -> Callable[[Any], None]:
+    def draw_all(figure: Any) -> None:
+        for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+            ax.spines[["top", "right"]].set_visible(False)
+            draw(ax=ax)
+
+    return draw_all
 
 
-def _figures(result: "Comparison") -> dict[str, str]:
-    """Return the figure of each section that has one."""
-    if importlib.util.find_spec("matplotlib") is None:
-        return {"Kinds of difference": "<p>There are no figures, since matplotlib is absent.</p>"}
+def _drawings(result: "Comparison") -> dict[str, tuple[float, Callable[[Any], None]]]:
+    """Return for each section that has a figure: its height, and what draws it."""
     many = len(result.names) > 6
-    panels = [partial(draw_observations, result, color) for color in ("group", "score")]
+    panels = [partial(draw_observations, result, color) for color in colourings(result)]
     wanted = {
-        "Kinds of difference": (3.8, [partial(draw_parts, result)]),
-        "Observations": (6.5 if many else 4.8, panels),
+        "Kinds of difference": (
+            max(3.8, 0.28 * len(result.parts)),
+            _panels(partial(draw_parts, result)),
+        ),
+        "Observations": (6.5 if many else 4.8, _panels(*panels)),
     }
     if result.features is not None:
-        is_image = shows_image(result)
-        wanted["Features"] = 4 if is_image else 7 if many else 5.5, [partial(draw_features, result)]
+        height = 4.4 if has_map(result) else 11 if len(result.names) > 12 else 6
+        wanted["Features"] = height, _panels(partial(draw_features, result))
+        layout = result.features._where
+        if layout.n_axes == 3 and layout.millimetres() is not None and find_spec("nilearn"):
+            wanted["Features"] = height, partial(draw_scan, result)
     for kind, follow_ups in ("pairs", result.pairs), ("subsets", result.subsets):
         if follow_ups:
-            height = 1.6 + 0.24 * min(len(follow_ups), 30)
-            wanted[kind.title()] = height, [partial(draw_follow_ups, follow_ups, kind)]
-    return {title: _figure(title, *figure) for title, figure in wanted.items()}
+            height = 1.8 + 0.24 * min(len(follow_ups), 30)
+            wanted[kind.title()] = height, _panels(partial(draw_follow_ups, follow_ups, kind))
+    return wanted
 
 
-def page(result: "Comparison") -> str:
-    """Return the whole page. Users' text is only ever text."""
-    figures, parts = _figures(result), [_HEAD]
-    sections = result._sections(in_full=True)
-    sections.insert(1, ("What was read and assumed", list(result.reading)))
+def figures(result: "Comparison") -> tuple[dict[str, bytes], list[str]]:
+    """Return each section's figure as a PNG file, and notes on them."""
+    if find_spec("matplotlib") is None:
+        return {}, ["There are no figures, since matplotlib is absent."]
+    pictures = {}
+    with warnings.catch_warnings(record=True) as given:
+        warnings.filterwarnings("always", "Glyph .* missing|Matplotlib currently does not support")
+        for title, (height, draw) in _drawings(result).items():
+            draw(figure := matplotlib("figure").Figure((10, height), layout="constrained"))
+            figure.savefig(file := io.BytesIO(), format="png", dpi=150)
+            pictures[title] = file.getvalue()
+    others = [a for a in given if not re.match("Glyph|Matplotlib currently", str(a.message))]
+    for warning in others:
+        warnings.warn(warning.message, stacklevel=2)
+    return pictures, [_NO_GLYPHS] * (len(others) < len(given))
+
+
+def _text(words: object) -> str:
+    return html.escape(printable(str(words)))
+
+
+def _sections(
+    sections: Sequence[tuple[str, Report]], pictures: Mapping[str, bytes], tag: str
+) -> str:
+    parts = []
     for title, section in sections:
-        if section or title in figures:
-            parts.append(
-                f"<section><h2>{title}</h2>{as_html(section)}{figures.get(title, '')}</section>\n"
-            )
-    command = result._command or f"gpuwedge.compare(..., rng={result.seed})"
-    parts.append(
-        f"<h2>To run it again</h2><pre>{html.escape(printable(command))}</pre>"
-        f"<p>Seed {result.seed}, gpuwedge {html.escape(str(result.version))}.</p></body></html>\n"
-    )
+        figure = ""
+        if title in pictures:
+            source = f"data:image/png;base64,{base64.b64encode(pictures[title]).decode()}"
+            caption = f"<figcaption>{_text(_CAPTIONS[title])}</figcaption>"
+            figure = f'<figure><img alt="{title}" src="{source}">{caption}</figure>'
+        if section or figure:
+            parts.append(f"<section><{tag}>{title}</{tag}>{as_html(section)}{figure}</section>\n")
     return "".join(parts)
+
+
+def page(
+    result: Any, pictures: Mapping[str | None, Mapping[str, bytes]], notes: Sequence[str]
+) -> str:
+    """Return the whole page of a `Comparison` or of `Terms`. Users' text is only ever text.
+
+    ``pictures`` has the figures of each term by its name, or those of the one test under None.
+    """
+    *findings, method = result._sections(in_full=True)
+    parts = [
+        _HEAD,
+        f"<h1>{_text(result._heading)}</h1>\n",
+        _sections(findings, pictures.get(None, {}), "h2"),
+    ]
+    for term in filter(None, pictures):
+        of_term = _sections(result[term]._sections(in_full=True)[:-1], pictures[term], "h3")
+        parts.append(f"<article><h2>The term {_text(term)}</h2>{of_term}</article>\n")
+    parts.append(
+        _sections([method, ("What was read and assumed", [*result.reading, *notes])], {}, "h2")
+    )
+    command = result._command or f"gpuwedge.compare(..., rng={result.seed})"
+    return "".join(parts) + (
+        f"<h2>To run it again</h2><pre>{_text(command)}</pre>"
+        f"<p>Seed {result.seed}, gpuwedge {_text(result.version)}.</p></body></html>\n"
+    )

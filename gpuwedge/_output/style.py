@@ -20,7 +20,7 @@ def matplotlib(module: str) -> Any:
 
 def legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
     """Add a legend below the axes, whose labels are never read as markup."""
-    below = matplotlib("transforms").offset_copy(ax.transAxes, ax.figure, y=-32, units="points")
+    below = matplotlib("transforms").offset_copy(ax.transAxes, ax.figure, y=-36, units="points")
     longest = max(map(len, labels))
     columns = max(1, min(len(labels), 52 // (longest + 5), 4))
     style = {"frameon": False, "fontsize": 9 if len(labels) < 8 else 8, "columnspacing": 0.8}
@@ -38,6 +38,40 @@ def palette(size: int) -> Host:
         return matplotlib("colors").to_rgba_array([BLUE, ORANGE])
     order = np.r_[0:20:2, 1:20:2]  # the strong colours, and then their pale twins
     return matplotlib("cm").tab20(order[np.arange(size) % _MOST_NAMED])
+
+
+def signed_colours(result: Any, z: Host) -> dict[str, Any]:
+    """Return a scale for z-scores. Of two groups, each end has the colour of the higher one."""
+    limit = max(4.0, float(np.abs(z).max()))
+    if result.reference is None and z.min() >= 0:
+        return {"cmap": "Reds", "vmin": 0, "vmax": limit}
+    ends = [BLUE, RED]
+    if result.reference is not None:
+        ends = [BLUE, ORANGE] if result.reference == result.names[0] else [ORANGE, BLUE]
+    colours = matplotlib("colors").LinearSegmentedColormap.from_list("", [ends[0], "0.96", ends[1]])
+    return {"cmap": colours, "vmin": -limit, "vmax": limit}
+
+
+def contrast(result: Any) -> str:
+    """Say what a positive value means."""
+    if result.reference is not None:
+        other = result.names[result.names.index(result.reference) - 1]
+        return " less ".join(short([other, result.reference], 14))
+    words = {
+        "groups": "between the groups",
+        "outcome": "with {}",
+        "symmetry": "less {}",
+        "term": "of {}",
+    }
+    return words[result._question].format(*short([result._tested]))
+
+
+def colour_bar(ax: Any, scale: Any, result: Any, place: Any = None) -> None:
+    """Add the scale of z-scores beside some axes, or in a ``place`` of its own."""
+    bar = (ax or place).figure.colorbar(
+        scale, cax=place, ax=ax, **{} if place else {"shrink": 0.75}
+    )
+    bar.ax.yaxis.label.set(text=f"z-score, {contrast(result)}", **PLAIN_TEXT)
 
 
 def group_legend(ax: Any, names: Sequence[object], *others: tuple[Any, str]) -> None:

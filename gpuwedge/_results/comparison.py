@@ -7,11 +7,12 @@ from types import MappingProxyType
 from typing import Any
 
 from gpuwedge._core.docstrings import documented
-from gpuwedge._output.files import save_comparison
+from gpuwedge._output.files import save_result
 from gpuwedge._output.text import Report
 from gpuwedge._results import findings
 from gpuwedge._results.base import ByName, Result, data_frame, plain
 from gpuwedge._results.maps import FeatureMap, ObservationMap
+from gpuwedge._results.methods import methods
 from gpuwedge._results.multiscale import Part
 
 
@@ -151,6 +152,17 @@ class Comparison(Result):
     """The outcome's name, the centre of symmetry, or the term."""
     _allowed_for: tuple[str, ...] = ()
     """The covariates, where there are no groups whose imbalance would name them."""
+    _standardized: bool = False
+    _rarefied: bool = False
+
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper: what was done to these data, with citations."""
+        return methods(self)
+
+    @property
+    def _heading(self) -> str:
+        return findings.question(self)
 
     @property
     def parts(self) -> Mapping[str, Part]:
@@ -193,12 +205,12 @@ class Comparison(Result):
         }
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write ``report.html``, ``result.json``, the tables and the maps into a folder.
+        """Write ``report.html``, ``result.json``, the tables, figures and maps into a folder.
 
         An earlier result there is replaced only once the new one is whole. A file that gpuwedge
         did not write, or that has changed since, is never replaced: that is an error.
         """
-        save_comparison(self, folder)
+        save_result(self, folder)
 
     def __repr__(self) -> str:
         return f"Comparison(groups={len(self.names)}, best={self.best!r}, pvalue={self.pvalue:.4g})"

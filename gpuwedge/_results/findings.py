@@ -1,5 +1,6 @@
 """A `Comparison` in words and tables. Each sentence claims only what was measured."""
 
+from collections import Counter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from gpuwedge._results.comparison import Comparison, FollowUps
 
 _FEATURES, _FOLLOW_UPS = 5, 20  # that are printed
+_MOST_COLUMNS = 200  # of a table whose report lists them all
 
 
 class _Words(NamedTuple):
@@ -152,9 +154,14 @@ def other_group(result: "Comparison") -> Any:
     return result.names[result.names.index(result.reference) - 1]
 
 
-def _parts(result: "Comparison") -> Report:
+def _parts(result: "Comparison", with_meanings: bool) -> Report:
     rows = [
-        [name, f"{z:.2f}", format_p(pvalue), format_p(adjusted)]
+        [
+            f"{name}: {result._meanings[name]}" if with_meanings else name,
+            f"{z:.2f}",
+            format_p(pvalue),
+            format_p(adjusted),
+        ]
         for name, (z, pvalue, adjusted) in result._parts.items()
     ]
     sizes = []
@@ -190,6 +197,7 @@ def _features(result: "Comparison", most: int) -> Report:
     if (features := result.features) is None:
         return []
     report: Report = []
+    size = len(features._listed())
     verb = _WORDS[result._question].features.format(result._tested)
     kinds = {
         verb: features,
@@ -200,7 +208,8 @@ def _features(result: "Comparison", most: int) -> Report:
         if mapped is None:
             continue
         familywise, by_q = (
-            int((a <= ALPHA).sum()) for a in (mapped.pvalue_adjusted, mapped.qvalue)
+            int((a[features._listed()] <= ALPHA).sum())
+            for a in (mapped.pvalue_adjusted, mapped.qvalue)
         )
         if not (familywise or by_q):
             continue
@@ -214,14 +223,97 @@ def _features(result: "Comparison", most: int) -> Report:
             mapped is features.spread and result.reference is not None
         )
         report.append(
-            f"Features that {kind}: {familywise:,} of {len(mapped):,} with an adjusted p of at "
+            f"Features that {kind}: {familywise:,} of {size:,} with an adjusted p of "
+            f"at "
             f"most {ALPHA}, and {by_q:,} with such a q-value." + f" {sign}{of_sds}" * with_table
         )
         if with_table:
             report.append(_feature_table(result, mapped, min(most, max(familywise, by_q))))
     if result._lone:
         report.append(result._lone)
-    return report or [f"No single feature of the {len(features):,} stands out."]
+    return report or [f"No single feature of the {size:,} stands out."]
+
+
+def _clusters(result: "Comparison", most: int) -> Report:
+    if (features := result.features) is None or not features._has_neighbours:
+        return []
+    mapped = features._leading_clusters()
+    table = mapped._cluster_table(ALPHA)
+    kind = "Clusters of the features that stand out" + " after TFCE" * (mapped is features.tfce)
+    if features._threshold is not None:
+        kind = f"Clusters of |z| > {features._threshold:g}"
+        kind += f" whose mass has an adjusted p of at most {ALPHA}"
+    formats = {"sign": "+d", "size": ",", "peak": "", "pvalue_adjusted": ".4g"}
+    cells = (
+        [format(a, formats.get(name, ".1f")) for a in column[:most]]
+        for name, column in table.items()
+    )
+    headings = [
+        {"pvalue_adjusted": "adjusted p"}.get(a, f"{a} (mm)" if a in "xyz" else a) for a in table
+    ]
+    rows = [headings, *map(list, zip(*cells, strict=True))]
+    return [f"{kind}: {len(table['size']):,}. {signs(result)}", *[rows] * (len(rows) > 1)]
+
+
+def _every_column(result: "Comparison") -> Report:
+    """Give each column of a table its test, its effect and its shares of missing values."""
+    mapped: Any = result.features
+    if (
+        mapped is None
+        or mapped._layout is not None
+        or mapped.t is None
+        or len(mapped) > _MOST_COLUMNS
+    ):
+        return []
+    columns: dict[str, Any] = {
+        "column": map(str, mapped.names),
+        "adjusted p": map(format_p, mapped.pvalue_adjusted),
+    }
+    if mapped.spread is not None:
+        columns["of spread"] = map(format_p, mapped.spread.pvalue_adjusted)
+    columns["difference"] = (f"{a:.3g}" for a in mapped.difference)
+    if np.isfinite(mapped.low).any():
+        columns["95% interval"] = map("{:.3g} to {:.3g}".format, mapped.low, mapped.high)
+    columns["in sds"] = (f"{a:.2f}" for a in mapped.cohens_d)
+    for name, shares in zip(
+        mapped._groups, () if mapped._missing is None else mapped._missing, strict=False
+    ):
+        columns[f"missing in {name}"] = map("{:.1%}".format, shares)
+    rows = [
+        [a.replace("nan", "-") if at else a for at, a in enumerate(row)]
+        for row in zip(*columns.values(), strict=True)
+    ]
+    complete = " No value is missing." * (mapped._missing is None and bool(mapped._groups))
+    return [
+        f"{signs(result)}{complete}",
+        [list(columns), *(rows[at] for at in mapped._leading(len(rows)))],
+    ]
+
+
+def _direction(result: "Comparison") -> str:
+    """Say which way the features that stand out go."""
+    if (mapped := result.features) is None or result._question == "term":
+        return ""
+    listed = mapped._listed()
+    places = listed[(mapped.tfce or mapped).pvalue_adjusted[listed] <= ALPHA]
+    if not len(places):
+        return "No single feature stands out as higher or lower."
+    ways = {
+        "outcome": ("falling as {} rises", "rising with {}"),
+        "symmetry": ("below {}", "above {}"),
+    }.get(result._question)
+    if ways is not None:
+        words = [ways[int(a > 0)].format(result._tested) for a in mapped.statistic[places]]
+    elif result.reference is not None:
+        names = result.reference, other_group(result)
+        words = [f"higher in {str(names[int(a > 0)])!r}" for a in mapped.statistic[places]]
+    else:
+        words = [
+            f"highest in {str(a)!r}"
+            for a in (() if mapped.highest is None else mapped.highest[places])
+        ]
+    counts = "; ".join(f"{size:,} {way}" for way, size in Counter(words).most_common(_FEATURES))
+    return counts and f"Features that stand out{' after TFCE' * bool(mapped.tfce)}: {counts}."
 
 
 def _observations(result: "Comparison") -> Report:
@@ -308,19 +400,25 @@ def _measures(result: "Comparison") -> str:
 
 
 def sections(result: "Comparison", in_full: bool = False) -> list[tuple[str, Report]]:
-    """Return each section that has something to say, with its title."""
+    """Return each section that has something to say. ``in_full``: all that a report has."""
     most = 10**6 if in_full else _FOLLOW_UPS
+    setting = f"{result._setting()} {result._certainty(result.pvalue)}{_measures(result)}"
     by_title: dict[str, Report] = {
         "Conclusion": [conclusion(result)],
-        "Kinds of difference": _parts(result),
-        "Features": _features(result, 4 * _FEATURES if in_full else _FEATURES),
+        "Kinds of difference": _parts(result, in_full),
+        "Features": _features(result, 2 * _FEATURES if in_full else _FEATURES),
+        "Clusters": [],
+        "Every column": _every_column(result) if in_full else [],
         "Observations": _observations(result),
         "Pairs": _follow_ups(result.pairs, "pair", most),
         "Subsets": _follow_ups(result.subsets, "subset", most),
         "Covariates": _covariates(result),
-        "Method": [
-            f"{result._setting()} {result._certainty(result.pvalue)}{_measures(result)}",
-            *result._listed_notes(),
-        ],
+        "Method": [setting, *result._listed_notes()],
     }
+    if in_full or (result.features is not None and result.features._threshold is not None):
+        by_title["Clusters"] = _clusters(result, _FOLLOW_UPS if in_full else _FEATURES)
+    if in_full:
+        opening = f"{conclusion(result)} {_direction(result)}".strip()
+        by_title["Conclusion"] = [opening, *result._listed_notes()]
+        by_title["Method"] = [result.methods, setting]
     return [(title, section) for title, section in by_title.items() if section or in_full]

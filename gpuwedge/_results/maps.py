@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.messages import short_names
+from gpuwedge._inputs.adjacency import Adjacency, default_adjacency, label_clusters
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.options import check_choice
 from gpuwedge._output.images import as_image
@@ -16,6 +17,7 @@ from gpuwedge._output.text import Report, TextTable, format_p
 from gpuwedge._results.base import Printed, data_frame, plain
 
 _SHOWN = 10
+_INDICES = "ijk"
 
 
 class _Map(Printed):
@@ -49,6 +51,10 @@ class _Map(Printed):
         """Return a pandas table, with the names first."""
         return data_frame(self._table())
 
+    def _listed(self) -> Host:
+        """Return the places of the entries that tables show."""
+        return np.arange(len(self))
+
     def _leading(self, most: int) -> Host:
         """Return the places of the strongest entries."""
         return np.argsort(-np.abs(getattr(self, self._COLUMNS[0])), kind="stable")[:most]
@@ -61,7 +67,7 @@ class _Map(Printed):
             | {name: plain(float(column[at])) for name, column in table.items()}
             for at in self._leading(_SHOWN)
         ]
-        n_significant = int(np.count_nonzero(self.pvalue_adjusted <= 0.05))
+        n_significant = int(np.count_nonzero(self.pvalue_adjusted[self._listed()] <= 0.05))
         return {"size": len(self), "n_adjusted_at_most_0.05": n_significant, "leading": leading}
 
     def _rows(self, title: str, most: int) -> TextTable:
@@ -145,13 +151,17 @@ class FeatureMap(_Map):
     spread: "FeatureMap | None" = None
     tfce: "FeatureMap | None" = None
     _layout: tuple[Any, ...] | None = field(default=None, compare=False)
-    t: Host | None = None
-    cohens_d: Host | None = None
-    low: Host | None = None
-    high: Host | None = None
+    t: Host | None = field(default=None, compare=False)
+    cohens_d: Host | None = field(default=None, compare=False)
+    low: Host | None = field(default=None, compare=False)
+    high: Host | None = field(default=None, compare=False)
     _groups: tuple[Any, ...] = ()
-    _means: Host | None = None
+    _means: Host | None = field(default=None, compare=False)
     _missing: Host | None = None
+    _adjacency: tuple[Any, ...] | None = field(default=None, compare=False)
+    _threshold: float | None = None
+    _cluster_pvalue: Host | None = None
+    """With a ``cluster_threshold``: that of each feature's cluster."""
 
     _COLUMNS = "statistic", "difference", "pvalue", "pvalue_adjusted", "qvalue"
     _EFFECTS = "t", "cohens_d", "low", "high"
@@ -189,10 +199,88 @@ class FeatureMap(_Map):
         }
         return replace(self, **turned, **inner)
 
+    @property
+    def _where(self) -> Layout:
+        return Layout((len(self),)) if self._layout is None else Layout(*self._layout)
+
+    def _listed(self) -> Host:
+        """Of symmetric matrices each edge is listed once, and a constant diagonal not at all."""
+        if not self._where.symmetric:
+            return super()._listed()
+        is_blank = np.equal(*self._where.indices()) & (self.statistic == 0)
+        return np.flatnonzero((self._where.upper_twins() == np.arange(len(self))) & ~is_blank)
+
     def _leading(self, most: int) -> Host:
         """Ranks tie on a plateau, as within a large lesion. There t decides."""
-        t = np.zeros(len(self)) if self.t is None else np.nan_to_num(np.abs(self.t))
-        return np.lexsort((-t, -np.abs(self.statistic)))[:most]
+        listed = self._listed()
+        return listed[
+            np.lexsort((-self._sizes_of_t()[listed], -np.abs(self.statistic[listed])))[:most]
+        ]
+
+    def _sizes_of_t(self) -> Host:
+        return np.nan_to_num(np.abs(self.statistic if self.t is None else self.t))
+
+    def _coordinates(self) -> dict[str, Host]:
+        """Return x, y and z in millimetres, where those are known."""
+        mesh = Adjacency(*self._adjacency or ("grid",))
+        places = (
+            self._where.millimetres() if mesh.vertices is None else mesh.vertices[mesh.vertex_of]
+        )
+        return {} if places is None else dict(zip("xyz", places.T.round(4), strict=True))
+
+    def _cluster_table(self, level: float) -> dict[str, Any]:
+        layout, z, listed = self._where, self.statistic, self._listed()
+        adjacency = Adjacency(*self._adjacency or default_adjacency(layout, "clusters()"))
+        pvalues = self.pvalue_adjusted if self._cluster_pvalue is None else self._cluster_pvalue
+        is_member = (pvalues <= level) & (np.abs(z) > (self._threshold or 0))
+        signs = np.zeros((len(self), 1), np.int8)
+        signs[listed, 0] = (np.sign(z) * is_member)[listed]
+        members, _, cluster = label_clusters(signs, adjacency.matrix(layout))
+        by_t = np.argsort(-self._sizes_of_t()[members], kind="stable")
+        peaks = members[by_t[np.unique(cluster[by_t], return_index=True)[1]]]
+        sizes, areas = np.bincount(cluster), adjacency.areas
+        weights = np.ones(len(members)) if areas is None else areas[members]
+        named: Any = self.names[peaks]
+        if adjacency.vertex_of is not None:
+            named = adjacency.vertex_of[peaks]
+        elif self.names.dtype != object:
+            named = [at if len(at) > 1 else at[0] for at in layout.places(peaks)]
+        table = {
+            "sign": signs[peaks, 0],
+            "size": sizes,
+            "peak": np.fromiter(named, object, len(peaks)),
+        }
+        table |= {axis: places[peaks] for axis, places in self._coordinates().items()}
+        table |= {"statistic": z[peaks], "pvalue_adjusted": pvalues[peaks]}
+        if self._threshold is not None:
+            table["mass"] = np.bincount(cluster, np.abs(z[members]) * weights)
+        if areas is not None:
+            table["area"] = np.bincount(cluster, weights)
+        order = np.argsort(-table.get("mass", sizes), kind="stable")
+        return {name: column[order] for name, column in table.items()}
+
+    def clusters(self, level: float = 0.05) -> Any:
+        """Return a pandas table of the connected sets of significant features of one sign.
+
+        Those have an adjusted p-value of at most ``level``. With a ``cluster_threshold`` they are
+        the sets above it whose ``mass``, the sum of their absolute z-scores, has such a p-value.
+        A ``level`` of 1 then lists all.
+
+        The columns are ``sign``; ``size``; ``peak``, the index of the largest absolute t; its
+        ``x``, ``y`` and ``z`` in millimetres where those are known; its ``statistic``; and
+        ``pvalue_adjusted``. A mesh adds ``area``, by which its masses are weighed.
+        """
+        if not 0 < level <= 1:
+            raise ValueError(f"level must be above 0 and at most 1; got {level!r}.")
+        return data_frame(self._cluster_table(level))
+
+    def _leading_clusters(self) -> "FeatureMap":
+        """Return the map whose clusters a report shows."""
+        return (self.tfce or self) if self._threshold is None else self
+
+    @property
+    def _has_neighbours(self) -> bool:
+        return self._adjacency is not None or self._where.is_grid
 
     def _table(self) -> dict[str, Any]:
         table = super()._table()
@@ -202,7 +290,15 @@ class FeatureMap(_Map):
         table |= self._effects() | {f"mean_{name}": means for name, means in self.means.items()}
         if self._missing is not None:
             table |= {f"missing_{a}": b for a, b in zip(self._groups, self._missing, strict=True)}
-        return table if self.highest is None else table | {"highest": self.highest}
+        table |= {} if self.highest is None else {"highest": self.highest}
+        if self._layout is not None:
+            indices = self._where.indices()
+            table |= {
+                _INDICES[at] if len(indices) <= 3 else f"index_{at}": a
+                for at, a in enumerate(indices)
+            }
+        listed = self._listed()
+        return {name: column[listed] for name, column in (table | self._coordinates()).items()}
 
     def _shown(self, places: Host) -> list[Any]:
         if self._layout is None or self.names.dtype == object:
@@ -213,11 +309,16 @@ class FeatureMap(_Map):
         """Return one of the arrays in the input's own shape.
 
         For scans it is a nibabel image with their geometry, and otherwise an array. Outside a mask,
-        p-values and q-values are 1, and all else is 0.
+        p-values and q-values are 1, and all else is 0. ``field`` may also be "minus_log10_p", of
+        the adjusted p-value, which suits a viewer.
         """
-        values = getattr(self, check_choice("field", field, (*self._COLUMNS, *self._effects())))
-        layout = Layout((len(self),)) if self._layout is None else Layout(*self._layout)
-        return as_image(layout.unfolded(values, "value" in field), layout, field)
+        offered = *self._COLUMNS, *self._effects(), "minus_log10_p"
+        if check_choice("field", field, offered) == "minus_log10_p":
+            return self._image(0.0 - np.log10(self.pvalue_adjusted), field)
+        return self._image(getattr(self, field), field)
+
+    def _image(self, values: Host, title: str) -> Any:
+        return as_image(self._where.unfolded(values, "value" in title), self._where, title)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the number of features, how many stand out, and the strongest ten."""

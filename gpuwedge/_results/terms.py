@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpuwedge._core.messages import ALPHA
-from gpuwedge._output.files import save_terms
+from gpuwedge._output.files import save_result
 from gpuwedge._output.text import Report, format_p
 from gpuwedge._results.base import Printed, data_frame
 from gpuwedge._results.comparison import Comparison
+from gpuwedge._results.methods import methods_of_terms
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,6 +63,25 @@ class Terms(Printed, Mapping[str, Comparison]):
     def notes(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(note for result in self.values() for note in result.notes))
 
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper: what was done to these data, with citations."""
+        return methods_of_terms(self.formula, list(self.values()))
+
+    @property
+    def version(self) -> str | None:
+        """The version of gpuwedge that computed it."""
+        return next(iter(self.values())).version
+
+    @property
+    def _heading(self) -> str:
+        return f"Which terms of {self.formula} have an effect?"
+
+    def _sections(self, in_full: bool) -> list[tuple[str, Report]]:
+        opening, *table = self._summary()
+        notes = (f"Note: {note}" for note in self.notes)
+        return [("Conclusion", [opening, *notes]), ("Terms", table), ("Method", [self.methods])]
+
     def _table(self) -> dict[str, list[Any]]:
         figures = "partial_r_squared", "pseudo_f", "pvalue"
         table = {name: [getattr(result, name) for result in self.values()] for name in figures}
@@ -79,7 +99,7 @@ class Terms(Printed, Mapping[str, Comparison]):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a report, the table of terms, and each term's files. See `Comparison.save`."""
-        save_terms(self, folder)
+        save_result(self, folder)
 
     def __repr__(self) -> str:
         return f"Terms({self.formula!r})"

@@ -1,6 +1,6 @@
-"""One observation with its geometry, and the formats of brain scans.
+"""One observation with its geometry, and the formats of scans and brain surfaces.
 
-Scans and brain surfaces, through nibabel: NIfTI, Analyze pairs, MGH, CIFTI and GIFTI.
+Those are read through nibabel: NIfTI, Analyze pairs, MGH, CIFTI and GIFTI.
 
 A file holds one or more *maps*: volumes, or values on a surface. Each map can be an observation.
 """
@@ -92,10 +92,14 @@ def _volumes(path: Path, scan: Any) -> Maps:
         raise ValueError(f"{path} has shape {shape}; scans must have three or four axes.")
     # FreeSurfer keeps a surface's values as a column of voxels, with the subject's own affine.
     on_surface = shape[1:3] == (1, 1) or shape[:3] == _FOLDED_SURFACE
-    is_mgh = suffix(path) in (".mgz", ".mgh")
+    is_mgh = type(scan).__name__ == "MGHImage"
 
     space = int(scan.header["sform_code"]) if hasattr(scan, "get_sform") else 0
     header = {"affine": scan.affine, "space": space, "on_surface": on_surface}
+    if hasattr(scan, "get_sform"):
+        header |= {"sform": scan.get_sform(), "qform": scan.header.get_qform(coded=True)}
+        header |= {"units": scan.header.get_xyzt_units()[0], "zooms": scan.header.get_zooms()[:3]}
+        header["is_nifti_2"] = type(scan).__name__.startswith("Nifti2")
     about: dict[str, Any] = {"kind": "mgh" if is_mgh else "nifti", "header": header}
 
     def read(number: int) -> Image:
@@ -145,6 +149,21 @@ def _gifti(path: Path, scan: Any, as_mask: bool) -> Maps:
     )
 
 
+def maps_of(path: Path, scan: Any, as_mask: bool = False) -> Iterator[tuple[int, Image]]:
+    """Yield each map of a nibabel image, with the number of all. ``path`` names the image."""
+    if hasattr(scan, "darrays"):
+        size, read = _gifti(path, scan, as_mask)
+    elif hasattr(scan, "nifti_header"):
+        size, read = _cifti(path, scan, as_mask)
+    else:
+        size, read = _volumes(path, scan)
+    if not size:
+        raise ValueError(f"{path} holds no values.")
+    for number in range(size):
+        source = f"{path} (volume {number})" if size > 1 else str(path)
+        yield size, read(number)._replace(source=source)
+
+
 def read_maps(
     path: Path, max_unpacked: int | None, as_mask: bool = False
 ) -> Iterator[tuple[int, Image]]:
@@ -153,18 +172,11 @@ def read_maps(
     nibabel = import_extra("nibabel", "io", f"Reading a {kind}")
     with decoding(path, kind):
         if suffix(path) == ".gii":
-            size, read = _gifti(path, nibabel.load(path), as_mask)
-        elif isinstance(
-            scan := nibabel.load(path, mmap=False, keep_file_open=True), nibabel.Cifti2Image
-        ):
-            size, read = _cifti(path, scan, as_mask)
+            scan = nibabel.load(path)
         else:
-            size, read = _volumes(path, scan)
+            scan = nibabel.load(path, mmap=False, keep_file_open=True)
             if path.name.lower().endswith("gz"):
+                check_size(path, tuple(map(int, scan.shape[:3])))
                 unpacked = math.prod(map(int, scan.shape)) * scan.get_data_dtype().itemsize
                 check_unpacked(path, unpacked, max_unpacked)
-        if not size:
-            raise ValueError(f"{path} holds no values.")
-        for number in range(size):
-            source = f"{path} (volume {number})" if size > 1 else str(path)
-            yield size, read(number)._replace(source=source)
+        yield from maps_of(path, scan, as_mask)

@@ -6,19 +6,23 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.files import copy_into, roomy_empty
-from gpuwedge._core.messages import counted, listing
+from gpuwedge._core.messages import InputWarning, counted, listing, warn
+from gpuwedge._inputs.containers import is_image
+from gpuwedge._inputs.frames import library, pandas_names
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.matrix import name_value
 from gpuwedge._inputs.names import Names, without_extension
-from gpuwedge.io._brains import Image
+from gpuwedge.io._brains import Image, maps_of
 from gpuwedge.io._dataset import Dataset, PathLike, RowNames, suffix
-from gpuwedge.io._pictures import IMAGES, SCANS, read_one
+from gpuwedge.io._pictures import IMAGES, SCANS, one_picture, read_one
 
 PARTICIPANT, FOLDER = "participant_id", "folder level"
 """The headings of a pattern's files' BIDS labels and, with a number, of their folders' names."""
@@ -167,21 +171,41 @@ def _require_same_space(picture: Image, other: Image, shape: tuple[int, ...]) ->
         )
 
 
+def _checked_mask(given: Any, max_unpacked: int | None) -> Image:
+    picture = one_picture(given, "mask", max_unpacked, as_mask=True)
+    name = f"mask {picture.source}" if picture.source != "mask" else "mask"
+    if picture.values.dtype.kind not in "biuf" or not picture.values.ndim:
+        raise TypeError(f'mask must be a path, an image, an array or "auto"; got {given!r:.60}.')
+    values = np.nan_to_num(picture.values)
+    inside = values != 0
+    if picture.is_image and inside.ndim == 3 and inside.shape[2] == 3:
+        inside, values = inside.any(axis=2), values.max(axis=2)
+    if not inside.any():
+        raise ValueError(f"The {name} is empty.")
+    if (n_values := len(np.unique(values[inside]))) > 1:
+        warn(
+            f"The {name} is not binary: it has {n_values:,} values besides 0. All those places "
+            "were kept. If it is a map of probabilities or a template, threshold it first.",
+            InputWarning,
+        )
+    elif inside.all():
+        warn(f"The {name} keeps everything. Is it the right one?", InputWarning)
+    return picture._replace(source=f"the {name}", values=inside)
+
+
 class Cohort:
     """Holds the mask and the first picture, which all later ones must match."""
 
-    def __init__(self, mask: Path | None, max_unpacked: int | None = None) -> None:
-        self._mask_path, self.max_unpacked = mask, max_unpacked
+    def __init__(self, mask: Any, max_unpacked: int | None = None) -> None:
+        self.max_unpacked, self.is_masked = max_unpacked, mask is not None
+        self.is_automatic = isinstance(mask, str) and mask == "auto"
+        has_mask = self.is_masked and not self.is_automatic
+        self._mask_path = (
+            Path(mask).expanduser() if has_mask and isinstance(mask, str | os.PathLike) else None
+        )
+        self.mask = _checked_mask(mask, max_unpacked) if has_mask else None
         self._first: Image | None = None
-        self.mask: Image | None = None
-        if mask is not None:
-            picture = read_one(mask, max_unpacked, as_mask=True)
-            inside = np.nan_to_num(picture.values) != 0
-            if picture.is_image and inside.ndim == 3 and inside.shape[2] == 3:
-                inside = inside.any(axis=2)
-            if not inside.any():
-                raise ValueError(f"The mask {mask} is empty.")
-            self.mask = picture._replace(source=f"the mask {mask}", values=inside)
+        self._gaps: Host | None = None  # where the first picture is NaN
 
     def _checked(self, picture: Image) -> Host:
         values = picture.values
@@ -197,17 +221,49 @@ class Cohort:
                 f"{picture.source} holds {first_kind} values, but {first.source} holds {other}, so "
                 "their brightness has different scales. Save all images in one way."
             )
-        faults = ~np.isfinite(values)
+        if self.is_automatic:
+            return values
+        faults, gaps = ~np.isfinite(values), np.isnan(values)
         if self.mask is not None:
             _require_same_space(picture, self.mask, values.shape[: self.mask.values.ndim])
-            faults[~self.mask.values] = False
-        if faults.any():
-            place = tuple(np.argwhere(faults)[0].tolist())
+            faults[~self.mask.values] = gaps[~self.mask.values] = False
+        self._gaps = gaps if self._gaps is None else self._gaps
+        if (faults := faults ^ (self._gaps & gaps) | (self._gaps & ~gaps)).any() or gaps.all():
+            place = tuple(np.argwhere(faults | gaps.all())[0].tolist())
+            faulty = first if self._gaps[place] else picture
             raise ValueError(
-                f"{picture.source} holds {name_value(values[place])} at {place}. Leave such "
-                "places out with --mask."
+                f"{faulty.source} holds {name_value(faulty.values[place])} at {place}. Leave such "
+                "places out with --mask, which may be auto."
             )
         return values if self.mask is None else values[self.mask.values]
+
+    def without_background(self, samples: list[Dataset]) -> list[Dataset]:
+        """Leave out what is NaN in every picture; or with "auto", what is unusable in any way."""
+        layout = self.layout
+        if layout is None or not (self.is_automatic or np.any(self._gaps)):
+            return [replace(sample, _layout=layout) for sample in samples]
+        tables = [sample.values.reshape(len(sample), -1) for sample in samples]
+        finite, varies = np.ones(layout.size, bool), np.full(layout.size, not self.is_automatic)
+        for row in chain(*tables):
+            finite &= np.isfinite(row)
+            varies |= row != tables[0][0]
+        if not (kept := finite & varies).any():
+            raise ValueError(
+                'mask="auto" keeps nothing: no place is finite in all rows, and varies.'
+            )
+        if kept.all():
+            warn('mask="auto" keeps everything, so any background is tested too.', InputWarning)
+        why = "constant, or not finite in some" if self.is_automatic else "NaN in all"
+        note = f"Kept {kept.sum():,} of {len(kept):,} places. The others are {why} observations."
+        layout = layout._replace(mask=layout.unfolded(kept, False))
+        reduced: list[Dataset] = []
+        for sample, table in zip(samples, tables, strict=True):
+            values = roomy_empty((len(table), layout.size), table.dtype)
+            for at, row in enumerate(table):
+                values[at] = row[kept]
+            notes = (*sample.notes, *[note] * (not reduced))
+            reduced.append(replace(sample, values=values, notes=notes, _layout=layout))
+        return reduced
 
     @property
     def layout(self) -> Layout | None:
@@ -231,6 +287,21 @@ class Cohort:
             out[row] = values
         return out
 
+    def in_memory(self, name: str, given: Any) -> Dataset:
+        """Stack a 4-D image; or a sequence of images, paths or arrays, none of which is skipped."""
+        if is_image(given):
+            if len(values := self.stack(maps_of(Path(given.get_filename() or name), given))) < 2:
+                raise ValueError(f"{name} is a single scan. Give a 4-D image, or a list of images.")
+            return Dataset(values)
+        items = ((f"{name}[{at}]", item) for at, item in enumerate(given))
+        values = self.stack((len(given), one_picture(a, b, self.max_unpacked)) for b, a in items)
+        names = (
+            pandas_names(given.index)
+            if library(given) == "pandas" and hasattr(given, "index")
+            else []
+        )
+        return Dataset(values, names=RowNames.of(names))
+
     def pictures_among(self, entries: Sequence[Path]) -> list[Path]:
         """Return the files that are observations. A .hdr and .img pair counts once."""
         mask, present = self._mask_path and _as_header(self._mask_path).resolve(), set(entries)
@@ -246,7 +317,7 @@ class Cohort:
         if not (files := self.pictures_among(entries)):
             raise ValueError(
                 f"{source} holds no NIfTI, CIFTI, GIFTI, MGH, PNG, JPEG, TIFF or .npy files. "
-                "Subfolders are not read, but a quoted pattern such as 'ds/*/*.nii' reaches them."
+                'Subfolders are not read, but a quoted pattern such as "ds/*/*.nii" reaches them.'
             )
         _refuse_copies(files)
         if lost := [file for file in files if not file.exists()]:

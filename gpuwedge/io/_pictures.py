@@ -1,5 +1,6 @@
 """Scans and pictures, one file at a time."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,10 +10,11 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import InputWarning, import_extra, warn
+from gpuwedge._inputs.containers import is_image
 from gpuwedge.io import _brains
 from gpuwedge.io._arrays import read_array
 from gpuwedge.io._brains import Image, check_size, upright
-from gpuwedge.io._dataset import Options, decoding, suffix
+from gpuwedge.io._dataset import Options, decoding, existing, suffix
 
 SUFFIXES = (".tif", ".tiff")
 
@@ -159,14 +161,27 @@ def _palette_mask(path: Path, image: Any) -> Host:
     return indices if (indices == 0).any() else shown
 
 
+def one_picture(given: Any, name: str, max_unpacked: int | None, as_mask: bool = False) -> Image:
+    """Take one observation, as a path, an image of nibabel or an array."""
+    if isinstance(given, str | os.PathLike):
+        return read_one(existing(given), max_unpacked, as_mask)
+    if is_image(given):
+        return _only(_brains.maps_of(Path(given.get_filename() or name), given, as_mask), name)
+    return Image(name, np.asarray(given))
+
+
+def _only(maps: Iterator[tuple[int, Image]], name: object) -> Image:
+    volumes, picture = next(maps)
+    if volumes > 1:
+        raise ValueError(f"{name} holds {volumes} volumes, where one is expected.")
+    return picture
+
+
 def read_one(path: Path, max_unpacked: int | None, as_mask: bool = False) -> Image:
     """Read a file that is one observation."""
     kind = suffix(path)
     if kind in SCANS:
-        volumes, picture = next(_brains.read_maps(path, max_unpacked, as_mask))
-        if volumes > 1:
-            raise ValueError(f"{path} holds {volumes} volumes, where one is expected.")
-        return picture
+        return _only(_brains.read_maps(path, max_unpacked, as_mask), path)
     if kind in TIFFS:
         pages = read_stack(path, max_unpacked, as_mask)
         first = next(pages)

@@ -1,6 +1,6 @@
 """Choosing the reader for a path."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -9,25 +9,32 @@ import numpy as np
 
 from gpuwedge._core.arrays import is_sparse
 from gpuwedge._core.messages import DesignWarning, InputWarning, listing, warn
-from gpuwedge._inputs.containers import is_annotated, take_along
+from gpuwedge._inputs.containers import is_annotated, is_image, is_scans, take_along
 from gpuwedge._inputs.names import pool, reordering
 from gpuwedge.io import _arrays, _cells, _parquet, _tables
 from gpuwedge.io._brains import Image
-from gpuwedge.io._cohort import PARTICIPANT, Cohort, expand, in_natural_order, several_scans
-from gpuwedge.io._dataset import Dataset, Options, PathLike, RowNames, existing, suffix
+from gpuwedge.io._cohort import (
+    PARTICIPANT,
+    Cohort,
+    expand,
+    in_natural_order,
+    names_of,
+    several_scans,
+)
+from gpuwedge.io._dataset import Dataset, Options, RowNames, existing, suffix
 from gpuwedge.io._grid import EXCEL_SUFFIXES, TEXT_SUFFIXES
 from gpuwedge.io._pictures import IMAGES, SCANS, TIFFS, read_stack
 from gpuwedge.io._tables import read_transposed
 from gpuwedge.io._unpacking import refuse_unread
 
 Source: TypeAlias = Any
-"""A path, a pattern, a list of files, or an AnnData."""
+"""A path, a pattern, a list of files, images of nibabel, or an AnnData."""
 
 
 def read(
     path: Source,
     *,
-    mask: PathLike | None = None,
+    mask: Any = None,
     drop: Sequence[str] = (),
     keep: Sequence[str] = (),
     id: str | Sequence[str] | None = None,
@@ -47,14 +54,15 @@ def read(
 
     Parameters
     ----------
-    path : path, list of paths, or AnnData
+    path : path, sequence of paths, images of nibabel, or AnnData
         One file with all the observations: .npy (memory-mapped) or .npz; a CSV, TSV, Parquet or
         Excel table; a 4-D scan or a multi-page TIFF; .h5ad, or a matrix of 10x Genomics. Or one
         file for each observation, as a folder, a list, or a pattern such as
         ``"ds/sub-*/anat/*_T1w.nii.gz"``: NIfTI, CIFTI, GIFTI, MGH, .hdr and .img, PNG, JPEG, TIFF
         or .npy.
-    mask : path, optional
-        A scan, image or .npy file. Only the places where it is not zero are kept.
+    mask : path, image, array or "auto", optional
+        Only the places where it is not zero are kept. "auto" keeps those that are finite in all
+        observations, and vary. A place that is NaN in all is always left out.
     drop : sequence of str
         Columns to leave out.
     keep : sequence of str
@@ -125,7 +133,7 @@ def read(
 
 
 def read_pair(
-    first: Source, second: Source, *, mask: PathLike | None = None, **options: Any
+    first: Source, second: Source, *, mask: Any = None, **options: Any
 ) -> tuple[Dataset, Dataset]:
     """Read two samples, and make sure that their features line up.
 
@@ -174,8 +182,38 @@ def _warned(samples: list[Dataset], options: Options) -> list[Dataset]:
     return samples
 
 
+def _is_in_memory(source: Source) -> bool:
+    """Tell images, and a column of paths, whose files are named by the column's own index."""
+    is_listed = isinstance(source, list | tuple) and not any(map(is_image, source))
+    return is_scans(source) and not is_listed
+
+
+def read_samples(samples: Mapping[Any, Any], mask: Any) -> dict[Any, Any]:
+    """Read the samples of a call that are images or paths. With a mask, arrays are such too."""
+    cohort, chosen = Cohort(mask), {}
+    for name, sample in samples.items():
+        if isinstance(sample, Dataset) and mask is not None:
+            raise ValueError(f"{name} has been read already. Give the mask to gpuwedge.io.read.")
+        if mask is not None and not is_scans(sample):
+            if not isinstance(sample, np.ndarray | list | tuple):
+                raise TypeError(
+                    f"mask is for images, paths and NumPy arrays; {name} is none of those."
+                )
+            chosen[name] = cohort.in_memory(str(name), sample)
+        elif is_scans(sample):
+            chosen[name] = cohort.in_memory(str(name), sample)
+            if not _is_in_memory(sample) and len(set(sample)) == len(sample) > 1:
+                chosen[name] = replace(chosen[name], names=RowNames.of(names_of(list(sample))))
+    return {
+        **samples,
+        **dict(zip(chosen, cohort.without_background(list(chosen.values())), strict=True)),
+    }
+
+
 def describe(source: Source) -> str:
     """Name an input in a message."""
+    if _is_in_memory(source):
+        return "the images"
     if isinstance(source, list | tuple):
         return f"{source[0]} and {len(source) - 1:,} more" if source else "The list of files"
     return "the AnnData" if is_annotated(source) else str(source)
@@ -183,7 +221,7 @@ def describe(source: Source) -> str:
 
 def _located(source: Source) -> Any:
     """Return the path of an input, or the files of a pattern or a list, or an AnnData."""
-    if is_annotated(source):
+    if is_annotated(source) or _is_in_memory(source):
         return source
     if isinstance(source, list | tuple):
         located: Any = [Path(file).expanduser() for file in source]
@@ -202,12 +240,9 @@ def has_columns(source: Source) -> bool:
     return is_table(located) or (isinstance(located, Path) and suffix(located) == ".h5ad")
 
 
-def read_all(sources: Sequence[Source], mask: PathLike | None, options: Options) -> list[Dataset]:
+def read_all(sources: Sequence[Source], mask: Any, options: Options) -> list[Dataset]:
     """Read samples, with the features of each in the order of the first."""
-    located, cohort = (
-        list(map(_located, sources)),
-        Cohort(None if mask is None else existing(mask), options.max_unpacked),
-    )
+    located, cohort = list(map(_located, sources)), Cohort(mask, options.max_unpacked)
     names = [
         describe(located_one if isinstance(located_one, Path) else given)
         for located_one, given in zip(located, sources, strict=True)
@@ -218,7 +253,7 @@ def read_all(sources: Sequence[Source], mask: PathLike | None, options: Options)
     ]
     if all(_holds_cells(located_one, cohort) for located_one in located):
         samples = _cells.on_shared_genes(names, samples)
-    first, *others = (replace(sample, _layout=cohort.layout) for sample in samples)
+    first, *others = cohort.without_background(samples)
     for at, (path, other) in enumerate(zip(located[1:], others, strict=True)):
         if first.features and other.features:
             what = f"{names[0]} and {names[at + 1]} must have the same columns"
@@ -284,7 +319,7 @@ def _warn_of_unused(path: Any, name: str, cohort: Cohort, options: Options) -> N
 def _read(path: Any, name: str, cohort: Cohort, options: Options) -> Dataset:
     _warn_of_unused(path, name, cohort, options)
     if is_table(path):
-        if cohort.mask is not None:
+        if cohort.is_masked:
             raise ValueError(f"{name} is a table, which takes no mask. Use --drop.")
         return (read_transposed if options.transpose else _tables.read_table)(path, options)
     cells, is_array = (
@@ -298,7 +333,7 @@ def _read(path: Any, name: str, cohort: Cohort, options: Options) -> Dataset:
     has_files = isinstance(path, list) or (isinstance(path, Path) and path.is_dir())
     if columns := [*options.drop, *(() if cells or has_files else options.keep)]:
         raise ValueError(f"{name} is no table, so it has no column {listing(columns)}.")
-    if cells and cohort.mask is not None:
+    if cells and cohort.is_masked:
         raise ValueError(f"{name} holds single cells, which take no mask.")
     if cells:
         return (
@@ -306,6 +341,8 @@ def _read(path: Any, name: str, cohort: Cohort, options: Options) -> Dataset:
             if isinstance(path, Path)
             else _cells.from_annotated(name, path, options)
         )
+    if _is_in_memory(path):
+        return cohort.in_memory(name, path)
     if isinstance(path, list):
         return cohort.matches(name, path, options.keep)
     if path.is_dir():
@@ -334,7 +371,7 @@ def _array(path: Path, cohort: Cohort, options: Options) -> Any:
         raise ValueError(f"{path} has shape {values.shape}, and --transpose needs two axes.")
     if options.transpose:
         values = values.T.tocsr() if is_sparse(values) else values.T
-    if cohort.mask is None:
+    if not cohort.is_masked:
         return values
     if is_sparse(values):
         raise ValueError(f"{path} is a sparse matrix, which takes no mask.")

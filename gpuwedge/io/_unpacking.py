@@ -76,11 +76,22 @@ _WAYS_OUT = {
 }
 
 
+def _is_of_fsl(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"/NumWaves" in file.read(4096)
+
+
 def refuse_unread(source: Path | list[Path]) -> None:
     """Raise for a file of such a format, or a folder or a list that holds only such files."""
     files = source if isinstance(source, list) else [source]
     if isinstance(source, Path) and source.is_dir() and suffix(source) != ".zarr":
         files = [file for file in source.iterdir() if file.is_file() and file.name[0] != "."]
+    if len(files) == 1 and suffix(files[0]) in (".mat", ".con") and _is_of_fsl(files[0]):
+        raise ValueError(
+            f"{files[0]} is a design file of FSL, which gpuwedge does not read. Give a table with "
+            "a row for each scan as --labels, and name its columns with --group, --outcome or "
+            "--covariates. FSL's Vest2Text writes such a table, without its headings."
+        )
     for suffixes, (kind, way) in _WAYS_OUT.items():
         if files and all(suffix(file) in suffixes for file in files):
             raise ValueError(f"{files[0]} is {kind}, which gpuwedge does not read. {way}")

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from gpuwedge._core.messages import printable
+from gpuwedge._output.figures import colourings
 from gpuwedge._output.style import PLAIN_TEXT, matplotlib, short
 from gpuwedge._output.text import relation
 from gpuwedge._results.base import Result
@@ -19,7 +20,7 @@ from gpuwedge.plot._edge_tests import graph, null_distribution, plane, pvalues_b
 
 def _of_comparison(result: Comparison) -> Any:
     panels: list[Any] = [parts, *[features] * (result.features is not None)]
-    panels += [partial(observations, color=color) for color in ("group", "score")]
+    panels += [partial(observations, color=color) for color in colourings(result)]
     panels += [
         draw
         for draw, follow_ups in ((pairs, result.pairs), (subsets, result.subsets))

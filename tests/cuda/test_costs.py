@@ -77,10 +77,21 @@ def test_a_thousand_groups_take_few_launches():
 
 
 @pytest.mark.filterwarnings("ignore::gpuwedge.DesignWarning")
+@pytest.mark.filterwarnings("ignore:Comparing 1,000 groups")
 def test_nor_does_compare_launch_for_each_group():
     with gpu(total=16 * 10**9, dry=True) as machine:
         gw.compare(gaussian(2000, 3), (np.arange(2000) % 1000).astype(str), rng=0, backend="cupy")
         assert len(machine.launches) <= 25_000  # for eight parts and three maps
+
+
+@pytest.mark.parametrize(("n_groups", "launches", "waits"), [(2, 383, 26), (4, 1452, 102)])
+def test_compare_launches_and_waits_seldom(n_groups, launches, waits):
+    data, groups = gaussian(40, 6000), np.arange(40) % n_groups
+    with gpu(total=16 * 10**9, dry=True) as machine, warnings.catch_warnings(action="ignore"):
+        gw.compare(data, groups, n_resamples=20_000, rng=0, backend="cupy")
+        print(len(machine.launches), machine.counts)
+        assert len(machine.launches) <= launches
+        assert machine.counts.waits <= waits
 
 
 def test_many_groups_give_the_cpus_result():

@@ -87,7 +87,7 @@ def permutations(backend, rng):
         counter = backend.counter(CountJob(first, second, runs, plan, nested=True))
         yield to_host(counter.drawn(2**40, 2**40 + 513))[:, :, :513]
         most = np.full((sum(sizes), 8), 2**64 - 2, np.uint64)  # the largest totals
-        yield to_host(counter.given(most))
+        yield to_host(counter.given(most, 64 * most.shape[1]))
 
 
 def groups(backend, rng):

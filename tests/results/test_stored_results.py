@@ -139,6 +139,31 @@ def test_pickles_of_version_4_open_whole():
     assert np.array_equal(stored.observations.pvalue_adjusted, fresh.observations.pvalue_adjusted)
 
 
+def results_of_version_5():
+    """Its pickle holds these, with their `to_dict()`."""
+    node, options = np.arange(36), {"n_resamples": 99, "rng": 1, "backend": "numpy"}
+    images = (node[:, None, None] ** 2 * np.arange(1, 13).reshape(4, 3) + node[:, None, None]) % 53
+    images[::2, :2, :2] += 60
+    table = {"g": list("ab" * 18), "age": node**2 % 37}
+    return {
+        "clusters": gw.compare(images, table["g"], reference="a", cluster_threshold=2, **options),
+        "one sample": gw.compare(images, against=26, **options),
+        "associate": gw.associate(images, table["age"], **options),
+        "anova": gw.anova(images, "g * age", table, **options),
+    }
+
+
+def test_pickles_of_version_5_open_whole():
+    need("formulaic")
+    cases, fresh = stored_cases(5), results_of_version_5()
+    for case, (stored, plain) in cases.items():
+        assert (type(stored), stored.version) == (type(fresh[case]), "0.3.0")
+        assert known_keys(stored.to_dict(), without_words(plain)) == nearly(without_words(plain))
+    stored, new = (a.features.clusters() for a in (cases["clusters"][0], fresh["clusters"]))
+    assert len(stored)
+    assert stored.equals(new)
+
+
 def test_a_graph_file_of_format_3_opens_whole():
     stored = gw.Graph.load(DATA / "graph-v3.npz")
     assert stored == newest_results()["multiscale"].graph

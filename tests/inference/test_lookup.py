@@ -1,0 +1,81 @@
+"""The CPU's look-up kernels give the bits of the portable reference."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+from gpuwedge._backends.batches import Batch, Coding, RankedColumns, scores_of
+from gpuwedge._backends.choose import choose
+from gpuwedge._core.run import Run
+from tests.conftest import need
+
+need("numba")
+KERNELS, REFERENCE = (choose(Run(name), None, 0) for name in ("numba", "numpy"))
+CASES = given(
+    st.integers(0, 10**6),
+    st.sampled_from(Coding),
+    st.sampled_from([2, 8, 33, 230]),
+    st.sampled_from([1, 31, 70]),
+    st.sampled_from([1, 64, 130]),
+    st.sampled_from([np.ascontiguousarray, np.asfortranarray, sparse.csr_array]),
+)
+
+
+def drawn(rng, coding, n_units, size):
+    """Return a batch, and its regressors as (units, regressors, permutations)."""
+    if coding is Coding.NUMBERS:
+        z = rng.integers(-15, 16, (n_units, 2, size), np.int8)
+        return Batch(coding, z, 2, size), z
+    if coding is Coding.GROUPS:
+        groups = rng.integers(3, size=(n_units, size), dtype=np.uint16)
+        return Batch(coding, groups, 3, size), groups[:, None] == np.arange(3)[:, None]
+    bits = rng.integers(2, size=(n_units, 512), dtype=np.uint8)
+    words = np.packbits(bits, axis=1, bitorder="little").view(np.uint64)
+    return Batch(coding, words, 1, size), bits[:, None, :size]
+
+
+def extreme(rng, shape, largest, dtype):
+    """Mostly the largest entries, whose sums would overflow first."""
+    return rng.choice([largest, largest, largest, -largest, 0, 1], shape).astype(dtype)
+
+
+@CASES
+def test_sums_and_forms(seed, coding, n_units, n_columns, size, layout):
+    rng = np.random.default_rng(seed)
+    (batch, z), columns = (
+        drawn(rng, coding, n_units, size),
+        extreme(rng, (n_columns, n_units), 127, "i1"),
+    )
+    lower, z = np.tril(extreme(rng, (n_units, n_units), 2**11, "i2"), -1), z * 1.0
+    for backend in KERNELS, REFERENCE:
+        sums = backend.column_sums(layout(columns))(batch, slice(0, n_columns))
+        assert np.array_equal(sums, np.einsum("cu,urp->crp", columns, z))
+        form = backend.quadratic_form(lower)(batch)
+        assert np.array_equal(form, (np.einsum("uv,vrp->urp", lower, z) * z).sum(axis=0))
+
+
+@CASES
+def test_max_t(seed, coding, n_units, n_columns, size, layout):
+    rng = np.random.default_rng(seed)
+    (batch, z), columns = (
+        drawn(rng, coding, n_units, size),
+        rng.integers(-9, 9, (n_columns, n_units), "i1"),
+    )
+    means, scales, weights = (
+        rng.random(a, "f4") for a in ((n_columns, z.shape[1]), n_columns, z.shape[1])
+    )
+    scores = scores_of(
+        np.einsum("cu,urp->crp", columns, z * 1.0).astype("f4"), means, scales, weights
+    )
+    levels, first = np.sort(scores[:, 0]), n_columns // 2
+    ranked = RankedColumns(layout(columns), means, scales, weights, levels, first)
+    for backend in KERNELS, REFERENCE:
+        maxima, (own, familywise, pooled) = backend.max_t(ranked)(batch)
+        assert np.array_equal(maxima, scores.max(axis=0))
+        assert np.array_equal(own, (scores >= levels[:, None]).sum(axis=1))
+        assert np.array_equal(
+            familywise, (np.maximum.accumulate(scores) >= levels[:, None]).sum(axis=1)
+        )
+        reaching = [(scores >= level).sum() for level in np.append(levels[first:], np.inf)]
+        assert np.array_equal(pooled[first:], -np.diff(reaching))
