@@ -68,7 +68,7 @@ def watch():
         _replace(target, lambda _, value=value: value)
     _replace(  # among few rows a projection never pays
         "_distances.screen:choose_projection",
-        lambda choose: lambda rows, width, _: choose(rows, width, inf),
+        lambda choose: lambda rows, width, _, steps: choose(rows, width, inf, steps),
     )
     for path, (target, _) in PATHS.items():
         _replace(target, lambda function, path=path: _recording(path, function))

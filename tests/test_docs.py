@@ -80,7 +80,7 @@ def test_page(page, capsys):
 def test_the_demo_finds_the_true_difference_only(capsys):
     run_command("python examples/digits.py")
     out = capsys.readouterr().out
-    same, changed = map(float, re.findall(r"\(p = (\S+)\)", out))
+    same, changed = map(float, re.findall(r"(?:groups|differ) \(p = (\S+)\)", out))
     assert changed < 0.01 < 0.05 < same
     assert "data:image/png" in Path("out/digits/report.html").read_text("utf-8")
 

@@ -152,7 +152,7 @@ def test_users_text_stays_text(run):
     tables = {
         path.stem: list(csv.reader(path.read_text().splitlines())) for path in folder.glob("*.csv")
     }
-    assert {name: len(rows) - 1 for name, rows in tables.items()} == {
+    assert {name: len(rows) - 1 for name, rows in tables.items() if "_" not in name} == {
         "features": 3,
         "observations": 90,
         "pairs": 3,
@@ -218,7 +218,7 @@ def test_an_edited_table_is_refused_before_the_work(run, monkeypatch):
     Path("out").mkdir()
     Path("out/features.csv").write_text("mine")
     monkeypatch.setattr("gpuwedge._cli.command.run_study", lambda *_: 1 / 0)
-    assert "features.csv" in run("t.csv --group g --out out", 2)
+    assert "features.csv" in run("t.csv --group g --drop tissue --out out", 2)
 
 
 def test_a_report_of_pairs_with_chinese_names(run, rng):

@@ -57,6 +57,7 @@ for _public in (InputWarning, DesignWarning, PerformanceWarning):
     _public.__module__ = "gpuwedge"
 
 EXTRAS = {
+    "brains": "nilearn",
     "cells": "anndata h5py",
     "cuda12": '"cupy-cuda12x[ctk]"',
     "cuda13": '"cupy-cuda13x[ctk]"',

@@ -232,10 +232,13 @@ def shrunk(
     terms: Host,
     blocks: Blocks,
     standardize: bool = False,
+    may_grow: bool = False,
 ) -> Host:
     """Return some columns, less the share of the terms' fit that stands above the noise.
 
     ``values_of`` gives the rows' values for each of the ``stretches`` of columns.
+    ``may_grow``: a fit below the noise is raised to it. Otherwise the rows are left negatively
+    correlated, which flipped signs would take for an effect.
     """
     from scipy.special import chdtri
 
@@ -255,7 +258,8 @@ def shrunk(
     plain = energy > chdtri(rank, 0.05 / size) * noise
     kept = fits * np.where(plain, np.sqrt(rank * noise / np.maximum(energy, 1e-300)), 1)
     energies, axes = np.linalg.eigh((kept / scales) @ (kept / scales).T)
-    shares = np.sqrt(np.minimum(1, (noise / scales**2).sum() / np.maximum(energies, 1e-300)))
+    shares = np.sqrt((noise / scales**2).sum() / np.maximum(energies, 1e-300))
+    shares = np.where(may_grow & (energies > 1e-9 * energies.max()), shares, np.minimum(shares, 1))
     removed = fits - (axes * shares) @ axes.T @ kept
     of_rows = directions[blocks.design.unit_of]
     adjusted = roomy_empty((len(of_rows), size), np.float64)

@@ -355,7 +355,7 @@ def test_term(
 
         if not weighted.size:
             return np.hstack(list(map(weighed, stretches)))
-        return shrunk(weighed, stretches, weighted, blocks, scaled)
+        return shrunk(weighed, stretches, weighted, blocks, scaled, may_grow=True)
 
     values = {
         kind: without_terms(*source, kind == "features" and (data.standardize or not by_features))

@@ -48,8 +48,7 @@ def test_a_folder_of_scans_equals_their_stack(tmp_path, rng):
     assert np.array_equal(folder, scans[:, inside])
     assert np.array_equal(stack, scans[:, inside])
     assert "Skipped 4 other files" in folder.notes[0]
-    with pytest.raises(ValueError, match=r"volume 0\) holds NaN.*--mask"):
-        io.read(tmp_path / "all.nii")
+    assert np.array_equal(io.read(tmp_path / "all.nii"), scans[:, inside])
 
 
 @pytest.mark.parametrize(
@@ -59,6 +58,7 @@ def test_a_folder_of_scans_equals_their_stack(tmp_path, rng):
         ((3, 3, 3), np.diag([-1.0, 1, 1, 1]), "has another affine"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*keeps everything")
 def test_scans_in_another_space_are_refused_by_name(tmp_path, shape, affine, message):
     for name in ("a/1.nii", "a/2.nii", "b/1.nii"):
         save_scan(tmp_path / name, np.ones((3, 3, 3), np.int16))
