@@ -83,10 +83,12 @@ def _draw_array(result: "Comparison", ax: Any) -> None:
     else:
         ax.set_axis_off()
         for axis in range(3):
-            view = ax.inset_axes((axis / 3 + 0.04, 0.1, 0.27, 0.85))
+            view = ax.inset_axes((axis / 3 + 0.08, 0.1, 0.24, 0.85))
             image = _draw_plane(view, [a.take(peak[axis], axis).T for a in volumes], colours)
             words = [_ANATOMY[at] if is_scan else f"axis {at}" for at in range(3) if at != axis]
-            view.set(xlabel=f"{words[0]} (voxels)", ylabel=f"{words[1]} (voxels)")
+            view.set_xlabel(f"{words[0]} (voxels)", fontsize=8)
+            view.set_ylabel(f"{words[1]} (voxels)", fontsize=8, labelpad=1)
+            view.tick_params(labelsize=7)
             view.invert_yaxis()
     colour_bar(ax, image, result)
     place = ", ".join(f"{a[leading[0]]:.0f}" for a in mapped._coordinates().values())

@@ -416,7 +416,8 @@ class LookUp:
             return products.batch_size(self._backend, scheme)
         room = self._backend.memory // (2 * self._backend.threads)
         if scheme.n_groups == 2:
-            return BLOCK * max(1, min(_SLOTS, 4 * room // scheme.n_units) // BLOCK)
+            slots = _SLOTS if scheme.n_units <= _SEGMENT else _SLOTS // 2  # the picks grow large
+            return BLOCK * max(1, min(slots, 4 * room // scheme.n_units) // BLOCK)
         wanted = max(_SLOTS // scheme.n_groups, 256)
         return 64 * max(1, min(wanted, room // (2 * scheme.n_units)) // 64)
 
