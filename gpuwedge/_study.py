@@ -39,7 +39,13 @@ from gpuwedge._engine import (
 from gpuwedge._graphs.build import GraphOptions, check_graph_options
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.columns import refuse_turned, role_word, split_columns
-from gpuwedge._inputs.containers import Observations, is_container, is_scans, unpack
+from gpuwedge._inputs.containers import (
+    Observations,
+    columns_of_scans,
+    is_container,
+    is_scans,
+    unpack,
+)
 from gpuwedge._inputs.design import (
     Design,
     design_notes,
@@ -83,7 +89,10 @@ class Measure(NamedTuple):
 
 def read_scans(samples: Mapping[Any, Any], metric: object, mask: Any = None) -> Mapping[Any, Any]:
     """Read the samples that are images or paths, and apply any mask. A callable gets them as is."""
-    if mask is None and (callable(metric) or not any(map(is_scans, samples.values()))):
+    are_tables = metric != "gower" and any(map(columns_of_scans, samples.values()))
+    if mask is None and (
+        callable(metric) or not (are_tables or any(map(is_scans, samples.values())))
+    ):
         return samples
     from gpuwedge.io._read import read_samples  # the readers are slow to import
 

@@ -81,6 +81,17 @@ def pytest_testnodedown(node):
     dict.update(_left_out, getattr(node, "workeroutput", {}).get("left out", {}))
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """The package tfce has no wheel for the newest Python."""
+    try:
+        return (yield)
+    except ImportError as error:
+        if "needs tfce" not in str(error):
+            raise
+        return skip("tfce is not installed")
+
+
 def pytest_runtest_teardown():
     if SIMULATED:
         gc.collect()  # frozen garbage would hold its device memory for good

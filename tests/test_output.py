@@ -56,6 +56,7 @@ def test_a_map_overlays_its_scans(run, suffix, masked):
     kind(np.moveaxis(SCANS, 0, 3), FLIPPED).to_filename(f"s{suffix}")
     inside = np.arange(210).reshape(6, 7, 5) % 4 != 0
     nibabel.Nifti1Image(inside.astype(np.uint8), FLIPPED).to_filename("m.nii")
+    need("tfce")
     run(f"s{suffix} --labels ill.txt --out out --tfce {'--mask m.nii' * masked}")
     for prefix in ("", "tfce_"):
         z, p = (

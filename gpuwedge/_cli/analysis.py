@@ -5,7 +5,6 @@ import subprocess
 import sys
 from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from gpuwedge._cli.reading import Reading, describe_groups, has_groups
@@ -21,6 +20,7 @@ from gpuwedge._inference.linear_models import run_association, run_one_sample
 from gpuwedge._inference.multiscale import run_multiscale
 from gpuwedge._inference.terms import parse_formula, run_anova
 from gpuwedge._inference.two_samples import run_discrete, run_sweep, run_two_samples
+from gpuwedge._inputs.containers import is_scans
 from gpuwedge._inputs.labels import Factor, factor_of
 from gpuwedge._inputs.numbers import parse
 from gpuwedge._inputs.roles import refuse_measurements
@@ -28,8 +28,7 @@ from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._results.terms import Terms
 from gpuwedge._study import Measure, Study
-from gpuwedge.io._dataset import find, suffix
-from gpuwedge.io._pictures import IMAGES, SCANS
+from gpuwedge.io._dataset import find
 from gpuwedge.io._read import read
 
 _PLOTTED_RESAMPLES = 9999  # of the sweep that only a plot asks for
@@ -171,9 +170,7 @@ def _centre(flags: Namespace) -> Any:
     """Return what --against gives: a number, or the one row or scan in a file."""
     if (number := parse(flags.against, ".")) is not None:
         return number
-    is_scan = suffix(Path(flags.against)) in (*SCANS, *IMAGES)
-    values = read([flags.against] if is_scan else flags.against).values
-    return values[0] if is_scan else values
+    return flags.against if is_scans([flags.against]) else read(flags.against).values
 
 
 def run_study(flags: Namespace, reading: Reading, run: Run) -> Comparison | Terms:

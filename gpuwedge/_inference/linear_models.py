@@ -39,7 +39,7 @@ from gpuwedge._inference.groups import check_resamples, equalized, with_subsets
 from gpuwedge._inference.least_squares import ModelTerms, basis_of
 from gpuwedge._inference.parts import OF_LOCATION, PARTS
 from gpuwedge._inference.scores import normal_scores, score_table
-from gpuwedge._inputs.containers import unpack
+from gpuwedge._inputs.containers import is_scans, unpack
 from gpuwedge._inputs.design import Design, arrange
 from gpuwedge._inputs.labels import Samples
 from gpuwedge._inputs.names import reordering
@@ -228,6 +228,18 @@ def _of_flips(result: Comparison, sets: Host, question: str, tested: str) -> Com
 
 def _centre(against: Any, data: Data) -> Host:
     """Return the centre of symmetry, as a value for each feature."""
+    if is_scans([against]):
+        from gpuwedge.io._pictures import one_picture  # the readers are slow to import
+
+        picture = one_picture(against, "against", None)
+        affine = data.layout and data.layout.header and data.layout.header.get("affine")
+        if (
+            picture.affine is not None
+            and affine is not None
+            and not np.allclose(picture.affine, affine, atol=1e-3)
+        ):
+            raise ValueError(f"against: {picture.source} has another affine than the scans.")
+        against = picture.values
     centre = to_host(unpack("against", against if np.ndim(against) else [against]).values).astype(
         np.float64
     )

@@ -190,6 +190,13 @@ def is_scans(value: Any) -> bool:
     return is_image(value)
 
 
+def columns_of_scans(value: Any) -> list[Any]:
+    """Return the titles of those of a data frame's columns that hold scans or their paths."""
+    is_pandas = library(value) == "pandas" and value.ndim == 2 if hasattr(value, "ndim") else False
+    kinds = zip(value.columns, value.dtypes, strict=True) if is_pandas else ()
+    return [title for title, dtype in kinds if dtype.kind in "OUT" and is_scans(value[title])]
+
+
 def unpack(name: str, value: Any) -> Observations:
     """Return the values of a container, with the names of its rows and features."""
     if isinstance(value, Observations):

@@ -9,7 +9,13 @@ import numpy as np
 
 from gpuwedge._core.arrays import is_sparse
 from gpuwedge._core.messages import DesignWarning, InputWarning, listing, warn
-from gpuwedge._inputs.containers import is_annotated, is_image, is_scans, take_along
+from gpuwedge._inputs.containers import (
+    columns_of_scans,
+    is_annotated,
+    is_image,
+    is_scans,
+    take_along,
+)
 from gpuwedge._inputs.names import pool, reordering
 from gpuwedge.io import _arrays, _cells, _parquet, _tables
 from gpuwedge.io._brains import Image
@@ -194,7 +200,17 @@ def read_samples(samples: Mapping[Any, Any], mask: Any) -> dict[Any, Any]:
     for name, sample in samples.items():
         if isinstance(sample, Dataset) and mask is not None:
             raise ValueError(f"{name} has been read already. Give the mask to gpuwedge.io.read.")
-        if mask is not None and not is_scans(sample):
+        if titles := columns_of_scans(sample):
+            if len(titles) > 1:
+                raise ValueError(
+                    f"{name} has several columns of scans: {listing(titles)}. Keep one."
+                )
+            note = f"Read the scans in the column {titles[0]!r}. The other columns are no features."
+            scans = cohort.in_memory(str(name), sample[titles[0]])
+            chosen[name] = replace(
+                scans, kept=dict(sample.items()), notes=(note,), _matrix_note=note
+            )
+        elif mask is not None and not is_scans(sample):
             if not isinstance(sample, np.ndarray | list | tuple):
                 raise TypeError(
                     f"mask is for images, paths and NumPy arrays; {name} is none of those."

@@ -140,3 +140,19 @@ def test_a_design_of_fsl_is_named(tmp_path):
     (tmp_path / "design.mat").write_text("/NumWaves 2\n/NumPoints 2\n/Matrix\n1 0\n0 1\n")
     with pytest.raises(ValueError, match=r"design file of FSL.*--labels"):
         gw.io.read_labels(tmp_path / "design.mat", 2)
+
+
+def test_a_table_with_a_column_of_paths(tmp_path):
+    table = pandas.DataFrame({"file": saved(images(), tmp_path), "dx": GROUPS, "age": range(24)})
+    result = gw.compare(table, "dx", mask=INSIDE, **QUICK)
+    assert result.parts == gw.compare(DATA[:, INSIDE], GROUPS, **QUICK).parts
+    assert "other columns are no features" in str(result)
+
+
+def test_a_scan_as_the_centre_of_one_sample():
+    result = gw.compare(images()[1:], against=images()[0], mask=INSIDE, **QUICK)
+    assert result.features.difference == pytest.approx(
+        (DATA[1:] - DATA[0]).mean(0)[INSIDE], abs=1e-5
+    )
+    with pytest.raises(ValueError, match="another affine"):
+        gw.compare(images(), against=nibabel.Nifti1Image(DATA[0], np.eye(4)))
