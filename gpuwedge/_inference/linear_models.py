@@ -232,7 +232,7 @@ def _centre(against: Any, data: Data) -> Host:
         from gpuwedge.io._pictures import one_picture  # the readers are slow to import
 
         picture = one_picture(against, "against", None)
-        affine = data.layout and data.layout.header and data.layout.header.get("affine")
+        affine = (data.layout.header or {}).get("affine") if data.layout else None
         if (
             picture.affine is not None
             and affine is not None
