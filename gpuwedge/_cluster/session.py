@@ -1,7 +1,7 @@
 """The futures of one call: few in flight, and all given back at the end.
 
-Arrays that workers fetch from the client, piece by piece.
-
+Arrays that workers fetch from the client
+-----------------------------------------
 A task's arguments stay in the scheduler's memory, and scattered data is lost with its worker. So
 the task here holds only a piece's number. It asks the client for the piece, which passes through
 the scheduler and is not kept there. After a lost worker, Dask runs the task again.

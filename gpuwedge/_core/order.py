@@ -1,10 +1,10 @@
-"""SplitMix64 (Steele, Lea and Flood, 2014) as a counter-based generator.
+"""Seeded random words, and the one total order of edges.
 
+The words are those of SplitMix64 (Steele, Lea and Flood, 2014), as a counter-based generator.
 Word ``c`` of the stream with key ``s`` is ``mix(s + c * GAMMA)``. It depends on nothing else,
 so any back end can compute any word, in any order. The CPU and CUDA kernels restate `word`.
 
-The one total order of edges: by length, then by a seeded hash of the pair.
-
+Edges are ordered by length, then by a seeded hash of the pair.
 Breaking ties by row number would let the graph see the labels, since x comes before y. Hashing
 nodes rather than pairs would turn each set of duplicates into a hub. The hash is a bijection of
 the pair's 64-bit code, so two different pairs never tie.

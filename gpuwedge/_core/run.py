@@ -1,7 +1,6 @@
 """The options that say how to run a job, and the limits of the machine.
 
-The CPUs and the memory that this process may use, inside a container or a batch job too.
-
+The limits on CPUs and memory hold inside a container or a batch job too.
 Linux puts a process in nested *control groups*, and the tightest limit among them holds.
 """
 

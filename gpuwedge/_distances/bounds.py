@@ -1,7 +1,7 @@
 """Cheap lower bounds on lengths, which rule out most pairs.
 
-Lower bounds on squared distances, from one matrix product.
-
+Squared distances, from one matrix product
+------------------------------------------
 With centred rows x and squared norms n, the operands are [-2x, a, 1] and [x, 1, a], where
 a = n - margin. Their product is the squared distance less both margins. For d features and unit
 roundoff u, rounding moves it by at most (3d + 16) u (n_i + n_j): 4u from rounding the rows, d u
@@ -15,13 +15,13 @@ round, for which the margin has another 4(d + 2) u.
 Small whole numbers need no margin: nothing is rounded, and entries are the exact sums. Under TF32
 their product is taken in float64.
 
-Lower bounds on the cityblock, Chebyshev and Bray-Curtis distances, from float32 kernels.
-
+Cityblock, Chebyshev and Bray-Curtis, from float32 kernels
+----------------------------------------------------------
 The Bray-Curtis distance is sum |x - y| over sum |x + y|. The second is at most the sum of both
 rows' absolute values, and equals it where no value is negative.
 
-Lower bounds on the lengths between far clusters, without measuring their pairs.
-
+Far clusters, without measuring their pairs
+-------------------------------------------
 Take two *cells* of rows, and the line through a point in each. No two rows are closer than their
 projections on that line are. So a row is at least as far from the other cell as its projection is
 from that cell's nearest one. For far clusters this bound is tight.

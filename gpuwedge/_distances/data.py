@@ -50,7 +50,7 @@ from gpuwedge._inputs.rows import Rows, as_objects, as_rows, distinct_objects, d
 from gpuwedge._inputs.transforms import count_depths, rarefied, transformed
 
 _MOST_LABELS = 4
-_PROBED = 8  # rows, for whether the observations are symmetric matrices
+_PROBED, _PROBED_NODES = 8, 256  # for whether the observations are symmetric matrices
 _BLOCK = 2**20  # entries read at a time
 
 
@@ -382,16 +382,23 @@ class Data:
         )
 
 
+def _are_symmetric(rows: Rows, layout: Layout) -> bool:
+    """Judge square observations by the first few. A diagonal matrix tells nothing."""
+    is_telling, step = False, -(-layout.shape[0] // _PROBED_NODES)
+    for row in range(min(rows.n, _PROBED)):
+        matrix = layout.unfolded(to_host(rows.take(slice(row, row + 1)))[0], 0)[::step, ::step]
+        if not np.allclose(matrix, matrix.T, 1e-5, 0, equal_nan=True):
+            return False
+        is_telling |= bool(np.triu(matrix, 1).any())
+    return is_telling
+
+
 def _layout(sample: Observations, rows: Rows) -> Layout | None:
     shape = tuple(sample.values.shape[1:])
     if (layout := sample.layout or (Layout(shape) if len(shape) > 1 else None)) is None:
         return None
     if len(layout.shape) == 2 and layout.shape[0] == layout.shape[1] and not rows.is_sparse:
-        some, twins = to_host(rows.take(slice(0, min(rows.n, _PROBED)))), layout.upper_twins()
-        is_telling = (twins != np.arange(len(twins))).any() and (some != some[0, 0]).any()
-        layout = layout._replace(
-            symmetric=bool(is_telling and np.allclose(some, some[:, twins], 1e-5, 0))
-        )
+        layout = layout._replace(symmetric=_are_symmetric(rows, layout))
     return layout._replace(axes=tuple(axis.names for axis in sample.axes[1:]))
 
 

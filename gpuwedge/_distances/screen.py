@@ -1,20 +1,10 @@
-"""A few coordinates whose distances bound those of long rows from below.
-
-Take orthonormal directions P. Split a row y into z = P'y and a remainder of length r. Two
-remainders are at least |r_i - r_j| apart, so the points (z, r) are no farther apart than the rows.
-Real images and embeddings have a few strong directions, and there the bound is close.
-
-Rounding. With d features, p directions and unit roundoff u, float64 gives z to within d u √p |y|.
-P itself is orthonormal only to some δ, which is measured. So r² = |y|² - |z|² errs by at most c
-|y|², with c = 4 (d + p) √p u + 2 δ, and the whole point by at most 2 √c |y|.
-
-The *screen*: each row's nearest candidates on the CPU, for less than a float32 product costs.
+"""The *screen*: each row's nearest candidates on the CPU, for less than a float32 product costs.
 
 Every step below gives a distance that is no larger than the one before, up to a known error.
 
 1. The rows are centred, scaled by a power of two, limited to ±2**40 and rounded to float32. Each
    moves by at most 2**-23 of its length.
-2. They may be *projected* on a few directions: see `projection`.
+2. They may be *projected* on a few directions: see below.
 3. They are scaled so that nearly all lie in a ball of radius 32,700. The others are *shrunk* to its
    surface. Moving points to their nearest place in a convex set never takes two of them apart.
 4. They are rounded to int16. With p coordinates, each row moves by at most √p / 2.
@@ -27,6 +17,16 @@ by that bound, if it is close. If not, as after projecting, it is listed by its 
 whose sum errs by at most (d / 32 + 16) 2**-24 of itself.
 
 Small whole numbers are not rounded by any of this, so their lists are exact, ties included.
+
+The projection
+--------------
+Take orthonormal directions P. Split a row y into z = P'y and a remainder of length r. Two
+remainders are at least |r_i - r_j| apart, so the points (z, r) are no farther apart than the rows.
+Real images and embeddings have a few strong directions, and there the bound is close.
+
+Rounding. With d features, p directions and unit roundoff u, float64 gives z to within d u √p |y|.
+P itself is orthonormal only to some δ, which is measured. So r² = |y|² - |z|² errs by at most c
+|y|², with c = 4 (d + p) √p u + 2 δ, and the whole point by at most 2 √c |y|.
 """
 
 import math

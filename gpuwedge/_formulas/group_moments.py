@@ -3,7 +3,7 @@
 With K groups the table has about K²/2 entries, and their covariance matrix K⁴/4. So it is offered
 an entry at a time, and each caller asks only for what it needs.
 
-The parts are those of `restricted`, with a unit's label as a vector X_u of K zeros and ones. Take a
+The parts are those of `moments`, with a unit's label as a vector X_u of K zeros and ones. Take a
 stratum of n units, n_a of them in group a. The unrestricted null is the case of one stratum.
 
 L[a, c]    (n_a [a = c] - n_a n_c / n) / (n - 1): the covariance of sum g_u X_u, for a unit vector g
@@ -111,8 +111,8 @@ class GroupMoments(NamedTuple):
 
     def variances(self, pairs: Pairs) -> Host:
         """Return the variances of some entries. One that is only rounding is 0."""
-        found = self.covariance(pairs, pairs)
-        return np.where(found > self.noise(pairs), found, 0.0)
+        variances = self.covariance(pairs, pairs)
+        return np.where(variances > self.noise(pairs), variances, 0.0)
 
     def noise(self, pairs: Pairs) -> Host:
         """Return the variance below which an entry counts as constant. A mean of 0 leaves none."""
@@ -151,9 +151,9 @@ def _restricted(graph: WeightedEdges, design: Design, size: float) -> GroupMomen
     own_pairs = joint.diagonal() / np.maximum(sizes * (sizes - 1), 1)
     apart = joint - sparse.diags_array(joint.diagonal())
     ordered = shares.T @ (apart @ shares) + counts.T @ (own_pairs[:, None] * counts)
-    own = (shares * (apart @ shares)).sum(axis=0) + own_pairs @ (counts * (counts - 1))
-    own = own / 2 + np.bincount(stratum, loops) @ shares
-    means = np.where(np.eye(n_groups, dtype=bool), own, ordered)
+    inside = (shares * (apart @ shares)).sum(axis=0) + own_pairs @ (counts * (counts - 1))
+    inside = inside / 2 + np.bincount(stratum, loops) @ shares
+    means = np.where(np.eye(n_groups, dtype=bool), inside, ordered)
 
     # The rest: squared weights, less the squared effects of their two ends, plus that of the total.
     within = squares.diagonal() / 2 - squared_into.diagonal() / np.maximum(sizes - 2, 1)

@@ -1,16 +1,15 @@
 """Exact moments of the edge sums over all permutations.
 
-`unrestricted` and `restricted` give the means and covariances of (R1, R2) as fractions. `higher`
-gives the third and fourth moments of an unweighted graph.
+Those are the means and covariances of (R1, R2), as fractions. `tails` has higher ones.
 
-The moments of (R1, R2) where all subsets of m nodes are equally likely to be sample 1.
-
+Unrestricted: all subsets of m nodes are equally likely to be sample 1
+----------------------------------------------------------------------
 R1 and R2 are mixtures of two uncorrelated sums (Mantel, 1967). R1 - R2 depends only on the nodes'
 *strengths*, which are their summed weights. The other sum depends only on what the strengths leave
 unexplained of the weights.
 
-The moments of (R1, R2) where labels move only within strata, and whole subjects at a time.
-
+Restricted: labels move only within strata, and whole subjects at a time
+------------------------------------------------------------------------
 Let X_u say whether unit u is in sample 1, and w_uv be the weight between two units. The edges
 within one unit are its *loops*. Then
 

@@ -10,9 +10,9 @@ two copies of neighbouring values. It can have N² edges, so it is never formed.
 Its sums need only the number of each value's copies in sample 1. Weights such as 1 / c have no
 small common unit, so these sums are floats.
 
-The moments of (R1, R2) on the graph that distinct values stand for, in float64.
-
-They are those of `unrestricted` and `restricted`. The weights between units are C G C', where C
+The moments of (R1, R2), in float64
+-----------------------------------
+They are those that `moments` describes. The weights between units are C G C', where C
 counts each unit's copies of each value, and G holds the weights between values. That product can
 have N² entries, so each sum over it is taken in the order that keeps it small.
 """
@@ -214,8 +214,8 @@ def _restricted(repeats: Repeats, total: float, value_of: Host, design: Design) 
 
     def deviations(values: Host) -> Host:
         """Return a vector whose products are the covariances of sums over sample 1."""
-        found = (values - (by_stratum(values) / sizes)[stratum]) * np.sqrt(variance)
-        return found * ((found**2).sum() > _CENTRED * (variance * values**2).sum())
+        centred = (values - (by_stratum(values) / sizes)[stratum]) * np.sqrt(variance)
+        return centred * ((centred**2).sum() > _CENTRED * (variance * values**2).sum())
 
     strengths = units @ repeats.strengths()
     slopes = deviations(outward + of["inward"][stratum] * inward + loops)

@@ -1,12 +1,12 @@
 """Tails beyond the normal curve: the corrected p-value, and the exact cross-match p-value.
 
-The exact numbers of a graph's subgraphs of up to four edges.
-
+Counting a graph's subgraphs of up to four edges
+------------------------------------------------
 Only cycles need a search. Trees follow from the degrees. A pattern in several pieces is what
 remains of a smaller one with any further edges, once those that touch are taken away.
 
-The exact third and fourth moments of a R1 + b R2 under the unrestricted null.
-
+The third and fourth moments of a R1 + b R2, under the unrestricted null
+------------------------------------------------------------------------
 A power of a sum over edges is a sum over tuples of edges. A tuple contributes only if each of its
 connected pieces lies within one sample, so its mean depends on nothing but the edges and nodes of
 those pieces.

@@ -4,8 +4,8 @@ In each of a few *rounds*, the rows are cut into blocks, and the rows of each bl
 keeps the nearest that it has met. The k-MST is the k successive forests of those pairs, each joined
 up into one tree. The graph is blind to the labels, so a test on it is as valid as on the exact one.
 
-Cutting the rows into blocks of rows that lie close together, at random.
-
+Cutting the rows into blocks that lie close together, at random
+---------------------------------------------------------------
 The cuts are made in a *sketch*: up to 63 coordinates for each row, which come from its distances
 to 64 random rows. So they work under any metric, and never read the data again. A set of rows
 is cut by two k-means steps on a sample of it, and each cell that is still too large is cut again.

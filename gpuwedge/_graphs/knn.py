@@ -1,7 +1,7 @@
 """Graphs of nearest neighbours: the k-NN graph, and the k-NNL, which keeps every tie.
 
-The k-NNL of Chen and Zhang (2013): spanning layers that need no tie-breaking.
-
+The k-NNL of Chen and Zhang (2013)
+----------------------------------
 A layer starts with each node as its own component. In a round, every component takes *all* the
 shortest pairs that leave it, and then the components merge. Pairs of earlier layers count as longer
 than all others, so a component that has only those left adds nothing new, and joins all the rest.

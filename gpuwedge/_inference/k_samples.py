@@ -1,7 +1,6 @@
 """Any number of samples on one graph, and the two-sample tests of their pairs.
 
-The statistics of the table R_ab, the summed weights between groups a and b.
-
+The statistics are those of the table R_ab, the summed weights between groups a and b.
 "within", "between" and "all" are squared Mahalanobis distances of parts of the table from their
 means, and "sum" adds the first two (Song and Chen, 2022). "weighted" is the z-score of
 sum R_aa / (n_a - 1). Directions without variance are left out, and so are their degrees of freedom.
@@ -154,8 +153,8 @@ class GroupStatistics:
             first, second = sums[0, 0, :], sums[0, 1, :]
             sums = xp.stack([first, second, (first + second - self.total) * -1.0])
         centred = sums - asarray_like(self.means[:, None], sums)
-        own = centred[: len(self.contrast), :]
-        weighted = ordered_sum(own * asarray_like(self.contrast[:, None], sums)) + 0.0
+        diagonal = centred[: len(self.contrast), :]
+        weighted = ordered_sum(diagonal * asarray_like(self.contrast[:, None], sums)) + 0.0
         within, between, everything = (form.values(centred) for form in self.forms.values())
         return xp.stack([weighted, within, between, within + between, everything])
 

@@ -57,30 +57,30 @@ class Adjacency(NamedTuple):
             "network": "the network, where edges that share a node are neighbours",
         }[self.kind]
 
-    def matrix(self, layout: Layout) -> Any:
-        """Return a symmetric CSR array, with a row for each feature."""
+    def matrix(self, layout: Layout, needed: Host | bool = True) -> Any:
+        """Return a symmetric CSR array with a row for each feature, or at least the ``needed``."""
         from scipy import sparse
 
         if self.kind == "network":
-            pairs = _network_pairs(layout)
+            pairs = _network_pairs(_numbers(layout, needed))
         else:
-            pairs = _grid_pairs(layout, self) if self.pairs is None else self.pairs
+            pairs = _grid_pairs(layout, self, needed) if self.pairs is None else self.pairs
         first, second = pairs[:, pairs[0] != pairs[1]]
         ends = np.append(first, second), np.append(second, first)
         return sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(layout.size,) * 2)
 
 
-def _numbers(layout: Layout) -> Host:
+def _numbers(layout: Layout, needed: Host | bool = True) -> Host:
     """Return each place's feature, or -1 outside the mask."""
-    return layout.unfolded(np.arange(layout.size, dtype=np.int32), -1)
+    return layout.unfolded(np.where(needed, np.arange(layout.size, dtype=np.int32), -1), -1)
 
 
 def _inside(first: Host, second: Host) -> Host:
     return np.stack([first, second]).reshape(2, -1)[:, (np.minimum(first, second) >= 0).ravel()]
 
 
-def _grid_pairs(layout: Layout, adjacency: Adjacency) -> Host:
-    numbers, pairs = _numbers(layout).squeeze(), []
+def _grid_pairs(layout: Layout, adjacency: Adjacency, needed: Host | bool) -> Host:
+    numbers, pairs = _numbers(layout, needed).squeeze(), []
     colours = layout.colour_axis if adjacency.kind == "colours" else None
     for steps in itertools.product((0, 1, -1), repeat=numbers.ndim):
         crossed = np.flatnonzero(steps)
@@ -96,9 +96,9 @@ def _grid_pairs(layout: Layout, adjacency: Adjacency) -> Host:
     return np.hstack(pairs)
 
 
-def _network_pairs(layout: Layout) -> Host:
+def _network_pairs(numbers: Host) -> Host:
     """Only the edges above the diagonal take part."""
-    numbers = np.triu(_numbers(layout) + 1, 1)
+    numbers = np.triu(numbers + 1, 1)
     at_node, size = numbers + numbers.T - 1, len(numbers)
     require_memory(40 * size**3, f"A network of {size:,} nodes", "Use fewer nodes.")
     first, second = np.triu_indices(size, 1)

@@ -1,7 +1,7 @@
 """The study design: what carries a label, and where labels may move.
 
-Subjects with unequal numbers of rows.
-
+Subjects with unequal numbers of rows
+-------------------------------------
 Permuting whole subjects also tests whether the groups' subjects differ in *size*, their number of
 rows. `equalize` removes that difference. It sorts the subjects of each stratum into *bins* of
 similar size, and thins every subject to the smallest size in its bin. Labels then move only within

@@ -1,8 +1,7 @@
-"""Dates and durations as numbers, so that Gower's distance can measure how far apart they are.
-
-Samples with numeric and categorical columns and missing values, for Gower's distance.
+"""Samples with numeric and categorical columns and missing values, for Gower's distance.
 
 Each category becomes a whole number, its *code*, and each missing value NaN.
+Dates and durations become numbers, so that the distance can measure how far apart they are.
 """
 
 import re

@@ -46,8 +46,8 @@ def stem(name: str) -> str:
     short = _EXTENSION.sub("", fold(name))
     if number := _WHOLE_NUMBER.fullmatch(short):
         return short if number[1].endswith((".", ",")) else number[1] + number[2]
-    found = _DECIMAL.fullmatch(short) or _MIDNIGHT.fullmatch(short)
-    return found[1] if found else short
+    match = _DECIMAL.fullmatch(short) or _MIDNIGHT.fullmatch(short)
+    return match[1] if match else short
 
 
 def is_id_title(title: str | None) -> bool:

@@ -109,8 +109,8 @@ class Terms(Printed, Mapping[str, Comparison]):
             [name, str(df), f"{share:.4f}", f"{f:.3f}", format_p(pvalue)]
             for name, df, share, f, pvalue in zip(*self._table().values(), strict=True)
         ]
-        found = [name for name, result in self.items() if result.pvalue <= ALPHA]
-        opening = f"Terms with a p of at most {ALPHA}: {', '.join(found) or 'none'}."
+        named = [name for name, result in self.items() if result.pvalue <= ALPHA]
+        opening = f"Terms with a p of at most {ALPHA}: {', '.join(named) or 'none'}."
         method = (
             "Each term is tested given all those that do not contain it. Its p-value is that of "
             "all parts, and not of the pseudo-F, and does not allow for the number of terms."

@@ -233,7 +233,7 @@ def on_shared_genes(names: list[str], samples: list[Dataset]) -> list[Dataset]:
     """Keep the genes that all samples have, and say how many each loses."""
     listed = [sample.features for sample in samples if sample.features]
     shared = set(listed[0]).intersection(*listed) if len(listed) == len(samples) else None
-    if shared is None or all(len(shared) == len(set(own)) for own in listed):
+    if shared is None or all(len(shared) == len(set(genes)) for genes in listed):
         return samples
     if not shared:
         examples = (

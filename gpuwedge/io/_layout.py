@@ -1,7 +1,7 @@
 """Finding the table in a grid: titles, header, row names, body and footnotes.
 
-The middle of a long text table, parsed by Arrow.
-
+The middle of a long text table
+-------------------------------
 The layout comes from the file's first and last lines. The lines between go to Arrow in blocks.
 Arrow only ever accepts a block of plain, regular rows. Any other block goes to the reader that
 short files use, so both give the same values and the same messages.

@@ -4,8 +4,8 @@ A unit's labels are eight words: one vector, and one cache line. An edge costs a
 two such vectors. Bit columns are summed into *planes*, where plane p holds binary digit p of all
 512 totals. `gpuwedge._backends.permutations` defines the permutations.
 
-Counting the permutations whose sums lie in regions, 32 at a time.
-
+Counting the permutations whose sums lie in regions, 32 at a time
+-----------------------------------------------------------------
 The kernel sets one bit for each permutation in two bitmasks of each event: where the event surely
 holds, and where it may hold.
 """

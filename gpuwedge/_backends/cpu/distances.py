@@ -1,7 +1,7 @@
 """Kernels for exact distances and their bounds, of dense and of sparse rows.
 
-Lower bounds on sums and maxima of absolute differences, in float32.
-
+Bounds on absolute differences, in float32
+------------------------------------------
 Rows are rounded to float32 and laid out in *panels* of 32, feature by feature. Two rows then meet a
 whole panel in registers. With unit roundoff u, two things can raise a result:
 
@@ -9,8 +9,8 @@ whole panel in registers. With unit roundoff u, two things can raise a result:
 - The subtraction and the sum of a chunk of 256 features, by a factor of at most 1 + 257 u. The
   chunks are added in float64, whose own errors 3 u more cover, and those of the exact sum.
 
-Products of sparse rows, and exact sums with the bits that the dense rows would give.
-
+Sparse rows, with the bits of dense ones
+----------------------------------------
 A sum merges the two rows' lists of features. Any other feature mostly adds 0, which changes no bit.
 Where rows are centred, each adds one and the same term, and `_add_repeatedly` takes a whole run of
 those at once. Where features are standardized too, each adds its own, so the rows are written out.

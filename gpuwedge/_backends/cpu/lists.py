@@ -1,17 +1,17 @@
 """Kernels on neighbour lists: keeping the least, sifting new edges, and spanning forests.
 
-Running lists of least entries, kept while a tile is in the cache.
-
+Keeping the least, while a tile is in the cache
+-----------------------------------------------
 A list is a binary max-heap under (value, pair hash), so its root is the bar that a new entry has
 to pass. One vector comparison tests 32 entries against their row's bar and their columns' bars.
 
-Picking from neighbour lists the edges that are proven and new. See `_graphs/known.py`.
-
+Sifting the edges that are proven and new, for `_graphs/known.py`
+-----------------------------------------------------------------
 A row's *bound* is a length and a hash. An edge is within it if it does not come after it in the
 order of edges.
 
-Successive spanning forests, by one pass of Kruskal's algorithm with k union-finds.
-
+Spanning forests, by one pass of Kruskal's algorithm with k union-finds
+-----------------------------------------------------------------------
 What a later forest connects, every earlier one connects too. So an edge belongs to the first
 forest in which its ends are apart, and that one is found by bisection.
 """
