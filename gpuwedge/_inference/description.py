@@ -13,6 +13,7 @@ from gpuwedge._inference.blocks import densified, group_effects
 from gpuwedge._inference.least_squares import Fit, LinearModel, ModelTerms, mean_matrix
 from gpuwedge._inputs.design import Design
 
+_MOST_DENSIFIED = 2**22  # entries, up to which sparse data gets the last bits of dense data
 _CLEARLY = 1e-3  # the p-value from which the groups differ in a feature's missing values
 
 
@@ -107,13 +108,14 @@ def describe_features(
 ) -> Description:
     """Describe all features. ``design`` is None without groups. A subject counts by its mean."""
     describer = _Describer(terms, design, subjects)
+    stays_sparse = features.is_sparse and features.n * features.size > _MOST_DENSIFIED
 
     def describe(span: slice) -> Description:
-        values = features.sparse(span) if features.is_sparse else features.dense(span)
+        values = features.sparse(span) if stays_sparse else features.dense(span)
         with np.errstate(all="ignore"):  # as for values near 1e200
             return describer(values)
 
-    *arrays, fits = zip(*map_tasks(describe, features.blocks(), workers), strict=True)
+    *arrays, fits = zip(*map_tasks(describe, features.blocks(stays_sparse), workers), strict=True)
     joined = [np.concatenate(pieces, axis=-1) for pieces in arrays]
     return Description._make([*joined, Fit(*np.concatenate(fits, axis=-1))])
 

@@ -89,7 +89,6 @@ def test_compare_launches_and_waits_seldom(n_groups, launches, waits):
     data, groups = gaussian(40, 6000), np.arange(40) % n_groups
     with gpu(total=16 * 10**9, dry=True) as machine, warnings.catch_warnings(action="ignore"):
         gw.compare(data, groups, n_resamples=20_000, rng=0, backend="cupy")
-        print(len(machine.launches), machine.counts)
         assert len(machine.launches) <= launches
         assert machine.counts.waits <= waits
 

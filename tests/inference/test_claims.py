@@ -217,3 +217,12 @@ def test_markers_in_one_call(tmp_path, monkeypatch):
     assert read(tmp_path / "pair3_NK_1_rest_features.csv")["t"].idxmax() == 2
     assert read(tmp_path / "subset_pairs.csv")["subset"].tolist() == [0, 0, 0, 1, 1, 1]
     assert (read(tmp_path / "pairs.csv")["partial_r_squared"] > 0.3).all()
+
+
+def test_large_sparse_data_has_the_effects_of_dense_data(monkeypatch):
+    table, design = counts(np.full(60, 20)), {"covariates": AGE, "strata": SITE, **QUICK}
+    dense = gw.compare(table, ILL, **design).features
+    monkeypatch.setattr("gpuwedge._inference.description._MOST_DENSIFIED", 0)
+    stored = gw.compare(sparse.csr_array(table), ILL, **design).features
+    for name in "difference", "t", "low", "cohens_d":
+        assert getattr(stored, name) == pytest.approx(getattr(dense, name), nan_ok=True)

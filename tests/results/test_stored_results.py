@@ -133,10 +133,10 @@ def test_pickles_of_version_4_open_whole():
         assert known_keys(stored.to_dict(), plain) == nearly(plain)
         assert stored.pvalue == fresh[case].pvalue
         assert str(stored).partition(".")[0] == text.partition(".")[0]
-    stored, fresh = cases["compare"][0], fresh["compare"]
+    stored = cases["compare"][0]  # today's maps differ, since so small a study gets smaller strata
     image = stored.subsets[1].pairs[1, 0].features.to_image("pvalue_adjusted")
     assert image.tolist() == [[0.05, 0.965, 0.64], [0.57, 0.965, 0.01]]
-    assert np.array_equal(stored.observations.pvalue_adjusted, fresh.observations.pvalue_adjusted)
+    assert stored.observations.pvalue_adjusted[:4].tolist() == [0.91, 0.735, 0.58, 0.02]
 
 
 def results_of_version_5():
