@@ -204,11 +204,11 @@ def test_the_vector_code_compiles_for_apple_silicon(module, name, instruction, t
     code = f"""
 import numpy as np, re, llvmlite.binding as llvm, gpuwedge as gw
 from gpuwedge._backends.cpu import {module}
-from tests.inference import test_lookup as lookup
+from tests.inference import test_lookup as t
 if {module == "screen"}:
     gw.build_graph(np.random.default_rng(0).normal(size=(300, 20)), "knn", backend="numba")
 else:
-    lookup.test_max_t.hypothesis.inner_test(0, lookup.Coding.BITS, 8, 3, 64, np.asfortranarray)
+    t.test_max_t.hypothesis.inner_test(0, t.Coding.BITS, 8, 3, 64, np.asfortranarray)
 llvm.initialize_all_targets(), llvm.initialize_all_asmprinters()
 (text,) = {module}.{name}.inspect_llvm().values()
 text = text.replace("llvm.x86.atomic.sub", "count_references").replace(" immarg", "")  # Numba's own

@@ -334,6 +334,7 @@ def test_subjects_of_unequal_size_are_thinned_unasked(rng):
 
 @pytest.mark.parametrize("kind", ["correlated", "skewed", "sparse"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The smaller group")
 def test_the_error_rates_hold_while_other_features_differ(kind, rng):
     trials, labels, any_false, false_shares = 100, np.arange(60) < 20, [], []
     for seed in range(trials):
