@@ -198,7 +198,7 @@ def test_with_the_costs_of_arm_images_are_projected_and_long_noise_is_left_to_bl
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("module", "name", "instruction"), [("screen", "scan", "smull"), ("lookup", "_max_t", "saddw")]
+    ("module", "name", "instruction"), [("screen", "scan", "smull"), ("lookup", "_max_t", "add.8h")]
 )
 def test_the_vector_code_compiles_for_apple_silicon(module, name, instruction, tmp_path):
     code = f"""
