@@ -200,7 +200,7 @@ def _read_market(path: Path, options: Options) -> Dataset:
         if is_gzip(path):
             check_gzip(path, options.max_unpacked)
         check_unpacked(path, 12 * mminfo(path)[2], options.max_unpacked)
-        matrix = mmread(path)
+        matrix = mmread(path, spmatrix=False)
     genes, cells = _first_names(path, features), _first_names(path, barcodes)
     kinds = [row[2] if len(row) > 2 else _GENES for row in features]
     if _FEATURE_TYPES.isdisjoint(kinds) and options.key not in kinds:  # such as chromosomes
