@@ -24,14 +24,13 @@ from gpuwedge._core.arrays import Host, spans
 from gpuwedge._core.messages import import_extra
 from gpuwedge._core.threads import map_tasks
 from gpuwedge._distances.features import Features
-from gpuwedge._inference.forms import Bound, MaxT, StepDown
+from gpuwedge._inference.forms import SCORE_TIE, Bound, MaxT, StepDown
 from gpuwedge._inputs.adjacency import Adjacency, check_adjacency, default_adjacency, label_clusters
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.options import check_flag
 
 _MAPS_AT_ONCE = 64
 _STEPS_FOR_A_VOXEL = 5000
-_TIE = 1e-5
 
 
 class Spatial(NamedTuple):
@@ -95,7 +94,7 @@ class Spatial(NamedTuple):
         """Give each feature the familywise p-value of its cluster, or 1."""
         neighbours, pvalues = self.adjacency.matrix(self.layout), np.ones(len(z))
         features, _, masses = self.masses(z[:, None], neighbours, self.adjacency.areas)
-        exceedances = len(null) - np.searchsorted(np.sort(null), masses * (1 - _TIE))
+        exceedances = len(null) - np.searchsorted(np.sort(null), masses * (1 - SCORE_TIE))
         pvalues[features] = scheme.pvalue(exceedances)
         return pvalues[self.twins()]
 

@@ -50,7 +50,7 @@ from gpuwedge._inputs.design import Design
 from gpuwedge._permutation import Engine, TailCounter, permutation_test
 
 _COORDINATES = 256  # that are summed at a time, in a fixed order
-_TIE = 1e-5  # scores this close count as equal: float32 rounds each a few times
+SCORE_TIE = 1e-5  # scores this close count as equal: float32 rounds each a few times
 _POOLED = 500  # the strongest column in so many is compared with the pooled null
 
 Bound = Callable[[Batch], tuple[Array, Array | None]]
@@ -220,7 +220,7 @@ class StepDown:
     @classmethod
     def of(cls, scores: Host, statistics: Host, varies: Host) -> "StepDown":
         order = np.argsort(np.where(varies, scores, -1), kind="stable")
-        thresholds = (scores[order] * (1 - _TIE)).astype(scores.dtype)
+        thresholds = (scores[order] * (1 - SCORE_TIE)).astype(scores.dtype)
         return cls(order, thresholds, statistics.astype(np.float64) + 0.0, int(varies.sum()))
 
     @property
@@ -235,7 +235,7 @@ class StepDown:
         adjusted = np.maximum.accumulate(scheme.pvalue(familywise)[::-1])[::-1]
 
         extra = 0 if scheme.exact else 1  # an enumeration holds the observed permutation already
-        reaching = size - np.searchsorted(self.thresholds, self.thresholds * (1 - 2 * _TIE))
+        reaching = size - np.searchsorted(self.thresholds, self.thresholds * (1 - 2 * SCORE_TIE))
         of_pool = (np.cumsum(pooled[::-1])[::-1] + extra * reaching) / (
             max(self.n_tests, 1) * (scheme.size + extra)
         )

@@ -36,6 +36,10 @@ def _standing_out(mapped: Any) -> tuple[Host, str]:
     return (mapped.tfce or mapped).pvalue_adjusted <= ALPHA, f"adjusted p{after} ≤ {ALPHA}"
 
 
+def _colour_scale(cmap: Any, vmin: float, vmax: float) -> Any:
+    return matplotlib("cm").ScalarMappable(matplotlib("colors").Normalize(vmin, vmax), cmap)
+
+
 def _draw_plane(ax: Any, planes: list[Host], colours: dict[str, Any]) -> Any:
     z, stands_out, mean = planes
     ax.imshow(mean, cmap="gray", alpha=0.3, interpolation="nearest")
@@ -123,8 +127,7 @@ def draw_scan(result: "Comparison", figure: Any) -> None:
         plotting.plot_stat_map(
             shown, mean, tuple(place), figure=figure, axes=box, dim=0.6, **style, **colours
         )
-    scale = matplotlib("cm").ScalarMappable(cmap=colours["cmap"])
-    scale.set_clim(colours["vmin"], colours["vmax"])
+    scale = _colour_scale(**colours)
     colour_bar(None, scale, result, figure.add_axes((0.9, 0.5 - 1.3 / height, 0.015, 2.4 / height)))
     title = f"Coloured: {by}" if marked.any() else f"All voxels are coloured. None has an {by}"
     figure.suptitle(f"{title}. Slices through the peaks, in mm.", y=1 - 0.1 / height, fontsize=11)
@@ -138,8 +141,7 @@ def _draw_surface(result: "Comparison", mesh: Any, ax: Any) -> None:
     corners, colours = mesh.vertices[mesh.faces], signed_colours(result, mapped.statistic)
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     light = 0.45 + 0.55 * np.abs(normals[:, 0]) / (np.linalg.norm(normals, axis=1) + 1e-30)
-    scale = matplotlib("cm").ScalarMappable(cmap=colours["cmap"])
-    scale.set_clim(colours["vmin"], colours["vmax"])
+    scale = _colour_scale(**colours)
     of_faces = np.take_along_axis(z[mesh.faces], np.abs(z[mesh.faces]).argmax(1)[:, None], 1)[:, 0]
     paints = scale.to_rgba(of_faces)[:, :3] * light[:, None]
     across = (

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gpuwedge._core.messages import ALPHA, counted, short_names
+from gpuwedge._output.style import other_group
 from gpuwedge._output.text import Report, TextTable, format_p, relation
 from gpuwedge._results.maps import FeatureMap
 
@@ -147,11 +148,6 @@ def signs(result: "Comparison") -> str:
     if result.reference is None:
         return "A difference is the range of the groups' means."
     return f"A difference is {str(other_group(result))!r} less {str(result.reference)!r}."
-
-
-def other_group(result: "Comparison") -> Any:
-    """Return the one of two groups that is not the reference."""
-    return result.names[result.names.index(result.reference) - 1]
 
 
 def _parts(result: "Comparison", with_meanings: bool) -> Report:

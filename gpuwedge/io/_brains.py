@@ -98,7 +98,7 @@ def _volumes(path: Path, scan: Any) -> Maps:
     header = {"affine": scan.affine, "space": space, "on_surface": on_surface}
     if hasattr(scan, "get_sform"):
         header |= {"sform": scan.get_sform(), "qform": scan.header.get_qform(coded=True)}
-        header |= {"units": scan.header.get_xyzt_units()[0], "zooms": scan.header.get_zooms()[:3]}
+        header["units"] = scan.header.get_xyzt_units()[0]
         header["is_nifti_2"] = type(scan).__name__.startswith("Nifti2")
     about: dict[str, Any] = {"kind": "mgh" if is_mgh else "nifti", "header": header}
 
