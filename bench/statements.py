@@ -88,7 +88,9 @@ def with_gradient(trial, n, k, metric, trend, effect=0.0):
     """Return the p-values of the test, of its map and of PERMANOVA. A refusal gives NaN."""
     rng = np.random.default_rng([trial, n, k])
     counts, groups, x = community(rng, n, k, trend, effect)
-    data = np.log1p(counts) if metric == "euclidean" else counts
+    # Nearly every taxon is counted everywhere, so Jaccard looks at which are common.
+    common = (counts > 7) | (np.arange(30) == 0)
+    data = {"euclidean": np.log1p(counts), "jaccard": common}.get(metric, counts)
     distances = gw.pairwise_distances(data, metric=metric.replace("precomputed", "braycurtis"))
     data = distances if metric == "precomputed" else data
     try:
@@ -102,22 +104,30 @@ def with_gradient(trial, n, k, metric, trend, effect=0.0):
 
 
 def mixed_gradient(trial, **setting):
+    """Take the metrics in turn."""
     return with_gradient(trial, metric=METRICS[trial % len(METRICS)], **setting)
+
+
+def _beside_permanova(rates, trials, function, **setting):
+    """Return a row of `_OF_COVARIATES`."""
+    levels = np.array([rates(function, trials, trend=a, **setting) for a in TRENDS])
+    powers = np.array(
+        [rates(function, trials // 2, trend=a, effect=1.1, **setting) for a in TRENDS]
+    )
+    both = powers[:, [0, 2]]
+    return *levels[:, 0], *levels[:, 1:].max(axis=0), *both.mean(axis=0), *both[0]
 
 
 def covariates(rates, trials):
     for n, k in (20, 2), (20, 4), (24, 3), (40, 2), (40, 5), (60, 4), (60, 2), (100, 3):
-        levels = np.array([rates(mixed_gradient, trials, n=n, k=k, trend=a)[:2] for a in TRENDS])
-        power = rates(mixed_gradient, trials, n=n, k=k, trend="linear", effect=1.1)
-        yield f"{n} rows, {k} groups", *levels[:, 0], levels[:, 1].max(), power[0], power[2]
+        yield f"{n} rows, {k} groups", *_beside_permanova(rates, trials, mixed_gradient, n=n, k=k)
 
 
 def by_metric(rates, trials):
-    for metric in METRICS:
-        setting = {"n": 24, "k": 3, "metric": metric}
-        levels = np.array([rates(with_gradient, trials, trend=a, **setting)[:2] for a in TRENDS])
-        power = rates(with_gradient, trials, trend="linear", effect=1.1, **setting)
-        yield f"24 rows, 3 groups, {metric}", *levels[:, 0], levels[:, 1].max(), power[0], power[2]
+    for n, k in (20, 2), (24, 3):
+        for metric in METRICS:
+            row = _beside_permanova(rates, trials, with_gradient, n=n, k=k, metric=metric)
+            yield f"{n} rows, {k} groups, {metric}", *row
 
 
 def shifted(trial, m, n, d, shift=2.0, ratio=1.0):
@@ -136,7 +146,7 @@ def spread(rates, trials):
     for m, n, d, ratio in (7, 7, 200, 1.07), (20, 5, 2, 2), (30, 30, 10, 1.2), (200, 40, 10, 1.1):
         level = rates(shifted, 2 * trials, m=m, n=n, d=d)
         power = rates(shifted, trials, m=m, n=n, d=d, ratio=ratio)
-        yield f"{m} v {n}, {d} features", level[0], level[1], power[0], power[2]
+        yield f"{m} v {n}, {d} features", *level, power[0], power[2]
 
 
 def deeper(trial, **options):
@@ -168,12 +178,15 @@ def cluster_mass(rates, trials):
         yield f"{m} v {n}", *rates(smooth_null, trials, m=m, n=n)
 
 
-_OF_COVARIATES = [*TRENDS, "map, worst", "power", "PERMANOVA's"]
+_OF_COVARIATES = [
+    *(*TRENDS, "map, worst", "PERMANOVA, worst"),
+    *("mean power", "PERMANOVA's", "power, linear", "PERMANOVA's"),
+]
 SECTIONS = {
     small_samples: ["found", "by max-t", "familywise error"],
     covariates: _OF_COVARIATES,
     by_metric: _OF_COVARIATES,
-    spread: ["dispersion, under a shift", "spread map", "power", "PERMDISP's"],
+    spread: ["dispersion, under a shift", "spread map", "PERMDISP", "power", "PERMDISP's"],
     depth: ["rejected, at three times the depth", "with rarefy"],
     cluster_mass: ["familywise error above 2.3", "above 3.1"],
 }

@@ -56,6 +56,7 @@ from gpuwedge._inference.maps import (
     with_neighbours,
 )
 from gpuwedge._inference.parts import PARTS, PartDefinition, check_parts
+from gpuwedge._inference.projection import ProjectedBlocks
 from gpuwedge._inference.scores import choose_scores
 from gpuwedge._inputs.design import Design
 from gpuwedge._permutation import Engine
@@ -124,7 +125,11 @@ class _Part(NamedTuple):
     view: View
 
     def coded(self, geometry: Geometry) -> Coded:
-        return Coded(self.definition.form(geometry, self.view.blocks), self.view.blocks.recoding)
+        blocks = self.view.blocks
+        form = self.definition.form(geometry, blocks)
+        if isinstance(blocks, ProjectedBlocks):
+            form = blocks.without_terms(form)
+        return Coded(form, blocks.recoding)
 
 
 class _Measured(NamedTuple):
@@ -295,7 +300,9 @@ def _effects(
         if groups is not None:
             notes += missing_note(description.missing, groups.samples.sizes, mapped.names)
     if groups is not None and measured.summary is not None:
-        pvalue, within_strata = compare_dispersions(measured.pseudo_values, study)
+        pvalue, within_strata = compare_dispersions(
+            measured.pseudo_values, study, hypothesis.terms.nuisance
+        )
         fields |= {
             "dispersion_pvalue": pvalue,
             "_dispersions": measured.summary.dispersions,

@@ -15,14 +15,14 @@ The propensities are estimated, so the test is approximate.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, groups_of, spans
+from gpuwedge._core.arrays import Host, spans
 from gpuwedge._core.files import roomy_empty
 from gpuwedge._core.messages import DesignWarning, counted, listing, warn, warn_of_time
-from gpuwedge._core.order import word
 from gpuwedge._core.run import Run
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.features import Features
@@ -30,6 +30,7 @@ from gpuwedge._engine import engine_for, matrix_work
 from gpuwedge._inference.blocks import ENTRIES, Blocks, densified, group_effects
 from gpuwedge._inference.geometry import has_all_lengths
 from gpuwedge._inference.least_squares import basis_of
+from gpuwedge._inference.matching import Propensity, strata_along
 from gpuwedge._inference.scores import (
     Scores,
     clipped_values,
@@ -43,6 +44,9 @@ from gpuwedge._inputs.labels import Factor
 from gpuwedge._inputs.roles import covariates_of
 from gpuwedge._study import Study
 
+_RUN, _SHORT_RUN = 5, 2  # units of each group in a stratum
+_SMALL_PAIRS_RUN = 7  # units in all
+_SMALL_STUDY = 30  # units in two groups; or in each of more
 _GROWN_IMBALANCE = 0.5  # standard deviations
 _PENALTY, _NEWTON_STEPS = 0.5, 15
 _PRODUCTS_A_SECOND = 2e10
@@ -115,24 +119,6 @@ def _log_odds(terms: Host, member: Host, shares: Host) -> Host:
     return x @ b
 
 
-def runs_along(scores: Host, members: Host, size: int, key: np.uint64) -> list[Host]:
-    """Halve some units along their scores' main direction, until runs of ``size`` are left."""
-    number, of_members = len(members) // size, scores[members]
-    if number < 2 or not np.ptp(of_members, axis=0).any():
-        return [members]
-    of_members = of_members - of_members.mean(axis=0)
-    along = (of_members * np.linalg.eigh(of_members.T @ of_members)[1][:, -1]).sum(axis=1)
-    order = np.lexsort((word(key, members), along))  # the rows' order may follow the labels
-    cut = number // 2 * len(members) // number
-    if len(changes := np.flatnonzero(np.diff(along[order])) + 1):  # equal units stay together
-        cut = changes[np.abs(changes - cut).argmin()]
-    return [
-        run
-        for half in np.split(members[order], [cut])
-        for run in runs_along(scores, half, size, key)
-    ]
-
-
 def _imbalance(columns: Host, design: Design) -> float:
     """Return the largest gap between two groups' means within the strata, in sds."""
     gaps = np.ptp(group_effects(columns, design), axis=0)
@@ -183,25 +169,22 @@ def check_room(terms: Host, blocks: Blocks, names: Iterable[str], least: int) ->
         )
 
 
-def strata_along(scores: Host, blocks: Blocks, size: int, key: np.uint64) -> Design:
-    """Cut each stratum into runs of about so many units with nearly equal scores."""
-    run_of = np.empty(blocks.size, np.int64)
-    for _, members in groups_of(blocks.stratum):
-        for run in runs_along(scores.round(9), members, size, key):
-            run_of[run] = run[0]
-    return with_strata(blocks.design, run_of[blocks.design.unit_of])
-
-
 def _stratify(
-    columns: Mapping[str, Host], terms: Host, blocks: Blocks, run: int, key: np.uint64
+    columns: Mapping[str, Host], terms: Host, blocks: Blocks, key: np.uint64
 ) -> tuple[Design, Balance]:
     """Return the design with its small strata, and the balance. ``columns`` are the units'."""
-    design = blocks.design
+    design, size = blocks.design, _run_size(blocks)
     members = design.group_of_unit[:, None] == np.arange(blocks.share.shape[1])
     of_groups = zip(members.T, blocks.share[blocks.stratum].T, strict=True)
     scores = np.column_stack([_log_odds(terms, *group) for group in of_groups])
-    strata = strata_along(scores, blocks, run * blocks.n_groups, key)
-    mixed_rows = _check_overlap(design, strata, list(columns), run)
+    # A fit within strata of n units overstates the log odds by n / (n - 1).
+    log_odds = scores * (1 - 1 / design.sizes[blocks.stratum, None])
+    free = blocks.n_groups - 1  # of the groups' indicators
+    regressors = members * np.sqrt(free / members.shape[1])
+    propensity = Propensity(log_odds, regressors, free * basis_of(terms).shape[1])
+    # One whole stratum can always be cut finely enough.
+    strata = strata_along(scores, blocks, size, key, propensity if len(design.sizes) > 1 else None)
+    mixed_rows = _check_overlap(design, strata, list(columns), size // blocks.n_groups)
 
     def imbalance(values: Host, within: Design) -> float:
         renumbered = np.empty_like(values)
@@ -237,8 +220,8 @@ def shrunk(
     """Return some columns, less the share of the terms' fit that stands above the noise.
 
     ``values_of`` gives the rows' values for each of the ``stretches`` of columns.
-    ``may_grow``: a fit below the noise is raised to it. Otherwise the rows are left negatively
-    correlated, which flipped signs would take for an effect.
+    ``may_grow``: a fit below the noise is raised to it. That is needed where residuals are permuted
+    or flipped: only the true ones are blind to the hole that such a fit leaves in the noise.
     """
     from scipy.special import chdtri
 
@@ -281,10 +264,10 @@ def principal_coordinates(data: Data, run: Run) -> tuple[Host, Host]:
     return squares, vectors[:, kept] * np.sqrt(values[kept].clip(0))
 
 
-def _adjusted_distances(data: Data, terms: Host, blocks: Blocks, run: Run) -> Data:
+def _adjusted_distances(data: Data, shrink: Callable[..., Host], run: Run) -> Data:
     """Move the principal coordinates. What is not Euclidean in the distances stays as it is."""
     squares, points = principal_coordinates(data, run)
-    moved = shrunk(columns_of(points), [slice(0, points.shape[1])], terms, blocks)
+    moved = shrink(columns_of(points), [slice(0, points.shape[1])])
     change = moved @ moved.T - points @ points.T
     squares += change.diagonal()[:, None] + change.diagonal() - change - change.T
     np.fill_diagonal(squares, 0)
@@ -300,8 +283,10 @@ class Adjusted(NamedTuple):
     scored_first: Host | None = None
     """The features whose scores, and not whose values, are adjusted."""
     original: Features | None = None
-    terms: Host | None = None
-    blocks: Blocks | None = None
+    shrink: Callable[..., Host] | None = None
+    """`shrunk`, which has been given the terms."""
+    strata: Host | None = None
+    """Each row's, as they were given."""
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -316,21 +301,21 @@ class Adjusted(NamedTuple):
         scores = score_features(self.features, blocks, kind, run)
         if self.scored_first is None or not self.scored_first.any():
             return scores
-        assert self.terms is not None
-        assert self.blocks is not None
+        assert self.shrink is not None
+        assert self.strata is not None
         original, table = self.original, score_table(self.original.n)
-        chosen, strata = self.scored_first, self.blocks.stratum[self.blocks.design.unit_of]
+        chosen = self.scored_first
         raw = roomy_empty((2, original.n, int(chosen.sum())), np.int8)
         for span in original.blocks(sparse=False):
             values, start = original.dense(span)[:, chosen[span]], int(chosen[: span.start].sum())
             place = slice(start, start + values.shape[1])
             raw[:, :, place] = normal_scores(values.T.copy(), table).transpose(0, 2, 1)
             if kind == "values":
-                raw[0, :, place] = clipped_values(values, strata)
+                raw[0, :, place] = clipped_values(values, self.strata)
         stretches = list(spans(raw.shape[2], ENTRIES // original.n))
         columns = [densified(matrix).astype(np.int8, copy=False) for matrix in scores]
         for matrix, of_rows in zip(columns, raw, strict=True):
-            values = shrunk(columns_of(of_rows), stretches, self.terms, self.blocks, True)
+            values = self.shrink(columns_of(of_rows), stretches, standardize=True)
             for span in stretches:
                 matrix[np.flatnonzero(chosen)[span]] = blocks.rounded(
                     blocks.means(values[:, span])
@@ -343,17 +328,18 @@ def is_too_large(data: Data) -> bool:
     return data.rows is not None and data.rows.is_sparse and data.n * data.d > _MOST_MADE_DENSE
 
 
-def adjust(data: Data, terms: Host, blocks: Blocks, run: Run) -> Adjusted:
+def adjust(data: Data, terms: Host, blocks: Blocks, run: Run, may_grow: bool = False) -> Adjusted:
     """Take the units' terms out of the distances and out of the features, as far as can be."""
     plain = Adjusted.unchanged(data)
     if not terms.shape[1]:
         return plain
     features, too_large = plain.features, is_too_large(data)
-    adjusted = plain._replace(terms=terms, blocks=blocks)
+    shrink = partial(shrunk, terms=terms, blocks=blocks, may_grow=may_grow)
+    adjusted = plain._replace(shrink=shrink, strata=blocks.stratum[blocks.design.unit_of])
     if features is not None and data.name in ADJUSTABLE and not too_large:
         standardize = data.standardize and not features.rescaled
         scaled = standardize or data.name in ("seuclidean", "mahalanobis")
-        values = shrunk(features.dense, features.blocks(), terms, blocks, scaled)
+        values = shrink(features.dense, features.blocks(), standardize=scaled)
         measured = data.with_values(values, standardize)
         tied = mostly_tied(features)
         return adjusted._replace(measured=measured, features=Features(measured), scored_first=tied)
@@ -365,7 +351,7 @@ def adjust(data: Data, terms: Host, blocks: Blocks, run: Run) -> Adjusted:
         return plain._replace(notes=(note,))
     everything = None if features is None or too_large else np.ones(features.size, bool)
     return adjusted._replace(
-        measured=_adjusted_distances(data, terms, blocks, run), scored_first=everything
+        measured=_adjusted_distances(data, shrink, run), scored_first=everything
     )
 
 
@@ -377,24 +363,41 @@ def nuisance_columns(study: Study, labels: Host | None) -> dict[str, Host]:
     return {name: values for name, values in columns.items() if values.size}
 
 
-def _run_length(blocks: Blocks) -> int:
-    """Return the units that a stratum has for each group.
+def _is_small_pair(blocks: Blocks) -> bool:
+    return blocks.n_groups == 2 and blocks.size < _SMALL_STUDY
 
-    Each stratum costs a degree of freedom, and fewer than three cannot follow a covariate.
+
+def _run_size(blocks: Blocks) -> int:
+    """Return the units that a stratum should have.
+
+    Each stratum costs a degree of freedom, and a single one cannot follow a covariate.
     """
-    if blocks.n_groups == 2:
-        return 5 if blocks.size >= 30 else 3 if blocks.size >= 18 else 2
-    return 5 if blocks.size >= 30 * blocks.n_groups else 2
+    if _is_small_pair(blocks):
+        return int(np.clip(blocks.design.sizes.max() // 2, 2 * _SHORT_RUN, _SMALL_PAIRS_RUN))
+    is_long = blocks.n_groups == 2 or blocks.size >= _SMALL_STUDY * blocks.n_groups
+    return blocks.n_groups * (_RUN if is_long else _SHORT_RUN)
 
 
-def allow_for(columns: Mapping[str, Host], study: Study) -> tuple[Design, Adjusted, Balance | None]:
-    """Return the design with small strata, the adjusted data, and how those strata came out."""
+class Allowance(NamedTuple):
+    """How the covariates are allowed for."""
+
+    design: Design
+    """It has the small strata."""
+    adjusted: Adjusted
+    balance: Balance | None = None
+    projected: Host | None = None
+    """The rows' terms, if they are to be projected out of the parts too."""
+
+
+def allow_for(columns: Mapping[str, Host], study: Study) -> Allowance:
+    """Cut the strata, and adjust the data."""
     if not columns:
-        return study.design, Adjusted.unchanged(study.data), None
+        return Allowance(study.design, Adjusted.unchanged(study.data))
     blocks = Blocks.of(study)
     of_units = {name: blocks.means(values) for name, values in columns.items()}
     terms = smooth_terms(np.hstack(list(of_units.values())), blocks)
     check_room(terms, blocks, columns, least=4 * blocks.n_groups)
-    run = _run_length(blocks)
-    design, balance = _stratify(of_units, terms, blocks, run, study.run.keys.thinning)
-    return design, adjust(study.data, terms, blocks, study.run), balance
+    design, balance = _stratify(of_units, terms, blocks, study.run.keys.thinning)
+    is_projected = _is_small_pair(blocks) and len(design.sizes) > len(study.design.sizes)
+    projected = terms[study.design.unit_of] if is_projected else None
+    return Allowance(design, adjust(study.data, terms, blocks, study.run), balance, projected)

@@ -16,8 +16,10 @@ from gpuwedge._distances.features import Features
 from gpuwedge._distances.search import Search
 from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inference.blocks import Blocks, group_effects
+from gpuwedge._inference.covariates import smooth_terms
 from gpuwedge._inference.forms import MapValues, map_of_columns
 from gpuwedge._inference.least_squares import sampled_rows
+from gpuwedge._inference.projection import basis_within, with_fit_capped
 from gpuwedge._inference.scores import from_medians
 from gpuwedge._inputs.design import Design, arrange
 from gpuwedge._study import Study
@@ -122,8 +124,14 @@ def _pseudo_values(search: Search, sample: _Sample, design: Design) -> PseudoVal
     return PseudoValues(rows, search.report(means + 2 * (n - 1) / (n - 2) * (to_others - means)))
 
 
-def compare_dispersions(pseudo: PseudoValues | None, study: Study) -> tuple[float | None, Host]:
-    """Permute the pseudo-values. Return their p-value, and each group's mean within strata."""
+def compare_dispersions(
+    pseudo: PseudoValues | None, study: Study, covariates: Host
+) -> tuple[float | None, Host]:
+    """Permute the pseudo-values. Return their p-value, and each group's mean within strata.
+
+    The rows' ``covariates`` are taken out first, since even small strata leave some of an effect
+    on the variance.
+    """
     if pseudo is None or not np.isfinite(pseudo.values).all():
         return None, np.zeros(0)
     design, rows = study.design, pseudo.rows
@@ -135,6 +143,9 @@ def compare_dispersions(pseudo: PseudoValues | None, study: Study) -> tuple[floa
     resamples = min(study.n_resamples, _MOST_RESAMPLES)
     blocks = Blocks.of(replace(study, design=sampled, n_resamples=resamples))
     values = blocks.means(pseudo.values[:, None])
+    if covariates.size:
+        terms = smooth_terms(blocks.means(covariates[rows]), blocks)
+        values = values.mean() + with_fit_capped(values, basis_within(terms, blocks), blocks)
     pvalue = map_of_columns(blocks.rounded(values)[0], blocks, study.run).pvalue[0]
     return float(pvalue), values.mean() + group_effects(values, sampled)[:, 0]
 

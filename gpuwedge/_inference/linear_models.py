@@ -32,11 +32,11 @@ from gpuwedge._inference.covariates import (
     principal_coordinates,
     shrunk,
     smooth_terms,
-    strata_along,
 )
 from gpuwedge._inference.geometry import has_all_lengths
 from gpuwedge._inference.groups import check_resamples, equalized, with_subsets
 from gpuwedge._inference.least_squares import ModelTerms, basis_of
+from gpuwedge._inference.matching import strata_along
 from gpuwedge._inference.parts import OF_LOCATION, PARTS
 from gpuwedge._inference.scores import normal_scores, score_table
 from gpuwedge._inputs.containers import is_scans, unpack
@@ -51,6 +51,7 @@ _STEPS = 4  # of a regressor, in one standard deviation
 _MOST_BINS, _LEAST_IN_A_BIN = 8, 5
 _UNITS_FOR_A_KNOT = 10
 _RUN, _SHORT_RUN, _SMALL_STUDY = 10, 5, 100  # units in a stratum; and in a study of short ones
+_UNEVEN, _SCORING_STEPS = 0.2, 8  # the p-value below which a variance is fitted
 _DETERMINED = 1e-6  # the share of a term's length that the others leave
 
 
@@ -139,6 +140,26 @@ def _outcome_of(study: Study) -> tuple[str, Host]:
     return name, values
 
 
+def _of_even_variance(residuals: Host, terms: Host, blocks: Blocks) -> Host:
+    """Divide an outcome's residuals by the standard deviation that the terms predict, if they do.
+
+    Otherwise large residuals would meet the rows that the covariates make vary most. The log of
+    the variance is fitted by Fisher scoring.
+    """
+    from scipy.special import chdtrc
+
+    basis = basis_of(terms)
+
+    def fit(values: Host) -> Host:
+        return basis.T @ (np.square(values) / np.square(values).mean() - 1)
+
+    if chdtrc(basis.shape[1], np.square(fit(residuals)).sum() / 2) > _UNEVEN:
+        return residuals
+    for _ in range(_SCORING_STEPS):
+        residuals = residuals * np.exp(-(basis @ fit(residuals)).clip(-1, 1) / 2)
+    return residuals
+
+
 def test_outcome(study: Study, choices: Choices) -> Comparison:
     """Test whether the rows depend on the outcome, at equal covariates."""
     _outcome_of(study)
@@ -163,12 +184,14 @@ def test_outcome(study: Study, choices: Choices) -> Comparison:
         )
     if smooth.size:
         residuals = _less_fit(blocks.centred(scores), smooth)
-        fitted, scores = blocks.centred(scores) - residuals, scored(residuals[:, 0])[:, None]
+        fitted = blocks.centred(scores) - residuals
+        even = _of_even_variance(residuals, smooth_terms(of_units, blocks), blocks)
+        scores = scored(_less_fit(blocks.centred(even), smooth)[:, 0])[:, None]
         along = np.hstack(
             [of_units / (of_units.std(axis=0) + 1e-300), fitted / (scores.std() or 1)]
         )
         size = _SHORT_RUN if blocks.size < _SMALL_STUDY else _RUN
-        adjusted = adjust(study.data, smooth, blocks, study.run)
+        adjusted = adjust(study.data, smooth, blocks, study.run, may_grow=True)
         study = replace(study, design=strata_along(along, blocks, size, study.run.keys.thinning))
         scores = Blocks.of(study).means(scores[given.unit_of])
     levels, level = np.unique(_whole(Blocks.of(study).centred(scores))[:, 0], return_inverse=True)

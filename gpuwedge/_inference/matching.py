@@ -1,0 +1,99 @@
+"""Cut the given strata into *runs* of units with like covariates, within which labels may move."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host, groups_of
+from gpuwedge._core.messages import ALPHA
+from gpuwedge._core.order import word
+from gpuwedge._inference.blocks import Blocks
+from gpuwedge._inputs.design import Design, with_strata
+
+_HARMLESS_BIAS, _HARMLESS_CONFOUNDING = 0.5, 1.25  # squared z-scores, chosen by simulation
+
+
+class Propensity(NamedTuple):
+    """How the covariates sway some regressors. Both arrays have a row for each unit.
+
+    The log of a labelling's chance is the sum of their products, up to a constant.
+    """
+
+    log_odds: Host
+    regressors: Host
+    df: int
+    """The coefficients that were fitted."""
+
+    def confounding(self, run_of: Host) -> Host:
+        """Return for each run the variance of that log under shuffling, which is like a chi-square.
+
+        It is 0 where the run's labels are exchangeable.
+        """
+        sizes = np.maximum(np.bincount(run_of, minlength=len(run_of)), 1)
+
+        def squares(values: Host) -> Host:
+            gaps = values - (np.bincount(run_of, values, len(run_of)) / sizes)[run_of]
+            return np.bincount(run_of, gaps * gaps, len(run_of))
+
+        columns = zip(self.log_odds.T, self.regressors.T, strict=True)
+        return sum(squares(a) * squares(b) for a, b in columns) / np.maximum(sizes - 1, 1)
+
+
+def _halves(scores: Host, members: Host, cut: int, key: np.uint64) -> list[Host]:
+    """Cut some units in two along their scores' main direction, near the place ``cut``."""
+    of_members = scores[members] - scores[members].mean(axis=0)
+    along = (of_members * np.linalg.eigh(of_members.T @ of_members)[1][:, -1]).sum(axis=1)
+    order = np.lexsort((word(key, members), along))  # the rows' order may follow the labels
+    if len(changes := np.flatnonzero(np.diff(along[order])) + 1):  # equal units stay together
+        cut = changes[np.abs(changes - cut).argmin()]
+    return np.split(members[order], [cut])
+
+
+def runs_along(scores: Host, members: Host, size: int, key: np.uint64) -> list[Host]:
+    """Halve some units again and again, until runs of ``size`` are left."""
+    number = len(members) // size
+    if number < 2 or not np.ptp(scores[members], axis=0).any():
+        return [members]
+    halves = _halves(scores, members, number // 2 * len(members) // number, key)
+    return [run for half in halves for run in runs_along(scores, half, size, key)]
+
+
+def _tightened(run_of: Host, propensity: Propensity, given: Host, key: np.uint64) -> Host:
+    """Halve the least even runs, until together they leave little confounding.
+
+    Small given strata, such as pairs or sites of ten, cannot be cut into runs of like propensity.
+    What each leaves would add up, and a covariate's effect on the variance would pass for one of
+    the labels. A run of one unit no longer moves.
+    """
+    from scipy.special import chdtri
+
+    whole, left = (propensity.confounding(a).sum() for a in (given, run_of))
+    real_share = 1 - chdtri(propensity.df, ALPHA) / max(whole, 1e-9)  # beyond what chance fits
+    # Runs that leave a share of the confounding leave about that share of the covariates' effect.
+    if real_share <= 0 or real_share * left * (left / whole) <= _HARMLESS_BIAS:
+        return run_of
+    run_of, allowed = run_of.copy(), _HARMLESS_CONFOUNDING / real_share
+    while (left := (of_runs := propensity.confounding(run_of)).sum()) > allowed:
+        runs, sizes = dict(groups_of(run_of)), np.bincount(run_of, minlength=len(run_of))
+        order = np.argsort(-(of_runs / np.maximum(sizes, 1)).round(9), kind="stable")
+        enough = np.searchsorted(np.cumsum(of_runs[order]), min(left - allowed, left / 2)) + 1
+        for run in order[:enough].tolist():
+            for half in _halves(propensity.log_odds.round(9), runs[run], len(runs[run]) // 2, key):
+                run_of[half] = half[0]
+    return run_of
+
+
+def strata_along(
+    scores: Host, blocks: Blocks, size: int, key: np.uint64, propensity: Propensity | None = None
+) -> Design:
+    """Cut each stratum into runs of about so many units with nearly equal scores.
+
+    Given a ``propensity``, they become shorter where they would leave too much of it.
+    """
+    run_of, scores = np.empty(blocks.size, np.int64), scores.round(9)
+    for _, members in groups_of(blocks.stratum):
+        for run in runs_along(scores, members, size, key):
+            run_of[run] = run[0]
+    if propensity is not None and propensity.df:
+        run_of = _tightened(run_of, propensity, blocks.stratum, key)
+    return with_strata(blocks.design, run_of[blocks.design.unit_of])
