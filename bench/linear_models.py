@@ -77,12 +77,13 @@ def confounded(trial, n, case, effect=0.0):
     )
     x += effect * np.outer(y, rng.normal(size=30))
     u = c.sum(axis=1) / c.shape[1] ** 0.5
-    if case == "variances":
+    if case.startswith("variances"):
         x, y = x * np.exp(0.4 * u)[:, None], y * np.exp(0.4 * u)
     trend = {"U shape": u**2 / 1.4, "step": 2.0 * (u > 0.3)}.get(case, u)
     x, y = x + np.outer(trend, rng.normal(0, 0.7, 30)), y + trend
     y = np.exp(y) if case == "skewed" else y
-    return _pvalues(gw.associate(x, y, covariates=c, rng=trial, **RUN))
+    strata = np.arange(n) // 8 if case.endswith("sites") else None
+    return _pvalues(gw.associate(x, y, covariates=c, strata=strata, rng=trial, **RUN))
 
 
 def interaction(trial, n, case, effect=0.0):
@@ -113,7 +114,11 @@ def _levels(function, cases, effect):
 SECTIONS = dict(
     [
         (power, ["associate", "distance correlation", "HSIC", "largest r", "share of the best"]),
-        _levels(confounded, ["linear", "U shape", "step", "skewed", "variances", "three"], 1.1),
+        _levels(
+            confounded,
+            ["linear", "U shape", "step", "skewed", "variances", "variances, sites", "three"],
+            1.1,
+        ),
         _levels(
             interaction,
             ["confounded", "balanced", "curved", "skewed", "sd by group", "sd by covariate"],

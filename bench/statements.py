@@ -130,6 +130,28 @@ def by_metric(rates, trials):
             yield f"{n} rows, {k} groups, {metric}", *row
 
 
+def in_sites(trial, n, k, size, trend, effect=0.0):
+    """Return the p-values of the test, of its map and of dispersion, with sites as strata."""
+    counts, groups, x = community(np.random.default_rng([trial, n, k]), n, k, trend, effect)
+    design = {"covariates": x, "strata": np.arange(n) // size}
+    try:
+        result = gw.compare(np.log1p(counts), groups, **design, rng=trial, **RUN)
+    except ValueError as error:
+        if "overlap" not in str(error):
+            raise
+        return [np.nan] * 3
+    return [result.pvalue, result.features.pvalue_adjusted.min(), result.dispersion_pvalue]
+
+
+def small_strata(rates, trials):
+    for n, k, size in (40, 2, 2), (40, 2, 10), (120, 2, 12), (120, 2, 40), (36, 3, 3), (120, 3, 12):
+        setting = {"n": n, "k": k, "size": size}
+        levels = np.array([rates(in_sites, trials, trend=a, **setting) for a in TRENDS])
+        power = rates(in_sites, trials // 2, trend="linear", effect=1.5, **setting)[0]
+        name = f"{n} rows, {k} groups, strata of {size}"
+        yield name, *levels[:, 0], *levels[:, 1:].max(axis=0), power
+
+
 def shifted(trial, m, n, d, shift=2.0, ratio=1.0):
     """Return the p-values of dispersion, of the spread map, and of corrected PERMDISP."""
     rng = np.random.default_rng(trial)
@@ -186,6 +208,7 @@ SECTIONS = {
     small_samples: ["found", "by max-t", "familywise error"],
     covariates: _OF_COVARIATES,
     by_metric: _OF_COVARIATES,
+    small_strata: [*TRENDS, "map, worst", "dispersion, worst", "power"],
     spread: ["dispersion, under a shift", "spread map", "PERMDISP", "power", "PERMDISP's"],
     depth: ["rejected, at three times the depth", "with rarefy"],
     cluster_mass: ["familywise error above 2.3", "above 3.1"],

@@ -118,6 +118,13 @@ CASES = {
     "compare, covariates": _compare(_rows(124, 8), covariates={"age": _AGES[:124]}),
     "compare, images": _compare(_rows(44, 5, 6), tfce=True),
     "compare, values": _compare(_rows(16, 900)),
+    "compare, small study": _compare(_rows(24, 8), covariates=_AGES[:24]),
+    "compare, confounded pairs": _compare(
+        _rows(80, 8),
+        np.arange(80) % 2,
+        strata=np.arange(80) // 2,
+        covariates=_AGES[:80] / _AGES.std() + np.arange(80) % 2,
+    ),
     "compare, gradient": _compare(_counts(36, 25), 3, metric="braycurtis", covariates=_AGES[:36]),
     "compare, rarefied": _compare(_counts(42, 30, 3), rarefy=True, transform="clr"),
     "one sample": partial(gw.compare, _rows(30, 8), against=0),

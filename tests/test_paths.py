@@ -76,6 +76,15 @@ CALLS = {
         scores="values",
         covariates=AGE[:36],
     ),
+    "compare, small study": call(gw.compare, NOISE[:22], ROW[:22] % 2, covariates=AGE[:22]),
+    "compare, few subjects": call(
+        gw.compare,
+        NOISE,
+        ROW % 2,
+        subjects=ROW % 20,
+        covariates=AGE[ROW % 20],
+        reaches=["landmarks"],
+    ),
     "one sample": call(gw.compare, NOISE[:30], against=0, subjects=ROW[:30] // 2),
     "associate": call(
         gw.associate, NOISE[:50], AGE[:50], strata=ROW[:50] % 2, reaches=["recoding"]

@@ -56,7 +56,7 @@ from gpuwedge._inference.maps import (
     with_neighbours,
 )
 from gpuwedge._inference.parts import PARTS, PartDefinition, check_parts
-from gpuwedge._inference.projection import ProjectedBlocks
+from gpuwedge._inference.projection import CovariateBlocks
 from gpuwedge._inference.scores import choose_scores
 from gpuwedge._inputs.design import Design
 from gpuwedge._permutation import Engine
@@ -127,7 +127,7 @@ class _Part(NamedTuple):
     def coded(self, geometry: Geometry) -> Coded:
         blocks = self.view.blocks
         form = self.definition.form(geometry, blocks)
-        if isinstance(blocks, ProjectedBlocks):
+        if isinstance(blocks, CovariateBlocks):
             form = blocks.without_terms(form)
         return Coded(form, blocks.recoding)
 

@@ -31,6 +31,7 @@ from gpuwedge._inference.blocks import ENTRIES, Blocks, densified, group_effects
 from gpuwedge._inference.geometry import has_all_lengths
 from gpuwedge._inference.least_squares import basis_of
 from gpuwedge._inference.matching import Propensity, strata_along
+from gpuwedge._inference.projection import CovariateBlocks, ProjectedBlocks
 from gpuwedge._inference.scores import (
     Scores,
     clipped_values,
@@ -378,26 +379,27 @@ def _run_size(blocks: Blocks) -> int:
     return blocks.n_groups * (_RUN if is_long else _SHORT_RUN)
 
 
-class Allowance(NamedTuple):
-    """How the covariates are allowed for."""
-
-    design: Design
-    """It has the small strata."""
-    adjusted: Adjusted
-    balance: Balance | None = None
-    projected: Host | None = None
-    """The rows' terms, if they are to be projected out of the parts too."""
-
-
-def allow_for(columns: Mapping[str, Host], study: Study) -> Allowance:
-    """Cut the strata, and adjust the data."""
+def allow_for(columns: Mapping[str, Host], study: Study) -> tuple[Design, Adjusted, Balance | None]:
+    """Return the design with small strata, the adjusted data, and how those strata came out."""
     if not columns:
-        return Allowance(study.design, Adjusted.unchanged(study.data))
+        return study.design, Adjusted.unchanged(study.data), None
     blocks = Blocks.of(study)
     of_units = {name: blocks.means(values) for name, values in columns.items()}
     terms = smooth_terms(np.hstack(list(of_units.values())), blocks)
     check_room(terms, blocks, columns, least=4 * blocks.n_groups)
     design, balance = _stratify(of_units, terms, blocks, study.run.keys.thinning)
-    is_projected = _is_small_pair(blocks) and len(design.sizes) > len(study.design.sizes)
-    projected = terms[study.design.unit_of] if is_projected else None
-    return Allowance(design, adjust(study.data, terms, blocks, study.run), balance, projected)
+    return design, adjust(study.data, terms, blocks, study.run), balance
+
+
+def blocks_for(study: Study, given: Design, covariates: Host) -> Blocks:
+    """Return the blocks of the small strata that `allow_for` made of the ``given`` design.
+
+    Where those may be too coarse, the blocks take the rows' ``covariates`` out of the parts too.
+    """
+    blocks, n_given = Blocks.of(study), len(given.sizes)
+    is_projected = _is_small_pair(blocks) and len(study.design.sizes) > n_given
+    if not covariates.size or not (is_projected or n_given > 1):
+        return blocks
+    if not (terms := smooth_terms(blocks.means(covariates), blocks)).size:
+        return blocks  # the strata hold the covariates constant
+    return (ProjectedBlocks if is_projected else CovariateBlocks)(blocks, terms)

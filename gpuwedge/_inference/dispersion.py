@@ -19,7 +19,7 @@ from gpuwedge._inference.blocks import Blocks, group_effects
 from gpuwedge._inference.covariates import smooth_terms
 from gpuwedge._inference.forms import MapValues, map_of_columns
 from gpuwedge._inference.least_squares import sampled_rows
-from gpuwedge._inference.projection import basis_within, with_fit_capped
+from gpuwedge._inference.projection import CovariateBlocks
 from gpuwedge._inference.scores import from_medians
 from gpuwedge._inputs.design import Design, arrange
 from gpuwedge._study import Study
@@ -145,7 +145,7 @@ def compare_dispersions(
     values = blocks.means(pseudo.values[:, None])
     if covariates.size:
         terms = smooth_terms(blocks.means(covariates[rows]), blocks)
-        values = values.mean() + with_fit_capped(values, basis_within(terms, blocks), blocks)
+        values = values.mean() + CovariateBlocks(blocks, terms).with_fit_capped(values)
     pvalue = map_of_columns(blocks.rounded(values)[0], blocks, study.run).pvalue[0]
     return float(pvalue), values.mean() + group_effects(values, sampled)[:, 0]
 

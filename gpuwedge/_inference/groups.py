@@ -11,14 +11,12 @@ from gpuwedge._core.arrays import groups_of
 from gpuwedge._core.messages import ALPHA, DesignWarning, listing, warn
 from gpuwedge._core.run import Run, require_memory
 from gpuwedge._core.threads import serial_blas
-from gpuwedge._inference.blocks import Blocks
 from gpuwedge._inference.checks import check_group_count
 from gpuwedge._inference.combine import benjamini_hochberg, holm
 from gpuwedge._inference.comparison import Choices, Hypothesis, View, test_hypothesis
-from gpuwedge._inference.covariates import allow_for, nuisance_columns
+from gpuwedge._inference.covariates import allow_for, blocks_for, nuisance_columns
 from gpuwedge._inference.follow_ups import check_pairs, rows_of_pairs, run_follow_ups
 from gpuwedge._inference.least_squares import ModelTerms
-from gpuwedge._inference.projection import projecting
 from gpuwedge._inputs.design import size_imbalance
 from gpuwedge._inputs.options import check_choice, check_count
 from gpuwedge._inputs.transforms import depth_note
@@ -51,12 +49,12 @@ def _compare_groups(study: Study, choices: Choices) -> Comparison:
     groups, n = study.design, study.data.n
     nuisance = nuisance_columns(study, groups.samples.codes)
     terms = ModelTerms.of_groups(groups, np.hstack([np.empty((n, 0)), *nuisance.values()]))
-    design, adjusted, balance, projected = allow_for(nuisance, study)
+    design, adjusted, balance = allow_for(nuisance, study)
     study = replace(study, design=design).noting(*depth_note(study.data.depths(), groups.samples))
     study = study.resampled(choices.n_resamples, least=1, strict=True)
     paired = len(groups.sizes) > 1 and groups.counts.max() == 1
     subjects = groups.unit_of if groups.has_subjects else None
-    view = View(projecting(Blocks.of(study), projected))
+    view = View(blocks_for(study, groups, terms.nuisance))
     hypothesis = Hypothesis(study, [view], adjusted, terms, groups, subjects, paired)
     result = test_hypothesis(hypothesis, choices)
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuwedge._core.arrays import Host, groups_of
-from gpuwedge._core.messages import ALPHA
 from gpuwedge._core.order import word
 from gpuwedge._inference.blocks import Blocks
 from gpuwedge._inputs.design import Design, with_strata
 
+_BY_CHANCE = 0.01  # confounding that is seen this often without any is left alone
 _HARMLESS_BIAS, _HARMLESS_CONFOUNDING = 0.5, 1.25  # squared z-scores, chosen by simulation
 
 
@@ -68,7 +68,7 @@ def _tightened(run_of: Host, propensity: Propensity, given: Host, key: np.uint64
     from scipy.special import chdtri
 
     whole, left = (propensity.confounding(a).sum() for a in (given, run_of))
-    real_share = 1 - chdtri(propensity.df, ALPHA) / max(whole, 1e-9)  # beyond what chance fits
+    real_share = 1 - chdtri(propensity.df, _BY_CHANCE) / max(whole, 1e-9)  # beyond what chance fits
     # Runs that leave a share of the confounding leave about that share of the covariates' effect.
     if real_share <= 0 or real_share * left * (left / whole) <= _HARMLESS_BIAS:
         return run_of

@@ -1,7 +1,8 @@
-"""Covariates in a small study of two groups: their terms are projected out of the parts.
+"""Take the covariates' terms out of the parts, where the strata leave the groups unlike in them.
 
-Such a study can afford only two strata, within which the groups still differ in the covariates.
-Let R take the strata's means and the covariates' terms off a vector, and let z be the labels.
+Let R take the strata's means and the terms off a vector, and let z be the labels.
+
+A small study of two groups can afford only two or three strata, so all its parts are changed.
 
 - A quadratic form z'Wz becomes z'RWRz / z'Rz. The true labels follow the covariates more than
   shuffled ones do, so R leaves less of them. Dividing by z'Rz makes up for that.
@@ -9,6 +10,9 @@ Let R take the strata's means and the covariates' terms off a vector, and let z 
 
 The labels themselves are still permuted. Permuting their residuals instead is as powerful, but
 rejects up to a fifth of true nulls at 12 rows.
+
+In given strata, only a part of one column is changed, and only if the terms plainly act on it.
+That is how a covariate of the variance shows.
 """
 
 from dataclasses import dataclass
@@ -25,21 +29,44 @@ from gpuwedge._inference.forms import Bound, Form, LowRankForm, MaxT, QuadraticF
 from gpuwedge._inference.least_squares import basis_of
 
 _LEAST_LEFT = 0.05  # of the labels' squared length, so that rounding never divides by nearly 0
+_PLAIN = 0.001  # the p-value below which the terms plainly act on a column
 
 
-def basis_within(terms: Host, blocks: Blocks) -> Host:
-    """Return orthonormal columns for how the units' terms vary within the strata."""
-    within = blocks.centred(terms)
-    return basis_of(within[:, np.abs(within).max(axis=0) > 1e-9])
+class CovariateBlocks(Blocks):
+    """Blocks that know the units' ``terms``, which are centred within the strata."""
 
+    def __init__(self, blocks: Blocks, terms: Host) -> None:
+        vars(self).update(vars(blocks))
+        self._basis = basis_of(terms)
+        self._rank = self._basis.shape[1]
+        self._free = max(self.size - len(self.share) - self._rank, 1)
 
-def with_fit_capped(values: Host, basis: Host, blocks: Blocks) -> Host:
-    """Centre some columns of the units, and leave each no more fit than its noise would have."""
-    fits, rank = basis.T @ values, basis.shape[1]
-    residuals = blocks.centred(values) - basis @ fits
-    noise = np.square(residuals).sum(axis=0) * rank / max(blocks.size - len(blocks.share) - rank, 1)
-    kept = np.sqrt(noise / np.maximum(np.square(fits).sum(axis=0), noise + 1e-300))
-    return residuals + basis @ (fits * kept)
+    def _fit(self, values: Host) -> tuple[Host, Host, Host]:
+        """Return some columns' fitted values, their residuals, and each one's F ratio."""
+        fitted = self._basis @ (self._basis.T @ values)
+        residuals = self.centred(values) - fitted
+        noise = np.square(residuals).sum(axis=0) * self._rank / self._free
+        return fitted, residuals, np.square(fitted).sum(axis=0) / (noise + 1e-100)
+
+    def with_fit_capped(self, values: Host) -> Host:
+        """Centre some columns of the units, and leave each no more fit than noise would have."""
+        fitted, residuals, ratios = self._fit(values)
+        return residuals + fitted / np.sqrt(np.maximum(ratios, 1))
+
+    def _capped(self, form: MaxT) -> MaxT:
+        stretches = spans(form.columns.shape[0], ENTRIES // self.size)
+        values = (densified(form.columns[span]).T * 1.0 for span in stretches)
+        pieces = [self.rounded(self.with_fit_capped(a))[0] for a in values]
+        return MaxT.of(np.concatenate(pieces), self)
+
+    def without_terms(self, form: Form) -> Form:
+        """Return a part's form as it is to be permuted."""
+        from scipy.special import fdtrc
+
+        if not isinstance(form, MaxT) or form.columns.shape[0] > 1:
+            return form
+        ratio = self._fit(densified(form.columns).T * 1.0)[2][0]
+        return self._capped(form) if fdtrc(self._rank, self._free, ratio) < _PLAIN else form
 
 
 @dataclass(frozen=True)
@@ -72,24 +99,16 @@ class _Ratio:
         return statistic
 
 
-class ProjectedBlocks(Blocks):
-    """Blocks of two groups and few units, with an orthonormal basis of the terms within strata."""
-
-    def __init__(self, blocks: Blocks, basis: Host) -> None:
-        vars(self).update(vars(blocks))
-        self._basis, self._residual_maker = basis, self.centred(np.eye(self.size)) - basis @ basis.T
+class ProjectedBlocks(CovariateBlocks):
+    """Those of a small study of two groups."""
 
     def graph_weights(self, graph: WeightedEdges) -> tuple[PairWeights, Host]:
         lower = self._upper_triangle(graph)[0].T.toarray()
         return lower, self.slopes(lower + lower.T)
 
     def without_terms(self, form: Form) -> Form:
-        """Project the terms out of a part."""
         if isinstance(form, MaxT):
-            stretches = spans(form.columns.shape[0], ENTRIES // self.size)
-            values = (densified(form.columns[span]).T * 1.0 for span in stretches)
-            pieces = [self.rounded(with_fit_capped(a, self._basis, self))[0] for a in values]
-            return MaxT.of(np.concatenate(pieces), self)
+            return self._capped(form)
         if isinstance(form, LowRankForm):
             columns = to_host(form.columns) * 1.0
             weights = (columns.T * form.weights) @ columns
@@ -108,14 +127,6 @@ class ProjectedBlocks(Blocks):
 
     def _projected(self, weights: Host) -> Host:
         """Return R(W - D)R, where the diagonal matrix D leaves the result's diagonal empty."""
-        r = self._residual_maker
+        r = self._fit(np.eye(self.size))[1]
         diagonal = np.linalg.lstsq(r * r, np.diag(r @ weights @ r), rcond=1e-8)[0]
         return r @ (weights - np.diag(diagonal)) @ r
-
-
-def projecting(blocks: Blocks, terms: Host | None) -> Blocks:
-    """Return blocks that project the rows' terms out, unless the strata hold those constant."""
-    if terms is None:
-        return blocks
-    basis = basis_within(blocks.means(terms), blocks)
-    return ProjectedBlocks(blocks, basis) if basis.size else blocks
