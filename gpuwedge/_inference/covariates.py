@@ -8,6 +8,8 @@ The null is that the groups do not differ at equal covariates. Two steps are nee
    down to the level of the noise. Removing all of it would leave a hole in the noise, which in many
    dimensions the graph can see.
 
+`matching` makes the runs. Where they must stay coarse, `projection` is a third step.
+
 Distances are adjusted through their principal coordinates. Subtracting from a feature breaks its
 ties, so one that is mostly tied is scored first, and its scores are adjusted.
 
@@ -46,8 +48,10 @@ from gpuwedge._inputs.roles import covariates_of
 from gpuwedge._study import Study
 
 _RUN, _SHORT_RUN = 5, 2  # units of each group in a stratum
-_SMALL_PAIRS_RUN = 7  # units in all
+_RUN_OF_TWO_SMALL_GROUPS = 7  # units in all
 _SMALL_STUDY = 30  # units in two groups; or in each of more
+# The p-value below which confounding counts as real. A small study can hardly show it.
+_CHANCE, _CHANCE_IF_SMALL = 0.01, 0.1
 _GROWN_IMBALANCE = 0.5  # standard deviations
 _PENALTY, _NEWTON_STEPS = 0.5, 15
 _PRODUCTS_A_SECOND = 2e10
@@ -170,6 +174,18 @@ def check_room(terms: Host, blocks: Blocks, names: Iterable[str], least: int) ->
         )
 
 
+def _propensity(scores: Host, members: Host, terms: Host, blocks: Blocks) -> Propensity:
+    """Return what the logistic regressions found. Their ``scores`` are those of the ``members``."""
+    from scipy.special import chdtri
+
+    # A fit within strata of n units overstates the log odds by n / (n - 1).
+    log_odds = scores * (1 - 1 / blocks.design.sizes[blocks.stratum, None])
+    free = blocks.n_groups - 1  # of the groups' indicators
+    chance = _CHANCE_IF_SMALL if _is_small(blocks) else _CHANCE
+    by_chance = chdtri(free * basis_of(terms).shape[1], chance)
+    return Propensity(log_odds, members * np.sqrt(free / members.shape[1]), by_chance)
+
+
 def _stratify(
     columns: Mapping[str, Host], terms: Host, blocks: Blocks, key: np.uint64
 ) -> tuple[Design, Balance]:
@@ -178,13 +194,10 @@ def _stratify(
     members = design.group_of_unit[:, None] == np.arange(blocks.share.shape[1])
     of_groups = zip(members.T, blocks.share[blocks.stratum].T, strict=True)
     scores = np.column_stack([_log_odds(terms, *group) for group in of_groups])
-    # A fit within strata of n units overstates the log odds by n / (n - 1).
-    log_odds = scores * (1 - 1 / design.sizes[blocks.stratum, None])
-    free = blocks.n_groups - 1  # of the groups' indicators
-    regressors = members * np.sqrt(free / members.shape[1])
-    propensity = Propensity(log_odds, regressors, free * basis_of(terms).shape[1])
     # One whole stratum can always be cut finely enough.
-    strata = strata_along(scores, blocks, size, key, propensity if len(design.sizes) > 1 else None)
+    may_be_coarse = len(design.sizes) > 1 and terms.size
+    propensity = _propensity(scores, members, terms, blocks) if may_be_coarse else None
+    strata = strata_along(scores, blocks, size, key, propensity)
     mixed_rows = _check_overlap(design, strata, list(columns), size // blocks.n_groups)
 
     def imbalance(values: Host, within: Design) -> float:
@@ -364,8 +377,8 @@ def nuisance_columns(study: Study, labels: Host | None) -> dict[str, Host]:
     return {name: values for name, values in columns.items() if values.size}
 
 
-def _is_small_pair(blocks: Blocks) -> bool:
-    return blocks.n_groups == 2 and blocks.size < _SMALL_STUDY
+def _is_small(blocks: Blocks) -> bool:
+    return blocks.size < _SMALL_STUDY * (1 if blocks.n_groups == 2 else blocks.n_groups)
 
 
 def _run_size(blocks: Blocks) -> int:
@@ -373,10 +386,11 @@ def _run_size(blocks: Blocks) -> int:
 
     Each stratum costs a degree of freedom, and a single one cannot follow a covariate.
     """
-    if _is_small_pair(blocks):
-        return int(np.clip(blocks.design.sizes.max() // 2, 2 * _SHORT_RUN, _SMALL_PAIRS_RUN))
-    is_long = blocks.n_groups == 2 or blocks.size >= _SMALL_STUDY * blocks.n_groups
-    return blocks.n_groups * (_RUN if is_long else _SHORT_RUN)
+    if not _is_small(blocks):
+        return _RUN * blocks.n_groups
+    if blocks.n_groups > 2:
+        return _SHORT_RUN * blocks.n_groups
+    return int(np.clip(blocks.design.sizes.max() // 2, 2 * _SHORT_RUN, _RUN_OF_TWO_SMALL_GROUPS))
 
 
 def allow_for(columns: Mapping[str, Host], study: Study) -> tuple[Design, Adjusted, Balance | None]:
@@ -397,7 +411,7 @@ def blocks_for(study: Study, given: Design, covariates: Host) -> Blocks:
     Where those may be too coarse, the blocks take the rows' ``covariates`` out of the parts too.
     """
     blocks, n_given = Blocks.of(study), len(given.sizes)
-    is_projected = _is_small_pair(blocks) and len(study.design.sizes) > n_given
+    is_projected = blocks.n_groups == 2 and _is_small(blocks) and len(study.design.sizes) > n_given
     if not covariates.size or not (is_projected or n_given > 1):
         return blocks
     if not (terms := smooth_terms(blocks.means(covariates), blocks)).size:

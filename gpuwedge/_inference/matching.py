@@ -9,7 +9,6 @@ from gpuwedge._core.order import word
 from gpuwedge._inference.blocks import Blocks
 from gpuwedge._inputs.design import Design, with_strata
 
-_BY_CHANCE = 0.01  # confounding that is seen this often without any is left alone
 _HARMLESS_BIAS, _HARMLESS_CONFOUNDING = 0.5, 1.25  # squared z-scores, chosen by simulation
 
 
@@ -21,8 +20,8 @@ class Propensity(NamedTuple):
 
     log_odds: Host
     regressors: Host
-    df: int
-    """The coefficients that were fitted."""
+    by_chance: float
+    """The confounding that the fit may show where there is none."""
 
     def confounding(self, run_of: Host) -> Host:
         """Return for each run the variance of that log under shuffling, which is like a chi-square.
@@ -65,10 +64,8 @@ def _tightened(run_of: Host, propensity: Propensity, given: Host, key: np.uint64
     What each leaves would add up, and a covariate's effect on the variance would pass for one of
     the labels. A run of one unit no longer moves.
     """
-    from scipy.special import chdtri
-
     whole, left = (propensity.confounding(a).sum() for a in (given, run_of))
-    real_share = 1 - chdtri(propensity.df, _BY_CHANCE) / max(whole, 1e-9)  # beyond what chance fits
+    real_share = 1 - propensity.by_chance / max(whole, 1e-9)
     # Runs that leave a share of the confounding leave about that share of the covariates' effect.
     if real_share <= 0 or real_share * left * (left / whole) <= _HARMLESS_BIAS:
         return run_of
@@ -94,6 +91,6 @@ def strata_along(
     for _, members in groups_of(blocks.stratum):
         for run in runs_along(scores, members, size, key):
             run_of[run] = run[0]
-    if propensity is not None and propensity.df:
+    if propensity is not None:
         run_of = _tightened(run_of, propensity, blocks.stratum, key)
     return with_strata(blocks.design, run_of[blocks.design.unit_of])
