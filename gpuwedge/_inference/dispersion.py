@@ -145,7 +145,7 @@ def compare_dispersions(
     values = blocks.means(pseudo.values[:, None])
     if covariates.size:
         terms = smooth_terms(blocks.means(covariates[rows]), blocks)
-        values = values.mean() + CovariateBlocks(blocks, terms).with_fit_capped(values)
+        values = CovariateBlocks(blocks, terms).with_fit_capped(values)
     pvalue = map_of_columns(blocks.rounded(values)[0], blocks, study.run).pvalue[0]
     return float(pvalue), values.mean() + group_effects(values, sampled)[:, 0]
 

@@ -41,17 +41,17 @@ class CovariateBlocks(Blocks):
         self._rank = self._basis.shape[1]
         self._free = max(self.size - len(self.share) - self._rank, 1)
 
-    def _fit(self, values: Host) -> tuple[Host, Host, Host]:
-        """Return some columns' fitted values, their residuals, and each one's F ratio."""
-        fitted = self._basis @ (self._basis.T @ values)
-        residuals = self.centred(values) - fitted
-        noise = np.square(residuals).sum(axis=0) * self._rank / self._free
-        return fitted, residuals, np.square(fitted).sum(axis=0) / (noise + 1e-100)
+    def _fit(self, values: Host) -> tuple[Host, Host]:
+        """Return some columns' fitted values, and each one's F ratio."""
+        centred = self.centred(values)
+        fitted = self._basis @ (self._basis.T @ centred)
+        noise = np.square(centred - fitted).sum(axis=0) * self._rank / self._free
+        return fitted, np.square(fitted).sum(axis=0) / (noise + 1e-100)
 
     def with_fit_capped(self, values: Host) -> Host:
-        """Centre some columns of the units, and leave each no more fit than noise would have."""
-        fitted, residuals, ratios = self._fit(values)
-        return residuals + fitted / np.sqrt(np.maximum(ratios, 1))
+        """Leave each of some columns of the units no more fit than noise would have."""
+        fitted, ratios = self._fit(values)
+        return values - fitted * (1 - 1 / np.sqrt(np.maximum(ratios, 1)))
 
     def _capped(self, form: MaxT) -> MaxT:
         stretches = spans(form.columns.shape[0], ENTRIES // self.size)
@@ -65,7 +65,7 @@ class CovariateBlocks(Blocks):
 
         if not isinstance(form, MaxT) or form.columns.shape[0] > 1:
             return form
-        ratio = self._fit(densified(form.columns).T * 1.0)[2][0]
+        ratio = self._fit(densified(form.columns).T * 1.0)[1][0]
         return self._capped(form) if fdtrc(self._rank, self._free, ratio) < _PLAIN else form
 
 
@@ -127,6 +127,6 @@ class ProjectedBlocks(CovariateBlocks):
 
     def _projected(self, weights: Host) -> Host:
         """Return R(W - D)R, where the diagonal matrix D leaves the result's diagonal empty."""
-        r = self._fit(np.eye(self.size))[1]
+        r = self.centred(np.eye(self.size)) - self._basis @ self._basis.T
         diagonal = np.linalg.lstsq(r * r, np.diag(r @ weights @ r), rcond=1e-8)[0]
         return r @ (weights - np.diag(diagonal)) @ r

@@ -72,6 +72,14 @@ def test_a_small_study_takes_no_covariate_of_the_variance_for_spread(rng):
     assert np.mean(z_scores) < 4 / len(z_scores) ** 0.5
 
 
+def test_a_feature_that_only_the_strata_move_is_no_test(rng):
+    data, groups, age = noisier_with_age(rng, 28)
+    data[:, 0] = site = np.arange(28) // 14
+    design = {"covariates": age, "strata": site, "metric": "gower"}
+    features = gw.compare(data, groups, **design, rng=1, **QUICK).features
+    assert (features.spread.statistic[0], features.spread.pvalue[0]) == (0, 1)
+
+
 @given(st.integers(0, 2**16), st.sampled_from([2, 4, 6, 12]))
 def test_labels_never_leave_a_given_stratum(seed, size):
     data, groups, age = noisier_with_age(np.random.default_rng(seed), 96)
