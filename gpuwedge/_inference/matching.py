@@ -72,11 +72,12 @@ def _tightened(run_of: Host, propensity: Propensity, given: Host, key: np.uint64
     run_of, allowed = run_of.copy(), _HARMLESS_CONFOUNDING / real_share
     scores = propensity.log_odds.round(9)
     while (left := (of_runs := propensity.confounding(run_of)).sum()) > allowed:
-        runs, sizes = dict(groups_of(run_of)), np.bincount(run_of, minlength=len(run_of))
+        sizes = np.bincount(run_of, minlength=len(run_of))
         order = np.argsort(-(of_runs / np.maximum(sizes, 1)).round(9), kind="stable")
         enough = np.searchsorted(np.cumsum(of_runs[order]), min(left - allowed, left / 2)) + 1
-        for run in order[:enough].tolist():
-            for half in _halves(scores, runs[run], len(runs[run]) // 2, key):
+        units = np.flatnonzero(np.isin(run_of, order[:enough]))
+        for _, run in groups_of(run_of[units]):
+            for half in _halves(scores, units[run], len(run) // 2, key):
                 run_of[half] = half[0]
     return run_of
 

@@ -72,12 +72,13 @@ def test_a_small_study_takes_no_covariate_of_the_variance_for_spread(rng):
     assert np.mean(z_scores) < 4 / len(z_scores) ** 0.5
 
 
-def test_a_feature_that_only_the_strata_move_is_no_test(rng):
-    data, groups, age = noisier_with_age(rng, 28)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_feature_that_only_the_strata_move_is_no_test(seed):
+    data, groups, age = noisier_with_age(np.random.default_rng(seed), 28)
     data[:, 0] = site = np.arange(28) // 14
-    design = {"covariates": age, "strata": site, "metric": "gower"}
+    design = {"covariates": age, "strata": site}
     features = gw.compare(data, groups, **design, rng=1, **QUICK).features
-    assert (features.spread.statistic[0], features.spread.pvalue[0]) == (0, 1)
+    assert (features.statistic[0], features.pvalue[0]) == (0, 1)
 
 
 @given(st.integers(0, 2**16), st.sampled_from([2, 4, 6, 12]))
