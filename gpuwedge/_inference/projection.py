@@ -2,7 +2,7 @@
 
 Let R take the strata's means and the terms off a vector, and let z be the labels.
 
-A small study of two groups can afford only two or three strata, so all its parts are changed.
+A small study of two groups can afford only a few strata, so all its parts are changed.
 
 - A quadratic form z'Wz becomes z'RWRz / z'Rz. The true labels follow the covariates more than
   shuffled ones do, so R leaves less of them. Dividing by z'Rz makes up for that.
