@@ -84,6 +84,16 @@ def _freedman_lane(rng, distances, groups, x):
     return _rank_of_first(fits[:, 2:].sum(axis=1) / (np.trace(gram) - fits.sum(axis=1)))
 
 
+def _unless_refused(*arguments, **options):
+    """Do `compare`. Return None where the groups do not overlap in the covariates."""
+    try:
+        return gw.compare(*arguments, **options, **RUN)
+    except ValueError as error:
+        if "overlap" not in str(error):
+            raise
+        return None
+
+
 def with_gradient(trial, n, k, metric, trend, effect=0.0):
     """Return the p-values of the test, of its map and of PERMANOVA. A refusal gives NaN."""
     rng = np.random.default_rng([trial, n, k])
@@ -93,11 +103,8 @@ def with_gradient(trial, n, k, metric, trend, effect=0.0):
     data = {"euclidean": np.log1p(counts), "jaccard": common}.get(metric, counts)
     distances = gw.pairwise_distances(data, metric=metric.replace("precomputed", "braycurtis"))
     data = distances if metric == "precomputed" else data
-    try:
-        result = gw.compare(data, groups, metric=metric, covariates=x, rng=trial, **RUN)
-    except ValueError as error:
-        if "overlap" not in str(error):
-            raise
+    result = _unless_refused(data, groups, metric=metric, covariates=x, rng=trial)
+    if result is None:
         return [np.nan] * 3
     of_map = 1 if result.features is None else result.features.pvalue_adjusted.min()
     return [result.pvalue, of_map, _freedman_lane(rng, distances, groups, x)]
@@ -134,11 +141,8 @@ def in_sites(trial, n, k, size, trend, effect=0.0):
     """Return the p-values of the test, of its map and of dispersion, with sites as strata."""
     counts, groups, x = community(np.random.default_rng([trial, n, k]), n, k, trend, effect)
     design = {"covariates": x, "strata": np.arange(n) // size}
-    try:
-        result = gw.compare(np.log1p(counts), groups, **design, rng=trial, **RUN)
-    except ValueError as error:
-        if "overlap" not in str(error):
-            raise
+    result = _unless_refused(np.log1p(counts), groups, **design, rng=trial)
+    if result is None:
         return [np.nan] * 3
     return [result.pvalue, result.features.pvalue_adjusted.min(), result.dispersion_pvalue]
 

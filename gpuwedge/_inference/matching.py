@@ -48,13 +48,13 @@ def _halves(scores: Host, members: Host, cut: int, key: np.uint64) -> list[Host]
     return np.split(members[order], [cut])
 
 
-def runs_along(scores: Host, members: Host, size: int, key: np.uint64) -> list[Host]:
+def _runs_along(scores: Host, members: Host, size: int, key: np.uint64) -> list[Host]:
     """Halve some units again and again, until runs of ``size`` are left."""
     number = len(members) // size
     if number < 2 or not np.ptp(scores[members], axis=0).any():
         return [members]
     halves = _halves(scores, members, number // 2 * len(members) // number, key)
-    return [run for half in halves for run in runs_along(scores, half, size, key)]
+    return [run for half in halves for run in _runs_along(scores, half, size, key)]
 
 
 def _tightened(run_of: Host, propensity: Propensity, given: Host, key: np.uint64) -> Host:
@@ -91,7 +91,7 @@ def strata_along(
     """
     run_of, scores = np.empty(blocks.size, np.int64), scores.round(9)
     for _, members in groups_of(blocks.stratum):
-        for run in runs_along(scores, members, size, key):
+        for run in _runs_along(scores, members, size, key):
             run_of[run] = run[0]
     if propensity is not None:
         run_of = _tightened(run_of, propensity, blocks.stratum, key)

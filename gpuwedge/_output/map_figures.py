@@ -18,8 +18,8 @@ _ANATOMY = "left to right", "back to front", "bottom to top"
 
 
 def _mesh(result: "Comparison") -> Adjacency | None:
-    given = result.features and result.features._adjacency
-    return Adjacency(*given) if given and given[0] == "mesh" else None
+    neighbours = None if result.features is None else result.features._neighbours
+    return neighbours if neighbours and neighbours.kind == "mesh" else None
 
 
 def has_map(result: "Comparison") -> bool:

@@ -193,7 +193,7 @@ def _features(result: "Comparison", most: int) -> Report:
     if (features := result.features) is None:
         return []
     report: Report = []
-    size = len(features._listed())
+    listed = features._listed()
     verb = _WORDS[result._question].features.format(result._tested)
     kinds = {
         verb: features,
@@ -204,8 +204,7 @@ def _features(result: "Comparison", most: int) -> Report:
         if mapped is None:
             continue
         familywise, by_q = (
-            int((a[features._listed()] <= ALPHA).sum())
-            for a in (mapped.pvalue_adjusted, mapped.qvalue)
+            int((a[listed] <= ALPHA).sum()) for a in (mapped.pvalue_adjusted, mapped.qvalue)
         )
         if not (familywise or by_q):
             continue
@@ -219,15 +218,14 @@ def _features(result: "Comparison", most: int) -> Report:
             mapped is features.spread and result.reference is not None
         )
         report.append(
-            f"Features that {kind}: {familywise:,} of {size:,} with an adjusted p of "
-            f"at "
+            f"Features that {kind}: {familywise:,} of {len(listed):,} with an adjusted p of at "
             f"most {ALPHA}, and {by_q:,} with such a q-value." + f" {sign}{of_sds}" * with_table
         )
         if with_table:
             report.append(_feature_table(result, mapped, min(most, max(familywise, by_q))))
     if result._lone:
         report.append(result._lone)
-    return report or [f"No single feature of the {size:,} stands out."]
+    return report or [f"No single feature of the {len(listed):,} stands out."]
 
 
 def _clusters(result: "Comparison", most: int) -> Report:

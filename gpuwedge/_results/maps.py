@@ -203,6 +203,11 @@ class FeatureMap(_Map):
     def _where(self) -> Layout:
         return Layout((len(self),)) if self._layout is None else Layout(*self._layout)
 
+    @property
+    def _neighbours(self) -> Adjacency:
+        """The adjacency that was used; a plain grid where there was none."""
+        return Adjacency(*self._adjacency or ("grid",))
+
     def _listed(self) -> Host:
         """Of symmetric matrices each edge is listed once, and a constant diagonal not at all."""
         if not self._where.symmetric:
@@ -222,7 +227,7 @@ class FeatureMap(_Map):
 
     def _coordinates(self) -> dict[str, Host]:
         """Return x, y and z in millimetres, where those are known."""
-        mesh = Adjacency(*self._adjacency or ("grid",))
+        mesh = self._neighbours
         places = (
             self._where.millimetres() if mesh.vertices is None else mesh.vertices[mesh.vertex_of]
         )

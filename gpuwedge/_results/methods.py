@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from gpuwedge._inputs.adjacency import Adjacency
 from gpuwedge._results.findings import covariate_names
 
 if TYPE_CHECKING:
@@ -11,8 +10,7 @@ if TYPE_CHECKING:
 
 _STATISTICS = {
     "near_location": "the weighted edge count (Chen, Chen and Su, 2018) on the "
-    "{k}-nearest-neighbour "
-    "graph",
+    "{k}-nearest-neighbour graph",
     "near_spread": "the degrees of that graph",
     "middle": "the edge count among wider neighbourhoods",
     "wide_location": "the energy statistic (Székely and Rizzo, 2004)",
@@ -80,10 +78,10 @@ def _mapping(result: "Comparison") -> list[str]:
     scores = "normal scores" if result.scores == "ranks" else "values, with outliers clipped"
     sentences = [
         f"Each feature was tested by its {scores}. Familywise error was controlled by the "
-        f"step-down "
-        "maximum (Westfall and Young, 1993), and q-values follow Benjamini and Hochberg (1995)."
+        "step-down maximum (Westfall and Young, 1993), and q-values follow Benjamini and Hochberg "
+        "(1995)."
     ]
-    adjacency = Adjacency(*features._adjacency or ("grid",))
+    adjacency = features._neighbours
     if features.tfce is not None:
         sentences.append(
             "Threshold-free cluster enhancement (Smith and Nichols, 2009) had H = 2 and E = "
