@@ -210,7 +210,7 @@ def table(header, rows):
         print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
-def _quiet_and_serial():
+def quiet_and_serial():
     warnings.simplefilter("ignore")
     threadpool_limits(1)
 
@@ -218,7 +218,7 @@ def _quiet_and_serial():
 @contextmanager
 def rejection_rates():
     """Yield a function that runs trials on all cores, and gives each p-value's share up to 0.05."""
-    with ProcessPoolExecutor(usable_cpus(), initializer=_quiet_and_serial) as pool:
+    with ProcessPoolExecutor(usable_cpus(), initializer=quiet_and_serial) as pool:
 
         def rates(function, times, **setting):
             pvalues = pool.map(partial(function, **setting), range(times), chunksize=5)
