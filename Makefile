@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 # Modules are compiled when first imported. Keep them for the tests' many subprocesses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-cuda test-all lint docs bench bench-quick experiments gpu-report
+.PHONY: demo test test-cuda test-formulas test-all lint docs bench bench-quick experiments gpu-report
 
 demo: .venv/has-demo
 	$(BIN)/python examples/digits.py out/digits
@@ -19,8 +19,13 @@ test: .venv/has-test
 test-cuda: .venv/has-test .venv/has-cuda .venv/has-arrays
 	GPUWEDGE_SIMULATOR=1 $(PYTEST) -m gpu
 
+# Formulas under the oldest formulaic that pyproject.toml allows.
+test-formulas: .venv/has-test
+	$(INSTALL) --upgrade --no-deps --target .venv/oldest formulaic==1.1.0 interface-meta
+	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest tests/inputs/test_formulas.py
+
 # All that `make test` leaves out.
-test-all: test-cuda
+test-all: test-cuda test-formulas
 	$(PYTEST) -m "(slow or needs) and not gpu"
 
 docs: .venv/has-docs
@@ -54,7 +59,8 @@ experiments: .venv/has-demo
 	$(BIN)/python -m bench.subjects
 	$(BIN)/python -m bench.approximate
 	$(BIN)/python -m bench.power
-	$(BIN)/python -m bench.covariates
+	$(BIN)/python -m bench.audit
+	$(BIN)/python -m bench.audit --adjust matching
 	$(BIN)/python -m bench.statements
 	$(BIN)/python -m bench.linear_models
 

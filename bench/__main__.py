@@ -13,6 +13,7 @@ from bench.graphs import exact, graphs
 from bench.groups import groups
 from bench.host import host
 from bench.metrics import metrics
+from bench.models import models
 from bench.multiscale import multiscale
 from bench.permutations import permutations
 from bench.processes import processes
@@ -24,7 +25,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(exact, graphs, metrics, approximate, huge, permutations, groups, multiscale),
-        *(comparisons, associations, large_comparisons, release, large_release),
+        *(comparisons, associations, models, large_comparisons, release, large_release),
         *(processes, tables, auto, today, cluster, host, gpu),
     )
 }

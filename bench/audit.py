@@ -26,6 +26,10 @@ ALPHA = 0.05
 RESAMPLES = 199
 HIGHEST_LEVEL = 0.075
 LEAST_POWER = 0.85  # as a share of Freedman and Lane's
+MATCHED = (  # the kinds that matching can test
+    *("covariates", "sites", "pairs", "outcome", "rare species"),
+    *("main effects", "between subjects"),
+)
 
 
 def ours(design, data, seed, adjust):
@@ -166,14 +170,15 @@ HEADER = [
 
 def main():
     parser = argparse.ArgumentParser("python -m bench.audit", description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=list(KINDS))
+    parser.add_argument("kinds", nargs="*")
     parser.add_argument("--trials", type=int, default=1000)
     parser.add_argument("--adjust", choices=["regression", "matching"])
     flags = parser.parse_args()
+    kinds = flags.kinds or (MATCHED if flags.adjust == "matching" else KINDS)
     missed = []
 
     def rows(pool):
-        for kind in flags.kinds:
+        for kind in kinds:
             one = partial(trial, kind=kind, adjust=flags.adjust)
             figures = pooled(pool.map(one, range(flags.trials), chunksize=5))
             missed.extend(faults(figures))

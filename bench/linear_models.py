@@ -1,4 +1,4 @@
-"""The level and the power of `associate`, of one sample, and of an interaction.
+"""The power of `associate` against many kinds of dependence.
 
 Usage: python -m bench.linear_models [trials] [section ...]
 """
@@ -64,68 +64,7 @@ def power(rates, trials):
         yield kind, ours, *peers, ours / max(peers)
 
 
-def _pvalues(result):
-    return [result.pvalue, result.features.pvalue_adjusted.min()]
-
-
-def confounded(trial, n, case, effect=0.0):
-    rng = np.random.default_rng([trial, n])
-    c, x, y = (
-        rng.normal(size=(n, 3 if case == "three" else 1)),
-        rng.normal(size=(n, 30)),
-        rng.normal(size=n),
-    )
-    x += effect * np.outer(y, rng.normal(size=30))
-    u = c.sum(axis=1) / c.shape[1] ** 0.5
-    if case.startswith("variances"):
-        x, y = x * np.exp(0.4 * u)[:, None], y * np.exp(0.4 * u)
-    trend = {"U shape": u**2 / 1.4, "step": 2.0 * (u > 0.3)}.get(case, u)
-    x, y = x + np.outer(trend, rng.normal(0, 0.7, 30)), y + trend
-    y = np.exp(y) if case == "skewed" else y
-    strata = np.arange(n) // 8 if case.endswith("sites") else None
-    return _pvalues(gw.associate(x, y, covariates=c, strata=strata, rng=trial, **RUN))
-
-
-def interaction(trial, n, case, effect=0.0):
-    rng = np.random.default_rng([trial, n])
-    group = 1.0 * (np.arange(n) < n // 4)
-    c, x = rng.normal(size=n) + group * (case != "balanced"), rng.normal(size=(n, 30))
-    x = np.exp(0.7 * x) if case == "skewed" else x
-    x *= {"sd by group": 1 + group, "sd by covariate": np.exp(0.4 * c)}.get(case, 1 + 0 * c)[
-        :, None
-    ]
-    for term, size in (group, 1), (c**2 if case == "curved" else c, 0.7), (group * c, effect):
-        x += np.outer(term, rng.normal(0, size, 30))
-    table = {"g": group.astype(str), "c": c}
-    return _pvalues(gw.anova(x, "g * c", table, test=["g:c"], rng=trial, **RUN)["g:c"])
-
-
-def _levels(function, cases, effect):
-    def section(rates, trials):
-        for n in 40, 120:
-            levels = np.array([rates(function, trials, n=n, case=case) for case in cases])
-            found = rates(function, trials // 2, n=n, case=cases[0], effect=effect / n**0.5)
-            yield f"{n} rows", *levels[:, 0], levels[:, 1].max(), found[0]
-
-    section.__name__ = function.__name__
-    return section, [*cases, "map, worst", "power"]
-
-
-SECTIONS = dict(
-    [
-        (power, ["associate", "distance correlation", "HSIC", "largest r", "share of the best"]),
-        _levels(
-            confounded,
-            ["linear", "U shape", "step", "skewed", "variances", "variances, sites", "three"],
-            1.1,
-        ),
-        _levels(
-            interaction,
-            ["confounded", "balanced", "curved", "skewed", "sd by group", "sd by covariate"],
-            2.7,
-        ),
-    ]
-)
+SECTIONS = {power: ["associate", "distance correlation", "HSIC", "largest r", "share of the best"]}
 
 if __name__ == "__main__":
     main(SECTIONS, *sys.argv[1:])

@@ -1,4 +1,4 @@
-"""Simulations behind what `compare` says: of small samples, covariates, spread and depth.
+"""Simulations behind what `compare` says: of small samples, spread and depth.
 
 Usage: python -m bench.statements [trials] [section ...]
 """
@@ -13,8 +13,6 @@ from bench.common import rejection_rates, table
 
 B = 199
 RUN = {"n_resamples": B, "workers": 1, "progress": False}
-METRICS = "euclidean", "braycurtis", "jaccard", "gower", "precomputed"
-TRENDS = "linear", "hump", "step", "variance"
 
 
 def _rank_of_first(values):
@@ -54,106 +52,6 @@ def small_samples(rates, trials):
     unpaired, pairs = rates(lesion, trials // 2), rates(paired, trials)
     yield "8 v 8, 100 of 30,000 features 5 sd apart", unpaired[:100].mean(), "", unpaired[100]
     yield '15 pairs, 10 of 500, "values"', pairs[:10].mean(), pairs[10:20].mean(), pairs[20]
-
-
-def community(rng, n, k, trend, effect=0.0):
-    """Return counts of 30 taxa, groups, and a gradient on which the groups span 1.5 sd."""
-    groups = np.arange(n) % k
-    x = rng.normal(size=n) + 1.5 * (groups / (k - 1) - 0.5)
-    u, slopes = x[:, None], rng.normal(0, 0.6, 30)
-    logs = {
-        "linear": u * slopes,
-        "hump": 1 - 0.35 * (u - rng.uniform(-2.5, 2.5, 30)) ** 2,
-        "step": 2.5 * slopes * (u > 0.3),
-        "variance": 0 * u,
-    }[trend]
-    noise = rng.normal(0, 0.5, (n, 30)) * (np.exp(0.4 * u) if trend == "variance" else 1)
-    shifts = effect / np.sqrt(n) * rng.normal(size=(k, 30))[groups]
-    counts = rng.poisson(np.exp(np.minimum(rng.normal(2, 0.7, 30) + logs + noise + shifts, 12)))
-    return counts + (np.arange(30) == 0), groups, x
-
-
-def _freedman_lane(rng, distances, groups, x):
-    """Return the p-value of PERMANOVA for the groups, given a linear term."""
-    n = len(x)
-    basis = np.linalg.qr(np.column_stack([np.ones(n), x, np.eye(groups.max() + 1)[groups, 1:]]))[0]
-    residual_maker = np.eye(n) - basis[:, :2] @ basis[:, :2].T
-    gram = residual_maker @ (-(distances**2) / 2) @ residual_maker
-    moved = basis[_orders(rng, n)]
-    fits = (moved * (gram @ moved)).sum(axis=1)
-    return _rank_of_first(fits[:, 2:].sum(axis=1) / (np.trace(gram) - fits.sum(axis=1)))
-
-
-def _unless_refused(*arguments, **options):
-    """Do `compare`. Return None where the groups do not overlap in the covariates."""
-    try:
-        return gw.compare(*arguments, **options, **RUN)
-    except ValueError as error:
-        if "overlap" not in str(error):
-            raise
-        return None
-
-
-def with_gradient(trial, n, k, metric, trend, effect=0.0):
-    """Return the p-values of the test, of its map and of PERMANOVA. A refusal gives NaN."""
-    rng = np.random.default_rng([trial, n, k])
-    counts, groups, x = community(rng, n, k, trend, effect)
-    # Nearly every taxon is counted everywhere, so Jaccard looks at which are common.
-    common = (counts > 7) | (np.arange(30) == 0)
-    data = {"euclidean": np.log1p(counts), "jaccard": common}.get(metric, counts)
-    distances = gw.pairwise_distances(data, metric=metric.replace("precomputed", "braycurtis"))
-    data = distances if metric == "precomputed" else data
-    result = _unless_refused(data, groups, metric=metric, covariates=x, rng=trial)
-    if result is None:
-        return [np.nan] * 3
-    of_map = 1 if result.features is None else result.features.pvalue_adjusted.min()
-    return [result.pvalue, of_map, _freedman_lane(rng, distances, groups, x)]
-
-
-def mixed_gradient(trial, **setting):
-    """Take the metrics in turn."""
-    return with_gradient(trial, metric=METRICS[trial % len(METRICS)], **setting)
-
-
-def _beside_permanova(rates, trials, function, **setting):
-    """Return a row of `_OF_COVARIATES`."""
-    levels = np.array([rates(function, trials, trend=a, **setting) for a in TRENDS])
-    powers = np.array(
-        [rates(function, trials // 2, trend=a, effect=1.1, **setting) for a in TRENDS]
-    )
-    both = powers[:, [0, 2]]
-    return *levels[:, 0], *levels[:, 1:].max(axis=0), *both.mean(axis=0), *both[0]
-
-
-def covariates(rates, trials):
-    for n, k in (20, 2), (20, 4), (24, 3), (40, 2), (40, 5), (60, 4), (60, 2), (100, 3):
-        yield f"{n} rows, {k} groups", *_beside_permanova(rates, trials, mixed_gradient, n=n, k=k)
-
-
-def by_metric(rates, trials):
-    for n, k in (20, 2), (24, 3):
-        for metric in METRICS:
-            row = _beside_permanova(rates, trials, with_gradient, n=n, k=k, metric=metric)
-            yield f"{n} rows, {k} groups, {metric}", *row
-
-
-def in_sites(trial, n, k, size, trend, effect=0.0):
-    """Return the p-values of the test, of its map and of dispersion, with sites as strata."""
-    counts, groups, x = community(np.random.default_rng([trial, n, k]), n, k, trend, effect)
-    design = {"covariates": x, "strata": np.arange(n) // size}
-    result = _unless_refused(np.log1p(counts), groups, **design, rng=trial)
-    if result is None:
-        return [np.nan] * 3
-    return [result.pvalue, result.features.pvalue_adjusted.min(), result.dispersion_pvalue]
-
-
-def small_strata(rates, trials):
-    for n, k, size in (40, 2, 2), (40, 2, 10), (120, 2, 12), (120, 2, 40), (36, 3, 3), (120, 3, 12):
-        setting = {"n": n, "k": k, "size": size}
-        levels = np.array([rates(in_sites, trials, trend=a, **setting) for a in TRENDS])
-        power = rates(in_sites, trials // 2, trend="linear", effect=1.5, **setting)[0]
-        name = f"{n} rows, {k} groups, strata of {size}"
-        yield name, *levels[:, 0], *levels[:, 1:].max(axis=0), power
 
 
 def shifted(trial, m, n, d, shift=2.0, ratio=1.0):
@@ -204,15 +102,8 @@ def cluster_mass(rates, trials):
         yield f"{m} v {n}", *rates(smooth_null, trials, m=m, n=n)
 
 
-_OF_COVARIATES = [
-    *(*TRENDS, "map, worst", "PERMANOVA, worst"),
-    *("mean power", "PERMANOVA's", "power, linear", "PERMANOVA's"),
-]
 SECTIONS = {
     small_samples: ["found", "by max-t", "familywise error"],
-    covariates: _OF_COVARIATES,
-    by_metric: _OF_COVARIATES,
-    small_strata: [*TRENDS, "map, worst", "dispersion, worst", "power"],
     spread: ["dispersion, under a shift", "spread map", "PERMDISP", "power", "PERMDISP's"],
     depth: ["rejected, at three times the depth", "with rarefy"],
     cluster_mass: ["familywise error above 2.3", "above 3.1"],

@@ -284,7 +284,7 @@ class Study:
         has_groups: bool,
     ) -> "Study":
         """Leave out each group that is too small. ``numbers`` are the rows' among all given."""
-        columns = columns if has_groups else with_halves(columns)
+        columns = columns if has_groups else with_halves(columns, data.n)
         labels, small = columns["labels"], too_small(columns)
         names = tuple(labels.values[code] for code in np.flatnonzero(small))
         unit = "subject" if "subjects" in columns else "observation"
@@ -365,6 +365,10 @@ class Study:
         source = self.source
         part = _sub_graph(source, rows) if isinstance(source, Graph) else source.subset(rows)
         return Study(part, design_of_rows(self.design, rows), self.run.quiet(), {})
+
+    def sided(self, side: int) -> "Study":
+        """Tell the design whether the test has one side, which lowers its least p-value."""
+        return replace(self, design=replace(self.design, is_one_sided=bool(side)))
 
     def resampled(self, n_resamples: object, least: int = 0, strict: bool = False) -> "Study":
         """Check the number of resamples, and warn about the design. See `design_notes`."""

@@ -67,6 +67,8 @@ def _with_outlier(data):
 _UNEQUAL_SUBJECTS = np.repeat(np.arange(24), np.arange(24) % 5 + 2)
 _AGES = np.random.default_rng(1).normal(size=3100) + 0.4 * _labels(3100)
 
+_ANOVA = partial(gw.anova, _rows(66, 6), "g * age", {"g": list("abc" * 22), "age": _AGES[:66]})
+
 CASES = {
     **{
         f"distances, {metric}": partial(gw.pairwise_distances, _counts(20, 40) + 0.5, metric=metric)
@@ -138,7 +140,10 @@ CASES = {
     "associate, confounder": partial(
         gw.associate, _rows(70, 5), _AGES[:70], covariates=_AGES[70:140]
     ),
-    "anova": partial(gw.anova, _rows(66, 6), "g * age", {"g": list("abc" * 22), "age": _AGES[:66]}),
+    "anova": _ANOVA,
+    "anova, matching": partial(_ANOVA, adjust="matching", test=["g", "age"]),
+    "anova, within subjects": partial(_ANOVA, subjects=np.arange(66) % 33, test="g:age"),
+    "one sample, covariates": partial(gw.compare, _rows(30, 5), against=0, covariates=_AGES[:30]),
     "compare, landmarks": _compare(_rows(3100, 6)),
     "compare, landmarks and strata": _compare(_rows(3060, 4), 3, strata=np.arange(3060) % 5),
 }

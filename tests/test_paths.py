@@ -93,6 +93,28 @@ CALLS = {
     "anova": call(
         gw.anova, NOISE[:48], "g * age", {"g": list("abc" * 16), "age": AGE[:48]}, test="g:age"
     ),
+    "anova, within subjects": call(
+        gw.anova,
+        IMAGES[:60].reshape(-1, 8, 12),
+        "g * time",
+        {"g": list("ab" * 30), "time": ROW[:60] // 20 / 2},
+        subjects=ROW[:60] % 20,
+        test="g:time",
+        alternative="less",
+        tfce=True,
+    ),
+    "anova, many rows": call(
+        gw.anova, NOISE, "g * age", {"g": list("ab" * 100), "age": AGE}, test="g:age"
+    ),
+    "compare, regression": call(
+        gw.compare,
+        SPARSE[:45],
+        ROW[:45] % 3,
+        metric="braycurtis",
+        strata=ROW[:45] % 2,
+        covariates=AGE[:45],
+        adjust="regression",
+    ),
     "compare, wide": call(
         gw.compare, NOISE, ROW % 2, covariates=NOISE[::-1, 0], reaches=[*SEARCH, "landmarks"]
     ),

@@ -10,15 +10,16 @@ import numpy as np
 
 from gpuwedge._core.docstrings import documented
 from gpuwedge._core.messages import listing
-from gpuwedge._inference.comparison import Choices
+from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.groups import run_comparison
 from gpuwedge._inference.linear_models import run_association, run_one_sample
-from gpuwedge._inference.terms import parse_formula, run_anova
+from gpuwedge._inference.terms import run_anova
 from gpuwedge._inputs.columns import COVARIATE
 from gpuwedge._inputs.containers import is_container
+from gpuwedge._inputs.formula import read_formula
 from gpuwedge._inputs.frames import as_frame
 from gpuwedge._inputs.options import check_run
-from gpuwedge._inputs.roles import columns_by_name, covariate_roles
+from gpuwedge._inputs.roles import columns_by_name, covariate_roles, names_listed
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.terms import Terms
 from gpuwedge._study import Measure, MetricLike, Seed, Study, read_scans
@@ -87,6 +88,8 @@ def compare(
     approximate: bool = False,
     parts: Any = None,
     scores: str = "auto",
+    alternative: str = "two-sided",
+    adjust: str = "auto",
     pairs: Any = None,
     reference: Any = None,
     by: Any = None,
@@ -125,7 +128,8 @@ def compare(
         Those are then no features. A group of one row, or of one subject, is left out and listed.
     against : number or array_like, optional
         In place of ``groups``: test whether one sample is symmetric about this value, or this row.
-        Signs are flipped, for whole subjects if there are any.
+        Signs are flipped, for whole subjects if there are any. With ``covariates``, the mean is
+        tested, at the covariates' means.
     %(metric)s
     %(counts and parts)s
     pairs : "all", "rest", name or list of pairs, optional
@@ -134,6 +138,7 @@ def compare(
     reference : name, optional
         The group that is subtracted. By default that is the second to appear.
     %(covariates)s
+    %(adjust)s
     %(design)s
     %(design and maps)s
     %(resamples)s
@@ -209,6 +214,8 @@ def associate(
     approximate: bool = False,
     parts: Any = None,
     scores: str = "auto",
+    alternative: str = "two-sided",
+    adjust: str = "auto",
     by: Any = None,
     covariates: Any = None,
     strata: Any = None,
@@ -243,6 +250,7 @@ def associate(
     %(metric)s
     %(counts and parts)s
     %(covariates)s
+    %(adjust)s
     %(design)s
     %(design and maps)s
     %(resamples)s
@@ -281,6 +289,7 @@ def anova(
     table: Any = None,
     *,
     test: Any = None,
+    sequential: bool = False,
     metric: MetricLike = "euclidean",
     standardize: bool = False,
     transform: str | None = None,
@@ -289,6 +298,8 @@ def anova(
     approximate: bool = False,
     parts: Any = None,
     scores: str = "auto",
+    alternative: str = "two-sided",
+    adjust: str = "auto",
     strata: Any = None,
     subjects: Any = None,
     categorical: Any = None,
@@ -317,13 +328,18 @@ def anova(
         distances.
     formula : str
         The terms, as formulaic reads them. It is evaluated as Python, so take it from no stranger.
+        A name with spaces or signs needs backticks. There may be 500 terms and 2,000 columns.
     table : data frame or dict, optional
         The formula's variables, and any columns that ``strata`` and ``subjects`` name. Those that
         it lacks are columns of the data, and then no features.
     test : sequence of str, optional
         The terms to test. By default all.
+    sequential : bool
+        Test each term given those before it, as ``adonis2(by="terms")`` does. Main effects come
+        before interactions.
     %(metric)s
     %(counts and parts)s
+    %(adjust)s
     %(design)s
     %(design and maps)s
     %(resamples)s
@@ -341,8 +357,8 @@ def anova(
 
     Notes
     -----
-    An interaction is tested by the parts for location. The signs of its residuals are flipped, for
-    whole subjects if there are any. With other terms in the formula, each test is approximate.
+    With other terms in the formula, each test is approximate. Of an interaction, a curve, and a
+    term within subjects, regression tests the means alone.
 
     Examples
     --------
@@ -354,20 +370,22 @@ def anova(
     0.001
     """
     call = _Call(anova, locals())
-    _, variables, declared = parse_formula(formula)
+    model = read_formula(formula)
+    variables = model.variables
     columns = columns_by_name(
         table, [*variables, *(a for a in call.roles.values() if isinstance(a, str))]
     )
     if unknown := [name for name in variables if name not in columns and not _has_columns(data)]:
         raise ValueError(
             f"The formula names {listing(unknown)}, but the table has "
-            f"{listing(columns, 20) or 'no columns'}."
+            f"{listing(columns, 20) or 'no columns'}. A name with spaces or signs needs "
+            "backticks, as in `my age`."
         )
     roles = {role: columns.get(a, a) if isinstance(a, str) else a for role, a in call.roles.items()}
     roles |= {COVARIATE + name: columns.get(name, name) for name in variables}
-    declared += [categorical] if isinstance(categorical, str) else categorical or ()
+    declared = [*model.declared, *names_listed(categorical)]
     study = Study.without_groups(call.samples, roles, call.measure, call.run, declared)
-    return call.finished(run_anova(study, call.choices, formula, test))
+    return call.finished(run_anova(study, call.choices, model, test, sequential))
 
 
 def _has_columns(data: Any) -> bool:

@@ -55,6 +55,8 @@ class Batch:
     labels: Array
     n_regressors: int
     size: int
+    factors: Host | None = None
+    """One for each permutation, of `score_dtype`. `Backend.max_t` multiplies its sums by them."""
     _cache: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -97,24 +99,22 @@ class Batch:
         """Return some of the permutations, from a multiple of 64 on."""
         words = slice(span.start // 64, -(-span.stop // 64))
         labels = self.labels[..., words if self.coding is Coding.BITS else span]
-        return Batch(self.coding, labels, self.n_regressors, count(span))
+        factors = None if self.factors is None else self.factors[span]
+        return Batch(self.coding, labels, self.n_regressors, count(span), factors)
 
 
 @dataclass(frozen=True, eq=False)
 class Recoding:
     """Makes other regressors of the groups that a scheme draws.
 
-    ``table`` has for each of those another group's number, or a row of numbers. To flip signs, the
-    table is (1, -1), each unit takes the label of its ``source``, and has ``factors`` of its own.
+    ``table`` has for each of those another group's number, or a row of numbers.
     """
 
     table: Host
-    source: Host | None = None
-    factors: Host | None = None
 
     def __call__(self, batch: Batch, put: Callable[[Host], Array]) -> Batch:
         """``put`` leads to where the labels are, whose arrays take NumPy's functions."""
-        labels = batch.labels if self.source is None else batch.labels[put(self.source)]
+        labels = batch.labels
         if batch.coding is Coding.BITS:
             bits = labels.view(np.uint8)[:, :, None] >> put(np.arange(8, dtype=np.uint8))
             labels = (~bits & 1).reshape(len(labels), -1)  # a set bit is group 0
@@ -122,8 +122,6 @@ class Recoding:
         if self.table.ndim == 1:
             return Batch(Coding.GROUPS, values, int(self.table.max()) + 1, batch.size)
         values = values.transpose(0, 2, 1)
-        if self.factors is not None:
-            values = values * put(self.factors)[:, :, None]
         return Batch(Coding.NUMBERS, values.copy(), values.shape[1], batch.size)
 
 
@@ -135,7 +133,8 @@ class RankedColumns(NamedTuple):
     """Columns of bytes, in rising order of their observed scores.
 
     With sums t against the regressors, a column's *score* is scale * sum(weights * (t - means)²).
-    `scores_of` fixes the order of those operations.
+    `scores_of` fixes the order of those operations. The sums are first multiplied by any
+    `Batch.factors`.
 
     `Backend.max_t` gives three rows of *exceedances*, each with a count for each column:
 

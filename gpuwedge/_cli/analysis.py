@@ -13,14 +13,15 @@ from gpuwedge._core.run import Run
 from gpuwedge._formulas.statistics import NAMES
 from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.comparison import Choices
+from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.groups import run_comparison
 from gpuwedge._inference.k_samples import run_k_samples
 from gpuwedge._inference.linear_models import run_association, run_one_sample
 from gpuwedge._inference.multiscale import run_multiscale
-from gpuwedge._inference.terms import parse_formula, run_anova
+from gpuwedge._inference.terms import run_anova
 from gpuwedge._inference.two_samples import run_discrete, run_sweep, run_two_samples
 from gpuwedge._inputs.containers import is_scans
+from gpuwedge._inputs.formula import read_formula
 from gpuwedge._inputs.labels import Factor, factor_of
 from gpuwedge._inputs.numbers import parse
 from gpuwedge._inputs.roles import refuse_measurements
@@ -187,6 +188,8 @@ def run_study(flags: Namespace, reading: Reading, run: Run) -> Comparison | Term
         adjacency=int(flags.adjacency) if (flags.adjacency or "").isdigit() else flags.adjacency,
         cluster_threshold=flags.cluster_threshold,
         n_resamples=flags.resamples,
+        adjust=flags.adjust,
+        alternative=flags.alternative,
     )
     result: Comparison | Terms
     if has_groups(flags):
@@ -197,13 +200,11 @@ def run_study(flags: Namespace, reading: Reading, run: Run) -> Comparison | Term
         result = run_comparison(make_study(flags, reading, None, run, many=True), choices)
     else:
         roles = {role: column for role, column in reading.columns.items() if role != "labels"}
-        declared = [
-            *(flags.categorical or ()),
-            *(parse_formula(flags.formula)[2] if flags.formula else ()),
-        ]
+        formula = read_formula(flags.formula) if flags.command == "anova" else None
+        declared = [*(flags.categorical or ()), *(formula.declared if formula else ())]
         study = Study.without_groups(reading.samples, roles, _measure(flags), run, declared)
-        if flags.command == "anova":
-            result = run_anova(study, choices, flags.formula, flags.test)
+        if formula is not None:
+            result = run_anova(study, choices, formula, flags.test, flags.sequential)
         elif flags.command == "associate":
             result = run_association(study, choices)
         else:

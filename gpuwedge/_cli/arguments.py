@@ -8,6 +8,7 @@ from gpuwedge._formulas.repeats import METHODS
 from gpuwedge._formulas.statistics import NAMES
 from gpuwedge._graphs.build import ALGORITHMS, KINDS
 from gpuwedge._graphs.graph import WEIGHTS
+from gpuwedge._inference.choices import ADJUSTMENTS, SIDES
 from gpuwedge._inference.k_samples import GROUP_NAMES
 from gpuwedge._inference.parts import PARTS
 from gpuwedge._inference.scores import SCORES
@@ -129,6 +130,8 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     add("--rarefy", nargs="?", const=True, type=_whole, metavar="DEPTH", help="draw equal counts")
     add("--scores", choices=SCORES, default="auto", help="what the maps sum (default: auto)")
     add("--parts", **_SEVERAL, choices=PARTS, metavar="PART", help=f"of {', '.join(PARTS)}")
+    add("--alternative", choices=SIDES, default="two-sided", help="one side tests the features")
+    add("--adjust", choices=ADJUSTMENTS, default="auto", help="how other terms are allowed for")
     add("--equalize", action=_SWITCH, help="thin subjects to equal sizes (default: where needed)")
     add("--tfce", action="store_true", help="add threshold-free cluster enhancement")
     add("--cluster-threshold", type=float, metavar="Z", help="test the mass of clusters above this")
@@ -159,7 +162,13 @@ def _add_outcome(command: argparse.ArgumentParser) -> None:
 
 def _add_formula(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("model").add_argument
-    add("--formula", required=True, help='the terms, such as "diagnosis * age + C(site)"')
+    add(
+        "--formula",
+        required=True,
+        help='the terms, such as "diagnosis * age + C(site)". It is run as Python, so take it '
+        "from no stranger",
+    )
+    add("--sequential", action="store_true", help="test each term given those before it")
     add("--test", **_SEVERAL, metavar="TERM", help="test only these terms")
 
 

@@ -15,9 +15,9 @@ from gpuwedge._core.arrays import Host
 from gpuwedge._core.files import copy_of_rows
 from gpuwedge._core.messages import DesignWarning, counted, listing, warn
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.terms import parse_formula
 from gpuwedge._inputs.columns import COVARIATE
 from gpuwedge._inputs.containers import Observations, unpack
+from gpuwedge._inputs.formula import read_formula
 from gpuwedge._inputs.join import match_rows
 from gpuwedge._inputs.labels import Factor, factor_of, is_categorical
 from gpuwedge._inputs.matrix import DistanceMatrix
@@ -102,15 +102,18 @@ def find_sources(flags: Namespace) -> dict[str, Source]:
         sources["labels"] = table
     labels = table.file
     wanted = {name: getattr(flags, name) for name in ("outcome", "strata", "subjects", "by")}
-    variables = parse_formula(flags.formula)[1] if flags.formula else ()
-    for given in dict.fromkeys(flags.covariates or variables):
+    for given in dict.fromkeys(flags.covariates or ()):
         name = given.rpartition(":")[2] if _split(given) else given
         wanted[unused_role(COVARIATE + name, wanted)] = given
-    wanted |= {WHERE + column: column for column in conditions(flags)}
-    for name, given in wanted.items():
+
+    # These name columns, even where a file has the same name.
+    variables = read_formula(flags.formula).variables if flags.formula else ()
+    columns = {COVARIATE + name: name for name in variables}
+    columns |= {WHERE + column: column for column in conditions(flags)}
+    for name, given in (wanted | columns).items():
         if not given:
             continue
-        if _split(given):
+        if name not in columns and _split(given):
             sources[name] = _from_file(given, None, reading)
         else:
             data_has_columns = _has_columns(flags) or given == PARTICIPANT

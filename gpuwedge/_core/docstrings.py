@@ -135,11 +135,16 @@ _PASSAGES = {
         parts : sequence of str, optional
             The parts to use: "near_location", "near_spread", "middle", "wide_location",
             "wide_spread", "feature_location", "feature_spread" and "whitened". By default all that
-            apply.
+            apply. One more is "permanova", the pseudo-F of the squared distances. Alone, it is
+            PERMANOVA.
         scores : {"auto", "ranks", "values"}
             What the feature parts and maps sum: normal scores, or the values with their outliers
             clipped, whose map is nearly that of t. "auto" takes ranks, unless the sample is too
-            small for them to reach significance among so many features.
+            small for them to reach significance among so many features. Under regression it
+            takes the values.
+        alternative : {"two-sided", "greater", "less"}
+            One side tests only the features, for a question of one degree of freedom. "greater"
+            looks for a positive ``features.difference``.
     """,
     "covariates": """
         by : sequence or str, optional
@@ -148,6 +153,14 @@ _PASSAGES = {
             Numbers or categories for each row, such as age and sex: one sequence or name, a list of
             names, a dict, a data frame or a matrix. The null hypothesis is then that of no effect
             at equal covariates. That test is approximate.
+    """,
+    "adjust": """
+        adjust : {"auto", "matching", "regression"}
+            How covariates and other terms are allowed for. Matching moves labels among like rows.
+            Regression takes their fit out, and redraws what they leave of the tested term. "auto"
+            is matching in `compare` and `associate`. It is regression for one sample, and in
+            `anova`, except for a main effect on more than 3,000 rows. With nothing but strata to
+            allow for, labels are permuted exactly.
     """,
     "design and maps": """
         categorical : sequence of str, optional

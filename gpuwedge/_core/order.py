@@ -60,6 +60,23 @@ def shuffled(key: np.uint64, size: int) -> Host:
     return np.argsort(word(key, np.arange(size)))
 
 
+def shuffles_within(keys: Host, strata: Host) -> Host:
+    """Return for each key a random order of some places, which keeps each in its stratum.
+
+    The ``strata`` must rise. Each word is a place's stratum, then random bits, and then the place.
+    """
+    place_bits = np.uint64(len(strata).bit_length())
+    stratum_bits = np.uint64(int(strata[-1]).bit_length() + 1)
+    places = np.arange(len(strata), dtype=np.uint64)
+    words = word(keys[:, None], places)
+    words >>= stratum_bits + place_bits
+    words <<= place_bits
+    words |= strata.astype(np.uint64) << (np.uint64(64) - stratum_bits) | places
+    words.sort(axis=1)
+    words &= (np.uint64(1) << place_bits) - np.uint64(1)
+    return words.view(np.int64)
+
+
 _PIECE = 2**17  # entries for one task
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from gpuwedge._backends.batches import LARGEST_ENTRY, LARGEST_REGRESSOR, PairWeights, Recoding
 from gpuwedge._backends.ordered import segment_sums
 from gpuwedge._backends.permutations import PermutationScheme
-from gpuwedge._core.arrays import Array, Host, is_foreign, is_sparse, spans, take_rows, to_host
+from gpuwedge._core.arrays import Array, Host, is_foreign, is_sparse, spans, take_rows
 from gpuwedge._core.files import roomy_empty
 from gpuwedge._core.run import Run
 from gpuwedge._formulas.weights import WeightedEdges, group_job
@@ -168,6 +168,11 @@ class Blocks:
         into_own = into[np.arange(len(stratum)), stratum]
         return into @ self.share + into_own[:, None] * (self.inward - self.share)[stratum]
 
+    def slopes_of_diagonal(self, weights: Host, span: slice) -> Host:
+        """Return the slopes that stand for the diagonal with which each row sums to 0."""
+        halves = weights.sum(axis=1, dtype=np.int64) / 2
+        return np.outer(halves, np.ones(len(self.weights)))
+
 
 class NumberBlocks(Blocks):
     """Regressors that are numbers, which move within the strata. ``z`` is (units, regressors).
@@ -190,36 +195,6 @@ class NumberBlocks(Blocks):
 
     def slopes(self, weights: Any, span: slice = slice(None)) -> Host:
         return np.zeros((weights.shape[0], len(self.weights)))
-
-
-class SignBlocks(NumberBlocks):
-    """Numbers whose signs are flipped. ``flipped`` has for each unit the set that flips with it."""
-
-    def __init__(self, blocks: Blocks, z: Host, flipped: Host) -> None:
-        from scipy import sparse
-
-        signs = np.array([[1], [-1]], np.int8)
-        super().__init__(blocks, z, Recoding(signs, 2 * flipped, z))
-        self.share = 0 * self.share
-        places = np.arange(self.size), flipped
-        self._of_sets = [sparse.csr_array((column * 1.0, places)) for column in z.T]
-
-    def columns(self, values: Any, offsets: Any = 0) -> tuple[Any, Host]:
-        """Flipped numbers do not sum to 0, so dense columns must."""
-        if is_sparse(values):
-            return super().columns(values, offsets)
-        return self.rounded(self.means(to_host(values) * 1.0))
-
-    def many_columns(self, values: Array) -> tuple[Array, Host]:
-        return self._column_by_column(values)
-
-    def moments(self, columns: Any) -> tuple[Host, Host]:
-        variances = np.zeros(columns.shape[0])
-        for span in spans(len(variances), ENTRIES // self.size):
-            for weight, of_sets in zip(self.weights, self._of_sets, strict=True):
-                sums = columns[span].astype(np.float64) @ of_sets
-                variances[span] += weight * (sums * sums).sum(axis=1)
-        return np.zeros((len(variances), len(self.weights))), variances
 
 
 def group_effects(values: Any, design: Design) -> Host:

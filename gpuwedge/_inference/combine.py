@@ -34,6 +34,20 @@ class Combined(NamedTuple):
     parts: list[tuple[float, float, float]]
     best: int
 
+    @classmethod
+    def of(cls, pvalue: float, parts: list[tuple[float, float, float]]) -> "Combined":
+        best = min(range(len(parts)), key=lambda at: (parts[at][2], parts[at][1], -parts[at][0]))
+        return cls(pvalue, parts, best)
+
+    @classmethod
+    def least_of(cls, several: Sequence["Combined"]) -> "Combined":
+        """Keep the weakest evidence: the largest of each p-value, and the least z-score."""
+        figures = np.array([combined.parts for combined in several])
+        z = figures[:, :, 0].min(axis=0)
+        pvalues, adjusted = figures[:, :, 1:].max(axis=0).T
+        parts = list(zip(z.tolist(), pvalues.tolist(), adjusted.tolist(), strict=True))
+        return cls.of(max(combined.pvalue for combined in several), parts)
+
 
 def _shares_reaching(values: Host, levels: Host) -> Host:
     order, below = np.argsort(levels), np.empty(len(levels))  # a search in order stays in the cache
@@ -74,5 +88,4 @@ def combine(observed: Host, null: Sequence[Host], weights: Host, exact: bool) ->
     levels = np.append(observed_evidence, total[place]) * (1 - 1e-9)
     *adjusted, pvalue = _shares_reaching(total, levels).tolist()
     parts = [(z, p, max(p, allowing)) for (z, p), allowing in zip(z_and_p, adjusted, strict=True)]
-    best = min(range(len(parts)), key=lambda at: (parts[at][2], parts[at][1], -parts[at][0]))
-    return Combined(pvalue, parts, best)
+    return Combined.of(pvalue, parts)

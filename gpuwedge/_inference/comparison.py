@@ -5,7 +5,7 @@ Measure the geometry, make each part's form, permute, and combine the parts' p-v
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from gpuwedge._engine import graph_engine, origin_of
 from gpuwedge._graphs.build import build, near_graph_options
 from gpuwedge._inference.blocks import Blocks
 from gpuwedge._inference.checks import check_serial_dependence, far_note
+from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.combine import combine
 from gpuwedge._inference.covariates import Adjusted
 from gpuwedge._inference.description import Description, describe_features, missing_note
@@ -53,9 +54,11 @@ from gpuwedge._inference.maps import (
     observation_map,
     observation_view,
     pair_differences,
+    quarters,
     with_neighbours,
 )
 from gpuwedge._inference.parts import PARTS, PartDefinition, check_parts
+from gpuwedge._inference.permanova import require_all_lengths
 from gpuwedge._inference.projection import CovariateBlocks
 from gpuwedge._inference.scores import choose_scores
 from gpuwedge._inputs.design import Design
@@ -65,22 +68,6 @@ from gpuwedge._study import Study
 
 _COST = 8  # of a permutation on the NumPy back end, against one of an unweighted graph
 _OF_FEATURES = "feature_location", "feature_spread"  # these parts are the maps of features too
-
-
-@dataclass(frozen=True)
-class Choices:
-    """The arguments that are neither data nor design, as the user gave them."""
-
-    approximate: Any = False
-    parts: Any = None
-    pairs: Any = None
-    reference: Any = None
-    scores: Any = "auto"
-    equalize: Any = "auto"
-    tfce: Any = False
-    adjacency: Any = None
-    cluster_threshold: Any = None
-    n_resamples: Any = 9999
 
 
 class View(NamedTuple):
@@ -201,8 +188,11 @@ def _parts_of(views: Sequence[View], wanted: Sequence[str]) -> dict[str, _Part]:
 def test_hypothesis(hypothesis: Hypothesis, choices: Choices) -> Comparison:
     """Test one hypothesis by all parts, and map where it fails."""
     study, first, features = hypothesis.study, hypothesis.views[0], hypothesis.adjusted.original
-    wanted, notes = check_parts(choices.parts, features is not None, first.parts)
-    parts, key = _parts_of(hypothesis.views, wanted), Keys.from_key(study.run.keys.landmarks).blocks
+    wanted, notes = check_parts(choices, features is not None, first.parts)
+    if "permanova" in wanted:
+        require_all_lengths(hypothesis.adjusted.measured.n)
+    views = [first] if choices.side else hypothesis.views  # the others have no direction
+    parts, key = _parts_of(views, wanted), Keys.from_key(study.run.keys.landmarks).blocks
     scores = choose_scores(
         choices.scores, study.design, features.size if features else 0, hypothesis.paired
     )
@@ -211,6 +201,9 @@ def test_hypothesis(hypothesis: Hypothesis, choices: Choices) -> Comparison:
     geometry, forms, measured, engine = _measure(hypothesis, parts, scores, choices.approximate)
     for name, part in (_parts_of([first], _OF_FEATURES if features else ()) | parts).items():
         forms[name] = forms.get(name) or part.coded(geometry)
+    if choices.side:
+        form, recoding = forms["feature_location"]
+        forms["feature_location"] = Coded(replace(form, side=choices.side), recoding)
     of_observations, neighbourhood_of = _neighbourhoods(geometry, first.blocks, key)
     forms["observations"] = Coded(of_observations, first.blocks.recoding)
     for name, form in spatial.forms(forms["feature_location"].form).items() if spatial else ():
@@ -248,6 +241,7 @@ def test_hypothesis(hypothesis: Hypothesis, choices: Choices) -> Comparison:
         observations=observations,
         scores=scores,
         transform=study.data.transform,
+        alternative=choices.alternative,
         _standardized=study.data.standardize,
         _rarefied=study.data.is_rarefied,
         _parts=dict(zip(parts, combined.parts, strict=True)),
@@ -287,7 +281,7 @@ def _effects(
         mapped = feature_map(
             maps, features, description, study.data, groups.samples.names if groups else ()
         )
-        sets = groups.samples.codes if groups else _quarters(terms)
+        sets = groups.samples.codes if groups else quarters(terms)
         view |= feature_view(mapped, features, description, sets)
         if view["values"] is not None:
             is_paired = groups is not None and hypothesis.paired and len(groups.unit_counts) == 2
@@ -309,13 +303,6 @@ def _effects(
             "_dispersions_within": tuple(within_strata.tolist()),
         }
     return fields | _shares(hypothesis, measured, description, engine), notes
-
-
-def _quarters(terms: ModelTerms) -> Host:
-    """Cut the rows into up to four sets along the first tested term, for a figure."""
-    values = terms.tested[:, 0]
-    cuts = np.searchsorted(np.quantile(values, [0.25, 0.5, 0.75]), values)
-    return np.unique(cuts, return_inverse=True)[1]
 
 
 def _shares(

@@ -133,7 +133,7 @@ def _imbalance(columns: Host, design: Design) -> float:
 def _check_overlap(design: Design, strata: Design, names: list[str], run: int) -> int:
     """Refuse groups that their covariates keep apart. Return the rows that can be compared."""
     mixed = strata.counts.max(axis=1) < strata.sizes
-    rows = int(mixed[strata.stratum_of][strata.unit_of].sum())
+    rows = strata.n_free_rows
     # Sorting by propensity mixes the one run at the boundary, however far apart the groups lie.
     at_boundary = strata.movable <= run and mixed.sum() < strata.counts.shape[1] < len(mixed)
     if not strata.movable or (at_boundary and 4 * strata.movable <= design.movable):

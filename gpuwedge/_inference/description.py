@@ -48,10 +48,7 @@ class _Describer:
         self._sizes = np.bincount(self._codes)[:, None]
         self._of_subjects = None if subjects is None else mean_matrix(subjects)
         self._has_nuisance = bool(terms.nuisance.size)
-        if self._of_subjects is not None and subjects is not None:
-            leaders = np.unique(subjects, return_index=True)[1]
-            terms = terms.take(leaders)._replace(nuisance=self._of_subjects @ terms.nuisance)
-        self._model = LinearModel(terms)
+        self._model = LinearModel(terms.averaged(subjects))
 
     def _fit(self, values: Any) -> Fit:
         if self._of_subjects is None:

@@ -24,6 +24,7 @@ from gpuwedge._core.arrays import Host, spans
 from gpuwedge._core.messages import import_extra
 from gpuwedge._core.threads import map_tasks
 from gpuwedge._distances.features import Features
+from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.forms import SCORE_TIE, Bound, MaxT, StepDown
 from gpuwedge._inputs.adjacency import Adjacency, check_adjacency, default_adjacency, label_clusters
 from gpuwedge._inputs.layout import Layout
@@ -40,10 +41,12 @@ class Spatial(NamedTuple):
     adjacency: Adjacency
     tfce: bool
     threshold: float | None
+    side: int
+    """See `MaxT.side`."""
 
     @classmethod
     def check(
-        cls, choices: Any, layout: Layout | None, features: Features | None
+        cls, choices: Choices, layout: Layout | None, features: Features | None
     ) -> "Spatial | None":
         """Return None where nothing is asked that needs neighbours."""
         tfce, threshold = check_flag("tfce", choices.tfce), choices.cluster_threshold
@@ -67,7 +70,7 @@ class Spatial(NamedTuple):
                 choices.adjacency, layout := layout or Layout((features.size,))
             )
         assert layout is not None
-        spatial = cls(layout, adjacency, tfce, threshold and float(threshold))
+        spatial = cls(layout, adjacency, tfce, threshold and float(threshold), choices.side)
         if tfce:
             _enhancer(spatial)  # fails now if its package is missing
         return spatial
@@ -93,6 +96,7 @@ class Spatial(NamedTuple):
     def cluster_pvalues(self, z: Host, null: Host, scheme: PermutationScheme) -> Host:
         """Give each feature the familywise p-value of its cluster, or 1."""
         neighbours, pvalues = self.adjacency.matrix(self.layout), np.ones(len(z))
+        z = _on_side(z, self.side)
         features, _, masses = self.masses(z[:, None], neighbours, self.adjacency.areas)
         exceedances = len(null) - np.searchsorted(np.sort(null), masses * (1 - SCORE_TIE))
         pvalues[features] = scheme.pvalue(exceedances)
@@ -127,10 +131,17 @@ def _enhancer(spatial: Spatial) -> Callable[[Host], Host]:
 def _z_maps(features: MaxT, backend: Backend) -> Callable[[Batch], Iterator[Host]]:
     """Return the function that yields a batch's z-scores, as (features, a few permutations)."""
     sums = features.sums(backend)
-    return lambda batch: (
-        features.scores(sums(batch.take(some)), root=True)
-        for some in spans(batch.size, _MAPS_AT_ONCE)
-    )
+
+    def z_maps(batch: Batch) -> Iterator[Host]:
+        for some in spans(batch.size, _MAPS_AT_ONCE):
+            yield _on_side(features.scores(sums(batch.take(some)), root=True), features.side)
+
+    return z_maps
+
+
+def _on_side(z: Host, side: int) -> Host:
+    """Set to 0 the z-scores that a one-sided test ignores."""
+    return np.where(side * z < 0, 0, z) if side else z
 
 
 @dataclass(frozen=True)

@@ -47,10 +47,11 @@ from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inference.blocks import ENTRIES, Blocks
 from gpuwedge._inference.combine import benjamini_hochberg
 from gpuwedge._inputs.design import Design
-from gpuwedge._permutation import Engine, TailCounter, permutation_test
+from gpuwedge._permutation import Engine, Job, TailCounter, permutation_test
 
 _COORDINATES = 256  # that are summed at a time, in a fixed order
 SCORE_TIE = 1e-5  # scores this close count as equal: float32 rounds each a few times
+_MARGIN = 20  # z-scores, by which a one-sided score starts below the lowest observed one
 _POOLED = 500  # the strongest column in so many is compared with the pooled null
 
 Bound = Callable[[Batch], tuple[Array, Array | None]]
@@ -113,9 +114,14 @@ class QuadraticForm:
         return cls(pairs, _Projection.of(slopes, blocks), len(graph.edges))
 
     @classmethod
-    def of_matrix(cls, weights: Host, blocks: Blocks) -> "QuadraticForm":
-        """Round a symmetric matrix of the units, which is changed. Its diagonal is ignored."""
-        np.fill_diagonal(weights, 0)
+    def of_matrix(cls, weights: Host, blocks: Blocks, is_whole: bool = False) -> "QuadraticForm":
+        """Round a symmetric matrix of the units, which is changed.
+
+        Its diagonal is ignored, unless ``is_whole``. Then the form is that of the whole centred
+        matrix, whose linear projection stays in it, as it does in an analysis of variance.
+        """
+        if not is_whole:
+            np.fill_diagonal(weights, 0)
         scale, stretches = _largest(weights), list(spans(blocks.size, ENTRIES // blocks.size))
         for matrix in (weights, weights.T):  # centring first leaves the digits to what matters
             for span in stretches:
@@ -126,7 +132,8 @@ class QuadraticForm:
         lower = roomy_empty(weights.shape, np.int16, blocks.budget)
         for span in stretches:
             lower[span] = np.tril(np.rint(weights[span]).astype(np.int16), span.start)
-        slopes = [blocks.slopes(lower[span] + lower[:, span].T, span) for span in stretches]
+        slopes_of = blocks.slopes_of_diagonal if is_whole else blocks.slopes
+        slopes = [slopes_of(lower[span] + lower[:, span].T, span) for span in stretches]
         return cls(lower, _Projection.of(np.concatenate(slopes), blocks), lower.size // 2)
 
     def bind(self, backend: Backend) -> Bound:
@@ -257,6 +264,8 @@ class MaxT:
     scales: Host
     weights: Host
     steps: StepDown | None = None
+    side: int = 0
+    """1 where only high sums count, and -1 where only low ones do. That needs one regressor."""
 
     @classmethod
     def of(cls, columns: Any, blocks: Blocks) -> "MaxT":
@@ -277,7 +286,8 @@ class MaxT:
         def sums(batch: Batch) -> Host:
             step = ENTRIES // max(batch.size * batch.n_regressors, min(batch.n_units, 1024))
             parts = (to_host(column_sums(batch, span)) for span in spans(n_columns, step))
-            return np.concatenate([part.astype(batch.score_dtype) for part in parts])
+            joined = np.concatenate([part.astype(batch.score_dtype) for part in parts])
+            return joined if batch.factors is None else joined * batch.factors
 
         return sums
 
@@ -290,9 +300,17 @@ class MaxT:
     def ranked(self, observed: Batch, backend: Backend) -> "MaxT":
         """Put the columns in the order of their scores under the true labels."""
         sums = self.sums(backend)(observed)
-        steps = StepDown.of(self.scores(sums)[:, 0], self.scores(sums, True)[:, 0], self.scales > 0)
+        z = self.scores(sums, root=True)[:, 0]
+        form = self._one_sided(z) if self.side else self
+        steps = StepDown.of(form.scores(sums)[:, 0], z, self.scales > 0)
         columns, order = _in_order(self.columns, steps.order), steps.order
-        return MaxT(columns, self.means[order], self.scales[order], self.weights, steps)
+        return MaxT(columns, form.means[order], self.scales[order], self.weights, steps)
+
+    def _one_sided(self, z: Host) -> "MaxT":
+        """Move each mean far to the other side. A squared gap then rises with the signed z."""
+        sds = np.divide(1, np.sqrt(self.scales), out=0 * self.scales, where=self.scales > 0)
+        distance = float(np.abs(z).max()) + _MARGIN
+        return replace(self, means=self.means - self.side * distance * sds[:, None])
 
     def bind(self, backend: Backend) -> Bound:
         steps = self.steps
@@ -351,7 +369,7 @@ class _AllForms:
             statistics, of_maps = zip(*outcomes, strict=True)
             exceedances = [counts.ravel() for counts in of_maps if counts is not None]
             kept = _gathered(statistics, backend).reshape(len(bound), -1)
-            return _gathered(exceedances, backend), kept
+            return _gathered(exceedances, backend) if exceedances else np.zeros(0, np.int64), kept
 
         return count
 
@@ -374,11 +392,18 @@ class Permuted(NamedTuple):
 def permute_forms(
     forms: dict[str, Coded], design: Design, scheme: PermutationScheme, engine: Engine
 ) -> Permuted:
-    """Compute each form under the true labels and under the scheme's. One at least is a map.
+    """Compute each form under the true labels and under the scheme's.
 
     A map's form is replaced in ``forms`` by its ranked copy, so that not both are held.
     """
-    labels = Batch.observed(design.group_of_unit, scheme.n_groups)
+    observed = observe_forms(forms, Batch.observed(design.group_of_unit, scheme.n_groups), engine)
+    is_recoded = any(recoding for _, recoding in forms.values())
+    job = BatchJob(scheme, sum(form.entries for form, _ in forms.values()), is_recoded)
+    return Permuted(observed, *resample_forms(forms, job, scheme, engine))
+
+
+def observe_forms(forms: dict[str, Coded], labels: Batch, engine: Engine) -> dict[str, float]:
+    """Return each form's statistic under the true labels, and rank the maps in ``forms``."""
 
     def observe(backend: Backend) -> dict[str, float]:
         statistics = {}
@@ -393,17 +418,21 @@ def permute_forms(
             statistics[name] = float(coded.form.bind(place)(batch)[0][0])
         return statistics
 
-    observed = engine.on_backend(observe)
+    return engine.on_backend(observe)
+
+
+def resample_forms(
+    forms: dict[str, Coded], job: Job, scheme: PermutationScheme, engine: Engine
+) -> tuple[dict[str, Host], dict[str, MapValues]]:
+    """Return each form's statistics under a job's batches, and the maps."""
     steps = {name: form.steps for name, (form, _) in forms.items() if hasattr(form, "steps")}
     sizes = [3 * len(step_down.order) for step_down in steps.values()]
-    is_recoded = any(recoding for _, recoding in forms.values())
-    job = BatchJob(scheme, sum(form.entries for form, _ in forms.values()), is_recoded)
     tails = _AllForms(tuple(forms.values()), scheme.size, sum(sizes))
     null = permutation_test(job, tails, scheme, engine)
     assert null.kept is not None
-    of_maps = zip(steps.items(), np.split(null.exceedances, np.cumsum(sizes)[:-1]), strict=True)
+    of_maps = zip(steps.items(), np.split(null.exceedances, np.cumsum(sizes))[:-1], strict=True)
     maps = {name: step_down.values(counts, scheme) for (name, step_down), counts in of_maps}
-    return Permuted(observed, dict(zip(forms, null.kept, strict=True)), maps)
+    return dict(zip(forms, null.kept, strict=True)), maps
 
 
 def map_of_columns(columns: Any, blocks: Blocks, run: Run) -> MapValues:

@@ -139,6 +139,8 @@ class Distances(NamedTuple):
     places: Host
     """Two coordinates for a picture."""
     far: Host
+    uncapped: Host | None = None
+    """All lengths, before those of far rows were limited."""
 
     @property
     def landmarks(self) -> int | None:
@@ -157,16 +159,17 @@ def all_distances(lengths: Host, key: np.uint64, budget: float) -> Distances:
     blocks, closeness = list(spans(n, ENTRIES // (4 * n))), roomy_empty((n, n), np.int8, budget)
     for span in blocks:
         closeness[span] = closeness_weights(lengths[span], middle_size(n) + 1)
+    uncapped = lengths
     if (far := far_rows(centred, _FAR)).size:
+        uncapped = lengths / lengths.max()
         cap(lengths, far)
     lengths /= lengths.max() or 1
     chosen = shuffled(key, n)[:_PLANE_LANDMARKS]
     places = Plane.fit(lengths[chosen][:, chosen])(lengths[:, chosen])
     # Sums of whole numbers do not depend on the rows' order, so equal rows stay tied.
     sums = [np.rint(lengths[span] * 2.0**38).sum(axis=1) for span in blocks]
-    return Distances(
-        lengths, None, None, closeness, np.concatenate(sums), places, far_rows(centred, _NAMED)
-    )
+    named = far_rows(centred, _NAMED)
+    return Distances(lengths, None, None, closeness, np.concatenate(sums), places, named, uncapped)
 
 
 @dataclass(frozen=True)

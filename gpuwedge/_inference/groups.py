@@ -12,11 +12,16 @@ from gpuwedge._core.messages import ALPHA, DesignWarning, listing, warn
 from gpuwedge._core.run import Run, require_memory
 from gpuwedge._core.threads import serial_blas
 from gpuwedge._inference.checks import check_group_count
+from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.combine import benjamini_hochberg, holm
-from gpuwedge._inference.comparison import Choices, Hypothesis, View, test_hypothesis
+from gpuwedge._inference.comparison import Hypothesis, View, test_hypothesis
 from gpuwedge._inference.covariates import allow_for, blocks_for, nuisance_columns
 from gpuwedge._inference.follow_ups import check_pairs, rows_of_pairs, run_follow_ups
 from gpuwedge._inference.least_squares import ModelTerms
+from gpuwedge._inference.matching import stuck_note
+from gpuwedge._inference.permanova import as_permanova
+from gpuwedge._inference.regression.questions import joined, regress_groups
+from gpuwedge._inference.scatter import Scatter
 from gpuwedge._inputs.design import size_imbalance
 from gpuwedge._inputs.options import check_choice, check_count
 from gpuwedge._inputs.transforms import depth_note
@@ -48,28 +53,36 @@ def _compare_groups(study: Study, choices: Choices) -> Comparison:
     study = equalized(study, choices.equalize)
     groups, n = study.design, study.data.n
     nuisance = nuisance_columns(study, groups.samples.codes)
-    terms = ModelTerms.of_groups(groups, np.hstack([np.empty((n, 0)), *nuisance.values()]))
+    scatter = Scatter(study.data, study.run)
+    if nuisance and choices.adjust == "regression":
+        return regress_groups(study, nuisance, choices, scatter)
+    given = study
+    asked = choices.of_groups(groups.samples.names)
+    terms = ModelTerms.of_groups(groups, joined(nuisance.values(), n))
     design, adjusted, balance = allow_for(nuisance, study)
     study = replace(study, design=design).noting(*depth_note(study.data.depths(), groups.samples))
-    study = study.resampled(choices.n_resamples, least=1, strict=True)
+    study = study.sided(choices.side).resampled(choices.n_resamples, least=1, strict=True)
     paired = len(groups.sizes) > 1 and groups.counts.max() == 1
     subjects = groups.unit_of if groups.has_subjects else None
     view = View(blocks_for(study, groups, terms.nuisance))
     hypothesis = Hypothesis(study, [view], adjusted, terms, groups, subjects, paired)
-    result = test_hypothesis(hypothesis, choices)
+    result = test_hypothesis(hypothesis, asked)
+    if choices.is_permanova and nuisance:
+        result = as_permanova(result, scatter, terms, given, choices.n_resamples)
 
     notes = _unequal_variance_note(result)
     if paired and choices.scores == "auto" and result.features is not None:
         notes += ("In a paired study, scores='values' (--scores) often finds more features.",)
+    if balance is not None:
+        notes += stuck_note(balance.mixed_rows, n)
     result = replace(
         result,
-        reference=result.names[1] if len(result.names) == 2 else None,
+        adjust="matching" if nuisance else None,
         mixed_rows=balance and balance.mixed_rows,
         _imbalance=balance.imbalance if balance else {},
         _notes=result._notes + notes,
     )
-    is_first = result.reference is not None and choices.reference == result.names[0]
-    return result._turned() if choices.reference is not None and is_first else result
+    return result._against(choices.reference, choices.alternative)
 
 
 def _unequal_variance_note(result: Comparison) -> tuple[str, ...]:
@@ -101,7 +114,7 @@ def follow_ups(
         return {}, []
     done = run_follow_ups(kind, test, tasks, run.progress)
     results = done.results.values()
-    least = min((each._design.least_pvalue(each.n_resamples) for each in results), default=0)
+    least = min((each._floor for each in results), default=0)
     notes = done.notes(least, exact=any(each.exact for each in results))
     pvalues = np.array([each.pvalue for each in results])
     adjusted = {}

@@ -1,10 +1,10 @@
 """Effect sizes by least squares: of each feature, and of all distances as in PERMANOVA.
 
-The model has an intercept for each stratum, the *nuisance* terms, and the *tested* terms. Nothing
-here enters a p-value.
+The model has an intercept for each stratum, the *nuisance* terms, and the *tested* terms.
 """
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from gpuwedge._inference.blocks import densified
 from gpuwedge._inputs.design import Design
 
 _NO_VARIANCE = 1e-9  # a singular value, as a share of the largest
+_NO_CONTRAST = 1e-7  # the length of a subject's part of a unit vector
 SAMPLED = 2000
 """The rows whose distances stand for those of all, where not all are held."""
 _FEW_STRATA = 16
@@ -29,6 +30,8 @@ class ModelTerms(NamedTuple):
     nuisance: Host
     strata: Host | None
     """None where the model has no intercept."""
+    has_random_effects: bool = False
+    """Each stratum is a subject, with an effect of its own. Their scatter is then the error."""
 
     @classmethod
     def of_groups(cls, design: Design, nuisance: Host) -> "ModelTerms":
@@ -48,7 +51,26 @@ class ModelTerms(NamedTuple):
         strata = (
             None if self.strata is None else np.unique(self.strata[rows], return_inverse=True)[1]
         )
-        return ModelTerms(self.tested[rows], self.nuisance[rows], strata)
+        return self._replace(tested=self.tested[rows], nuisance=self.nuisance[rows], strata=strata)
+
+    def dense_tested(self) -> Host:
+        return densified(self.tested)
+
+    def allowing_for(self, more: Host) -> "ModelTerms":
+        """Return the model with more nuisance columns."""
+        return self._replace(nuisance=np.hstack([self.nuisance, more]))
+
+    def alone(self) -> "ModelTerms":
+        """Return the model of the tested terms and any intercept."""
+        strata = None if self.strata is None else np.zeros_like(self.strata)
+        return ModelTerms(self.tested, self.nuisance[:, :0], strata)
+
+    def averaged(self, units: Host | None) -> "ModelTerms":
+        """Return the model of the units' means. The tested terms are constant within a unit."""
+        if units is None:
+            return self
+        leaders = np.unique(units, return_index=True)[1]
+        return self.take(leaders)._replace(nuisance=mean_matrix(units) @ self.nuisance)
 
 
 def mean_matrix(codes: Host) -> Any:
@@ -64,6 +86,31 @@ def basis_of(columns: Host) -> Host:
     scales = np.abs(columns).max(axis=0, initial=0)
     left, sizes, _ = np.linalg.svd(columns[:, scales > 0] / scales[scales > 0], full_matrices=False)
     return left[:, sizes > _NO_VARIANCE * sizes.max(initial=0)]
+
+
+def contrasts_within(basis: Host, subjects: Host) -> tuple[Any, Host]:
+    """Return for each subject orthonormal contrasts of its rows, which span its part of a basis.
+
+    They are the rows of a sparse matrix, in the subjects' order. Each one's subject comes second.
+    """
+    from scipy import sparse
+
+    order = np.argsort(subjects, kind="stable")
+    sizes = np.bincount(subjects)
+    starts = np.cumsum(sizes) - sizes
+    matrices, owners = [], []
+    for size, alike in groups_of(sizes):
+        rows = order[starts[alike, None] + np.arange(size)]
+        left, lengths, _ = np.linalg.svd(basis[rows], full_matrices=False)
+        subject, direction = np.nonzero(lengths > _NO_CONTRAST)
+        values = left[subject, :, direction].ravel()
+        pointers = np.arange(len(subject) + 1) * size
+        shape = len(subject), len(subjects)
+        matrices.append(sparse.csr_array((values, rows[subject].ravel(), pointers), shape))
+        owners.append(alike[subject])
+    owner = np.concatenate(owners)
+    in_order = np.argsort(owner, kind="stable")
+    return sparse.vstack(matrices, "csr")[in_order], owner[in_order]
 
 
 class Fit(NamedTuple):
@@ -85,21 +132,43 @@ class LinearModel:
     """A model that is ready to be fitted to many features."""
 
     def __init__(self, terms: ModelTerms) -> None:
-        self._terms, (n, size) = terms, terms.tested.shape
+        self._terms = terms
         self._means = None if terms.strata is None else mean_matrix(terms.strata)
         self._sizes = np.zeros(0) if terms.strata is None else np.bincount(terms.strata)
         self.nuisance_basis = basis_of(self.centred(terms.nuisance))
-        self._along_nuisance = (terms.tested.T @ self.nuisance_basis).reshape(size, -1)
+
+        # Residuals lose no digits to a large mean. The indicators of groups must stay sparse.
+        self._tested = terms.tested if is_sparse(terms.tested) else self.residuals(terms.tested)
+        n, size = terms.tested.shape
+        self._along_nuisance = (self._tested.T @ self.nuisance_basis).reshape(size, -1)
         if is_sparse(terms.tested) and terms.is_plain:  # thousands of groups need no matrix
             counts = terms.tested.sum(axis=0)
-            self._inverse, self.df = (lambda sums: sums / counts[:, None]), size - 1
+            self._inverse = lambda sums: sums / counts[:, None]
+            self.df = size - 1
         else:
-            gram = self._sums(terms.tested)[0]
-            scale = np.abs(densified(terms.tested.T @ terms.tested)).max()
-            values, vectors = np.linalg.eigh(gram)
-            vectors, values = vectors[:, values > 1e-12 * scale], values[values > 1e-12 * scale]
-            self._inverse, self.df = ((vectors / values) @ vectors.T).__matmul__, len(values)
+            self._inverse = (self._whitening @ self._whitening.T).__matmul__
+            self.df = self._whitening.shape[1]
         self.residual_df = n - len(self._sizes) - self.nuisance_basis.shape[1] - self.df
+
+    @cached_property
+    def _whitening(self) -> Host:
+        """The combinations of the tested columns whose residuals are orthonormal."""
+        given = self._terms.tested
+        if is_sparse(given):
+            values, vectors = np.linalg.eigh(self._sums(given)[0])
+            kept = values > 1e-12 * given.sum(axis=0).max()
+            return vectors[:, kept] / np.sqrt(values[kept])
+        # What is left of a column is judged against its own spread, whatever its mean and units.
+        spreads = np.abs(given).max(axis=0) if self._means is None else np.ptp(given, axis=0)
+        spreads = np.where(spreads > 0, spreads, 1)
+        _, sizes, right = np.linalg.svd(self._tested / spreads, full_matrices=False)
+        kept = sizes > _NO_VARIANCE * np.sqrt(len(given))
+        return (right[kept] / spreads).T / sizes[kept]
+
+    @cached_property
+    def tested_basis(self) -> Host:
+        """Orthonormal columns that span what the other terms leave of the tested ones."""
+        return self.residuals(densified(self._tested)) @ self._whitening
 
     def centred(self, values: Host) -> Host:
         """Take each stratum's mean off some columns. What is only rounding becomes 0."""
@@ -118,7 +187,7 @@ class LinearModel:
 
         Sparse values stay so.
         """
-        tested, along = self._terms.tested, (values.T @ self.nuisance_basis).T
+        tested, along = self._tested, (values.T @ self.nuisance_basis).T
         sums, removed = (
             densified(tested.T @ values) - self._along_nuisance @ along,
             np.square(along).sum(axis=0),
@@ -129,6 +198,21 @@ class LinearModel:
             sums -= (self._means @ tested).T @ totals
             removed += (means * totals).sum(axis=0)
         return sums, removed
+
+    @cached_property
+    def _contrasts(self) -> Any:
+        assert self._terms.strata is not None
+        return contrasts_within(self.tested_basis, self._terms.strata)[0]
+
+    def _among_subjects(self, values: Any) -> tuple[Host, float]:
+        """Return the sums of squares of the subjects' own effects, and their degrees of freedom.
+
+        In a balanced design this is the error of a repeated-measures analysis of variance.
+        """
+        basis = np.hstack([self.tested_basis, self.nuisance_basis])
+        of_basis = self._contrasts @ basis
+        residuals = densified(self._contrasts @ values) - of_basis @ (values.T @ basis).T
+        return np.square(residuals).sum(axis=0), len(of_basis) - float(np.square(of_basis).sum())
 
     def fit(self, values: Any) -> Fit:
         """Fit each column of (rows, features). One with missing values is fitted without them."""
@@ -147,17 +231,22 @@ class LinearModel:
             else np.einsum("ij,ij->j", values, values)
         )
         unexplained = squares - removed - explained
+        error_squares, error_df = unexplained, float(self.residual_df)
+        if self._terms.has_random_effects:
+            error_squares, error_df = self._among_subjects(values)
         unexplained[unexplained < 1e-13 * squares] = 0
+        error_squares[error_squares < 1e-13 * squares] = 0
         with np.errstate(divide="ignore", invalid="ignore"):
-            variance = unexplained / max(self.residual_df, 0)
+            variance = error_squares / max(error_df, 0)
             if len(sums) == 1:
                 errors = np.sqrt(variance * self._inverse(np.ones((1, 1)))[0])
                 coefficient, t = coefficients[0], coefficients[0] / errors
-                half_width = errors * stdtrit(self.residual_df, 0.975)
+                half_width = errors * stdtrit(error_df, 0.975)
             else:
                 coefficient, t = np.ptp(coefficients, axis=0), explained / self.df / variance
                 half_width = np.full(len(t), np.nan)
-        fit = np.stack([coefficient, t, half_width, np.sqrt(variance), explained, unexplained])
+            residual_sd = np.sqrt(unexplained / max(self.residual_df, 0))
+        fit = np.stack([coefficient, t, half_width, residual_sd, explained, unexplained])
         for column in gaps:
             rows = np.flatnonzero(np.isfinite(given[:, column]))
             if len(rows) > 1:
@@ -171,8 +260,7 @@ class LinearModel:
 
         A centred unit vector q explains -q' D² q / 2 of them.
         """
-        tested = basis_of(self.residuals(densified(self._terms.tested)))[:, : self.df]
-        basis, strata = np.hstack([tested, self.nuisance_basis]), self._terms.strata
+        basis, strata = np.hstack([self.tested_basis, self.nuisance_basis]), self._terms.strata
         assert strata is not None
         along, total, within, unit = np.zeros(basis.shape[1]), 0.0, 0.0, lengths.max() or 1.0
         for span in spans(len(lengths), 128):
@@ -217,7 +305,7 @@ def distance_shares(
         by_chance = model.df * unexplained / max(model.residual_df, 1)  # which more rows dilute
         return explained - by_chance * (1 - len(rows) / search.n), unexplained
 
-    alone = estimate(ModelTerms(sampled.tested, sampled.nuisance[:, :0], 0 * rows))[0]
+    alone = estimate(sampled.alone())[0]
     return Shares.of(terms, *estimate(sampled), alone)
 
 

@@ -1,11 +1,10 @@
-"""The hypotheses that are no comparison of groups: an outcome, one sample, and a model's term.
+"""The hypotheses that are no comparison of groups: an outcome, and one sample.
 
 Each part is a quadratic form z'Wz, or the largest column sum, in a permuted regressor z. For groups
 z is their indicators. Here it is small whole numbers, which are permuted or have their signs
 flipped.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,32 +17,28 @@ from gpuwedge._core.messages import listing
 from gpuwedge._core.threads import serial_blas
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.features import Features
-from gpuwedge._inference import geometry
-from gpuwedge._inference.blocks import Blocks, NumberBlocks, SignBlocks
-from gpuwedge._inference.comparison import Choices, Hypothesis, View, test_hypothesis
+from gpuwedge._inference.blocks import Blocks, NumberBlocks
+from gpuwedge._inference.choices import Choices
+from gpuwedge._inference.comparison import Hypothesis, View, test_hypothesis
 from gpuwedge._inference.covariates import (
     ADJUSTABLE,
     Adjusted,
     adjust,
     check_room,
-    columns_of,
-    is_too_large,
     nuisance_columns,
-    principal_coordinates,
-    shrunk,
     smooth_terms,
 )
-from gpuwedge._inference.geometry import has_all_lengths
 from gpuwedge._inference.groups import check_resamples, equalized, with_subsets
 from gpuwedge._inference.least_squares import ModelTerms, basis_of
-from gpuwedge._inference.matching import strata_along
+from gpuwedge._inference.matching import strata_along, stuck_note
 from gpuwedge._inference.parts import OF_LOCATION, PARTS
-from gpuwedge._inference.scores import normal_scores, score_table
+from gpuwedge._inference.permanova import as_permanova
+from gpuwedge._inference.regression.questions import joined, regress_mean, regress_term
+from gpuwedge._inference.scatter import Scatter
 from gpuwedge._inputs.containers import is_scans, unpack
 from gpuwedge._inputs.design import Design, arrange
 from gpuwedge._inputs.labels import Samples
 from gpuwedge._inputs.names import reordering
-from gpuwedge._inputs.roles import covariates_of
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._study import Study
 
@@ -166,7 +161,10 @@ def test_outcome(study: Study, choices: Choices) -> Comparison:
     study = equalized(study, choices.equalize)
     (name, outcome), given, blocks = _outcome_of(study), study.design, Blocks.of(study)
     nuisance, adjusted = nuisance_columns(study, None), Adjusted.unchanged(study.data)
-    columns = np.hstack([np.empty((len(outcome), 0)), *nuisance.values()])
+    scatter = Scatter(study.data, study.run)
+    if nuisance and choices.adjust == "regression":
+        return regress_term(study, name, outcome[:, None], nuisance, choices, scatter)
+    columns = joined(nuisance.values(), len(outcome))
     values, scored = (
         blocks.means(outcome[:, None]),
         _normal if choices.scores != "values" else np.asarray,
@@ -196,7 +194,9 @@ def test_outcome(study: Study, choices: Choices) -> Comparison:
         scores = Blocks.of(study).means(scores[given.unit_of])
     levels, level = np.unique(_whole(Blocks.of(study).centred(scores))[:, 0], return_inverse=True)
     study = replace(study, design=_of_levels(study.design, level))
-    study = study.resampled(choices.n_resamples, least=1, strict=True)
+    study = study.sided(choices.side).resampled(choices.n_resamples, least=1, strict=True)
+    if nuisance:
+        study = study.noting(*stuck_note(study.design.n_free_rows, len(outcome)))
 
     terms = ModelTerms(outcome[:, None], columns, given.stratum_of[given.unit_of])
     subjects = given.unit_of if given.has_subjects else None
@@ -204,8 +204,12 @@ def test_outcome(study: Study, choices: Choices) -> Comparison:
         Hypothesis(study, _outcome_views(study, levels), adjusted, terms, subjects=subjects),
         choices,
     )
+    if choices.is_permanova:
+        as_given = replace(study, design=given)
+        result = as_permanova(result, scatter, terms, as_given, choices.n_resamples)
     return replace(
         result,
+        adjust="matching" if nuisance else None,
         names=(name,),
         sizes=(len(outcome),),
         _question="outcome",
@@ -233,20 +237,8 @@ def _flipping(study: Study, choices: Choices) -> tuple[Study, Host]:
         counts=mirrored.counts,
         has_subjects=mirrored.has_subjects,
     )
-    return replace(study, design=design).resampled(choices.n_resamples, least=1, strict=True), sets
-
-
-def _of_flips(result: Comparison, sets: Host, question: str, tested: str) -> Comparison:
-    """Count the rows and the subjects without their mirror images."""
-    n_subjects = int(sets.max()) + 1 if result.n_subjects else None
-    return replace(
-        result,
-        names=(tested,),
-        sizes=(len(sets),),
-        n_subjects=n_subjects,
-        _question=question,
-        _tested=tested,
-    )
+    study = replace(study, design=design).sided(choices.side)
+    return study.resampled(choices.n_resamples, least=1, strict=True), sets
 
 
 def _centre(against: Any, data: Data) -> Host:
@@ -307,7 +299,15 @@ def test_symmetry(study: Study, choices: Choices, against: Any) -> Comparison:
         )
     centre = _centre(against, data)
     centred, mirrored = data.mirrored(centre)
-    study, sets = _flipping(replace(study, source=centred), choices)
+    study = replace(study, source=centred)
+    tested = "the given row" if np.ptp(centre) else f"{centre[0]:g}"
+    if nuisance := nuisance_columns(study, None):
+        if choices.adjust == "matching":
+            raise ValueError(
+                "One sample has no labels to match. Its covariates need adjust='regression'."
+            )
+        return regress_mean(study, tested, nuisance, choices)
+    study, sets = _flipping(study, choices)
     terms = ModelTerms(np.ones((data.n, 1)), np.empty((data.n, 0)), None)
     adjusted = Adjusted(mirrored, Features(mirrored), original=Features(centred))
     views, subjects = (
@@ -321,110 +321,15 @@ def test_symmetry(study: Study, choices: Choices, against: Any) -> Comparison:
         "The null hypothesis is symmetry. Skewed data may fail it, though its mean is the centre."
     )
     result = replace(result, _notes=(*result._notes, note))
-    return _of_flips(
-        result, sets, "symmetry", "the given row" if np.ptp(centre) else f"{centre[0]:g}"
+    n_subjects = int(sets.max()) + 1 if result.n_subjects else None  # without the mirror images
+    return replace(
+        result,
+        names=(tested,),
+        sizes=(data.n,),
+        n_subjects=n_subjects,
+        _question="symmetry",
+        _tested=tested,
     )
-
-
-def _row_weights(
-    values_of: Callable[[slice], Host], stretches: list[slice], terms: Host, blocks: Blocks
-) -> Host:
-    """Return for each unit 1 over the standard deviation that the terms predict for it."""
-    basis, squares = basis_of(terms), np.zeros(blocks.size)
-    for span in stretches:
-        block = blocks.centred(blocks.means(values_of(span)))
-        residuals = block - basis @ (basis.T @ block)
-        squares += (np.square(residuals) / (np.square(residuals).mean(axis=0) + 1e-300)).sum(axis=1)
-    free = 1 - 1 / blocks.design.sizes[blocks.stratum] - np.square(basis).sum(axis=1)
-    log_sds = np.log(squares / np.maximum(free, 0.05) + 1e-3 * squares.mean() + 1e-300) / 2
-    return np.exp(-basis @ (basis.T @ log_sds))
-
-
-def test_term(
-    study: Study, choices: Choices, name: str, terms: ModelTerms, curved: bool
-) -> Comparison:
-    """Test some columns of a model, such as an interaction, by flipping their residuals' signs.
-
-    Rows are first divided by the standard deviation that the other terms predict, and those terms
-    are taken out of the data. ``curved``: so are their squares.
-    """
-    assert terms.strata is not None
-    data, run, plain = study.data, study.run, Adjusted.unchanged(study.data)
-    by_features = data.name in ADJUSTABLE and not is_too_large(data)
-    if not by_features and not has_all_lengths(data.n):
-        raise ValueError(
-            f"The term {name!r} needs dense features under a metric of differences, or at most "
-            f"{geometry.MOST_DENSE:,} rows."
-        )
-    of_rows = arrange(Samples(np.zeros(data.n, np.uint8), (None,)), terms.strata, None)
-    study, sets = _flipping(study, choices)
-    blocks = Blocks(of_rows, study.scheme, run)
-    nuisance = blocks.means(terms.nuisance)
-    nuisance = smooth_terms(nuisance, blocks) if curved else blocks.centred(nuisance)
-    check_room(nuisance, blocks, [name], least=2 * _SHORT_RUN)
-
-    # Each source is some columns of the rows: the features, and where they are not, the distances.
-    sources: dict[str, tuple[Callable[[slice], Host], list[slice]]] = {}
-    if (features := plain.features) is not None and not is_too_large(data):
-        table = score_table(data.n)
-
-        def scores_of(span: slice) -> Host:
-            return normal_scores(features.dense(span).T.copy(), table)[0].T * 1.0
-
-        sources["features"] = (
-            features.dense if by_features else scores_of,
-            features.blocks(sparse=False),
-        )
-    if not by_features:
-        points = principal_coordinates(data, run)[1]
-        sources["distances"] = columns_of(points), [slice(0, points.shape[1])]
-    weights = _row_weights(*list(sources.values())[-1], nuisance, blocks)[:, None]
-    weighted = blocks.centred(np.hstack([nuisance * weights, weights - 1]))
-    weighted = basis_of(weighted[:, np.abs(weighted).max(axis=0) > 1e-9])
-
-    def without_terms(
-        values_of: Callable[[slice], Host], stretches: list[slice], scaled: bool
-    ) -> Host:
-        def weighed(span: slice) -> Host:
-            return (blocks.centred(blocks.means(values_of(span))) * weights)[of_rows.unit_of]
-
-        if not weighted.size:
-            return np.hstack(list(map(weighed, stretches)))
-        return shrunk(weighed, stretches, weighted, blocks, scaled, may_grow=True)
-
-    values = {
-        kind: without_terms(*source, kind == "features" and (data.standardize or not by_features))
-        for kind, source in sources.items()
-    }
-    if by_features:
-        measured = data.with_values(values["features"], data.standardize)
-    else:
-        from scipy.spatial.distance import pdist
-
-        measured = data.with_distances(pdist(values["distances"]))
-    scored = (
-        Features(Data({"data": values["features"]}, "euclidean", False))
-        if "features" in values
-        else None
-    )
-
-    tested = _less_fit(
-        blocks.centred(blocks.centred(blocks.means(terms.tested)) * weights), weighted
-    )
-    regressors = _whole(tested if tested.shape[1] == 1 else basis_of(tested))
-    view = View(SignBlocks(blocks, regressors, blocks.means(sets)), OF_LOCATION)
-    adjusted = Adjusted(measured, scored, original=scored and features)
-    subjects = sets if study.design.has_subjects and not is_within(terms.tested, sets) else None
-    result = test_hypothesis(
-        Hypothesis(study, [view], adjusted, terms, subjects=subjects, paired=True), choices
-    )
-    return _of_flips(result, sets, "term", name)
-
-
-def is_within(columns: Host, subjects: Host) -> bool:
-    """Tell whether some columns vary within a subject."""
-    leaders = np.unique(subjects, return_index=True)[1]
-    return bool((columns != columns[leaders][np.unique(subjects, return_inverse=True)[1]]).any())
 
 
 def run_association(study: Study, choices: Choices) -> Comparison:
@@ -440,7 +345,6 @@ def run_one_sample(study: Study, choices: Choices, against: Any) -> Comparison:
     check_resamples(choices.n_resamples)
     unused = {
         "strata": "strata" in study.columns,
-        "covariates": covariates_of(study.columns),
         "pairs": choices.pairs,
         "reference": choices.reference is not None,
     }

@@ -15,7 +15,7 @@ from gpuwedge._distances.features import Features
 from gpuwedge._inference.description import Description
 from gpuwedge._inference.enhancement import Spatial
 from gpuwedge._inference.forms import MapValues, Permuted
-from gpuwedge._inference.least_squares import mean_matrix
+from gpuwedge._inference.least_squares import ModelTerms, mean_matrix
 from gpuwedge._inputs.design import Design
 from gpuwedge._results.maps import FeatureMap, ObservationMap
 from gpuwedge._study import Study
@@ -106,6 +106,13 @@ def pair_differences(values: Host, design: Design) -> Host:
     ]
 
 
+def quarters(terms: ModelTerms) -> Host:
+    """Cut the rows into up to four sets along the first tested term, for a figure."""
+    values = terms.tested[:, 0]
+    cuts = np.searchsorted(np.quantile(values, [0.25, 0.5, 0.75]), values)
+    return np.unique(cuts, return_inverse=True)[1]
+
+
 def feature_view(
     mapped: FeatureMap, features: Features, description: Description, sets: Host
 ) -> dict[str, Any]:
@@ -150,7 +157,7 @@ def lone_feature(mapped: FeatureMap, features: Features, description: Descriptio
 
 
 def observation_view(
-    observations: ObservationMap, places: Host, nulls: dict[str, Host], key: np.uint64
+    observations: ObservationMap, places: Host | None, nulls: dict[str, Host], key: np.uint64
 ) -> dict[str, Any]:
     """Return the places of some rows, the strongest among them, and each part's usual range."""
     rows = np.union1d(
@@ -162,7 +169,7 @@ def observation_view(
         ).tolist()
         for name, null in nulls.items()
     }
-    return {"rows": rows, "places": places[rows], "ranges": ranges}
+    return {"rows": rows, "places": None if places is None else places[rows], "ranges": ranges}
 
 
 def ceiling_note(observed: float, null: Host, scheme: PermutationScheme) -> tuple[str, ...]:

@@ -96,3 +96,13 @@ def strata_along(
     if propensity is not None:
         run_of = _tightened(run_of, propensity, blocks.stratum, key)
     return with_strata(blocks.design, run_of[blocks.design.unit_of])
+
+
+def stuck_note(n_free: int, n_rows: int) -> tuple[str, ...]:
+    """Name the other scheme where most rows lie in runs in which nothing can move."""
+    if 2 * n_free >= n_rows:
+        return ()
+    return (
+        f"Matching leaves only {n_free:,} of {n_rows:,} rows free to move. adjust='regression' "
+        "(--adjust regression) uses all of them.",
+    )

@@ -13,6 +13,7 @@ from gpuwedge._core.arrays import Host, is_sparse, spans
 from gpuwedge._core.messages import listing
 from gpuwedge._core.threads import map_tasks, serial_blas
 from gpuwedge._inference.blocks import ENTRIES, Blocks
+from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.forms import Form, LowRankForm, MaxT, QuadraticForm
 from gpuwedge._inference.geometry import Geometry, has_all_lengths
 from gpuwedge._inference.scores import normal_scores, score_table
@@ -79,6 +80,14 @@ def _whitened(geometry: Geometry, blocks: Blocks) -> Form:
     return whitened_form(geometry.scores.location, blocks)
 
 
+def _permanova(geometry: Geometry, blocks: Blocks) -> Form:
+    """The explained sum of squared distances, which rises with Anderson's (2001) pseudo-F."""
+    lengths = geometry.distances.uncapped
+    assert lengths is not None
+    weights = blocks.pair_means(lambda rows: -np.square(lengths[rows]))
+    return QuadraticForm.of_matrix(weights, blocks, is_whole=True)
+
+
 class PartDefinition(NamedTuple):
     """One kind of difference, and how to look for it."""
 
@@ -105,18 +114,26 @@ PARTS = {
         _feature_spread, 0.5, "one group having the more extreme values of single features", True
     ),
     "whitened": PartDefinition(_whitened, 1, "a difference in a combination of the features", True),
+    "permanova": PartDefinition(_permanova, 1, "a difference in the centroids"),
 }
 
 OF_LOCATION = tuple(name for name in PARTS if not name.endswith("spread"))
 
 
 def check_parts(
-    wanted: Any, has_features: bool, offered: Collection[str]
+    choices: Choices, has_features: bool, offered: Collection[str]
 ) -> tuple[list[str], tuple[str, ...]]:
     """Return the parts to use, and a note on those that the data cannot have."""
-    names = (
-        list(offered) if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
-    )
+    names = choices.named_parts
+    if choices.side:
+        if not has_features or names not in (None, ["feature_location"]):
+            raise ValueError(
+                f"alternative={choices.alternative!r} tests the features, since only they have a "
+                "direction. It needs data with features, and no part but 'feature_location'."
+            )
+        return ["feature_location"], ()
+    if names is None:
+        names = [name for name in offered if name != "permanova"]
     names = [check_choice("parts", name, offered) for name in names]
     lacking = [name for name in names if PARTS[name].needs_features and not has_features]
     if not (parts := [name for name in PARTS if name in names and name not in lacking]):

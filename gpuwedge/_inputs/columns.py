@@ -63,7 +63,9 @@ def split_columns(
         what = role_word(role, title, labels_are)
         parts = [_column(what, name, frame, title) for name, frame in frames.items() if frame]
         is_declared = any(frame and title in frame.categorical for frame in frames.values())
-        values[role] = pooled_column(what, parts, is_declared)._replace(name=str(title))
+        order = next(frame.orders.get(title) for frame in frames.values() if frame)
+        column = pooled_column(what, parts, is_declared)
+        values[role] = column._replace(name=str(title), order=order)
 
     titles = list(named.values())
     listed = [names_in(column) for column in given.values()] if has_features else []

@@ -43,6 +43,8 @@ class Design:
     n_given: int | None = None
     notes: tuple[str, ...] = ()
     """What was assumed in joining."""
+    is_one_sided: bool = False
+    """The test tells an arrangement from its reverse."""
 
     @cached_property
     def sizes(self) -> Host:
@@ -71,6 +73,12 @@ class Design:
     def movable(self) -> int:
         """The units without their stratum's commonest label. Of two samples, the smaller one."""
         return int((self.sizes - self.counts.max(axis=1)).sum())
+
+    @property
+    def n_free_rows(self) -> int:
+        """The rows in strata that hold more than one label."""
+        is_mixed = self.counts.max(axis=1) < self.sizes
+        return int(is_mixed[self.stratum_of][self.unit_of].sum())
 
     @property
     def stratum_of(self) -> Host:
@@ -102,6 +110,8 @@ class Design:
         alike = math.prod(map(math.factorial, twins))
         if self.samples.are_levels:
             alike = 1 + np.array_equal(self.counts, self.counts[:, ::-1])
+        if self.is_one_sided:
+            alike = 1
         ways = self.n_permutations(10**9 * alike) if alike < 10**9 else None
         of_design = alike / ways if ways else 0.0
         sampled = n_resamples and self.n_permutations(n_resamples) is None

@@ -21,6 +21,8 @@ class Frame(NamedTuple):
     rows: list[Names]
     categorical: frozenset[Any] = frozenset()
     """The columns that are declared to hold categories, whatever their values look like."""
+    orders: Mapping[Any, list[Any]] = {}
+    """For each of those whose categories are ordered: the categories, from the lowest."""
 
     def at(self, places: list[int]) -> "Frame":
         """Return some of the columns, in this order."""
@@ -50,6 +52,12 @@ def pandas_names(index: Any) -> list[Names]:
             cells = index.get_level_values(at).to_numpy()
             names.append(Names.of(cells, None if level_title is None else str(level_title)))
     return names
+
+
+def declared_order(column: Any) -> list[Any] | None:
+    """Return the categories of an ordered categorical of pandas, from the lowest."""
+    kind = getattr(column, "dtype", None)
+    return list(kind.categories) if kind is not None and getattr(kind, "ordered", False) else None
 
 
 def arrow_column(column: Any) -> Host:
@@ -104,7 +112,8 @@ def as_frame(value: Any) -> Frame | None:
     if package == "pandas" and value.ndim == 2:
         columns = [np.asarray(column) for _, column in value.items()]
         coded = frozenset(title for title, kind in value.dtypes.items() if kind.name == "category")
-        return Frame(list(value.columns), columns, pandas_names(value.index), coded)
+        orders = {title: order for title, a in value.items() if (order := declared_order(a))}
+        return Frame(list(value.columns), columns, pandas_names(value.index), coded, orders)
     if package == "polars" and kind in ("DataFrame", "LazyFrame"):
         fields = [pair for column in value.lazy().collect() for pair in _polars_fields(column)]
         return Frame([title for title, _ in fields], [column for _, column in fields], [])

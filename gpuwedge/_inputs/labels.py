@@ -10,7 +10,14 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, computed, is_foreign, is_lazy, to_host
 from gpuwedge._core.messages import InputWarning, holding_warnings, listing, warn
-from gpuwedge._inputs.frames import Frame, arrow_column, as_frame, library, pandas_names
+from gpuwedge._inputs.frames import (
+    Frame,
+    arrow_column,
+    as_frame,
+    declared_order,
+    library,
+    pandas_names,
+)
 from gpuwedge._inputs.join import match_rows
 from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.values import is_missing
@@ -47,6 +54,8 @@ class Factor(NamedTuple):
     """The values are text from a file, and so may stand for numbers."""
     name: str | None = None
     """That of the column which they came from."""
+    order: list[Any] | None = None
+    """The values from the lowest, where they are categories with a declared order."""
 
     def take(self, rows: Host, in_order: bool = False) -> "Factor":
         """Return the values of some rows. ``in_order``: the codes keep their order."""
@@ -65,6 +74,11 @@ def is_categorical(values: Any) -> bool:
         return frame.titles[-1] in frame.categorical
     kind = str(getattr(values, "dtype", getattr(values, "type", "")))
     return kind.startswith(("category", "Categorical", "Enum", "dictionary"))
+
+
+def _order_of(values: Any) -> list[Any] | None:
+    frame = _as_table(values)
+    return declared_order(values) if frame is None else frame.orders.get(frame.titles[-1])
 
 
 def column_name(values: Any) -> str | None:
@@ -86,7 +100,8 @@ def pooled_column(what: str, parts: Sequence[Any], categorical: bool = False) ->
     factor = as_factor(what, cells if isinstance(cells, np.ndarray) else list(cells), len(cells))
     categorical = categorical or any(map(is_categorical, parts))
     written = all(isinstance(part, Cells) for part in parts)
-    return factor._replace(matched="column", categorical=categorical, written=written)
+    order = _order_of(parts[0])
+    return factor._replace(matched="column", categorical=categorical, written=written, order=order)
 
 
 def factor_of(cells: Sequence[Any] | Host, matched: str | None = None) -> Factor:
@@ -181,16 +196,30 @@ def _encode(name: str, array: Host) -> Factor:
     return Factor(np.array(codes, np.int64), list(seen))
 
 
+def _several_columns(name: str, table: Frame) -> ValueError:
+    return ValueError(
+        f"{name} has several columns: {listing(table.titles)}. Pass the one with the values. "
+        "To test several factors together, use anova."
+    )
+
+
 def _refuse_several(name: str, table: Frame | None) -> None:
     """Raise if a table that goes by order has another column of values, and not only names."""
     if table is None or len(table.columns) == 1:
         return
     first = Names.of_column(table.columns[0], str(table.titles[0]))
     if len(table.columns) > 2 or (first.tentative and not first.is_unique):
-        raise ValueError(
-            f"{name} has several columns: {listing(table.titles)}. Pass the one with the values. "
-            "To test several factors together, use anova."
-        )
+        raise _several_columns(name, table)
+
+
+def _refuse_measured_names(name: str, table: Frame | None, rows: Sequence[Names]) -> None:
+    """Raise if two columns hold measurements, of which the first would pass for names."""
+    if table is None or len(table.columns) == 1:
+        return
+    if all(column.dtype.kind == "f" and column.ndim == 1 for column in table.columns):
+        first = Names.of(table.columns[0])
+        if first.has_fractions and not any(set(names.text) <= set(first.text) for names in rows):
+            raise _several_columns(name, table)
 
 
 def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> Factor:
@@ -205,6 +234,8 @@ def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> 
             f"{name} needs one value for each of the {size} observations; got shape {array.shape}. "
             "To test several factors together, use anova."
         )
+    if not isinstance(values, Frame):
+        _refuse_measured_names(name, _as_table(values), rows)
     with holding_warnings() if isinstance(values, Mapping) else nullcontext():
         match = match_rows(name, keys, rows, size)
     if isinstance(values, Mapping) and match.how == "order":
@@ -230,7 +261,7 @@ def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> 
             "it stands for a missing one, drop those observations.",
             InputWarning,
         )
-    kind = is_categorical(values), isinstance(values, Cells), column_name(values)
+    kind = is_categorical(values), isinstance(values, Cells), column_name(values), _order_of(values)
     return Factor(factor.codes, distinct, match.how, match.notes, *kind)
 
 

@@ -96,6 +96,13 @@ def table_columns(frame: Frame, wanted: Collection[str] = ()) -> list[tuple[Any,
     return [(frame.titles[at], frame.at([*keys, at])) for at in others]
 
 
+def names_listed(names: Any) -> list[Any]:
+    """Return the names of columns in an argument that takes none, one or several."""
+    if names is None:
+        return []
+    return [names] if isinstance(names, str | int) else list(names)
+
+
 def resolve_columns(
     given: Mapping[str, Any],
     size: int,
@@ -107,7 +114,7 @@ def resolve_columns(
     roles = sorted((a for a in given if a == "labels" or given[a] is not None), key="labels".__ne__)
     words = {role: role_word(role, column_name(given[role]), labels_are) for role in roles}
     columns = {role: as_factor(words[role], given[role], size, rows) for role in roles}
-    declared = [categorical] if isinstance(categorical, str | int) else list(categorical or ())
+    declared = names_listed(categorical)
     covariates = [role.removeprefix(COVARIATE) for role in columns if role.startswith(COVARIATE)]
     if unknown := [name for name in declared if str(name) not in covariates]:
         raise ValueError(
@@ -130,6 +137,10 @@ def resolve_columns(
 
 def _as_outcome(column: Factor) -> Factor:
     name = column.name or "outcome"
+    if column.order is not None and not all(isinstance(value, Real) for value in column.values):
+        note = f"Numbered the outcome {name!r} from 0 in its order: {listing(column.order, 20)}."
+        ranks = [column.order.index(value) for value in column.values]
+        column = column._replace(values=ranks, notes=(*column.notes, note))
     typed = typed_column(name, column._replace(categorical=False), "outcome")
     if typed.categorical:
         raise ValueError(
@@ -139,12 +150,11 @@ def _as_outcome(column: Factor) -> Factor:
     return typed
 
 
-def with_halves(columns: Mapping[str, Factor]) -> dict[str, Factor]:
+def with_halves(columns: Mapping[str, Factor], size: int) -> dict[str, Factor]:
     """Give a study without groups two that stand in for them, so that its design can be checked.
 
     They are the lower and the upper half of each stratum's units, by any outcome.
     """
-    size = len(next(iter(columns.values())).codes)
     unit = columns["subjects"].codes if "subjects" in columns else np.arange(size)
     leaders = np.unique(unit, return_index=True)[1]
     if len(leaders) < 4:
@@ -153,6 +163,11 @@ def with_halves(columns: Mapping[str, Factor]) -> dict[str, Factor]:
     outcome = columns.get("outcome")
     values = leaders if outcome is None else np.array(outcome.values)[outcome.codes[leaders]]
     order, sizes = np.lexsort((values, strata)), np.bincount(strata)
+    if (sizes // 2).sum() < 2:
+        raise ValueError(
+            f"Nothing can move within the strata: {len(sizes):,} of them hold only "
+            f"{len(leaders):,} rows or subjects. strata= is for blocks of several, such as sites."
+        )
     upper = np.empty(len(leaders), np.int64)
     upper[order] = np.arange(len(order)) >= np.repeat(np.cumsum(sizes) - sizes // 2, sizes)
     return {

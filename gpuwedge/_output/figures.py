@@ -53,11 +53,15 @@ def draw_parts(result: Any, ax: Any, ranges: Host | None = None) -> Any:
 
 def colourings(result: "Comparison") -> list[str]:
     """Return what the observations can be coloured by."""
+    if result._view["places"] is None:
+        return []
     return ["group", "score"] if result._question == "groups" else ["score"]
 
 
 def draw_observations(result: "Comparison", color: str, ax: Any) -> Any:
     rows, places, mapped = result._view["rows"], result._view["places"], result.observations
+    if places is None:
+        raise ValueError("This test measured no distances, so its observations have no places.")
     style = {"s": np.clip(9000 / len(rows), 4, 36), "rasterized": True}
     if color == "group" and result._question != "groups":
         raise ValueError('This result has no groups. Use color="score".')
@@ -66,6 +70,10 @@ def draw_observations(result: "Comparison", color: str, ax: Any) -> Any:
         colours = palette(len(result.names))[result._design.samples.codes[rows[order]]]
         ax.scatter(*places[order].T, c=colours, linewidths=0, **style)
         group_legend(ax, result.names)
+    elif (regressor := result._view.get("regressor")) is not None:  # only means were tested
+        color = "the tested term"
+        dots = ax.scatter(*places.T, c=regressor, cmap="coolwarm", linewidths=0, **style)
+        ax.figure.colorbar(dots, ax=ax, shrink=0.75, label="the term, less the others")
     else:
         order = np.argsort(np.abs(mapped.score[rows]))
         scores, ringed = mapped.score[rows[order]], mapped.pvalue_adjusted[rows[order]] <= 0.05

@@ -85,8 +85,9 @@ def _drawings(result: "Comparison") -> dict[str, tuple[float, Callable[[Any], No
             max(3.8, 0.28 * len(result.parts)),
             _panels(partial(draw_parts, result)),
         ),
-        "Observations": (6.5 if many else 4.8, _panels(*panels)),
     }
+    if panels:
+        wanted["Observations"] = 6.5 if many else 4.8, _panels(*panels)
     if result.features is not None:
         height = 4.4 if has_map(result) else 11 if len(result.names) > 12 else 6
         wanted["Features"] = height, _panels(partial(draw_features, result))

@@ -65,6 +65,7 @@ def contrast(result: Any) -> str:
         "groups": "between the groups",
         "outcome": "with {}",
         "symmetry": "less {}",
+        "mean": "less {}",
         "term": "of {}",
     }
     return words[result._question].format(*short([result._tested]))

@@ -210,14 +210,17 @@ class Result(Printed):
             listed[7:] = [f"{len(listed) - 7:,} more"]
         return f"Samples: {', '.join(listed[:-1])} and {listed[-1]}."
 
-    def _setting(self) -> str:
-        """Say what was compared, and how."""
-        sentences = [self._samples()]
+    def _moving(self) -> list[str]:
+        sentences = []
         if self.n_subjects:
             sentences.append(f"Labels move by subject ({self.n_subjects:,} subjects).")
         if self.n_strata:
             sentences.append(f"Labels move within {self.n_strata:,} strata.")
-        sentences += self._thinning()
+        return sentences
+
+    def _setting(self) -> str:
+        """Say what was compared, and how."""
+        sentences = [self._samples(), *self._moving(), *self._thinning()]
         ways = {"name": "by name", "order": "by order", "column": "as a column of the data"}
         if matched := [
             f"{'subsets' if name == 'by' else name} {ways[how]}"

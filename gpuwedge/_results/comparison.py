@@ -75,18 +75,23 @@ class Comparison(Result):
         ``adonis2(by="margin")``.
     reference : name or None
         Of two groups, the one that is subtracted from the other.
+    adjust : str or None
+        How covariates or other terms were allowed for: "matching" or "regression". None where
+        labels were permuted exactly.
+    alternative : str
+        "two-sided", "greater" or "less".
     scores, transform : str
         What the feature parts summed, "ranks" or "values"; and the transform of the counts, if any.
     dispersion_pvalue : float or None
         Whether the groups lie unequally far from their own centres. A shift does not fool it. It
-        needs three rows or subjects in each group.
+        needs three rows or subjects in each group. Regression has none.
     dispersion : mapping
         For each group, the mean distance between two of its rows. Above 3,000 rows it is estimated
         from 2,000 of them. So are the shares, except under the Euclidean distance.
     features : FeatureMap or None
         Which features differ. None where the data has none, as distances do not.
     observations : ObservationMap
-        Where among the observations the groups differ.
+        Where among the observations the groups differ. It holds NaN where only means are tested.
     pairs, subsets : mapping
         A `Comparison` for each pair of names ``a, b``, and for each value of ``by``. Both have
         ``to_frame()``. One that could not be tested is listed in ``notes``.
@@ -147,13 +152,26 @@ class Comparison(Result):
     _dispersions_within: tuple[float, ...] = field(default=(), compare=False)
     """Each group's dispersion within strata."""
     _question: str = "groups"
-    """Or "outcome", "symmetry" or "term"."""
+    """Or "outcome", "symmetry", "mean" or "term"."""
     _tested: str = ""
     """The outcome's name, the centre of symmetry, or the term."""
     _allowed_for: tuple[str, ...] = ()
     """The covariates, where there are no groups whose imbalance would name them."""
     _standardized: bool = False
     _rarefied: bool = False
+    adjust: str | None = None
+    alternative: str = "two-sided"
+    _least_pvalue: float | None = field(default=None, compare=False)
+    """Where the design's permutations do not tell it."""
+    _moves: tuple[str, ...] = ()
+    """What was resampled in place of labels: "flip", "shuffle" or "residuals"."""
+
+    @property
+    def _floor(self) -> float:
+        """The smallest p-value that any data could give."""
+        if self._least_pvalue is None:
+            return self._design.least_pvalue(self.n_resamples)
+        return self._least_pvalue
 
     @property
     def methods(self) -> str:
@@ -189,7 +207,8 @@ class Comparison(Result):
         """Return plain JSON types. Of the maps it has only the strongest entries."""
         scalars = "best", "effect_size", "r_squared", "landmarks", "pvalue_adjusted", "qvalue"
         more = "mixed_rows", "reference", "scores", "transform", "partial_r_squared", "pseudo_f"
-        values = {name: getattr(self, name) for name in (*scalars, *more, "dispersion_pvalue")}
+        how = "dispersion_pvalue", "adjust", "alternative"
+        values = {name: getattr(self, name) for name in (*scalars, *more, *how)}
         return {
             **super().to_dict(),
             **{name: None if a is None or a != a else plain(a) for name, a in values.items()},
@@ -215,11 +234,24 @@ class Comparison(Result):
     def __repr__(self) -> str:
         return f"Comparison(groups={len(self.names)}, best={self.best!r}, pvalue={self.pvalue:.4g})"
 
-    def _turned(self) -> "Comparison":
-        """Return the result with the first of two groups subtracted."""
+    def _against(self, reference: Any, alternative: str) -> "Comparison":
+        """Return the result with one of two groups subtracted. So far the second has been."""
+        if len(self.names) != 2:
+            return self
+        if reference is None or reference != self.names[0]:
+            return replace(self, reference=self.names[1])
         observations = replace(self.observations, score=0.0 - self.observations.score)
         features = self.features and self.features._turned()
-        return replace(self, reference=self.names[0], features=features, observations=observations)
+        return replace(
+            self,
+            reference=self.names[0],
+            alternative=alternative,
+            features=features,
+            observations=observations,
+        )
+
+    def _moving(self) -> list[str]:
+        return findings.moving(self) if self._moves else super()._moving()
 
     def _samples(self) -> str:
         return findings.samples(self) or super()._samples()

@@ -49,6 +49,13 @@ _WORDS = {
         "are not symmetric about {}",
         "A difference is the mean less {}.",
     ),
+    "mean": _Words(
+        "The mean is not {}",
+        "No departure of the mean from {} shows",
+        "That does not prove it centred there: a shift may be too small for a sample of this size.",
+        "have another mean than {}",
+        "A difference is the mean less {}, at the covariates' means.",
+    ),
     "term": _Words(
         "The term {} has an effect",
         "No effect of the term {} shows",
@@ -65,6 +72,7 @@ def question(result: "Comparison") -> str:
         "groups": "Do the groups differ?",
         "outcome": "Does the data depend on {}?",
         "symmetry": "Is the data symmetric about {}?",
+        "mean": "Is the mean {}?",
         "term": "Has the term {} an effect?",
     }
     return questions[result._question].format(result._tested)
@@ -76,8 +84,24 @@ def samples(result: "Comparison") -> str | None:
     return {
         "outcome": f"Outcome: {result._tested}, of {rows}.",
         "symmetry": f"One sample of {rows}, whose signs about {result._tested} are flipped.",
-        "term": f"Term: {result._tested}, of {rows}. Signs are flipped.",
+        "mean": f"One sample of {rows}, against {result._tested}.",
+        "term": f"Term: {result._tested}, of {rows}.",
     }.get(result._question)
+
+
+def moving(result: "Comparison") -> list[str]:
+    """Say what was resampled, where that is no labels."""
+    moves = {
+        ("flip",): "What the other terms leave of it is flipped in sign",
+        ("flip", "shuffle"): "What the other terms leave of the tested one is flipped and shuffled",
+        ("residuals",): "The residuals of the other terms are shuffled",
+    }
+    sentence = moves[result._moves]
+    if result.n_subjects:
+        sentence += f", by subject ({result.n_subjects:,} subjects)"
+    if result.n_strata:
+        sentence += f", within {result.n_strata:,} strata"
+    return [f"{sentence}."]
 
 
 def covariate_names(result: "Comparison") -> str:
@@ -89,9 +113,11 @@ def covariate_names(result: "Comparison") -> str:
 def conclusion(result: "Comparison") -> str:
     """Answer the question, and say where the evidence lies."""
     words, p = _WORDS[result._question], f"p {relation(result.pvalue)}"
-    given = covariate_names(result)
-    given = given and (f", given {given}" if result._question == "term" else f" at equal {given}")
-    if (least := result._design.least_pvalue(result.n_resamples)) > ALPHA:
+    if result.alternative != "two-sided":
+        p += f", one-sided: {result.alternative}"
+    if given := covariate_names(result):
+        given = f", given {given}" if result._question in ("term", "mean") else f" at equal {given}"
+    if (least := result._floor) > ALPHA:
         return f"This study cannot tell ({p}): no data could give it a p-value below {least:.3g}."
     if result.pvalue > ALPHA:
         return f"{words.no.format(result._tested)}{given} ({p}). {words.caveat}"
@@ -161,12 +187,13 @@ def _parts(result: "Comparison", with_meanings: bool) -> Report:
         for name, (z, pvalue, adjusted) in result._parts.items()
     ]
     sizes = []
-    if result._question == "groups":
+    if not np.isnan(result.effect_size):
         sizes.append(f"Effect size among near neighbours: {result.effect_size:.3f}.")
     allowed = [*["strata"] * bool(result.n_strata), *["covariates"] * bool(covariate_names(result))]
     share = result.partial_r_squared if allowed else result.r_squared
     if share is not None and 0 <= share <= 1:  # a distance that is not Euclidean can give others
-        subjects = {"groups": "The groups explain", "symmetry": "The shift explains"}
+        subjects = dict.fromkeys(["symmetry", "mean"], "The shift explains")
+        subjects["groups"] = "The groups explain"
         beyond = f", beyond the {' and '.join(allowed)}" if allowed else ""
         subject = subjects.get(result._question, f"{result._tested} explains")
         sizes.append(f"{subject} {share:.2%} of the squared distances{beyond}.")
@@ -295,6 +322,7 @@ def _direction(result: "Comparison") -> str:
     ways = {
         "outcome": ("falling as {} rises", "rising with {}"),
         "symmetry": ("below {}", "above {}"),
+        "mean": ("below {}", "above {}"),
     }.get(result._question)
     if ways is not None:
         words = [ways[int(a > 0)].format(result._tested) for a in mapped.statistic[places]]
@@ -364,14 +392,21 @@ def _follow_ups(follow_ups: "FollowUps", kind: str, most: int) -> Report:
     ]
 
 
+def outdated(result: "Comparison") -> list[str]:
+    """Say so of a stored result that was tested by a scheme which did not hold its level."""
+    if result._question != "term" or result.adjust is not None:
+        return []
+    return [
+        f"gpuwedge {result.version} could reject most true nulls of a term such as "
+        f"{result._tested}. Run it again."
+    ]
+
+
 def _covariates(result: "Comparison") -> Report:
     if not result.imbalance:
-        approximate = result._allowed_for or result._question == "term"
-        return (
-            ["This test is approximate, since the other terms' effects are estimated."]
-            if approximate
-            else []
-        )
+        if result.adjust is None:
+            return outdated(result)
+        return ["This test is approximate, since the other terms' effects are estimated."]
     rows = [
         [name, f"{before:.2f}", f"{after:.2f}"]
         for name, (before, after) in result.imbalance.items()

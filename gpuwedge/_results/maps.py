@@ -57,7 +57,9 @@ class _Map(Printed):
 
     def _leading(self, most: int) -> Host:
         """Return the places of the strongest entries."""
-        return np.argsort(-np.abs(getattr(self, self._COLUMNS[0])), kind="stable")[:most]
+        strengths = np.abs(getattr(self, self._COLUMNS[0]))
+        places = np.argsort(-strengths, kind="stable")[:most]
+        return places[~np.isnan(strengths[places])]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the number of entries, how many stand out, and the strongest ten."""

@@ -18,6 +18,11 @@ _STATISTICS = {
     "feature_location": "the largest shift of one feature",
     "feature_spread": "the largest change in one feature's spread",
     "whitened": "a regularized Hotelling's T² of the features",
+    "permanova": "the pseudo-F of PERMANOVA (Anderson, 2001)",
+}
+_OF_REGRESSION = _STATISTICS | {
+    "middle": "a Gaussian kernel of the distances",
+    "wide_location": "the sum of squares that the term explains",
 }
 
 
@@ -36,6 +41,7 @@ def _question(result: "Comparison") -> str:
         "groups": f"We compared the distributions of {groups}, with {rows} in all,",
         "outcome": f"We tested whether {rows} depend on {result._tested}",
         "symmetry": f"We tested whether {rows} are symmetric about {result._tested}",
+        "mean": f"We tested whether {rows} have the mean {result._tested}",
         "term": f"We tested the term {result._tested} in {rows}",
     }[result._question]
 
@@ -56,26 +62,58 @@ def _measuring(result: "Comparison") -> str:
 
 def _permuting(result: "Comparison") -> str:
     names = dict.fromkeys(name.partition(",")[0] for name in result.parts)
-    statistics = [_STATISTICS[name].format(k=result.graph.k) for name in names]
+    meanings = _OF_REGRESSION if result.adjust == "regression" else _STATISTICS
+    statistics = [meanings[name].format(k=result.graph.k) for name in names]
     if "near_location" not in names:
         statistics = [a.replace("that graph", "the nearest-neighbour graph") for a in statistics]
-    flips = result._question in ("symmetry", "term")
-    number = f"all {result.n_resamples:,}" if result.exact else f"{result.n_resamples:,} random"
-    moves = f"{number} {'sign flips' if flips else 'permutations'}"
-    moves += " of whole subjects" * bool(result.n_subjects)
-    moves += f" within {result.n_strata:,} strata" if result.n_strata and not flips else ""
-    views = " They were taken of the outcome's normal scores, their squares and its quantile bins."
-    return (
-        f"The statistics were {_and(statistics)}.{views * (result._question == 'outcome')} Their "
-        "p-values were combined by a weighted sum of reciprocals, which was ranked among "
-        f"{moves} (seed {result.seed})."
+    sentences = [f"The statistics were {_and(statistics)}."]
+    if result.alternative != "two-sided":
+        sentences.append(f"The test was one-sided ({result.alternative}).")
+    if any("," in name for name in result.parts):
+        sentences.append(
+            "They were taken of the outcome's normal scores, their squares and its quantile bins."
+        )
+    sentences.append(
+        "Their p-values were combined by a weighted sum of reciprocals, which was ranked among "
+        f"{_resamples(result)} (seed {result.seed})."
     )
+    if "shuffle" in result._moves:
+        sentences.append("The larger of the two p-values counts.")
+    return " ".join(sentences)
+
+
+def _resamples(result: "Comparison") -> str:
+    flips = not result._moves and result._question in ("symmetry", "term")
+    kinds = {
+        (): "sign flips" if flips else "permutations",
+        ("flip",): "sign flips",
+        ("flip", "shuffle"): "sign flips and as many permutations",
+        ("residuals",): "permutations of the reduced model's residuals (Freedman and Lane, 1983)",
+    }
+    number = f"all {result.n_resamples:,}" if result.exact else f"{result.n_resamples:,} random"
+    words = f"{number} {kinds[result._moves]}"
+    if result.n_subjects:
+        words += " of whole subjects"
+    if result.n_strata and not flips:
+        words += f" within {result.n_strata:,} strata"
+    return words
+
+
+def _allowing(result: "Comparison") -> str:
+    """Say how covariates were allowed for."""
+    if result.adjust == "matching":
+        return "permuting among similar observations and taking out their fit"
+    if result.adjust == "regression":
+        return "taking their fit out of the data and of the tested term, whose rest was redrawn"
+    return "taking out their fit"
 
 
 def _mapping(result: "Comparison") -> list[str]:
     if (features := result.features) is None:
         return []
     scores = "normal scores" if result.scores == "ranks" else "values, with outliers clipped"
+    if result.adjust == "regression":
+        scores = "residuals' normal scores" if result.scores == "ranks" else "residuals"
     sentences = [
         f"Each feature was tested by its {scores}. Familywise error was controlled by the "
         "step-down maximum (Westfall and Young, 1993), and q-values follow Benjamini and Hochberg "
@@ -99,11 +137,7 @@ def methods(result: "Comparison") -> str:
     """Return the paragraph of one test."""
     sentences = [f"{_question(result)} by gpuwedge {result.version}.", _measuring(result)]
     if covariates := covariate_names(result):
-        how = (
-            "taking out their fit"
-            if result._question == "term"
-            else "permuting among similar observations and taking out their fit"
-        )
+        how = _allowing(result)
         sentences.append(f"We allowed for {covariates} by {how}, so the test is approximate.")
     sentences += [_permuting(result), *_mapping(result)]
     if result.pairs or result.subsets:
@@ -111,19 +145,20 @@ def methods(result: "Comparison") -> str:
     return " ".join(sentences)
 
 
-def methods_of_terms(formula: str, results: Sequence["Comparison"]) -> str:
-    """Return the paragraph of a table of terms."""
+def methods_of_terms(formula: str, results: Sequence["Comparison"], given: str) -> str:
+    """Return the paragraph of a table of terms. Each was tested ``given`` some others."""
     first = results[0]
     sentences = [
         f"We tested the terms of the model {formula} in {sum(first.sizes):,} observations by "
-        f"gpuwedge {first.version}, each given all the terms that do not contain it. With other "
+        f"gpuwedge {first.version}, each given {given}. With other "
         "terms, such a test is approximate.",
         _measuring(first),
         "Partial R² and pseudo-F are those of PERMANOVA (McArdle and Anderson, 2001).",
     ]
     kinds = {"groups": "a categorical term", "outcome": "a numeric term", "term": "other terms"}
-    for question, result in {result._question: result for result in results}.items():
-        sentences.append(
-            _permuting(result).replace("The statistics", f"For {kinds[question]}, the statistics")
-        )
+    for result in {(a._question, a.adjust, a._moves): a for a in results}.values():
+        opening = f"For {kinds[result._question]}, the statistics"
+        sentences.append(_permuting(result).replace("The statistics", opening))
+    for result in {a.adjust: a for a in results if a.adjust}.values():
+        sentences.append(f"We allowed for other terms by {_allowing(result)}.")
     return " ".join(sentences + _mapping(first))

@@ -18,7 +18,7 @@ from gpuwedge._graphs.storage import FAULTY_ON_A_CLUSTER
 from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.labels import Samples
 
-VERSION = 5
+VERSION = 6
 
 
 def _from_version_3(kind: str, state: dict[str, Any]) -> dict[str, Any]:
@@ -36,7 +36,17 @@ def _from_version_4(kind: str, state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
-_UPGRADES = {3: _from_version_3, 4: _from_version_4}
+def _from_version_5(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    """Version 6 says how covariates were allowed for. Its other new fields have defaults."""
+    if kind != "Comparison":
+        return state
+    if state.get("_question") == "term":
+        return state  # it was tested by neither of today's schemes
+    was_matched = state.get("_imbalance") or state.get("_allowed_for")
+    return state | {"adjust": "matching" if was_matched else None}
+
+
+_UPGRADES = {3: _from_version_3, 4: _from_version_4, 5: _from_version_5}
 _KINDS: dict[str, type["Stored"]] = {}
 
 
@@ -98,6 +108,7 @@ def _design_state(design: Design) -> dict[str, Any]:
         "matched": dict(design.matched),
         "rows": design.rows,
         "n_given": design.n_given,
+        "is_one_sided": design.is_one_sided,
     }
 
 

@@ -94,7 +94,7 @@ def test_each_part_is_its_plain_definition(sizes, d, rng):
         for a in all_permutations(labels, {"strata": None, "subjects": None})
     ]
     assert result.exact
-    assert list(result.parts) == list(PARTS)
+    assert list(result.parts) == [name for name in PARTS if name != "permanova"]
     for name, statistic in plain_parts(data, result.graph).items():
         null = np.array([statistic(1.0 * members) for members in every])
         z = (statistic(1.0 * (labels[:, None] == np.arange(len(sizes)))) - null.mean()) / null.std()

@@ -95,6 +95,7 @@ def test_one_sample_has_the_t_of_scipy():
     assert "The null hypothesis is symmetry" in str(result)
 
 
+@pytest.mark.filterwarnings("ignore:Under metric")
 @pytest.mark.parametrize("metric", ["euclidean", "braycurtis"])
 def test_terms_are_those_of_adonis(metric):
     need("formulaic")

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.special import softmax
 
 import gpuwedge as gw
-from bench.covariates import STRONG, USUAL, study
 from tests.conftest import need
 from tests.inference.designs import assert_level
 
@@ -17,6 +17,30 @@ DATA = RNG.normal(size=(120, 8)) + AGE[:, None] / 10
 COUNTS = RNG.poisson(np.outer(1 + 2 * GROUP, np.geomspace(0.05, 9, 30)))
 
 
+def confounded(rng, acts="linearly", number=3, log_odds=1.5, shape=(120, 100), design=None):
+    """Return data, groups and options. The groups differ only through normal covariates."""
+    n, d = shape
+    units = np.arange(n) // 3 if design == "subjects" else np.arange(n)
+    covariates = rng.normal(size=(units[-1] + 1, number))
+    acting = covariates**2 - 1 if acts == "in a U shape" else covariates
+    score = acting.sum(axis=1) / np.sqrt(number)
+    slopes = [1, 0, 0.5] if design == "three groups" else [1, 0]
+    chances = softmax(np.outer(log_odds * score, slopes), axis=1).cumsum(axis=1)
+    groups = (rng.random((len(score), 1)) > chances).sum(axis=1)
+
+    data = rng.standard_normal((n, d), np.float32)
+    options = {"covariates": covariates[units]}
+    if design == "subjects":
+        data += 0.5 * rng.normal(size=(len(score), d))[units]
+        options["subjects"] = units
+    loadings = 0.5 * rng.normal(size=(number, d)) / np.sqrt(number)
+    if acts == "on the variance":
+        data *= np.exp(0.2 * score[units, None])
+    elif acts != "not at all":
+        data += (acting @ loadings)[units]
+    return data, groups[units], options
+
+
 @pytest.mark.filterwarnings("ignore::gpuwedge.DesignWarning")
 @pytest.mark.parametrize(
     "case",
@@ -24,8 +48,8 @@ COUNTS = RNG.poisson(np.outer(1 + 2 * GROUP, np.geomspace(0.05, 9, 30)))
         {"acts": "on the variance"},
         {"acts": "in a U shape"},
         {"design": "three groups"},
-        {"design": "subjects", "confounding": STRONG / 2},
-        {"acts": "not at all", "number": 6, "shape": (60, 3000), "confounding": STRONG / 2},
+        {"design": "subjects", "log_odds": 0.75},
+        {"acts": "not at all", "number": 6, "shape": (60, 3000), "log_odds": 0.75},
     ],
     ids=str,
 )
@@ -33,7 +57,7 @@ COUNTS = RNG.poisson(np.outer(1 + 2 * GROUP, np.geomspace(0.05, 9, 30)))
 def test_the_level_holds_under_confounding(case, rng):
     pvalues = []
     for seed in range(60):
-        _, data, groups, options = study(rng, **USUAL | case)
+        data, groups, options = confounded(rng, **case)
         result = gw.compare(data, groups, **options, n_resamples=39, rng=seed)
         pvalues.append([result.pvalue, result.features.pvalue_adjusted.min()])
     assert_level(pvalues, exact=False)

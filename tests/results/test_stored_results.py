@@ -164,6 +164,37 @@ def test_pickles_of_version_5_open_whole():
     assert stored.equals(new)
 
 
+def test_terms_of_version_5_say_what_they_lack():
+    terms = stored_cases(5)["anova"][0]
+    assert [result.adjust for result in terms.values()] == ["matching", "matching", None]
+    assert terms.to_frame()["pvalue_permanova"].isna().all()
+    assert "sign flips" in terms.methods
+    assert "Run it again" in " ".join(str(terms).split())
+    with pytest.raises(ValueError, match="kept no totals"):
+        terms.to_frame(totals=True)
+
+
+def results_of_version_6():
+    """Its pickle holds these, with their `to_dict()`."""
+    node, options = np.arange(36), {"n_resamples": 99, "rng": 1, "backend": "numpy"}
+    data = (node[:, None] ** 2 * np.arange(1, 7) + node[:, None]) % 53
+    table = {"g": list("ab" * 18), "age": node**2 % 37}
+    return {
+        "one side": gw.compare(data, table["g"], alternative="less", **options),
+        "one sample": gw.compare(data, against=26, covariates=table["age"], **options),
+        "anova": gw.anova(data, "g * age", table, sequential=True, **options),
+    }
+
+
+def test_pickles_of_version_6_open_whole():
+    need("formulaic")
+    cases, fresh = stored_cases(6), results_of_version_6()
+    for case, (stored, plain) in cases.items():
+        assert known_keys(stored.to_dict(), without_words(plain)) == nearly(without_words(plain))
+        assert str(stored) == str(fresh[case])
+    assert cases["anova"][0].to_frame(totals=True)["df"].tolist() == [1, 1, 1, 3, 32, 35]
+
+
 def test_a_graph_file_of_format_3_opens_whole():
     stored = gw.Graph.load(DATA / "graph-v3.npz")
     assert stored == newest_results()["multiscale"].graph

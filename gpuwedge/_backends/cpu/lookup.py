@@ -274,15 +274,17 @@ def _triangle_form(
 
 
 @inline
-def _scores(sums: Host, at: int, step: int, means: Host, weights: Host, terms: Host) -> Any:
+def _scores(
+    sums: Host, at: int, step: int, factor: float, means: Host, weights: Host, terms: Host
+) -> Any:
     """Do `scores_of` for one permutation, but for the scales. Regressors are ``step`` apart."""
     size = len(weights)
     if size == 1:
-        gaps = simd.to_float(simd.load32(sums, at), weights[0]) - simd.load32(means, 0)
+        gaps = simd.to_float(simd.load32(sums, at), weights[0]) * factor - simd.load32(means, 0)
         return gaps * gaps
     for regressor in range(size):
         gaps = simd.to_float(simd.load32(sums, at + regressor * step), weights[0])
-        gaps = gaps - simd.load32(means, _STRIP * regressor)
+        gaps = gaps * factor - simd.load32(means, _STRIP * regressor)
         simd.store(terms, _STRIP * regressor, gaps * gaps * weights[regressor])
     half = LANES // 2
     while half:
@@ -312,6 +314,7 @@ def _max_t(
     ranked: tuple[Host, Host, Host, Host, int],
     batch: _Picks,
     n_units: int,
+    factors: Host,
     scratch: _Scratch,
     maxima: Host,
     exceedances: Host,
@@ -325,9 +328,8 @@ def _max_t(
         means, levels = all_means[first // _STRIP], simd.load32(thresholds, first)
         own_below = family_below = simd.splat32(np.int32(0))
         for at in range(len(maxima)):
-            scores = _scores(scratch.sums, _STRIP * at, step, means, weights, terms) * simd.load32(
-                scales, first
-            )
+            scores = _scores(scratch.sums, _STRIP * at, step, factors[at], means, weights, terms)
+            scores = scores * simd.load32(scales, first)
             own_below = simd.where_above(levels, scores, own_below + 1, own_below)
             running = simd.splat32(maxima[at])
             pooled = simd.at_most(simd.splat32(least), scores) if least > 0 else 0
@@ -512,10 +514,12 @@ class LookUp:
             picks, scratch = self._prepared(batch)
             constants = means, scales, ranked.weights, thresholds, first_pooled
             out = np.zeros(batch.size, scales.dtype), np.zeros((3, size), np.int64)
+            factors = np.ones(batch.size, scales.dtype)
+            if batch.factors is not None:
+                factors[:] = batch.factors
+            of_batch = picks, batch.n_units, factors, scratch
             for span in self._stretches(size, picks):
-                _max_t(
-                    columns, span.start, span.stop, constants, picks, batch.n_units, scratch, *out
-                )
+                _max_t(columns, span.start, span.stop, constants, *of_batch, *out)
             # A column that is often reached needs no pooled count, and those counts are slow.
             (rare,) = np.nonzero(out[1][0, ranked.first_pooled :] <= FEW_EXCEEDANCES)
             first_rare = ranked.first_pooled + int(rare[0]) if rare.size else size - 1

@@ -237,7 +237,7 @@ class CudaBackend:
             written = products.WrittenBatch.of(batch, self)
             maxima, exceedances = cupy.zeros(batch.size, dtype), cupy.zeros((3, size), np.int64)
             for span in spans(size, written.block):
-                sums = cupy.ascontiguousarray(written.sums(columns_of(span), dtype))
+                sums = cupy.ascontiguousarray(written.scaled_sums(columns_of(span), dtype))
                 shape = map(np.int64, (span.start, span.stop, batch.n_regressors, batch.size))
                 pooled = np.int64(ranked.first_pooled), np.int64(size)
                 arguments = sums, *shape, *constants, *pooled, maxima, exceedances

@@ -61,6 +61,7 @@ class WrittenBatch:
         else:
             labels = labels[..., : batch.size]
             self.labels = backend.put(labels if backend.is_gpu else labels.astype(np.int32))
+        self._factors = None if batch.factors is None else backend.put(batch.factors)
         self.room = backend.memory // (3 * backend.threads)
         fitting = max(64, self.room // (8 * self._width))
         self._step = min(_MOST_TERMS // batch.largest, fitting)
@@ -124,6 +125,13 @@ class WrittenBatch:
                 else:
                     total += cast(product, dtype)
         return namespace(self.labels).reshape(cast(total, dtype), (columns.shape[0], *self.shape))
+
+    def scaled_sums(self, columns: Any, dtype: str) -> Array:
+        """Return the `sums`, multiplied by any factors of the batch."""
+        sums = self.sums(columns, dtype)
+        if self._factors is not None:
+            sums *= self._factors
+        return sums
 
     def _of_sparse(self, columns: Any, dtype: str) -> Host:
         if self._whole is not None and dtype == "float32":
@@ -288,7 +296,7 @@ def max_t(backend: Backend, ranked: RankedColumns) -> Callable[[Batch], tuple[Ar
     def blocks(batch: Batch) -> Iterator[tuple[slice, Array]]:
         regressors = WrittenBatch.of(batch, backend)
         for span in spans(len(ranked.scales), regressors.block):
-            sums = regressors.sums(columns_of(span), dtype)
+            sums = regressors.scaled_sums(columns_of(span), dtype)
             yield span, scores_of(sums, means[span, :], scales[span], weights)
 
     return lambda batch: step_down(blocks(batch), ranked.thresholds, ranked.first_pooled)
