@@ -26,6 +26,7 @@ from gpuwedge._api.graphs import build_graph, pairwise_distances
 from gpuwedge._config import show_config
 from gpuwedge._core.messages import DesignWarning, InputWarning, PerformanceWarning
 from gpuwedge._graphs.graph import Graph
+from gpuwedge._output import files as _files  # noqa: F401 (it tells results how to save)
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._results.k_sample import KSampleResult

@@ -29,13 +29,16 @@ class LocalEngine:
     """The `Engine` of this process."""
 
     def __init__(self, run: Run, like: Array | None, work: float, host_work: float = 0.0) -> None:
-        self._run, self._like, self._work = run, like, (work, host_work)
+        self._run = run
+        self._like = like
+        self._work = (work, host_work)
         self._choose()
 
     def _choose(self) -> None:
         self._backend = choose(self._run, self._like, *self._work)
         self._measuring = for_distances(self._backend, self._run, self._like)
-        self.name, self.is_gpu = self._backend.name, self._backend.is_gpu
+        self.name = self._backend.name
+        self.is_gpu = self._backend.is_gpu
 
     def on_backend(self, job: Callable[[Backend], Outcome], float64: bool = True) -> Outcome:
         def attempt() -> Outcome:
@@ -48,7 +51,8 @@ class LocalEngine:
             if not self.is_gpu or not is_out_of_memory(error):
                 raise
             warn_of_full_gpu(error)
-        self._run, self._like = replace(self._run, backend=self._backend.host.name), None
+        self._run = replace(self._run, backend=self._backend.host.name)
+        self._like = None
         self._choose()
         return self.on_backend(job, float64)
 
@@ -60,13 +64,10 @@ class LocalEngine:
     ) -> Outcome:
         return self.on_backend(lambda backend: job(data.search(key, backend, self._run), backend))
 
-    def tally(self, plan: Plan) -> Tally:
-        whole = slice(0, plan.scheme.size)
-
+    def tally(self, plan: Plan, span: slice) -> Tally:
         def job(backend: Backend) -> Tally:
-            return merge_tallies(
-                Resampler(plan, backend).run(whole), plan, whole, self._run.progress
-            )
+            tallies = Resampler(plan, backend).run(span)
+            return merge_tallies(tallies, plan, span, self._run.progress)
 
         return self.on_backend(job, hasattr(plan.job, "needs_float64"))
 
@@ -87,7 +88,8 @@ def matrix_work(pairs: int, d: int) -> float:
 
 def graph_work(data: Data, options: GraphOptions) -> float:
     """Estimate the seconds of a graph on the NumPy back end, less what no back end saves."""
-    n, metric = data.n, data.builtin
+    n = data.n
+    metric = data.builtin
     if data.name == "braycurtis":
         return matrix_work(n * n // 2, data.d) / 3
     if metric is None:

@@ -13,7 +13,7 @@ tail event
     "A permutation is at least as extreme as the observed labels". Each time that one holds is an
     *exceedance*, and their share is the p-value.
 
-`permutation_test` is at the end. It runs in batches, so its memory does not grow with their number.
+`PermutationRun` is at the end. It runs in batches, so its memory does not grow with their number.
 The comparison runs on the device that holds the sums. Only the exceedances, the undecided
 permutations and the kept ones come to the host.
 """
@@ -22,7 +22,7 @@ import math
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
@@ -100,13 +100,16 @@ class ExactTails:
         return len(self.events)
 
     def _regions(self) -> Regions:
-        lines, ellipses = [], []
+        lines = []
+        ellipses = []
         for number, (parts, threshold) in enumerate(self.events):
             for row, statistic in parts:
                 half_planes, ellipse = statistic.region(threshold)
                 for a, b, least in half_planes:
                     largest = (abs(a) + abs(b)) * self.largest_sum + 1
                     least = max(-largest, min(least, largest))
+
+                    # Beyond the whole numbers of float64, a near miss is left undecided.
                     rounding = 0 if largest <= 2**53 else largest >> 50
                     lines.append((number, row, least - rounding, least + rounding, a, b))
                 if ellipse is not None:
@@ -126,9 +129,9 @@ class ExactTails:
             if len(events):
                 chosen = namespace(sums).take(sums, asarray_like(permutations, sums), axis=2)
                 exceedances += self._decide(events, to_host(chosen))
-            return exceedances, to_host(
-                cast(sums[-1, :, :n_kept], dtype)
-            ).copy() if n_kept else None
+            if not n_kept:
+                return exceedances, None
+            return exceedances, to_host(cast(sums[-1, :, :n_kept], dtype)).copy()
 
         return count
 
@@ -141,9 +144,8 @@ class ExactTails:
         for number, chosen in groups_of(events):
             event = self.events[number]
             rows = [row for row, _ in event.parts]
-            cases = Counter(
-                zip(*sums[rows][:, :, chosen].reshape(-1, len(chosen)).tolist(), strict=True)
-            )
+            of_event = sums[rows][:, :, chosen].reshape(-1, len(chosen))
+            cases = Counter(map(tuple, of_event.T.tolist()))
             exceedances[number] = sum(times for case, times in cases.items() if event.holds(case))
         return exceedances
 
@@ -186,7 +188,9 @@ class ScoreTails:
 
     def counter(self, backend: Backend) -> TailCounter:
         def count(sums: Array, size: int, n_kept: int) -> tuple[Host, Host | None]:
-            xp, exceedances, kept = namespace(sums), np.zeros(self.n_events, np.int64), []
+            xp = namespace(sums)
+            exceedances = np.zeros(self.n_events, np.int64)
+            kept = []
             room = _SCORED_ON_HOST if xp is np else backend.memory // 128
             for span in spans(size, max(16, room // math.prod(sums.shape[:-1]))):
                 checkpoint()
@@ -264,19 +268,19 @@ class Resampler:
         worthwhile = self._plan.job.steps * count(span) // _STEPS_FOR_A_THREAD
         threads = max(1, min(self._counter.threads, worthwhile))
         # Each thread gets equally many batches, of one size.
-        n_batches, unit = (
-            threads * -(-count(span) // (threads * self._batch)),
-            math.gcd(self._batch, BLOCK),
-        )
-        step = unit * -(-count(span) // (n_batches * unit))
-        return run_tasks(self._tally, (narrow(span, s) for s in spans(count(span), step)), threads)
+        n_batches = threads * math.ceil(count(span) / (threads * self._batch))
+        unit = math.gcd(self._batch, BLOCK)
+        step = unit * math.ceil(count(span) / (n_batches * unit))
+        batches = (narrow(span, part) for part in spans(count(span), step))
+        return run_tasks(self._tally, batches, threads)
 
 
 def merge_tallies(
     tallies: Iterable[Tally], plan: Plan, span: slice, progress: bool | None
 ) -> Tally:
     """Merge the tallies that make up a range, in any order."""
-    exceedances, kept = np.zeros(plan.tails.n_events, np.int64), None
+    exceedances = np.zeros(plan.tails.n_events, np.int64)
+    kept = None
     n_kept = min(plan.tails.n_kept, span.stop) - span.start
     with progress_bar(progress, "permutations", count(span)) as advance:
         for tally in tallies:
@@ -307,8 +311,8 @@ class Engine(Protocol):
     ) -> Outcome:
         """Run a job that searches the observations, such as building a graph."""
 
-    def tally(self, plan: Plan) -> Tally:
-        """Run all of a plan."""
+    def tally(self, plan: Plan, span: slice) -> Tally:
+        """Run a range of a plan, which starts at a multiple of `BLOCK`."""
 
 
 class NullStatistics(NamedTuple):
@@ -321,9 +325,47 @@ class NullStatistics(NamedTuple):
     """The first permutations' sums or statistics, for the null distributions."""
 
 
+class PermutationRun:
+    """A plan that is run as far as is asked, and can be continued.
+
+    Its answer after so many permutations does not depend on where it stopped on the way.
+    """
+
+    def __init__(self, plan: Plan, engine: Engine) -> None:
+        self._plan = plan
+        self._engine = engine
+        self._n_done = 0
+        self._exceedances = np.zeros(plan.tails.n_events, np.int64)
+        self._kept: Host | None = None
+
+    @property
+    def scheme_so_far(self) -> PermutationScheme:
+        """The permutations that are done. Part of an enumeration is only a sample of it."""
+        scheme = self._plan.scheme
+        if self._n_done == scheme.size:
+            return scheme
+        return replace(scheme, size=self._n_done, exact=False)
+
+    def advance(self, stop: int | None = None) -> NullStatistics:
+        """Go on to the end, or to the first multiple of `BLOCK` from ``stop`` on."""
+        total = self._plan.scheme.size
+        stop = total if stop is None else min(total, BLOCK * math.ceil(stop / BLOCK))
+        if stop > self._n_done:
+            self._add(self._engine.tally(self._plan, slice(self._n_done, stop)))
+        pvalues = self.scheme_so_far.pvalue(self._exceedances)
+        return NullStatistics(self._exceedances, pvalues, self._kept)
+
+    def _add(self, tally: Tally) -> None:
+        self._n_done = tally.span.stop
+        self._exceedances = self._exceedances + tally.exceedances
+        if self._kept is None:
+            self._kept = tally.kept
+        elif tally.kept is not None:
+            self._kept = np.hstack([self._kept, tally.kept])
+
+
 def permutation_test(
     job: Job, tails: Tails, scheme: PermutationScheme, engine: Engine
 ) -> NullStatistics:
     """Take a job's sums under each permutation of a scheme, and count the tail events."""
-    tally = engine.tally(Plan(job, tails, scheme))
-    return NullStatistics(tally.exceedances, scheme.pvalue(tally.exceedances), tally.kept)
+    return PermutationRun(Plan(job, tails, scheme), engine).advance()

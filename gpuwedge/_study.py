@@ -1,6 +1,7 @@
 """A study: what is compared, under which design, and how the call runs.
 
-Every public function and the command line make one `Study`, and hand it to an analysis in `_api`.
+Every public function and the command line make one `Study`, and hand it to an analysis in
+`_inference`.
 
 How the observations get there
 ------------------------------
@@ -51,18 +52,23 @@ from gpuwedge._inputs.design import (
     design_notes,
     design_of_rows,
     equalize,
+    one_sample,
+    relabelled,
     size_imbalance,
+    split_at_medians,
 )
+from gpuwedge._inputs.formula import Formula
 from gpuwedge._inputs.labels import Factor
 from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.options import check_choice, check_count, check_flag
 from gpuwedge._inputs.roles import (
     check_scores,
+    names_listed,
     refuse_measurements,
+    resolve_blocks,
     resolve_columns,
     resolve_design,
     too_small,
-    with_halves,
 )
 from gpuwedge._inputs.transforms import TRANSFORMS
 from gpuwedge._inputs.values import host_copy
@@ -90,20 +96,36 @@ class Measure(NamedTuple):
 def read_scans(samples: Mapping[Any, Any], metric: object, mask: Any = None) -> Mapping[Any, Any]:
     """Read the samples that are images or paths, and apply any mask. A callable gets them as is."""
     are_tables = metric != "gower" and any(map(columns_of_scans, samples.values()))
-    if mask is None and (
-        callable(metric) or not (are_tables or any(map(is_scans, samples.values())))
-    ):
+    are_scans = are_tables or any(map(is_scans, samples.values()))
+    if mask is None and (callable(metric) or not are_scans):
         return samples
     from gpuwedge.io._read import read_samples  # the readers are slow to import
 
     return read_samples(samples, mask)
 
 
+def read_scan(given: Any, name: str, data: Data) -> Any:
+    """Read one image or path, which must lie as the data's scans do. Return all else as it is."""
+    if not is_scans([given]):
+        return given
+    from gpuwedge.io._pictures import one_picture  # the readers are slow to import
+
+    picture = one_picture(given, name, None)
+    header = data.layout.header if data.layout else None
+    affine = (header or {}).get("affine")
+    if picture.affine is None or affine is None:
+        return picture.values
+    if not np.allclose(picture.affine, affine, atol=1e-3):
+        raise ValueError(f"{name}: {picture.source} has another affine than the scans.")
+    return picture.values
+
+
 def pooled_data(
     samples: Mapping[str, Any], measure: Measure, run: Run, precomputed: bool = False
 ) -> Data:
     """Check the samples. ``precomputed``: they may be one matrix of distances."""
-    metric, transform = check_metric(measure.metric, precomputed), measure.transform
+    metric = check_metric(measure.metric, precomputed)
+    transform = measure.transform
     standardize = check_flag("standardize", measure.standardize)
     if transform is not None:
         check_choice("transform", transform, TRANSFORMS)
@@ -182,23 +204,16 @@ class Study:
     left_out: tuple[Any, ...] = ()
     """The groups that are too small to be compared, or are absent from these rows."""
     n_resamples: int = 0
-    has_groups: bool = True
-    """Otherwise the design's groups only stand in for real ones. See `with_halves`."""
 
     @classmethod
     def of_graph(
         cls, graph: Any, given: Mapping[str, Any], run: Run, many: bool = False
     ) -> "Study":
         """Join the labels to a graph's nodes."""
-        rows, labels = _node_names(graph), given["labels"]
+        rows = _node_names(graph)
         columns = resolve_columns(given, graph.n_nodes, rows)
-        return cls(
-            graph,
-            resolve_design(columns, many),
-            run,
-            columns,
-            labels if is_foreign(labels) else None,
-        )
+        like = given["labels"] if is_foreign(given["labels"]) else None
+        return cls(graph, resolve_design(columns, many), run, columns, like)
 
     @classmethod
     def of_samples(
@@ -246,91 +261,91 @@ class Study:
         measure: Measure,
         run: Run,
         categorical: Any = None,
+        formula: Formula | None = None,
     ) -> "Study":
         """Make the study of an outcome, of a formula, or of one sample."""
         data, given = features_of(samples, given, measure, run)
         given = {role: data.annotation(role_word(role, a, ""), a) for role, a in given.items()}
-        columns = resolve_columns(given, data.n, data.names, categorical)
-        columns["labels"] = Factor(np.zeros(data.n, np.int64), [None])
-        return cls._of_deep_rows(data, columns, run, has_groups=False)
+        declared = names_listed(categorical)
+        if formula is not None:
+            declared += formula.declared
+        columns = resolve_columns(given, data.n, data.names, declared)
+        return cls._of_deep_rows(data, columns, run)
 
     @classmethod
-    def _of_deep_rows(
-        cls, data: Data, columns: Mapping[str, Factor], run: Run, has_groups: bool = True
-    ) -> "Study":
+    def _of_deep_rows(cls, data: Data, columns: Mapping[str, Factor], run: Run) -> "Study":
         """Leave out each row that has too few counts to be rarefied."""
         if not data.too_shallow.any():
-            return cls._of_large_groups(data, columns, run, np.arange(data.n), data.n, has_groups)
-        shallow, rows = np.flatnonzero(data.too_shallow), np.flatnonzero(~data.too_shallow)
+            return cls._checked(data, columns, run, np.arange(data.n), data.n)
+
+        shallow = np.flatnonzero(data.too_shallow)
         names = ", ".join(map(data.describe_row, shallow[:_MOST_LISTED].tolist()))
-        more = f", and {len(shallow) - _MOST_LISTED:,} more" * (len(shallow) > _MOST_LISTED)
-        warn(
-            note := f"Left out {counted(len(shallow), 'row')} with too few counts: {names}{more}.",
-            DesignWarning,
-        )
-        columns = {role: column.take(rows, in_order=True) for role, column in columns.items()}
-        return cls._of_large_groups(
-            data.subset(rows), columns, run, rows, data.n, has_groups
-        ).noting(note)
+        if len(shallow) > _MOST_LISTED:
+            names += f", and {len(shallow) - _MOST_LISTED:,} more"
+        note = f"Left out {counted(len(shallow), 'row')} with too few counts: {names}."
+        warn(note, DesignWarning)
+
+        rows = np.flatnonzero(~data.too_shallow)
+        study = cls._checked(data.subset(rows), _taken(columns, rows), run, rows, data.n)
+        return study.noting(note)
 
     @classmethod
-    def _of_large_groups(
-        cls,
-        data: Data,
-        columns: Mapping[str, Factor],
-        run: Run,
-        numbers: Host,
-        n_given: int,
-        has_groups: bool,
+    def _checked(
+        cls, data: Data, columns: Mapping[str, Factor], run: Run, numbers: Host, n_given: int
     ) -> "Study":
         """Leave out each group that is too small. ``numbers`` are the rows' among all given."""
-        columns = columns if has_groups else with_halves(columns, data.n)
-        labels, small = columns["labels"], too_small(columns)
-        names = tuple(labels.values[code] for code in np.flatnonzero(small))
-        unit = "subject" if "subjects" in columns else "observation"
-        fault = f"{listing(names)}, with only one {unit}" if names else ""
-        if len(small) - len(names) < 2:
-            others = listing(name for name in labels.values if name not in names)
-            raise ValueError(
-                "A comparison needs two groups of two or more; there is only "
-                f"{', and '.join(filter(None, [others, fault]))}."
-            )
-        if names:
-            rows = np.flatnonzero(~small[labels.codes])
-            data, numbers = data.subset(rows), numbers[rows]
-            columns = {name: factor.take(rows, in_order=True) for name, factor in columns.items()}
-        design = resolve_design(columns, True, "groups")
-        if len(numbers) < n_given or (np.diff(numbers) < 0).any():
-            design = replace(design, rows=numbers, n_given=n_given)
-        study = cls(data, design, run, columns, left_out=names, has_groups=has_groups)
-        if not names:
+        if "labels" not in columns:
+            design = _numbered(resolve_blocks(columns, data.n), numbers, n_given)
+            return cls(data, design, run, columns)
+
+        is_small = too_small(columns)
+        small, fault = _small_groups(columns, is_small)
+        if small:
+            rows = np.flatnonzero(~is_small[columns["labels"].codes])
+            data = data.subset(rows)
+            numbers = numbers[rows]
+            columns = _taken(columns, rows)
+        design = _numbered(resolve_design(columns, True, "groups"), numbers, n_given)
+        study = cls(data, design, run, columns, left_out=small)
+        if not small:
             return study
-        warn(note := f"Left out {fault}.", DesignWarning)
+        note = f"Left out {fault}."
+        warn(note, DesignWarning)
         return study.noting(note)
+
+    @property
+    def has_groups(self) -> bool:
+        return "labels" in self.columns
+
+    @property
+    def _numbers(self) -> tuple[Host, int]:
+        """Each row's number among all that were given, and how many those are."""
+        design = self.design
+        if design.rows is None or design.n_given is None:
+            return np.arange(self.data.n), self.data.n
+        return design.rows, design.n_given
 
     def within(self, rows: Host, in_order: bool) -> "Study":
         """Return the study of some rows, checked anew. See `Factor.take` for ``in_order``."""
         columns = {a: b.take(rows, in_order) for a, b in self.columns.items() if a != "by"}
-        design, data = self.design, self.data.subset(rows)
-        numbers = rows if design.rows is None else design.rows[rows]
-        n_given = design.n_given or len(design.unit_of)
-        part = self._of_large_groups(
-            data, columns, self.run.quiet(), numbers, n_given, self.has_groups
-        )
-        absent = [name for name in design.samples.names if name not in columns["labels"].values]
-        if in_order and absent and self.has_groups:
-            warn(note := f"There are no rows of {listing(absent)} here.", DesignWarning)
+        numbers, n_given = self._numbers
+        data = self.data.subset(rows)
+        part = self._checked(data, columns, self.run.quiet(), numbers[rows], n_given)
+        if not self.has_groups:
+            return part
+
+        present = columns["labels"].values
+        absent = [name for name in self.design.samples.names if name not in present]
+        if in_order and absent:
+            note = f"There are no rows of {listing(absent)} here."
+            warn(note, DesignWarning)
             part = part.noting(note)
         return replace(part, left_out=(*part.left_out, *absent))
 
-    def with_columns(self, columns: Mapping[str, Factor], has_groups: bool) -> "Study":
+    def with_columns(self, columns: Mapping[str, Factor]) -> "Study":
         """Return the study of the same rows, whose columns have other roles."""
-        design, n = self.design, self.data.n
-        numbers = np.arange(n) if design.rows is None else design.rows
-        study = self._of_large_groups(
-            self.data, columns, self.run, numbers, design.n_given or n, has_groups
-        )
-        return study.noting(*(note for note in design.notes if note not in study.design.notes))
+        study = self._checked(self.data, columns, self.run, *self._numbers)
+        return study.noting(*(note for note in self.design.notes if note not in study.design.notes))
 
     def noting(self, *notes: str) -> "Study":
         """Add to what the result will say."""
@@ -350,21 +365,50 @@ class Study:
                 "equalize=True (--equalize) thins the rows of subjects, so it needs subjects= "
                 "(--subjects)."
             )
-        design, data = equalize(self.design, self.run.keys.thinning), self.data
-        assert design.rows is not None
-        kept = data if len(design.rows) == data.n else data.subset(design.rows)
-        columns = {name: factor.take(design.rows, True) for name, factor in self.columns.items()}
-        if self.design.rows is not None:
-            design = replace(
-                design, rows=self.design.rows[design.rows], n_given=self.design.n_given
-            )
-        return replace(self, source=kept, design=design, columns=columns)
+        design = equalize(self._two_or_more_sets(), self.run.keys.thinning)
+        rows = design.rows
+        assert rows is not None
+        if not self.has_groups:
+            design = relabelled(design, one_sample(len(rows)))
+
+        numbers, n_given = self._numbers
+        design = replace(design, rows=numbers[rows], n_given=n_given)
+        data = self.data if len(rows) == self.data.n else self.data.subset(rows)
+        return replace(self, source=data, design=design, columns=_taken(self.columns, rows))
+
+    def equalized_if_needed(self, wanted: object) -> "Study":
+        """Do the same, and say so. With "auto", do it where the subjects' sizes could mislead."""
+        is_automatic = isinstance(wanted, str)
+        if is_automatic:
+            check_choice("equalize", wanted, ["auto"])
+            has_subjects = self.design.has_subjects
+            wanted = has_subjects and size_imbalance(self._two_or_more_sets()) is not None
+        thinned = self.equalized(wanted)
+        if thinned is self:
+            return self
+        why = "The subjects' numbers of rows differ between the groups. " if is_automatic else ""
+        return thinned.noting(
+            f"{why}Equalized: used {thinned.data.n:,} of {self.data.n:,} rows, and moved labels "
+            "only between subjects that kept equally many. The seed also chooses those rows, so "
+            "another seed may give a p-value outside the Monte Carlo interval."
+        )
+
+    def _two_or_more_sets(self) -> Design:
+        """Return the design whose sets of subjects should be alike in size."""
+        if self.has_groups:
+            return self.design
+        outcome = self.columns.get("outcome")
+        if outcome is None:
+            return split_at_medians(self.design, np.arange(self.data.n))
+        return split_at_medians(self.design, np.array(outcome.values)[outcome.codes])
 
     def of_rows(self, rows: Host) -> "Study":
         """Return the study of a pair of groups as it stands, even if no label can move."""
         source = self.source
         part = _sub_graph(source, rows) if isinstance(source, Graph) else source.subset(rows)
-        return Study(part, design_of_rows(self.design, rows), self.run.quiet(), {})
+        design = design_of_rows(self.design, rows)
+        labels = Factor(design.samples.codes, list(design.samples.names))
+        return Study(part, design, self.run.quiet(), {"labels": labels})
 
     def sided(self, side: int) -> "Study":
         """Tell the design whether the test has one side, which lowers its least p-value."""
@@ -385,21 +429,16 @@ class Study:
 
         ``cost`` is that of a permutation, against one of two plain samples.
         """
-        source, resamples = self.source, self.n_resamples
+        source = self.source
+        resamples = self.n_resamples
         if isinstance(source, Graph):
             cost *= 1 if source.weights is None else _COST_OF_WEIGHTS
             work = cost * permutation_work(source.n_nodes, len(source.edges), resamples)
-            return self.kept(source), engine_for(self.run, self.like, work)
+            return self.run.kept(source), engine_for(self.run, self.like, work)
         options = check_graph_options(options, source.n)
         cost *= 1 if options.weights is None else _COST_OF_WEIGHTS
         engine = graph_engine(self.run, source, options, resamples, cost)
-        return self.kept(graph_of(source, options, self.run, engine)), engine
-
-    def kept(self, graph: Graph) -> Graph:
-        """Pass a graph through `Run.keep`."""
-        if self.run.keep is not None:
-            self.run.keep(graph)
-        return graph
+        return self.run.kept(graph_of(source, options, self.run, engine)), engine
 
     def result_fields(self, engine: Engine) -> dict[str, Any]:
         """Return the fields that all results have."""
@@ -417,6 +456,32 @@ class Study:
             "_notes": design.notes,
             "_release": __version__,
         }
+
+
+def _taken(columns: Mapping[str, Factor], rows: Host) -> dict[str, Factor]:
+    return {role: column.take(rows, in_order=True) for role, column in columns.items()}
+
+
+def _numbered(design: Design, numbers: Host, n_given: int) -> Design:
+    """Record which of the given rows a design has, unless it has all in their order."""
+    if len(numbers) == n_given and (np.diff(numbers) > 0).all():
+        return design
+    return replace(design, rows=numbers, n_given=n_given)
+
+
+def _small_groups(columns: Mapping[str, Factor], is_small: Host) -> tuple[tuple[Any, ...], str]:
+    """Name the groups that are too small, and their fault. Refuse if fewer than two are left."""
+    names = columns["labels"].values
+    small = tuple(names[code] for code in np.flatnonzero(is_small))
+    unit = "subject" if "subjects" in columns else "observation"
+    fault = f"{listing(small)}, with only one {unit}" if small else ""
+    if len(names) - len(small) < 2:
+        others = listing(name for name in names if name not in small)
+        raise ValueError(
+            "A comparison needs two groups of two or more; there is only "
+            f"{', and '.join(filter(None, [others, fault]))}."
+        )
+    return small, fault
 
 
 def _sub_graph(graph: Graph, rows: Host) -> Graph:

@@ -35,8 +35,8 @@ THRESHOLDS = {
     "_distances.bounds:_CELL_CENTRE_ROWS": 8,
     "_graphs.approximate:BLOCK": 32,
     "_graphs.approximate:_FEW_BLOCKS": 2,
-    "_inference.geometry:MOST_DENSE": 150,
-    "_inference.geometry:MOST_LANDMARKS": 40,
+    "_inference.measure.geometry:MOST_DENSE": 150,
+    "_inference.measure.geometry:MOST_LANDMARKS": 40,
 }
 
 _taken = set()

@@ -17,7 +17,7 @@ from gpuwedge._cli import main
 from gpuwedge._cluster import engine, session
 from gpuwedge._distances.metrics import METRICS
 from gpuwedge._graphs import approximate
-from gpuwedge._inference import geometry
+from gpuwedge._inference.measure import geometry
 from tests.conftest import cluster, need
 from tests.reference import datasets
 

@@ -1,79 +1,27 @@
 """A whole study in one call: of groups, of one sample, of an outcome, or of a formula's terms."""
 
-import inspect
-import os
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import fields, replace
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
-import numpy as np
-
+from gpuwedge._api.record import recorded, with_reading
 from gpuwedge._core.docstrings import documented
-from gpuwedge._core.messages import listing
+from gpuwedge._inference.analyses import run_association, run_comparison, run_one_sample
 from gpuwedge._inference.choices import Choices
-from gpuwedge._inference.groups import run_comparison
-from gpuwedge._inference.linear_models import run_association, run_one_sample
-from gpuwedge._inference.terms import run_anova
-from gpuwedge._inputs.columns import COVARIATE
-from gpuwedge._inputs.containers import is_container
+from gpuwedge._inference.models.terms import run_anova
 from gpuwedge._inputs.formula import read_formula
-from gpuwedge._inputs.frames import as_frame
 from gpuwedge._inputs.options import check_run
-from gpuwedge._inputs.roles import columns_by_name, covariate_roles, names_listed
+from gpuwedge._inputs.roles import covariate_roles, formula_roles
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.terms import Terms
 from gpuwedge._study import Measure, MetricLike, Seed, Study, read_scans
 
-_LONGEST_LITERAL = 12
 
-Finished = TypeVar("Finished", Comparison, Terms)
-
-
-def _is_literal(value: object) -> bool:
-    if isinstance(value, list | tuple):
-        return len(value) <= _LONGEST_LITERAL and all(map(_is_literal, value))
-    return type(value) in (str, bool, int, float, type(None))
+def _samples(data: Any, metric: object, mask: Any) -> Mapping[Any, Any]:
+    """Return the samples by name, with any scans read."""
+    return read_scans(dict(data) if isinstance(data, Mapping) else {"data": data}, metric, mask)
 
 
-def _written(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
-    """Write a call without its defaults. An array or the like stands as its parameter's name."""
-    words = []
-    for name, parameter in inspect.signature(function).parameters.items():
-        value = arguments[name]
-        value = os.fspath(value) if isinstance(value, os.PathLike) else value
-        value = value.item() if isinstance(value, np.generic) else value
-        text = repr(value) if _is_literal(value) and name != "data" else name
-        if text != repr(parameter.default):
-            words.append(f"{name}={text}" if parameter.kind is parameter.KEYWORD_ONLY else text)
-    return f"gpuwedge.{function.__name__}({', '.join(words)})"
-
-
-class _Call:
-    """The keywords that the three functions share, checked and sorted by their use."""
-
-    def __init__(self, function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
-        def named(names: Iterable[str]) -> dict[str, Any]:
-            return {name: arguments[name] for name in names if name in arguments}
-
-        self.run = check_run(
-            **named(["backend", "workers", "working_memory", "progress", "client", "rng"])
-        )
-        self.measure = Measure(**named(Measure._fields))
-        self.choices = Choices(**named(field.name for field in fields(Choices)))
-        self.roles = named(["strata", "subjects", "by"]) | covariate_roles(
-            arguments.get("covariates")
-        )
-        data = arguments["data"]
-        samples = dict(data) if isinstance(data, Mapping) else {"data": data}
-        self.samples = read_scans(samples, arguments["metric"], arguments["mask"])
-        self._text = _written(function, {**arguments, "rng": self.run.seed})
-
-    def finished(self, result: Finished) -> Finished:
-        """Add the call, and what was assumed in reading any files."""
-        files = (sample for sample in self.samples.values() if hasattr(sample, "_observations"))
-        return replace(result, reading=sum((file.notes for file in files), ()), _command=self._text)
-
-
+@recorded
 @documented
 def compare(
     data: Any,
@@ -178,29 +126,43 @@ def compare(
     >>> result.pvalue, result.pairs["drug", "control"].pvalue_adjusted
     (0.001, 0.002)
     """
-    call = _Call(compare, locals())
     if isinstance(data, Mapping) + (groups is not None) + (against is not None) != 1:
         raise TypeError(
             "compare takes all rows and their groups, as in compare(data, groups); a dict of "
             "samples alone, as in compare({'x': x, 'y': y}); or one sample, as in "
             "compare(data, against=0)."
         )
-    if against is not None:
-        study = Study.without_groups(call.samples, call.roles, call.measure, call.run)
-        return call.finished(run_one_sample(study, call.choices, against))
-    roles = call.roles if groups is None else call.roles | {"labels": groups}
-    study = Study.of_samples(
-        call.samples,
-        roles,
-        call.measure,
-        call.run,
-        many=True,
-        lenient=True,
-        categorical=categorical,
+    run = check_run(backend, workers, working_memory, progress, client, rng)
+    measure = Measure(metric, standardize, transform, key, rarefy)
+    choices = Choices(
+        approximate=approximate,
+        parts=parts,
+        scores=scores,
+        alternative=alternative,
+        adjust=adjust,
+        pairs=pairs,
+        reference=reference,
+        equalize=equalize,
+        adjacency=adjacency,
+        tfce=tfce,
+        cluster_threshold=cluster_threshold,
+        n_resamples=n_resamples,
     )
-    return call.finished(run_comparison(study, call.choices))
+    samples = _samples(data, metric, mask)
+    roles = {"strata": strata, "subjects": subjects, "by": by} | covariate_roles(covariates)
+
+    if against is not None:
+        study = Study.without_groups(samples, roles, measure, run, categorical)
+        return with_reading(run_one_sample(study, choices, against), samples)
+    if groups is not None:
+        roles["labels"] = groups
+    study = Study.of_samples(
+        samples, roles, measure, run, many=True, lenient=True, categorical=categorical
+    )
+    return with_reading(run_comparison(study, choices), samples)
 
 
+@recorded
 @documented
 def associate(
     data: Any,
@@ -276,12 +238,29 @@ def associate(
     >>> gw.associate(data, data[:, 3] ** 2, n_resamples=999, rng=1).pvalue
     0.001
     """
-    call = _Call(associate, locals())
-    roles = call.roles | {"outcome": [None] if outcome is None else outcome}
-    study = Study.without_groups(call.samples, roles, call.measure, call.run, categorical)
-    return call.finished(run_association(study, call.choices))
+    run = check_run(backend, workers, working_memory, progress, client, rng)
+    measure = Measure(metric, standardize, transform, key, rarefy)
+    choices = Choices(
+        approximate=approximate,
+        parts=parts,
+        scores=scores,
+        alternative=alternative,
+        adjust=adjust,
+        equalize=equalize,
+        adjacency=adjacency,
+        tfce=tfce,
+        cluster_threshold=cluster_threshold,
+        n_resamples=n_resamples,
+    )
+    samples = _samples(data, metric, mask)
+    roles = {"strata": strata, "subjects": subjects, "by": by} | covariate_roles(covariates)
+    roles["outcome"] = [None] if outcome is None else outcome  # which is refused as missing
+
+    study = Study.without_groups(samples, roles, measure, run, categorical)
+    return with_reading(run_association(study, choices), samples)
 
 
+@recorded
 @documented
 def anova(
     data: Any,
@@ -369,24 +348,23 @@ def anova(
     >>> gw.anova(data, "sex * age", table, n_resamples=999, rng=1)["sex:age"].pvalue
     0.001
     """
-    call = _Call(anova, locals())
-    model = read_formula(formula)
-    variables = model.variables
-    columns = columns_by_name(
-        table, [*variables, *(a for a in call.roles.values() if isinstance(a, str))]
+    run = check_run(backend, workers, working_memory, progress, client, rng)
+    measure = Measure(metric, standardize, transform, key, rarefy)
+    choices = Choices(
+        approximate=approximate,
+        parts=parts,
+        scores=scores,
+        alternative=alternative,
+        adjust=adjust,
+        equalize=equalize,
+        adjacency=adjacency,
+        tfce=tfce,
+        cluster_threshold=cluster_threshold,
+        n_resamples=n_resamples,
     )
-    if unknown := [name for name in variables if name not in columns and not _has_columns(data)]:
-        raise ValueError(
-            f"The formula names {listing(unknown)}, but the table has "
-            f"{listing(columns, 20) or 'no columns'}. A name with spaces or signs needs "
-            "backticks, as in `my age`."
-        )
-    roles = {role: columns.get(a, a) if isinstance(a, str) else a for role, a in call.roles.items()}
-    roles |= {COVARIATE + name: columns.get(name, name) for name in variables}
-    declared = [*model.declared, *names_listed(categorical)]
-    study = Study.without_groups(call.samples, roles, call.measure, call.run, declared)
-    return call.finished(run_anova(study, call.choices, model, test, sequential))
+    samples = _samples(data, metric, mask)
+    model = read_formula(formula)
+    roles = formula_roles(model, table, data, {"strata": strata, "subjects": subjects})
 
-
-def _has_columns(data: Any) -> bool:
-    return is_container(data) or as_frame(data) is not None
+    study = Study.without_groups(samples, roles, measure, run, categorical, model)
+    return with_reading(run_anova(study, choices, model, test, sequential), samples)

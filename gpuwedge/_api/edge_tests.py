@@ -5,9 +5,9 @@ from typing import Any
 from gpuwedge._core.docstrings import documented
 from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.k_samples import run_k_samples
-from gpuwedge._inference.multiscale import run_multiscale
-from gpuwedge._inference.two_samples import run_discrete, run_sweep, run_two_samples
+from gpuwedge._inference.edge_tests.k_samples import run_k_samples
+from gpuwedge._inference.edge_tests.two_samples import run_discrete, run_sweep, run_two_samples
+from gpuwedge._inference.multiscale.analysis import run_multiscale
 from gpuwedge._inputs.options import check_run
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._results.k_sample import KSampleResult
@@ -516,7 +516,8 @@ def multiscale_test(
     (0.001, 'wide_location')
     """
     run = check_run(backend, workers, working_memory, progress, client, rng)
-    samples, given = {"x": x, "y": y}, {"strata": strata, "subjects": subjects}
+    samples = {"x": x, "y": y}
+    given = {"strata": strata, "subjects": subjects}
     if isinstance(metric, str) and metric == "precomputed":
         given["labels"] = samples.pop("y")
     study = Study.of_samples(samples, given, Measure(metric, standardize), run).equalized(equalize)

@@ -34,7 +34,7 @@ def ordered_sum(terms: Array) -> Array:
         done = size - size % LANES
         lanes = np.add.accumulate(terms[:done].reshape(-1, *lanes.shape), axis=0)[-1]
     elif size > LANES and array_api_compat.is_cupy_array(terms):
-        from gpuwedge._backends.cuda.kernels import sum_lanes
+        from gpuwedge._backends.launch import sum_lanes
 
         lanes, done = sum_lanes(terms, LANES), size
     for start in range(done, size, LANES):
@@ -51,7 +51,7 @@ def ordered_product(matrix: Host, columns: Array) -> Array:
     """Return ``matrix @ columns`` in float64, with the terms added from first to last."""
     entries = asarray_like(matrix, columns)
     if array_api_compat.is_cupy_array(columns):
-        from gpuwedge._backends.cuda.kernels import multiply
+        from gpuwedge._backends.launch import multiply
 
         return multiply(entries, columns)
     total = entries[:, :1] * columns[:1, :]

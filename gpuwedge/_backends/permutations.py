@@ -120,6 +120,11 @@ class PermutationScheme:
         ways = design.n_permutations(n_resamples)
         return cls(design.counts, Keys.from_seed(seed), ways or n_resamples, ways is not None)
 
+    @classmethod
+    def of_draws(cls, n_units: int, size: int, keys: Keys) -> "PermutationScheme":
+        """Return the scheme of a job that draws its own regressors, and has no groups."""
+        return cls(np.array([[n_units]]), keys, size, exact=False)
+
     @property
     def n_units(self) -> int:
         return int(self.counts.sum())

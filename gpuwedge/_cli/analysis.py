@@ -13,18 +13,16 @@ from gpuwedge._core.run import Run
 from gpuwedge._formulas.statistics import NAMES
 from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
+from gpuwedge._inference.analyses import run_association, run_comparison, run_one_sample
 from gpuwedge._inference.choices import Choices
-from gpuwedge._inference.groups import run_comparison
-from gpuwedge._inference.k_samples import run_k_samples
-from gpuwedge._inference.linear_models import run_association, run_one_sample
-from gpuwedge._inference.multiscale import run_multiscale
-from gpuwedge._inference.terms import run_anova
-from gpuwedge._inference.two_samples import run_discrete, run_sweep, run_two_samples
+from gpuwedge._inference.edge_tests.k_samples import run_k_samples
+from gpuwedge._inference.edge_tests.two_samples import run_discrete, run_sweep, run_two_samples
+from gpuwedge._inference.models.terms import run_anova
+from gpuwedge._inference.multiscale.analysis import run_multiscale
 from gpuwedge._inputs.containers import is_scans
 from gpuwedge._inputs.formula import read_formula
-from gpuwedge._inputs.labels import Factor, factor_of
+from gpuwedge._inputs.labels import Factor
 from gpuwedge._inputs.numbers import parse
-from gpuwedge._inputs.roles import refuse_measurements
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._results.terms import Terms
@@ -193,16 +191,13 @@ def run_study(flags: Namespace, reading: Reading, run: Run) -> Comparison | Term
     )
     result: Comparison | Terms
     if has_groups(flags):
-        numbers = [parse(name, ".") for name in reading.labels.values]
-        if None not in numbers and not reading.labels.categorical:
-            coded = factor_of(numbers)
-            refuse_measurements(coded._replace(codes=coded.codes[reading.labels.codes]))
         result = run_comparison(make_study(flags, reading, None, run, many=True), choices)
     else:
         roles = {role: column for role, column in reading.columns.items() if role != "labels"}
         formula = read_formula(flags.formula) if flags.command == "anova" else None
-        declared = [*(flags.categorical or ()), *(formula.declared if formula else ())]
-        study = Study.without_groups(reading.samples, roles, _measure(flags), run, declared)
+        study = Study.without_groups(
+            reading.samples, roles, _measure(flags), run, flags.categorical, formula
+        )
         if formula is not None:
             result = run_anova(study, choices, formula, flags.test, flags.sequential)
         elif flags.command == "associate":

@@ -9,9 +9,9 @@ from gpuwedge._formulas.statistics import NAMES
 from gpuwedge._graphs.build import ALGORITHMS, KINDS
 from gpuwedge._graphs.graph import WEIGHTS
 from gpuwedge._inference.choices import ADJUSTMENTS, SIDES
-from gpuwedge._inference.k_samples import GROUP_NAMES
-from gpuwedge._inference.parts import PARTS
-from gpuwedge._inference.scores import SCORES
+from gpuwedge._inference.edge_tests.k_samples import GROUP_NAMES
+from gpuwedge._inference.measure.scores import SCORES
+from gpuwedge._inference.parts.table import PARTS
 from gpuwedge._inputs.options import BACKENDS
 from gpuwedge._inputs.transforms import TRANSFORMS
 from gpuwedge._version import __version__

@@ -19,8 +19,8 @@ from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.options import check_run
 from gpuwedge._output.files import foreseen_files
 from gpuwedge._output.folder import check_folder
-from gpuwedge._output.text import relation
 from gpuwedge._results.edge_count import SweepResult
+from gpuwedge._results.text import relation
 from gpuwedge.io._cohort import expand
 
 

@@ -22,7 +22,6 @@ from gpuwedge._inputs.join import match_rows
 from gpuwedge._inputs.labels import Factor, factor_of, is_categorical
 from gpuwedge._inputs.matrix import DistanceMatrix
 from gpuwedge._inputs.names import Names, fold, pool, stem
-from gpuwedge._inputs.numbers import is_number, parse_all
 from gpuwedge._inputs.roles import unused_role
 from gpuwedge.io import _arrays
 from gpuwedge.io._cohort import FOLDER, PARTICIPANT, in_natural_order, several_scans
@@ -416,7 +415,7 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
         chosen_by_case = name == "labels" and len(set(map(fold, flags.compare or ()))) == 1
         if not (flags.keep_case or chosen_by_case):
             factor = _merge_spellings(factor, "group" if name == "labels" else name, said)
-        reading.columns[name] = factor
+        reading.columns[name] = factor._replace(decimal=flags.decimal)
     for column, allowed in conditions(flags).items():
         _choose_rows(reading, column, allowed)
     if flags.only:  # first, so that what the other groups lack does not matter
@@ -427,10 +426,6 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
             _drop_unlabelled(reading, name, file, flags)
     if flags.compare:
         _choose_groups(reading, flags.compare, "--compare")
-    for name, factor in reading.columns.items() if flags.decimal else ():
-        if (name == "outcome" or name.startswith(COVARIATE)) and all(map(is_number, factor.values)):
-            numbers = parse_all(factor.values, flags.decimal)[0].tolist()
-            reading.columns[name] = factor._replace(values=numbers)
     if all(data.features is None for data in sets.values()):
         _require_subjects(reading, sources, flags)
     if graph is not None:

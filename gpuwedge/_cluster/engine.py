@@ -86,16 +86,13 @@ class ClusterSearch:
         self._columns = data.rows.columns, data.rows.places
         self._shards = list(_shards(data.rows, session))
         scaling = data.scaling(self._fold)
-        self._report = data.reporter(scaling)
+        self.report = data.reporter(scaling)
         self._measuring = session.share(tasks.Measuring(data.builtin, scaling, key))
 
     def _fold(self, summarise: Callable[..., Any], merge: Callable[..., Any]) -> Any:
         settings = self._session.share(self._columns), self._worker, summarise, merge
         jobs = ((None, tasks.summarise, shard.future, *settings) for shard in self._shards)
         return reduce(merge, (future.result() for _, future in self._session.run(jobs)))
-
-    def report(self, lengths: Array) -> Array:
-        return self._report(lengths)
 
     def _picked(self, rows: Host) -> Iterator[_Held]:
         """Gather scattered rows into shards of their own."""
@@ -257,20 +254,20 @@ class ClusterEngine:
             search = self._search(data, key, session)
             return run_on(backend, lambda: job(search, backend))
 
-    def tally(self, plan: Plan) -> Tally:
-        total = plan.scheme.size
+    def tally(self, plan: Plan, span: slice) -> Tally:
         with Session(self._run.client) as session:
             shared, worker = session.share(plan), self._worker(session)
-            share = total // (_RANGES_PER_THREAD * session.threads())
+            share = count(span) // (_RANGES_PER_THREAD * session.threads())
             rates: dict[str, float] = {}
 
             def jobs() -> Iterator[tuple[Any, ...]]:
                 # Any worker may get any task, so the slowest one sets their size.
-                start = 0
-                while start < total:
+                start = span.start
+                while start < span.stop:
                     rate = min(rates.values(), default=_STEPS_A_SECOND / plan.job.steps)
                     step = (min(share, int(rate * _TASK_SECONDS)) // BLOCK + 1) * BLOCK
-                    yield None, tasks.tally, shared, slice(start, min(start + step, total)), worker
+                    piece = slice(start, min(start + step, span.stop))
+                    yield None, tasks.tally, shared, piece, worker
                     start += step
 
             def tallies() -> Iterator[Tally]:
@@ -279,4 +276,4 @@ class ClusterEngine:
                     rates[address] = rate
                     yield tallied
 
-            return merge_tallies(tallies(), plan, slice(0, total), self._run.progress)
+            return merge_tallies(tallies(), plan, span, self._run.progress)

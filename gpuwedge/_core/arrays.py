@@ -225,3 +225,8 @@ def sum_by(keys: Host, values: Host) -> tuple[Host, Host]:
     keys = keys[order]
     starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
     return keys[starts], np.add.reduceat(values[order], starts)
+
+
+def densified(values: Any) -> Host:
+    """Return a host's array, sparse or not, as a dense one."""
+    return values.toarray() if is_sparse(values) else values

@@ -10,9 +10,11 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from gpuwedge._core.order import Keys
+
+Kept = TypeVar("Kept")
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
@@ -95,6 +97,12 @@ class Run:
     @property
     def keys(self) -> Keys:
         return Keys.from_seed(self.seed)
+
+    def kept(self, graph: Kept) -> Kept:
+        """Pass a graph through `keep`."""
+        if self.keep is not None:
+            self.keep(graph)
+        return graph
 
     def quiet(self) -> "Run":
         """Return the run of a follow-up test, which shows no progress and keeps no graph."""

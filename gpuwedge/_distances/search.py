@@ -87,8 +87,9 @@ class Search(Protocol):
         ``stay``: the results may stay on a GPU.
         """
 
-    def report(self, lengths: Array) -> Array:
-        """Convert lengths to the metric's own units."""
+    @property
+    def report(self) -> Callable[[Array], Array]:
+        """Converts lengths to the metric's own units. It may outlive the search."""
 
 
 def prefers_tree(n: int, d: int) -> bool:
@@ -133,7 +134,7 @@ class LocalSearch:
         bounds: Sequence[Tiles] = (),
     ) -> None:
         self.n, self.key, self.costly, self.exact = n, key, costly, exact
-        self._report, self.backend, self._progress = report, backend, progress
+        self.report, self.backend, self._progress = report, backend, progress
         self._given_bounds = bounds
         self.on_host: Callable[[], LocalSearch] | None = None
         """Where this search is on a GPU: gives the same one on the host."""
@@ -143,9 +144,6 @@ class LocalSearch:
     @cached_property
     def _bounds(self) -> Sequence[Tiles]:
         return _bounds_for(self.exact) if isinstance(self.exact, Points) else self._given_bounds
-
-    def report(self, lengths: Array) -> Array:
-        return self._report(lengths)
 
     def matrix(self, budget: float = math.inf) -> Host:
         everyone = slice(0, self.n)

@@ -1,7 +1,17 @@
 """The analyses: from a `Study` to a result. Each is a function named ``run_*``.
 
-Each prepares its statistics, hands them to `permutation_test`, and builds the result. The public
-functions and the command line call the same ones. `_permutation` defines units and permutations.
+The public functions and the command line call the same ones. `_permutation` defines units and
+permutations.
+
+`compare`, `associate` and `anova` each state a `question`, which `steps` answers:
+
+null        `nulls` says what moves under the null hypothesis, and allows for the covariates.
+measure     `measure` makes the geometry. It sees no labels.
+statistics  `parts` turns the geometry into forms, and `forms` sums them under each resample.
+describe    `describe` adds the maps and the sizes of effects, and builds the result.
+
+`models` splits a formula into such questions. `edge_tests` has the paper's test and its relatives.
+`multiscale` serves one released function, and nothing builds on it.
 
 Terms
 -----
@@ -14,16 +24,16 @@ restricted
     Said of a null hypothesis with strata or subjects.
 geometry
     The graph, the distances and the features' scores of the pooled sample.
+regressor
+    What a resample moves: a group's indicator, an outcome, or a sign.
 part
-    One statistic of `compare` or of the multiscale test, which looks for one kind of difference.
+    One statistic, which looks for one kind of difference.
 form
-    A part's statistic, ready to be computed for a batch of permutations.
+    A part's statistic, ready to be computed for a batch of resamples.
 map
     A statistic for each feature or neighbourhood, with p-values that allow for their number.
-
-For `compare`, read `comparison`, then `parts` and `forms`.
 """
 
-from gpuwedge._inference import legacy
+from gpuwedge._inference.edge_tests import legacy
 
 legacy.register()

@@ -1,5 +1,6 @@
 """The arguments of `compare`, `associate` and `anova` that are neither data nor design."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,6 +47,10 @@ class Choices:
     def is_permanova(self) -> bool:
         """Whether that part stands alone."""
         return self.named_parts == ["permanova"]
+
+    def asks_for_regression(self, covariates: Collection[str]) -> bool:
+        """Tell whether `compare` or `associate` should use it. Their default is matching."""
+        return bool(covariates) and self.adjust == "regression"
 
     def of_groups(self, names: tuple[Any, ...]) -> "Choices":
         """Return the same question with the second group subtracted, as each test has it."""

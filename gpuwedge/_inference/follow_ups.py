@@ -92,7 +92,8 @@ class FollowUpTests(NamedTuple, Generic[Result]):
 
     def notes(self, least_pvalue: float, exact: bool) -> list[str]:
         """Warn once for them all, and return that as notes. ``least_pvalue`` is of any one."""
-        kind, size = self.kind, len(self.results)
+        kind = self.kind
+        size = len(self.results)
         messages = []
         if self.warnings:
             name, held = next(iter(self.warnings.items()))
@@ -107,11 +108,16 @@ class FollowUpTests(NamedTuple, Generic[Result]):
                 f"{more}."
             )
         untested = f"{counted(len(self.errors), kind)} could not be tested: {listing(self.errors)}."
-        for message in [untested] * bool(self.errors) + messages:
+        if self.errors:
+            warn(untested, DesignWarning)
+        for message in messages:
             warn(message, DesignWarning)
+
         explained = list(self.errors.items())[:_MOST_EXPLAINED]
         reasons = [f"The {kind} {name!r} was not tested. {error}" for name, error in explained]
-        return [*reasons, *[untested] * (len(self.errors) > len(explained)), *messages]
+        if len(self.errors) > len(explained):
+            reasons.append(untested)
+        return reasons + messages
 
 
 def run_follow_ups(

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, groups_of, is_sparse, spans
+from gpuwedge._core.arrays import Host, densified, groups_of, is_sparse, spans
 from gpuwedge._core.order import shuffled, word
-from gpuwedge._distances.search import Search
-from gpuwedge._inference.blocks import densified
+from gpuwedge._inference.lengths import Lengths
 from gpuwedge._inputs.design import Design
 
 _NO_VARIANCE = 1e-9  # a singular value, as a share of the largest
@@ -40,7 +39,7 @@ class ModelTerms(NamedTuple):
         codes = design.samples.codes
         indicators = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
         tested = indicators[:, [0]].toarray() if indicators.shape[1] == 2 else indicators
-        return cls(tested, nuisance, design.stratum_of[design.unit_of])
+        return cls(tested, nuisance, design.stratum_of_row)
 
     @property
     def is_plain(self) -> bool:
@@ -48,9 +47,9 @@ class ModelTerms(NamedTuple):
         return not self.nuisance.size and (self.strata is None or not self.strata.any())
 
     def take(self, rows: Host) -> "ModelTerms":
-        strata = (
-            None if self.strata is None else np.unique(self.strata[rows], return_inverse=True)[1]
-        )
+        strata = self.strata
+        if strata is not None:
+            strata = np.unique(strata[rows], return_inverse=True)[1]
         return self._replace(tested=self.tested[rows], nuisance=self.nuisance[rows], strata=strata)
 
     def dense_tested(self) -> Host:
@@ -81,6 +80,24 @@ def mean_matrix(codes: Host) -> Any:
     return sparse.csr_array((shares, (codes, np.arange(len(codes)))))
 
 
+def group_effects(values: Any, design: Design) -> Host:
+    """Return each group's mean of the units' values less the whole's, within strata."""
+    from scipy import sparse
+
+    def totals(codes: Host) -> Host:
+        members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+        return densified(members @ values)
+
+    shares = design.counts / design.sizes[:, None]
+    excess = totals(design.group_of_unit) - shares.T @ totals(design.stratum_of)
+
+    # Only a group's units among other groups' tell of it.
+    free = (design.counts * (1 - shares)).sum(axis=0)
+    rest = 1 - np.array(design.unit_counts) / design.n_units
+    factors = np.divide(rest, free, out=np.zeros(len(free)), where=free > 0)
+    return excess * factors[:, None]
+
+
 def basis_of(columns: Host) -> Host:
     """Return orthonormal columns that span the same space. Collinear ones add none."""
     scales = np.abs(columns).max(axis=0, initial=0)
@@ -98,7 +115,8 @@ def contrasts_within(basis: Host, subjects: Host) -> tuple[Any, Host]:
     order = np.argsort(subjects, kind="stable")
     sizes = np.bincount(subjects)
     starts = np.cumsum(sizes) - sizes
-    matrices, owners = [], []
+    matrices = []
+    owners = []
     for size, alike in groups_of(sizes):
         rows = order[starts[alike, None] + np.arange(size)]
         left, lengths, _ = np.linalg.svd(basis[rows], full_matrices=False)
@@ -187,11 +205,10 @@ class LinearModel:
 
         Sparse values stay so.
         """
-        tested, along = self._tested, (values.T @ self.nuisance_basis).T
-        sums, removed = (
-            densified(tested.T @ values) - self._along_nuisance @ along,
-            np.square(along).sum(axis=0),
-        )
+        tested = self._tested
+        along = (values.T @ self.nuisance_basis).T
+        sums = densified(tested.T @ values) - self._along_nuisance @ along
+        removed = np.square(along).sum(axis=0)
         if self._means is not None:
             means = densified(self._means @ values)
             totals = means * self._sizes[:, None]
@@ -225,13 +242,13 @@ class LinearModel:
         sums, removed = self._sums(values)
         coefficients = self._inverse(sums)
         explained = np.maximum((coefficients * sums).sum(axis=0), 0)
-        squares = (
-            (values * values).sum(axis=0)
-            if is_sparse(values)
-            else np.einsum("ij,ij->j", values, values)
-        )
+        if is_sparse(values):
+            squares = (values * values).sum(axis=0)
+        else:
+            squares = np.einsum("ij,ij->j", values, values)
         unexplained = squares - removed - explained
-        error_squares, error_df = unexplained, float(self.residual_df)
+        error_squares = unexplained
+        error_df = float(self.residual_df)
         if self._terms.has_random_effects:
             error_squares, error_df = self._among_subjects(values)
         unexplained[unexplained < 1e-13 * squares] = 0
@@ -240,19 +257,20 @@ class LinearModel:
             variance = error_squares / max(error_df, 0)
             if len(sums) == 1:
                 errors = np.sqrt(variance * self._inverse(np.ones((1, 1)))[0])
-                coefficient, t = coefficients[0], coefficients[0] / errors
+                coefficient = coefficients[0]
+                t = coefficients[0] / errors
                 half_width = errors * stdtrit(error_df, 0.975)
             else:
-                coefficient, t = np.ptp(coefficients, axis=0), explained / self.df / variance
+                coefficient = np.ptp(coefficients, axis=0)
+                t = explained / self.df / variance
                 half_width = np.full(len(t), np.nan)
             residual_sd = np.sqrt(unexplained / max(self.residual_df, 0))
         fit = np.stack([coefficient, t, half_width, residual_sd, explained, unexplained])
         for column in gaps:
             rows = np.flatnonzero(np.isfinite(given[:, column]))
             if len(rows) > 1:
-                fit[:, column, None] = LinearModel(self._terms.take(rows)).fit(
-                    given[rows, column, None]
-                )
+                of_present = LinearModel(self._terms.take(rows))
+                fit[:, column, None] = of_present.fit(given[rows, column, None])
         return Fit(*fit)
 
     def shares(self, lengths: Host) -> tuple[float, float]:
@@ -260,9 +278,13 @@ class LinearModel:
 
         A centred unit vector q explains -q' D² q / 2 of them.
         """
-        basis, strata = np.hstack([self.tested_basis, self.nuisance_basis]), self._terms.strata
+        basis = np.hstack([self.tested_basis, self.nuisance_basis])
+        strata = self._terms.strata
         assert strata is not None
-        along, total, within, unit = np.zeros(basis.shape[1]), 0.0, 0.0, lengths.max() or 1.0
+        along = np.zeros(basis.shape[1])
+        total = 0.0
+        within = 0.0
+        unit = lengths.max() or 1.0
         for span in spans(len(lengths), 128):
             squares = np.square(lengths[span] / unit)
             along -= (basis[span] * (squares @ basis)).sum(axis=0) / 2
@@ -290,33 +312,43 @@ class Shares(NamedTuple):
         return cls(explained, ratio, alone)
 
 
-def distance_shares(
-    search: Search, lengths: Host | None, terms: ModelTerms, key: np.uint64
-) -> Shares:
-    """Return the shares. Without all ``lengths``, they are estimated from some rows."""
+def _with_images(n_rows: int) -> ModelTerms:
+    """Return the model of the gap between one sample and its mirror image, which follows it."""
+    is_row = np.repeat([1.0, 0.0], n_rows)
+    return ModelTerms(is_row[:, None], np.empty((2 * n_rows, 0)), np.tile(np.arange(n_rows), 2))
+
+
+def rows_for_shares(terms: ModelTerms, key: np.uint64) -> Host:
+    """Return the rows whose lengths `distance_shares` needs, where not all are held."""
     if terms.strata is None:
-        return _mirrored_shares(search, lengths, terms, key)
-    rows = np.arange(search.n) if lengths is not None else sampled_rows(terms.strata, key)
-    lengths, sampled = search.among(rows) if lengths is None else lengths, terms.take(rows)
+        return rows_for_shares(_with_images(len(terms.nuisance)), key)
+    return sampled_rows(terms.strata, key)
+
+
+def distance_shares(lengths: Lengths, terms: ModelTerms, key: np.uint64) -> Shares:
+    """Return the shares. Without all lengths, they are estimated from some rows.
+
+    The lengths of a model without an intercept are those of its rows and their mirror images.
+    """
+    if terms.strata is None:
+        share = distance_shares(lengths, _with_images(len(terms.nuisance)), key).partial
+        return Shares.of(terms, share, 1 - share, share)
+
+    rows = np.arange(lengths.n)
+    matrix = lengths.matrix
+    if matrix is None:
+        rows = rows_for_shares(terms, key)
+        matrix = lengths.among(rows)
 
     def estimate(of_sample: ModelTerms) -> tuple[float, float]:
         model = LinearModel(of_sample)
-        explained, unexplained = model.shares(lengths)
+        explained, unexplained = model.shares(matrix)
         by_chance = model.df * unexplained / max(model.residual_df, 1)  # which more rows dilute
-        return explained - by_chance * (1 - len(rows) / search.n), unexplained
+        return explained - by_chance * (1 - len(rows) / lengths.n), unexplained
 
+    sampled = terms.take(rows)
     alone = estimate(sampled.alone())[0]
     return Shares.of(terms, *estimate(sampled), alone)
-
-
-def _mirrored_shares(
-    search: Search, lengths: Host | None, terms: ModelTerms, key: np.uint64
-) -> Shares:
-    """Of one sample followed by its mirror image: the share of the gap between the two."""
-    pairs, half = np.arange(search.n) % (search.n // 2), 1.0 * (np.arange(search.n) < search.n // 2)
-    doubled = ModelTerms(half[:, None], np.empty((search.n, 0)), pairs)
-    share = distance_shares(search, lengths, doubled, key).partial
-    return Shares.of(terms, share, 1 - share, share)
 
 
 def sampled_rows(strata: Host, key: np.uint64, groups: Host | None = None) -> Host:

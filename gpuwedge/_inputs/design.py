@@ -86,6 +86,10 @@ class Design:
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     @property
+    def stratum_of_row(self) -> Host:
+        return self.stratum_of[self.unit_of]
+
+    @property
     def group_of_unit(self) -> Host:
         """The sample of each unit, from 0."""
         group = np.empty(self.n_units, np.int64)
@@ -190,14 +194,17 @@ def _warn_of_lone_rows(strata: Factor) -> None:
         )
 
 
+def _arranged(samples: Samples, strata: Factor | None, subjects: Factor | None) -> Design:
+    stratum = np.zeros(len(samples.codes), np.int64) if strata is None else strata.codes
+    if subjects is not None:
+        _check_subjects(subjects, samples, stratum)
+    design = arrange(samples, stratum, None if subjects is None else subjects.codes)
+    return replace(design, n_strata=len(design.sizes) if len(design.sizes) > 1 else None)
+
+
 def as_design(samples: Samples, strata: Factor | None, subjects: Factor | None) -> Design:
     """Check the strata and the subjects against the labels."""
-    size, given = len(samples.codes), {"strata": strata, "subjects": subjects}
-    factors = {name: factor for name, factor in given.items() if factor is not None}
-    stratum = factors["strata"].codes if "strata" in factors else np.zeros(size, np.int64)
-    if "subjects" in factors:
-        _check_subjects(factors["subjects"], samples, stratum)
-    design = arrange(samples, stratum, factors["subjects"].codes if "subjects" in factors else None)
+    design = _arranged(samples, strata, subjects)
     if not design.movable:
         raise ValueError(
             "No label can move: every stratum holds one sample only. strata= is for blocks that "
@@ -210,9 +217,35 @@ def as_design(samples: Samples, strata: Factor | None, subjects: Factor | None) 
                 f"Sample {name!r} has only one subject, so its effect cannot be told from that "
                 "subject's. With subjects=, each sample needs at least two."
             )
-    if "strata" in factors:
-        _warn_of_lone_rows(factors["strata"])
-    return replace(design, n_strata=len(design.sizes) if len(design.sizes) > 1 else None)
+    if strata is not None:
+        _warn_of_lone_rows(strata)
+    return design
+
+
+def one_sample(n_rows: int) -> Samples:
+    """Return the samples of rows that have no groups."""
+    return Samples(np.zeros(n_rows, np.uint16), (None,), are_levels=True)
+
+
+def design_without_groups(n_rows: int, strata: Factor | None, subjects: Factor | None) -> Design:
+    """Check the strata and the subjects of an outcome, of a formula, or of one sample."""
+    design = _arranged(one_sample(n_rows), strata, subjects)
+    if design.n_units < 4:
+        raise ValueError(f"A test needs at least four rows or subjects; got {design.n_units}.")
+    if (design.sizes // 2).sum() < 2:
+        raise ValueError(
+            f"Nothing can move within the strata: {len(design.sizes):,} of them hold only "
+            f"{design.n_units:,} rows or subjects. strata= is for blocks of several, such as sites."
+        )
+    if strata is not None:
+        _warn_of_lone_rows(strata)
+    return design
+
+
+def relabelled(design: Design, samples: Samples) -> Design:
+    """Return the same strata and subjects with other labels."""
+    counts = arrange(samples, design.stratum_of_row, design.unit_of).counts
+    return replace(design, samples=samples, counts=counts)
 
 
 def floor_note(design: Design, n_resamples: int) -> str | None:
@@ -327,6 +360,20 @@ def equalize(design: Design, key: np.uint64) -> Design:
         rows=rows,
         n_given=len(design.unit_of),
     )
+
+
+def split_at_medians(design: Design, values: Host) -> Design:
+    """Label each stratum's lower and upper half of units by some values of the rows.
+
+    Thinning and `size_imbalance` ask whether two sets of subjects differ in size. Of an outcome,
+    these are the two.
+    """
+    leaders = np.unique(design.unit_of, return_index=True)[1]
+    order = np.lexsort((values[leaders], design.stratum_of))
+    first_of_upper = np.cumsum(design.sizes) - design.sizes // 2
+    is_upper = np.empty(design.n_units, np.uint16)
+    is_upper[order] = np.arange(design.n_units) >= first_of_upper[design.stratum_of]
+    return relabelled(design, Samples(is_upper[design.unit_of], ("lower", "upper")))
 
 
 def _largest_z(values: Host, design: Design) -> float:

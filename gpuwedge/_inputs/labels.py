@@ -56,6 +56,8 @@ class Factor(NamedTuple):
     """That of the column which they came from."""
     order: list[Any] | None = None
     """The values from the lowest, where they are categories with a declared order."""
+    decimal: str | None = None
+    """The decimal mark of written values, where the user named it."""
 
     def take(self, rows: Host, in_order: bool = False) -> "Factor":
         """Return the values of some rows. ``in_order``: the codes keep their order."""

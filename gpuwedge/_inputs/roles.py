@@ -11,19 +11,21 @@ from decimal import Decimal
 from itertools import chain
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gpuwedge._core.arrays import Host, to_host
 from gpuwedge._core.messages import DesignWarning, InputWarning, listing, warn
 from gpuwedge._inputs.columns import COVARIATE, role_word
-from gpuwedge._inputs.design import Design, as_design
+from gpuwedge._inputs.containers import is_container
+from gpuwedge._inputs.design import Design, as_design, design_without_groups
+from gpuwedge._inputs.formula import Formula
 from gpuwedge._inputs.frames import Frame, as_frame, refuse_repeats
 from gpuwedge._inputs.labels import Cells, Factor, Samples, as_factor, column_name
 from gpuwedge._inputs.mixed import dates_in
 from gpuwedge._inputs.names import Names, is_id_title
-from gpuwedge._inputs.numbers import decimal_mark, is_number, parse_all
+from gpuwedge._inputs.numbers import decimal_mark, is_number, parse, parse_all
 
 _MOST_PLAIN_GROUPS = 10  # more different numbers than these may be a score
 _CODES_FOR_MISSING = -9999, -999, -99, -9, -1, 99, 999, 9999
@@ -67,6 +69,31 @@ def _named_covariates(covariates: Any) -> list[tuple[Any, Any]]:
             enumerate((np.array(covariates, object) if is_list else to_host(covariates)).T, 1)
         )
     return [(column_name(covariates) or 1, covariates)]
+
+
+def formula_roles(
+    formula: Formula, table: Any, data: Any, blocks: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return a formula's variables as covariates, beside the strata and subjects in ``blocks``.
+
+    A name is looked up in the table. Otherwise it stays a name, of a column of the data.
+    """
+    variables = formula.variables
+    block_names = [given for given in blocks.values() if isinstance(given, str)]
+    columns = columns_by_name(table, [*variables, *block_names])
+    unknown = [name for name in variables if name not in columns]
+    if unknown and not is_container(data) and as_frame(data) is None:
+        raise ValueError(
+            f"The formula names {listing(unknown)}, but the table has "
+            f"{listing(columns, 20) or 'no columns'}. A name with spaces or signs needs "
+            "backticks, as in `my age`."
+        )
+    roles = {}
+    for role, given in blocks.items():
+        roles[role] = columns.get(given, given) if isinstance(given, str) else given
+    for name in variables:
+        roles[COVARIATE + name] = columns.get(name, name)
+    return roles
 
 
 def columns_by_name(table: Any, wanted: Collection[str]) -> dict[str, Any]:
@@ -150,30 +177,20 @@ def _as_outcome(column: Factor) -> Factor:
     return typed
 
 
-def with_halves(columns: Mapping[str, Factor], size: int) -> dict[str, Factor]:
-    """Give a study without groups two that stand in for them, so that its design can be checked.
-
-    They are the lower and the upper half of each stratum's units, by any outcome.
-    """
-    unit = columns["subjects"].codes if "subjects" in columns else np.arange(size)
-    leaders = np.unique(unit, return_index=True)[1]
-    if len(leaders) < 4:
-        raise ValueError(f"A test needs at least four rows or subjects; got {len(leaders)}.")
-    strata = columns["strata"].codes[leaders] if "strata" in columns else 0 * leaders
-    outcome = columns.get("outcome")
-    values = leaders if outcome is None else np.array(outcome.values)[outcome.codes[leaders]]
-    order, sizes = np.lexsort((values, strata)), np.bincount(strata)
-    if (sizes // 2).sum() < 2:
+def check_outcome(columns: Mapping[str, Factor]) -> None:
+    """Refuse an outcome that cannot be permuted."""
+    outcome = columns["outcome"]
+    name = outcome.name or "outcome"
+    if not np.ptp(outcome.values):
+        raise ValueError(f"The outcome {name!r} is constant, so nothing can depend on it.")
+    subjects = columns.get("subjects")
+    if subjects is None:
+        return
+    if len(np.unique(subjects.codes * len(outcome.values) + outcome.codes)) > len(subjects.values):
         raise ValueError(
-            f"Nothing can move within the strata: {len(sizes):,} of them hold only "
-            f"{len(leaders):,} rows or subjects. strata= is for blocks of several, such as sites."
+            f"The outcome {name!r} varies within a subject. subjects= is for one value each. To "
+            "test within subjects, pass them as strata= instead."
         )
-    upper = np.empty(len(leaders), np.int64)
-    upper[order] = np.arange(len(order)) >= np.repeat(np.cumsum(sizes) - sizes // 2, sizes)
-    return {
-        **columns,
-        "labels": Factor(upper[unit], ["lower half", "upper half"], categorical=True),
-    }
 
 
 def typed_column(name: str, column: Factor, role: str = "covariate") -> Factor:
@@ -203,7 +220,8 @@ def typed_column(name: str, column: Factor, role: str = "covariate") -> Factor:
         if not column.written:
             note = f"Took the {what} as categories, since its numbers are given as text."
             return column._replace(categorical=True, notes=(*column.notes, note))
-        values = parse_all(values, decimal_mark(Path(what), [values], None))[0].tolist()
+        mark = column.decimal or decimal_mark(Path(what), [values], None)
+        values = parse_all(values, mark)[0].tolist()
     numbers = np.array(values, np.float64)
     if not np.isfinite(numbers).all():
         raise ValueError(f"The {what} has a value that is not finite.")
@@ -242,14 +260,17 @@ def _check_for_missing_code(what: str, numbers: Host) -> None:
 
 def refuse_measurements(labels: Factor) -> None:
     """Raise if the labels are numbers such as ages, and no groups."""
-    size, rows = len(labels.values), len(labels.codes)
-    if labels.categorical or not all(isinstance(value, Real) for value in labels.values):
+    rows = len(labels.codes)
+    values = [parse(value, ".") for value in labels.values] if labels.written else labels.values
+    if labels.categorical or not all(isinstance(value, Real) for value in values):
         return
-    counting = sorted(labels.values) in (list(range(size)), list(range(1, size + 1)))
+    numbers = sorted(cast(set[float], set(values)))
+    size = len(numbers)
+    counting = numbers in (list(range(size)), list(range(1, size + 1)))
     if size > (max(7, rows // 3) if counting else max(7, min(rows // 3, 20))):
         raise ValueError(
-            f"groups has {size:,} different numbers, from {min(labels.values):g} to "
-            f"{max(labels.values):g}. They look like a measurement, such as ages, and not like "
+            f"groups has {size:,} different numbers, from {numbers[0]:g} to "
+            f"{numbers[-1]:g}. They look like a measurement, such as ages, and not like "
             "groups. Test them with associate, or pass them as covariates. If they are groups, "
             "give them as text, or list them with --only."
         )
@@ -306,10 +327,20 @@ def resolve_design(columns: Mapping[str, Factor], many: bool, labels_are: str = 
     labels = columns["labels"]
     samples = as_groups(labels, labels_are) if many else as_samples(labels)
     design = as_design(samples, columns.get("strata"), columns.get("subjects"))
-    for name, column in (
-        covariates_of(columns).items() if "strata" not in columns and labels.matched else ()
-    ):
-        _check_matching(name, column, labels)
+    if "strata" not in columns and labels.matched:
+        for name, column in covariates_of(columns).items():
+            _check_matching(name, column, labels)
+    return _with_joins(design, columns)
+
+
+def resolve_blocks(columns: Mapping[str, Factor], n_rows: int) -> Design:
+    """Return the design of typed columns that hold no labels."""
+    design = design_without_groups(n_rows, columns.get("strata"), columns.get("subjects"))
+    return _with_joins(design, columns)
+
+
+def _with_joins(design: Design, columns: Mapping[str, Factor]) -> Design:
+    """Record how each column found its rows, and what was assumed in that."""
     matched = {role: column.matched for role, column in columns.items() if column.matched}
     notes = tuple(dict.fromkeys(note for column in columns.values() for note in column.notes))
     return replace(design, matched=matched, notes=notes)

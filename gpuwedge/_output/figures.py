@@ -1,6 +1,6 @@
 """The figures of a comparison, which its report and `gpuwedge.plot` share."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +19,9 @@ from gpuwedge._output.style import (
     short,
     signed_colours,
 )
-from gpuwedge._output.text import relation
-
-if TYPE_CHECKING:
-    from gpuwedge._results.comparison import Comparison, FollowUps
+from gpuwedge._results.compared import FollowUps
+from gpuwedge._results.comparison import Comparison
+from gpuwedge._results.text import relation
 
 _MOST_ROWS = 30
 _MOST_GROUPS = 40
@@ -51,14 +50,14 @@ def draw_parts(result: Any, ax: Any, ranges: Host | None = None) -> Any:
     return ax
 
 
-def colourings(result: "Comparison") -> list[str]:
+def colourings(result: Comparison) -> list[str]:
     """Return what the observations can be coloured by."""
     if result._view["places"] is None:
         return []
     return ["group", "score"] if result._question == "groups" else ["score"]
 
 
-def draw_observations(result: "Comparison", color: str, ax: Any) -> Any:
+def draw_observations(result: Comparison, color: str, ax: Any) -> Any:
     rows, places, mapped = result._view["rows"], result._view["places"], result.observations
     if places is None:
         raise ValueError("This test measured no distances, so its observations have no places.")
@@ -87,7 +86,7 @@ def draw_observations(result: "Comparison", color: str, ax: Any) -> Any:
     return ax
 
 
-def draw_follow_ups(follow_ups: "FollowUps", kind: str, ax: Any) -> Any:
+def draw_follow_ups(follow_ups: FollowUps[Comparison], kind: str, ax: Any) -> Any:
     if not follow_ups:
         raise ValueError(f"This comparison has no {kind}.")
     ranked = sorted(follow_ups.items(), key=lambda item: (item[1].pvalue, -item[1].statistic))[
@@ -125,7 +124,7 @@ def _draw_boxes(ax: Any, summaries: Host, colours: Any) -> None:
     ax.set_xlim(-0.6, len(places) - 0.4)
 
 
-def _draw_feature(result: "Comparison", place: int, ax: Any) -> str:
+def _draw_feature(result: Comparison, place: int, ax: Any) -> str:
     """Draw one of the leading features. Return what the marks are."""
     view, mapped = result._view, result.features
     assert mapped is not None
@@ -166,7 +165,7 @@ def _draw_feature(result: "Comparison", place: int, ax: Any) -> str:
     return f"Mean, middle half and middle 90%{more}"
 
 
-def draw_distributions(result: "Comparison", ax: Any) -> None:
+def draw_distributions(result: Comparison, ax: Any) -> None:
     """Give each leading feature a panel."""
     mapped, leading = result.features, result._view["leading"]
     assert mapped is not None
@@ -185,6 +184,6 @@ def draw_distributions(result: "Comparison", ax: Any) -> None:
     ax.set_title(f"The leading features\n{marks}", fontsize=11)
 
 
-def draw_features(result: "Comparison", ax: Any) -> Any:
+def draw_features(result: Comparison, ax: Any) -> Any:
     (draw_map if has_map(result) else draw_distributions)(result, ax)
     return ax

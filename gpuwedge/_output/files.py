@@ -9,19 +9,19 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gpuwedge._core.messages import ALPHA
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._output.folder import ALWAYS, listed_files, write_folder
-from gpuwedge._output.images import file_suffix
 from gpuwedge._output.page import figures, page
-
-if TYPE_CHECKING:
-    from gpuwedge._results.comparison import Comparison
-    from gpuwedge._results.maps import FeatureMap
+from gpuwedge._results.base import save_result
+from gpuwedge._results.comparison import Comparison
+from gpuwedge._results.images import file_suffix
+from gpuwedge._results.maps import FeatureMap
+from gpuwedge._results.terms import Terms
 
 _MAPS = "statistic", "pvalue_adjusted", "minus_log10_p"
 
@@ -55,7 +55,7 @@ def _prefix(kind: str, number: int, key: Any) -> str:
     return "_".join([f"{kind}{number}", *re.findall("[A-Za-z0-9]+", words[:40]), ""])
 
 
-def _map_files(features: "FeatureMap") -> Iterator[tuple[str, bytes]]:
+def _map_files(features: FeatureMap) -> Iterator[tuple[str, bytes]]:
     yield "features.csv", _csv(features._table())
     maps = {"": features} | ({"tfce_": features.tfce} if features.tfce else {})
     for prefix, mapped in maps.items() if features._has_neighbours else ():
@@ -69,7 +69,7 @@ def _map_files(features: "FeatureMap") -> Iterator[tuple[str, bytes]]:
             yield f"cluster_minus_log10_p{suffix}", _image_bytes(image, suffix)
 
 
-def _tables_and_maps(result: "Comparison", prefix: str = "") -> Iterator[tuple[str, bytes]]:
+def _tables_and_maps(result: Comparison, prefix: str = "") -> Iterator[tuple[str, bytes]]:
     """Yield the files of one test, and those of its pairs and subsets."""
     for name, content in _map_files(result.features) if result.features else ():
         yield prefix + name, content
@@ -111,6 +111,6 @@ def foreseen_files(
     return list(dict.fromkeys([*ALWAYS, *(f"{name}.csv" for name in tables), *maps, *earlier]))
 
 
-def save_result(result: Any, folder: str | os.PathLike[str]) -> None:
-    """Write all of a `Comparison` or of `Terms`."""
+@save_result.register
+def _save(result: Comparison | Terms, folder: str | os.PathLike[str]) -> None:
     write_folder(folder, _files(result))

@@ -1,6 +1,6 @@
 """Figures of the features in their places: volumes, pictures, matrices and surfaces."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,20 +9,18 @@ from gpuwedge._core.messages import ALPHA, import_extra
 from gpuwedge._inputs.adjacency import Adjacency
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._output.style import PLAIN_TEXT, colour_bar, matplotlib, short, signed_colours
-
-if TYPE_CHECKING:
-    from gpuwedge._results.comparison import Comparison
+from gpuwedge._results.comparison import Comparison
 
 MOST_PEAKS = 3
 _ANATOMY = "left to right", "back to front", "bottom to top"
 
 
-def _mesh(result: "Comparison") -> Adjacency | None:
+def _mesh(result: Comparison) -> Adjacency | None:
     neighbours = None if result.features is None else result.features._neighbours
     return neighbours if neighbours and neighbours.kind == "mesh" else None
 
 
-def has_map(result: "Comparison") -> bool:
+def has_map(result: Comparison) -> bool:
     """Tell whether the features can be drawn in their places."""
     layout = result.features and result.features._where
     return bool(_mesh(result) or (layout and layout.n_axes in (2, 3) and not layout.is_surface))
@@ -65,7 +63,7 @@ def _label_axes(ax: Any, layout: Layout) -> None:
         ax.set_aspect("auto")
 
 
-def _draw_array(result: "Comparison", ax: Any) -> None:
+def _draw_array(result: Comparison, ax: Any) -> None:
     """Draw a picture or a matrix as it is, and a volume as three slices through its peak."""
     mapped: Any = result.features
     layout, (marked, by), leading = mapped._where, _standing_out(mapped), mapped._leading(1)
@@ -100,7 +98,7 @@ def _draw_array(result: "Comparison", ax: Any) -> None:
     ax.set_title(f"Through the peak at {place}\nOutlined: {by}", fontsize=11, **PLAIN_TEXT)
 
 
-def draw_scan(result: "Comparison", figure: Any) -> None:
+def draw_scan(result: Comparison, figure: Any) -> None:
     """Draw the slices through the peaks of the leading clusters by nilearn, over the mean scan."""
     plotting, mapped = import_extra("nilearn.plotting", "brains", "Drawing scans"), result.features
     assert mapped is not None
@@ -133,7 +131,7 @@ def draw_scan(result: "Comparison", figure: Any) -> None:
     figure.suptitle(f"{title}. Slices through the peaks, in mm.", y=1 - 0.1 / height, fontsize=11)
 
 
-def _draw_surface(result: "Comparison", mesh: Any, ax: Any) -> None:
+def _draw_surface(result: Comparison, mesh: Any, ax: Any) -> None:
     """Draw a mesh from its left and from its right. The nearer faces are painted last."""
     mapped: Any = result.features
     (marked, by), z = _standing_out(mapped), np.zeros(len(mesh.vertices))
@@ -172,7 +170,7 @@ def _draw_surface(result: "Comparison", mesh: Any, ax: Any) -> None:
     ax.set_title(f"Coloured: {by}" if marked.any() else f"No vertex has an {by}", fontsize=11)
 
 
-def draw_map(result: "Comparison", ax: Any) -> None:
+def draw_map(result: Comparison, ax: Any) -> None:
     """Draw the z-scores of the features in their places."""
     if (mesh := _mesh(result)) is not None:
         _draw_surface(result, mesh, ax)

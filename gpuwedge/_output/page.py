@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gpuwedge._core.messages import printable
 from gpuwedge._output.figures import (
@@ -20,11 +20,8 @@ from gpuwedge._output.figures import (
 )
 from gpuwedge._output.map_figures import draw_scan, has_map
 from gpuwedge._output.style import matplotlib
-from gpuwedge._output.text import Report, as_html
-
-if TYPE_CHECKING:
-    from gpuwedge._results.comparison import Comparison
-
+from gpuwedge._results.comparison import Comparison
+from gpuwedge._results.text import Report, as_html
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
@@ -76,7 +73,7 @@ def _panels(*panels: Callable[..., Any]) -> Callable[[Any], None]:
     return draw_all
 
 
-def _drawings(result: "Comparison") -> dict[str, tuple[float, Callable[[Any], None]]]:
+def _drawings(result: Comparison) -> dict[str, tuple[float, Callable[[Any], None]]]:
     """Return for each section that has a figure: its height, and what draws it."""
     many = len(result.names) > 6
     panels = [partial(draw_observations, result, color) for color in colourings(result)]
@@ -101,7 +98,7 @@ def _drawings(result: "Comparison") -> dict[str, tuple[float, Callable[[Any], No
     return wanted
 
 
-def figures(result: "Comparison") -> tuple[dict[str, bytes], list[str]]:
+def figures(result: Comparison) -> tuple[dict[str, bytes], list[str]]:
     """Return each section's figure as a PNG file, and notes on them."""
     if find_spec("matplotlib") is None:
         return {}, ["There are no figures, since matplotlib is absent."]

@@ -52,15 +52,10 @@ def signed_colours(result: Any, z: Host) -> dict[str, Any]:
     return {"cmap": colours, "vmin": -limit, "vmax": limit}
 
 
-def other_group(result: Any) -> Any:
-    """Return the one of two groups that is not the reference."""
-    return result.names[result.names.index(result.reference) - 1]
-
-
 def contrast(result: Any) -> str:
     """Say what a positive value means."""
     if result.reference is not None:
-        return " less ".join(short([other_group(result), result.reference], 14))
+        return " less ".join(short([result._other_group, result.reference], 14))
     words = {
         "groups": "between the groups",
         "outcome": "with {}",

@@ -1,8 +1,9 @@
 """What the results of all tests have in common."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, singledispatch
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,7 +12,7 @@ import numpy as np
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.design import Design
-from gpuwedge._output import text
+from gpuwedge._results import text
 from gpuwedge._results.stored import Stored
 
 
@@ -96,6 +97,12 @@ def data_frame(columns: Mapping[str, Any]) -> Any:
     except ImportError as error:
         raise ImportError("to_frame() needs pandas: pip install pandas") from error
     return pandas.DataFrame(columns)
+
+
+@singledispatch
+def save_result(result: Any, folder: str | os.PathLike[str]) -> None:
+    """Write a result into a folder. `_output`, which lies above the results, registers how."""
+    raise NotImplementedError(f"A {type(result).__name__} cannot be saved.")
 
 
 class ByName(Mapping[Any, Value]):

@@ -15,9 +15,9 @@ from gpuwedge._formulas.moments import Moments
 from gpuwedge._formulas.statistics import Linear, Statistic, all_statistics
 from gpuwedge._formulas.tails import HigherMoments, corrected_pvalue, crossmatch_pvalue
 from gpuwedge._formulas.weights import WeightedEdges, local_scores, weighted_edges
-from gpuwedge._output.text import Report, format_p, relation
 from gpuwedge._results.base import NullCurve, Outcome, Printed, Result
 from gpuwedge._results.stored import Stored
+from gpuwedge._results.text import Report, format_p, relation
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,15 @@
 """A `Comparison` in words and tables. Each sentence claims only what was measured."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuwedge._core.messages import ALPHA, counted, short_names
-from gpuwedge._output.style import other_group
-from gpuwedge._output.text import Report, TextTable, format_p, relation
+from gpuwedge._results.compared import Compared, FollowUps
 from gpuwedge._results.maps import FeatureMap
-
-if TYPE_CHECKING:
-    from gpuwedge._results.comparison import Comparison, FollowUps
+from gpuwedge._results.methods import methods
+from gpuwedge._results.text import Report, TextTable, format_p, relation
 
 _FEATURES, _FOLLOW_UPS = 5, 20  # that are printed
 _MOST_COLUMNS = 200  # of a table whose report lists them all
@@ -66,7 +64,7 @@ _WORDS = {
 }
 
 
-def question(result: "Comparison") -> str:
+def question(result: Compared) -> str:
     """Ask what the result answers."""
     questions = {
         "groups": "Do the groups differ?",
@@ -78,7 +76,7 @@ def question(result: "Comparison") -> str:
     return questions[result._question].format(result._tested)
 
 
-def samples(result: "Comparison") -> str | None:
+def samples(result: Compared) -> str | None:
     """Say what was tested, where that is no groups."""
     rows = counted(sum(result.sizes), "row")
     return {
@@ -89,7 +87,7 @@ def samples(result: "Comparison") -> str | None:
     }.get(result._question)
 
 
-def moving(result: "Comparison") -> list[str]:
+def moving(result: Compared) -> list[str]:
     """Say what was resampled, where that is no labels."""
     moves = {
         ("flip",): "What the other terms leave of it is flipped in sign",
@@ -104,18 +102,12 @@ def moving(result: "Comparison") -> list[str]:
     return [f"{sentence}."]
 
 
-def covariate_names(result: "Comparison") -> str:
-    """List what was allowed for."""
-    names = [*result.imbalance, *result._allowed_for]
-    return "covariates" if any(map(str.isdigit, names)) else ", ".join(names)
-
-
-def conclusion(result: "Comparison") -> str:
+def conclusion(result: Compared) -> str:
     """Answer the question, and say where the evidence lies."""
     words, p = _WORDS[result._question], f"p {relation(result.pvalue)}"
     if result.alternative != "two-sided":
         p += f", one-sided: {result.alternative}"
-    if given := covariate_names(result):
+    if given := result._covariate_names:
         given = f", given {given}" if result._question in ("term", "mean") else f" at equal {given}"
     if (least := result._floor) > ALPHA:
         return f"This study cannot tell ({p}): no data could give it a p-value below {least:.3g}."
@@ -129,7 +121,7 @@ def conclusion(result: "Comparison") -> str:
     return " ".join(filter(None, sentences))
 
 
-def _evidence(result: "Comparison") -> str:
+def _evidence(result: Compared) -> str:
     """Name the strongest part. One for spread also sees a shift, so it must be confirmed."""
     spread = result.features and result.features.spread
     confirmed = {
@@ -150,11 +142,11 @@ def _evidence(result: "Comparison") -> str:
     return f"{strength} for {result._meanings[named]}."
 
 
-def _differ_in_dispersion(result: "Comparison") -> bool:
+def _differ_in_dispersion(result: Compared) -> bool:
     return result.dispersion_pvalue is not None and result.dispersion_pvalue <= ALPHA
 
 
-def _tighter(result: "Comparison") -> str:
+def _tighter(result: Compared) -> str:
     if not _differ_in_dispersion(result) or result.dispersion_pvalue is None:
         return ""
     means = result._dispersions_within
@@ -167,16 +159,16 @@ def _tighter(result: "Comparison") -> str:
     )
 
 
-def signs(result: "Comparison") -> str:
+def signs(result: Compared) -> str:
     """Say what is subtracted from what."""
     if result._question != "groups":
         return _WORDS[result._question].sign.format(result._tested)
     if result.reference is None:
         return "A difference is the range of the groups' means."
-    return f"A difference is {str(other_group(result))!r} less {str(result.reference)!r}."
+    return f"A difference is {str(result._other_group)!r} less {str(result.reference)!r}."
 
 
-def _parts(result: "Comparison", with_meanings: bool) -> Report:
+def _parts(result: Compared, with_meanings: bool) -> Report:
     rows = [
         [
             f"{name}: {result._meanings[name]}" if with_meanings else name,
@@ -189,7 +181,7 @@ def _parts(result: "Comparison", with_meanings: bool) -> Report:
     sizes = []
     if not np.isnan(result.effect_size):
         sizes.append(f"Effect size among near neighbours: {result.effect_size:.3f}.")
-    allowed = [*["strata"] * bool(result.n_strata), *["covariates"] * bool(covariate_names(result))]
+    allowed = [*["strata"] * bool(result.n_strata), *["covariates"] * bool(result._covariate_names)]
     share = result.partial_r_squared if allowed else result.r_squared
     if share is not None and 0 <= share <= 1:  # a distance that is not Euclidean can give others
         subjects = dict.fromkeys(["symmetry", "mean"], "The shift explains")
@@ -200,14 +192,14 @@ def _parts(result: "Comparison", with_meanings: bool) -> Report:
     return [[["part", "z", "p", "adjusted p"], *rows], *filter(None, [" ".join(sizes)])]
 
 
-def _feature_table(result: "Comparison", mapped: FeatureMap, most: int) -> TextTable:
+def _feature_table(result: Compared, mapped: FeatureMap, most: int) -> TextTable:
     table = mapped._rows("feature", most)
     places = mapped._leading(most)
     if mapped is result.features and mapped.highest is not None:
         higher = mapped.highest[places].tolist()
         if result.reference is not None:  # strata and covariates can reverse the plain means
             higher = [
-                other_group(result) if a > 0 else result.reference
+                result._other_group if a > 0 else result.reference
                 for a in mapped.difference[places]
             ]
         heading = "highest" if result.reference is None else "higher"
@@ -216,7 +208,7 @@ def _feature_table(result: "Comparison", mapped: FeatureMap, most: int) -> TextT
     return table
 
 
-def _features(result: "Comparison", most: int) -> Report:
+def _features(result: Compared, most: int) -> Report:
     if (features := result.features) is None:
         return []
     report: Report = []
@@ -255,7 +247,7 @@ def _features(result: "Comparison", most: int) -> Report:
     return report or [f"No single feature of the {len(listed):,} stands out."]
 
 
-def _clusters(result: "Comparison", most: int) -> Report:
+def _clusters(result: Compared, most: int) -> Report:
     if (features := result.features) is None or not features._has_neighbours:
         return []
     mapped = features._leading_clusters()
@@ -276,7 +268,7 @@ def _clusters(result: "Comparison", most: int) -> Report:
     return [f"{kind}: {len(table['size']):,}. {signs(result)}", *[rows] * (len(rows) > 1)]
 
 
-def _every_column(result: "Comparison") -> Report:
+def _every_column(result: Compared) -> Report:
     """Give each column of a table its test, its effect and its shares of missing values."""
     mapped: Any = result.features
     if (
@@ -311,7 +303,7 @@ def _every_column(result: "Comparison") -> Report:
     ]
 
 
-def _direction(result: "Comparison") -> str:
+def _direction(result: Compared) -> str:
     """Say which way the features that stand out go."""
     if (mapped := result.features) is None or result._question == "term":
         return ""
@@ -327,7 +319,7 @@ def _direction(result: "Comparison") -> str:
     if ways is not None:
         words = [ways[int(a > 0)].format(result._tested) for a in mapped.statistic[places]]
     elif result.reference is not None:
-        names = result.reference, other_group(result)
+        names = result.reference, result._other_group
         words = [f"higher in {str(names[int(a > 0)])!r}" for a in mapped.statistic[places]]
     else:
         words = [
@@ -338,7 +330,7 @@ def _direction(result: "Comparison") -> str:
     return counts and f"Features that stand out{' after TFCE' * bool(mapped.tfce)}: {counts}."
 
 
-def _observations(result: "Comparison") -> Report:
+def _observations(result: Compared) -> Report:
     mapped = result.observations
     if not (flagged := mapped.pvalue_adjusted <= ALPHA).any():
         return []
@@ -354,12 +346,12 @@ def _observations(result: "Comparison") -> Report:
     if result.reference is None:
         return [f"{where} the groups' shares differ from chance."]
     return [
-        f"{where} one group is more common than chance gives: {str(other_group(result))!r} around "
+        f"{where} one group is more common than chance gives: {str(result._other_group)!r} around "
         f"{above:,}, and {str(result.reference)!r} around {below:,}."
     ]
 
 
-def _follow_ups(follow_ups: "FollowUps", kind: str, most: int) -> Report:
+def _follow_ups(follow_ups: FollowUps[Any], kind: str, most: int) -> Report:
     if not follow_ups:
         return []
     ranked = sorted(follow_ups.items(), key=lambda item: (item[1].pvalue, -item[1].statistic))[
@@ -392,7 +384,7 @@ def _follow_ups(follow_ups: "FollowUps", kind: str, most: int) -> Report:
     ]
 
 
-def outdated(result: "Comparison") -> list[str]:
+def outdated(result: Compared) -> list[str]:
     """Say so of a stored result that was tested by a scheme which did not hold its level."""
     if result._question != "term" or result.adjust is not None:
         return []
@@ -402,10 +394,10 @@ def outdated(result: "Comparison") -> list[str]:
     ]
 
 
-def _covariates(result: "Comparison") -> Report:
+def _covariates(result: Compared) -> Report:
     if not result.imbalance:
         if result.adjust is None:
-            return outdated(result)
+            return [*outdated(result)]
         return ["This test is approximate, since the other terms' effects are estimated."]
     rows = [
         [name, f"{before:.2f}", f"{after:.2f}"]
@@ -419,7 +411,7 @@ def _covariates(result: "Comparison") -> Report:
     ]
 
 
-def _measures(result: "Comparison") -> str:
+def _measures(result: Compared) -> str:
     """Say what was done to the values, where that is not the default."""
     done = [f" Transform: {result.transform}."] * bool(result.transform)
     done += [" The features' values were summed, and not their ranks."] * (
@@ -428,7 +420,7 @@ def _measures(result: "Comparison") -> str:
     return "".join(done)
 
 
-def sections(result: "Comparison", in_full: bool = False) -> list[tuple[str, Report]]:
+def sections(result: Compared, in_full: bool = False) -> list[tuple[str, Report]]:
     """Return each section that has something to say. ``in_full``: all that a report has."""
     most = 10**6 if in_full else _FOLLOW_UPS
     setting = f"{result._setting()} {result._certainty(result.pvalue)}{_measures(result)}"
@@ -449,5 +441,5 @@ def sections(result: "Comparison", in_full: bool = False) -> list[tuple[str, Rep
     if in_full:
         opening = f"{conclusion(result)} {_direction(result)}".strip()
         by_title["Conclusion"] = [opening, *result._listed_notes()]
-        by_title["Method"] = [result.methods, setting]
+        by_title["Method"] = [methods(result), setting]
     return [(title, section) for title, section in by_title.items() if section or in_full]

@@ -12,9 +12,9 @@ from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.docstrings import documented
 from gpuwedge._core.messages import short_names
 from gpuwedge._formulas.statistics import normal_tail
-from gpuwedge._output.text import Report, TextTable, format_p, relation
 from gpuwedge._results.base import ByName, GroupOutcome, NullCurve, Result, data_frame, plain
 from gpuwedge._results.stored import Stored
+from gpuwedge._results.text import Report, TextTable, format_p, relation
 
 _MOST_PRINTED_GROUPS, _MOST_PRINTED_ROWS = 8, 15
 _NAME_WIDTH = 18

@@ -12,9 +12,9 @@ from gpuwedge._core.messages import short_names
 from gpuwedge._inputs.adjacency import Adjacency, default_adjacency, label_clusters
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.options import check_choice
-from gpuwedge._output.images import as_image
-from gpuwedge._output.text import Report, TextTable, format_p
 from gpuwedge._results.base import Printed, data_frame, plain
+from gpuwedge._results.images import as_image
+from gpuwedge._results.text import Report, TextTable, format_p
 
 _SHOWN = 10
 _INDICES = "ijk"

@@ -1,12 +1,8 @@
 """What was done to the data, as a paragraph for a paper."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from gpuwedge._results.findings import covariate_names
-
-if TYPE_CHECKING:
-    from gpuwedge._results.comparison import Comparison
+from gpuwedge._results.compared import Compared
 
 _STATISTICS = {
     "near_location": "the weighted edge count (Chen, Chen and Su, 2018) on the "
@@ -30,7 +26,7 @@ def _and(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
-def _question(result: "Comparison") -> str:
+def _question(result: Compared) -> str:
     rows = f"{sum(result.sizes):,} observations"
     rows += f" of {result.n_subjects:,} subjects" if result.n_subjects else ""
     sizes = [
@@ -46,7 +42,7 @@ def _question(result: "Comparison") -> str:
     }[result._question]
 
 
-def _measuring(result: "Comparison") -> str:
+def _measuring(result: Compared) -> str:
     steps = ["rarefied"] * result._rarefied + [f"transformed ({result.transform})"] * bool(
         result.transform
     )
@@ -60,7 +56,7 @@ def _measuring(result: "Comparison") -> str:
     return f"{first}Distances were {metric}{found}.{wide}"
 
 
-def _permuting(result: "Comparison") -> str:
+def _permuting(result: Compared) -> str:
     names = dict.fromkeys(name.partition(",")[0] for name in result.parts)
     meanings = _OF_REGRESSION if result.adjust == "regression" else _STATISTICS
     statistics = [meanings[name].format(k=result.graph.k) for name in names]
@@ -82,7 +78,7 @@ def _permuting(result: "Comparison") -> str:
     return " ".join(sentences)
 
 
-def _resamples(result: "Comparison") -> str:
+def _resamples(result: Compared) -> str:
     flips = not result._moves and result._question in ("symmetry", "term")
     kinds = {
         (): "sign flips" if flips else "permutations",
@@ -99,7 +95,7 @@ def _resamples(result: "Comparison") -> str:
     return words
 
 
-def _allowing(result: "Comparison") -> str:
+def _allowing(result: Compared) -> str:
     """Say how covariates were allowed for."""
     if result.adjust == "matching":
         return "permuting among similar observations and taking out their fit"
@@ -108,7 +104,7 @@ def _allowing(result: "Comparison") -> str:
     return "taking out their fit"
 
 
-def _mapping(result: "Comparison") -> list[str]:
+def _mapping(result: Compared) -> list[str]:
     if (features := result.features) is None:
         return []
     scores = "normal scores" if result.scores == "ranks" else "values, with outliers clipped"
@@ -133,10 +129,10 @@ def _mapping(result: "Comparison") -> list[str]:
     return sentences
 
 
-def methods(result: "Comparison") -> str:
+def methods(result: Compared) -> str:
     """Return the paragraph of one test."""
     sentences = [f"{_question(result)} by gpuwedge {result.version}.", _measuring(result)]
-    if covariates := covariate_names(result):
+    if covariates := result._covariate_names:
         how = _allowing(result)
         sentences.append(f"We allowed for {covariates} by {how}, so the test is approximate.")
     sentences += [_permuting(result), *_mapping(result)]
@@ -145,7 +141,7 @@ def methods(result: "Comparison") -> str:
     return " ".join(sentences)
 
 
-def methods_of_terms(formula: str, results: Sequence["Comparison"], given: str) -> str:
+def methods_of_terms(formula: str, results: Sequence[Compared], given: str) -> str:
     """Return the paragraph of a table of terms. Each was tested ``given`` some others."""
     first = results[0]
     sentences = [

@@ -10,9 +10,9 @@ from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.docstrings import documented
 from gpuwedge._core.messages import ALPHA
 from gpuwedge._formulas.weights import local_scores, weighted_edges
-from gpuwedge._output.text import Report, format_p, relation, tightness
 from gpuwedge._results.base import NullCurve, Result
 from gpuwedge._results.stored import Stored
+from gpuwedge._results.text import Report, format_p, relation, tightness
 
 MEANINGS = {
     "near_location": "a difference among near neighbours",

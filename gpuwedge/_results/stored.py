@@ -6,7 +6,7 @@ dicts too. So `restore` is the only name in this package that a pickle holds, an
 
 To add or rename a field, raise `VERSION`, and add a step to `_UPGRADES`. Tests and parts are stored
 by name, and a result shows those that it holds, so a new statistic needs no step.
-`_inference.legacy` opens versions 1 and 2.
+`_inference.edge_tests.legacy` opens versions 1 and 2.
 """
 
 from dataclasses import fields

@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gpuwedge._core.messages import ALPHA
-from gpuwedge._output.files import save_result
-from gpuwedge._output.text import Report, format_p
-from gpuwedge._results.base import Printed, data_frame
+from gpuwedge._results.base import Printed, data_frame, save_result
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.findings import outdated
 from gpuwedge._results.methods import methods_of_terms
+from gpuwedge._results.text import Report, format_p
 
 
 def _without_nan(figures: Mapping[str, Any]) -> dict[str, Any]:

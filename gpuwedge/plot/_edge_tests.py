@@ -25,10 +25,10 @@ from gpuwedge._output.style import (
     palette,
     short,
 )
-from gpuwedge._output.text import relation
 from gpuwedge._results.base import Result
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._results.k_sample import KSampleResult
+from gpuwedge._results.text import relation
 from gpuwedge.plot._axes import axes_for
 
 _FITTED_ROWS = 400

@@ -7,13 +7,13 @@ from typing import Any
 from gpuwedge._core.messages import printable
 from gpuwedge._output.figures import colourings
 from gpuwedge._output.style import PLAIN_TEXT, matplotlib, short
-from gpuwedge._output.text import relation
 from gpuwedge._results.base import Result
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.edge_count import SweepResult
 from gpuwedge._results.findings import conclusion
 from gpuwedge._results.k_sample import KSampleResult
 from gpuwedge._results.multiscale import MEANINGS, MultiscaleResult
+from gpuwedge._results.text import relation
 from gpuwedge.plot._comparison import features, observations, pairs, parts, subsets
 from gpuwedge.plot._edge_tests import graph, null_distribution, plane, pvalues_by_k, z_table
 

@@ -5,7 +5,7 @@ from importlib import resources
 from unittest import mock
 
 from gpuwedge._backends import cuda
-from gpuwedge._backends.cuda import kernels
+from gpuwedge._backends import launch as kernels
 from tests.cuda.simulator import simulated
 
 RESIDENT = 108 * 2048  # the threads that an A100 holds

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from cupy_backends.cuda.libs import nvrtc
 
-from gpuwedge._backends.cuda.kernels import OPTIONS
+from gpuwedge._backends.launch import OPTIONS
 
 if __name__ == "__main__":
     path, architecture = Path(sys.argv[1]), sys.argv[2]

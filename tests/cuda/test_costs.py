@@ -12,7 +12,7 @@ from gpuwedge._backends.cuda.counts import CudaTableCounter
 from gpuwedge._backends.jobs import TableJob
 from gpuwedge._backends.permutations import Shuffling
 from gpuwedge._core.order import Keys
-from gpuwedge._inference import geometry
+from gpuwedge._inference.measure import geometry
 from tests.cuda.gpus import RESIDENT, gpu, put
 
 pytestmark = [pytest.mark.gpu, pytest.mark.simulator]

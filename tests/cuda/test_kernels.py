@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from gpuwedge._backends import cuda
-from gpuwedge._backends.cuda import counts, kernels
+from gpuwedge._backends import launch as kernels
+from gpuwedge._backends.cuda import counts
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.ordered import ordered_product, ordered_sum
 from gpuwedge._backends.permutations import BitSampling, Shuffling

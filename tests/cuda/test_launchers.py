@@ -21,7 +21,8 @@ from gpuwedge._core.run import Run
 from gpuwedge._distances import tiles
 from gpuwedge._distances.data import Data
 from gpuwedge._graphs import known
-from gpuwedge._inference import multiscale, two_samples
+from gpuwedge._inference.edge_tests import two_samples
+from gpuwedge._inference.multiscale import analysis as multiscale
 from gpuwedge._permutation import ScoreTails
 from tests.conftest import need
 from tests.cuda.gpus import RESIDENT, editing, gpu, put

@@ -222,7 +222,7 @@ def test_markers_in_one_call(tmp_path, monkeypatch):
 def test_large_sparse_data_has_the_effects_of_dense_data(monkeypatch):
     table, design = counts(np.full(60, 20)), {"covariates": AGE, "strata": SITE, **QUICK}
     dense = gw.compare(table, ILL, **design).features
-    monkeypatch.setattr("gpuwedge._inference.description._MOST_DENSIFIED", 0)
+    monkeypatch.setattr("gpuwedge._inference.describe.features._MOST_DENSIFIED", 0)
     stored = gw.compare(sparse.csr_array(table), ILL, **design).features
     for name in "difference", "t", "low", "cohens_d":
         assert getattr(stored, name) == pytest.approx(getattr(dense, name), nan_ok=True)

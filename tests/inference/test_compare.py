@@ -14,10 +14,10 @@ from scipy.special import ndtri
 from scipy.stats import false_discovery_control, rankdata
 
 import gpuwedge as gw
-from gpuwedge._inference import geometry
-from gpuwedge._inference.combine import benjamini_hochberg
-from gpuwedge._inference.geometry import closeness_weights
-from gpuwedge._inference.parts import PARTS
+from gpuwedge._inference.measure import geometry
+from gpuwedge._inference.measure.geometry import closeness_weights
+from gpuwedge._inference.parts.table import PARTS
+from gpuwedge._inference.pvalues import benjamini_hochberg
 from tests.conftest import need
 from tests.inference.designs import (
     KINDS,
@@ -298,8 +298,8 @@ def test_one_overwhelming_part_reaches_the_floor(name, form, rng):
 @pytest.mark.parametrize("leading", [False, True])
 def test_whitening_finds_a_quiet_direction(leading, form, monkeypatch, rng):
     if leading:
-        monkeypatch.setattr("gpuwedge._inference.parts._MOST_FEATURES", 5)
-        monkeypatch.setattr("gpuwedge._inference.parts._COMPONENTS", 12)
+        monkeypatch.setattr("gpuwedge._inference.parts.whitened._MOST_FEATURES", 5)
+        monkeypatch.setattr("gpuwedge._inference.parts.whitened._COMPONENTS", 12)
     data, labels = (
         np.tile(rng.normal(size=(200, 1)), 12) + 0.1 * rng.normal(size=(200, 12)),
         np.arange(200) < 80,

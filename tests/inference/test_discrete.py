@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import gpuwedge as gw
-from gpuwedge._inference import two_samples
+from gpuwedge._inference.edge_tests import two_samples
 from tests.inference.designs import KINDS, assert_level, small_design, tiny_designs
 from tests.inference.test_weights import assert_equals_enumeration, assert_equals_r, cases_of
 from tests.reference import euclidean, nearest_links

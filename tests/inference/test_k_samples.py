@@ -13,7 +13,7 @@ from gpuwedge._backends.jobs import group_pairs
 from gpuwedge._backends.permutations import Shuffling
 from gpuwedge._backends.portable.counts import shuffle_labels
 from gpuwedge._core.order import Keys
-from gpuwedge._inference import k_samples
+from gpuwedge._inference.edge_tests import k_samples
 from tests.conftest import need
 from tests.inference.designs import KINDS, assert_level, small_design, tiny_designs
 from tests.inference.test_weights import SHAPES, cases_of, small_weights

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist, squareform
 
 import gpuwedge as gw
-from gpuwedge._inference import covariates
+from gpuwedge._inference.nulls import adjusting
 from tests.inference.designs import all_permutations, assert_level
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpuwedge.DesignWarning")
@@ -92,7 +92,7 @@ def test_labels_never_leave_a_given_stratum(seed, size):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_projected_part_is_its_formula(seed, monkeypatch):
-    monkeypatch.setattr(covariates, "adjust", lambda data, *_: covariates.Adjusted.unchanged(data))
+    monkeypatch.setattr(adjusting, "adjust", lambda plain, *_: plain)
     rng, groups = np.random.default_rng(seed), np.arange(16) % 2
     age = rng.normal(size=16) + groups / 2
     data = rng.normal(size=(16, 5)) + age[:, None] + groups[:, None] / 2

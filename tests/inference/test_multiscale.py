@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import gpuwedge as gw
 from gpuwedge._cli import main
 from gpuwedge._distances.landmarks import Embedding
-from gpuwedge._inference import geometry
+from gpuwedge._inference.measure import geometry
 from tests.inference.designs import (
     KINDS,
     all_permutations,

@@ -107,7 +107,7 @@ def test_collinear_covariates_do_no_harm():
 
 
 def test_data_that_cannot_be_adjusted_says_so(monkeypatch):
-    monkeypatch.setattr("gpuwedge._inference.geometry.MOST_DENSE", 100)
+    monkeypatch.setattr("gpuwedge._inference.measure.geometry.MOST_DENSE", 100)
     result = gw.compare(
         gw.pairwise_distances(DATA), GROUP, metric="precomputed", covariates=AGE, **QUICK
     )

@@ -81,7 +81,7 @@ def test_many_rows_need_no_matrix(monkeypatch, tmp_path):
     table = {"a": list("xy" * 150), "age": rng.normal(size=300)}
     data = rng.normal(size=(300, 20)) + 0.05 * (table["age"] * np.tile([1, -1], 150))[:, None]
     whole = gw.anova(data, "a * age", table, test="a:age", n_resamples=1999, rng=1)["a:age"]
-    monkeypatch.setattr("gpuwedge._inference.geometry.MOST_DENSE", 100)
+    monkeypatch.setattr("gpuwedge._inference.measure.geometry.MOST_DENSE", 100)
     terms = gw.anova(data, "a * age", table, n_resamples=1999, rng=1)
     assert [result.adjust for result in terms.values()] == ["matching", "matching", "regression"]
     assert terms["a:age"].pvalue == pytest.approx(whole.pvalue, abs=monte_carlo(whole.pvalue, 1e3))

@@ -10,8 +10,8 @@ import numpy as np
 
 from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
 from gpuwedge._backends.cuda.counts import BitSampler, CudaCounter, CudaTableCounter, Shuffler
-from gpuwedge._backends.cuda.kernels import DTYPES, WARP, launch
 from gpuwedge._backends.jobs import CountJob, TableJob
+from gpuwedge._backends.launch import DTYPES, WARP, launch
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._backends.portable import counts, products
 from gpuwedge._backends.portable.neighbours import Product

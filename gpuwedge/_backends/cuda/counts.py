@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._backends.cuda.kernels import WARP, launch
 from gpuwedge._backends.jobs import ROW, STOP, CountJob, TableJob, pair_numbers
+from gpuwedge._backends.launch import WARP, launch
 from gpuwedge._backends.permutations import BLOCK, BitSampling, Shuffling
 from gpuwedge._core.arrays import Array, Host, count, spans
 

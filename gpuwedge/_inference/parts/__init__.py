@@ -1,0 +1,1 @@
+"""The parts of a test: which forms are made of the geometry."""

@@ -1,0 +1,115 @@
+"""Hotelling's form of the features' scores, with a ridge."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpuwedge._core.arrays import Host, densified, is_sparse, spans
+from gpuwedge._core.threads import map_tasks, serial_blas
+from gpuwedge._inference.forms.quadratic import LowRankForm, QuadraticForm
+from gpuwedge._inference.forms.regressors import Regressors
+from gpuwedge._inference.measure.blocks import ENTRIES
+from gpuwedge._inference.measure.geometry import has_all_lengths
+
+_RIDGE = 0.2  # mean eigenvalues, where there are as many features as units; less with fewer
+_MOST_FEATURES, _COMPONENTS = 1024, 256
+
+
+def _few_columns(matrix: Host) -> Iterator[slice]:
+    return spans(matrix.shape[1], max(4, ENTRIES // len(matrix)))
+
+
+class _Standardized:
+    """Z, whose columns are centred within strata and have length 1. It is never held whole."""
+
+    def __init__(self, columns: Any, regressors: Regressors) -> None:
+        blocks = regressors.blocks
+        self._columns = columns
+        self._blocks = blocks
+        variances = regressors.moments(columns)[1]
+        self._scales = np.divide(1, np.sqrt(variances), out=0 * variances, where=variances > 0)
+        self.rank = min(np.count_nonzero(variances), blocks.size)
+        self.ridge = _RIDGE * min(1, np.count_nonzero(variances) / blocks.size)
+
+    def blocks(self) -> Iterator[Host]:
+        """Yield a few features at a time."""
+        for span in spans(len(self._scales), max(64, ENTRIES // self._blocks.size)):
+            block = densified(self._columns[span])
+            yield self._blocks.centred(block.T * self._scales[span])
+
+    def times(self, matrix: Host) -> Host:
+        """Return Z times a matrix with a row for each feature, in float32."""
+        scaled = (matrix * self._scales[:, None]).astype(np.float32)
+        if is_sparse(self._columns):
+            return self._blocks.centred(self._columns.T @ scaled).astype(np.float32)
+        product = np.empty((self._blocks.size, matrix.shape[1]), np.float32)
+
+        def multiply(span: slice) -> None:
+            product[span] = self._columns[:, span].T.astype(np.float32) @ scaled
+
+        rows = spans(len(product), max(64, ENTRIES // len(scaled)))
+        map_tasks(multiply, rows, self._blocks.threads)
+
+        def centre(span: slice) -> None:
+            product[:, span] = self._blocks.centred(product[:, span].astype(np.float64))
+
+        map_tasks(centre, _few_columns(product), self._blocks.threads)
+        return product
+
+    def leading(self) -> Host:
+        """Return directions that span the leading components, by two steps of power iteration."""
+        directions = np.random.default_rng(0).normal(size=(len(self._scales), _COMPONENTS))
+        for _ in range(2):
+            along = self.times(directions)
+            blocks = spans(len(directions), 4 * ENTRIES // self._blocks.size + 16)
+            back = np.concatenate(
+                [self._columns[span].astype(np.float32) @ along for span in blocks]
+            )
+            directions = np.linalg.qr(back * self._scales[:, None])[0]
+        return directions
+
+
+def _inverse_root(gram: Host, scores: _Standardized) -> Host:
+    """Return R such that R R' is the inverse of a Gram matrix with its ridge."""
+    from scipy.linalg import solve_triangular
+
+    ridge = max(scores.ridge, 1e-3) * np.trace(gram) / max(min(scores.rank, len(gram)), 1)
+    gram[np.diag_indices_from(gram)] += ridge or 1.0
+    with serial_blas():
+        return solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
+
+
+def whitened_form(columns: Any, regressors: Regressors) -> QuadraticForm | LowRankForm:
+    """Return Hotelling's form of some columns of scores.
+
+    With standardized scores Z, a pair of units weighs z_u' (Z'Z + ridge)^-1 z_v. That is worked out
+    on the smaller of the two sides of Z. Where both are large, the leading components stand for Z.
+
+    It is factorized once, on the host. Its last bits may differ between machines, before rounding.
+    """
+    blocks = regressors.blocks
+    size = columns.shape[0]
+    scores = _Standardized(columns, regressors)
+    if has_all_lengths(blocks.size) and 2 * size > min(blocks.size, 2 * _MOST_FEATURES):
+        gram = np.zeros((blocks.size, blocks.size))
+        for block in scores.blocks():
+            gram += block @ block.T
+        root = _inverse_root(gram, scores)
+        # Z (Z'Z + r)^-1 Z' is I - r (Z Z' + r)^-1, and the diagonal does not count.
+        return QuadraticForm.of_matrix(-(root @ root.T), regressors)
+
+    along = scores.times(np.eye(size) if size <= _MOST_FEATURES else scores.leading())
+    rows = list(spans(len(along), 4096))
+    gram = np.zeros((along.shape[1], along.shape[1]))
+    for span in rows:
+        block = along[span].astype(np.float64)
+        gram += block.T @ block
+    root = _inverse_root(gram, scores).astype(np.float32)
+    for span in rows:
+        along[span] = along[span] @ root
+    views = [along[:, span] for span in _few_columns(along)]
+    pieces = map_tasks(blocks.rounded, views, blocks.threads)
+    del along, views  # they are as large as the data
+    columns, steps = map(np.concatenate, zip(*pieces, strict=True))
+    return LowRankForm.of(columns, steps.astype(np.float64) ** 2, regressors)
