@@ -61,6 +61,7 @@ experiments: .venv/has-demo
 	$(BIN)/python -m bench.power
 	$(BIN)/python -m bench.audit
 	$(BIN)/python -m bench.audit --adjust matching
+	$(BIN)/python -m bench.screen_levels
 	$(BIN)/python -m bench.statements
 	$(BIN)/python -m bench.linear_models
 

@@ -18,6 +18,7 @@ from bench.multiscale import multiscale
 from bench.permutations import permutations
 from bench.processes import processes
 from bench.release import large_release, release
+from bench.screens import large_screens, screens, splitting
 from bench.tables import tables
 from bench.today import today
 
@@ -26,6 +27,7 @@ SECTIONS = {
     for section in (
         *(exact, graphs, metrics, approximate, huge, permutations, groups, multiscale),
         *(comparisons, associations, models, large_comparisons, release, large_release),
+        *(screens, large_screens, splitting),
         *(processes, tables, auto, today, cluster, host, gpu),
     )
 }

@@ -2,6 +2,7 @@
 
 - `compare`: two or more groups: whether they differ, where, and after allowing for what
 - `associate`: whether the rows depend on a number; `anova`: on each term of a formula
+- `screen`: each of many groups against one control; `Reference`: samples that arrive one by one
 - `two_sample_test`: two samples, by the weighted edge-count test of Chen, Chen and Su
 - `multiscale_test`: two samples, by that and the energy test together
 - `discrete_test`: two samples with many repeated rows
@@ -23,6 +24,7 @@ from gpuwedge._api.edge_tests import (
     two_sample_test,
 )
 from gpuwedge._api.graphs import build_graph, pairwise_distances
+from gpuwedge._api.screen import Reference, screen
 from gpuwedge._config import show_config
 from gpuwedge._core.messages import DesignWarning, InputWarning, PerformanceWarning
 from gpuwedge._graphs.graph import Graph
@@ -32,6 +34,8 @@ from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
 from gpuwedge._results.k_sample import KSampleResult
 from gpuwedge._results.maps import FeatureMap, ObservationMap
 from gpuwedge._results.multiscale import MultiscaleResult
+from gpuwedge._results.screen import SampleResult, ScreenResult
+from gpuwedge._results.tail import TailEstimate
 from gpuwedge._results.terms import Terms
 from gpuwedge._version import __version__
 
@@ -46,7 +50,11 @@ __all__ = [
     "MultiscaleResult",
     "ObservationMap",
     "PerformanceWarning",
+    "Reference",
+    "SampleResult",
+    "ScreenResult",
     "SweepResult",
+    "TailEstimate",
     "Terms",
     "__version__",
     "anova",
@@ -58,6 +66,7 @@ __all__ = [
     "k_sample_test",
     "multiscale_test",
     "pairwise_distances",
+    "screen",
     "show_config",
     "sweep_k",
     "two_sample_test",

@@ -1,7 +1,11 @@
 """Where the work of one call runs: on a back end of this process, or on a cluster."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +20,14 @@ from gpuwedge._backends.choose import (
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array
 from gpuwedge._core.run import Run, is_out_of_memory
+from gpuwedge._core.threads import map_tasks
 from gpuwedge._distances.data import Data, distance_matrix
 from gpuwedge._distances.search import Search, has_tree
 from gpuwedge._distances.sparse import stays_sparse
 from gpuwedge._graphs.approximate import is_worthwhile
 from gpuwedge._graphs.build import GraphOptions, build
 from gpuwedge._graphs.graph import Graph, Origin
-from gpuwedge._permutation import Engine, Plan, Resampler, Tally, merge_tallies
+from gpuwedge._permutation import Engine, Plan, Resampler, Spread, Tally, merge_tallies
 
 
 class LocalEngine:
@@ -70,6 +75,23 @@ class LocalEngine:
             return merge_tallies(tallies, plan, span, self._run.progress)
 
         return self.on_backend(job, hasattr(plan.job, "needs_float64"))
+
+    @contextmanager
+    def holding(self, shared: Any) -> Iterator[Spread]:
+        def spread(function: Callable[..., Any], tasks: Iterable[Any]) -> Iterator[tuple[int, Any]]:
+            def run_some(some: list[Any], backend: Backend) -> list[Any]:
+                return map_tasks(
+                    lambda task: function(shared, task, backend), some, backend.threads
+                )
+
+            # A few at a time, so that a failed kernel or a full GPU repeats only those.
+            waiting = iter(tasks)
+            n_done = 0
+            while some := list(islice(waiting, 1 if self.is_gpu else 16 * self._run.workers)):
+                yield from enumerate(self.on_backend(partial(run_some, some)), n_done)
+                n_done += len(some)
+
+        yield spread
 
 
 def engine_for(run: Run, like: Array | None, work: float, host_work: float = 0.0) -> Engine:

@@ -21,7 +21,8 @@ permutations and the kept ones come to the host.
 import math
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple, Protocol
@@ -294,6 +295,10 @@ def merge_tallies(
     return Tally(span, exceedances, kept)
 
 
+Spread = Callable[[Callable[[Any, Any, Backend], Any], Iterable[Any]], Iterator[tuple[int, Any]]]
+"""Runs ``function(shared, task, backend)`` for some tasks. Yields each one's number and outcome."""
+
+
 class Engine(Protocol):
     """Where the heavy work of a call runs: in this process, or on a cluster."""
 
@@ -313,6 +318,9 @@ class Engine(Protocol):
 
     def tally(self, plan: Plan, span: slice) -> Tally:
         """Run a range of a plan, which starts at a multiple of `BLOCK`."""
+
+    def holding(self, shared: Any) -> AbstractContextManager[Spread]:
+        """Keep something where tasks will run, so that it travels there only once."""
 
 
 class NullStatistics(NamedTuple):

@@ -70,7 +70,7 @@ from gpuwedge._inputs.roles import (
     resolve_design,
     too_small,
 )
-from gpuwedge._inputs.transforms import TRANSFORMS
+from gpuwedge._inputs.transforms import TRANSFORMS, Fitted
 from gpuwedge._inputs.values import host_copy
 from gpuwedge._permutation import Engine
 from gpuwedge._version import __version__
@@ -91,6 +91,8 @@ class Measure(NamedTuple):
     transform: Any = None
     key: Any = None
     rarefy: Any = False
+    fitted: Fitted | None = None
+    """Fixes the transform, as a reference does."""
 
 
 def read_scans(samples: Mapping[Any, Any], metric: object, mask: Any = None) -> Mapping[Any, Any]:
@@ -134,7 +136,12 @@ def pooled_data(
         depth = None if measure.rarefy is True else check_count("rarefy", measure.rarefy, 1)
         rarefying = Rarefying(depth, Keys.from_key(run.keys.thinning).draw)
     measured = partial(
-        Data, metric=metric, standardize=standardize, transform=transform, rarefying=rarefying
+        Data,
+        metric=metric,
+        standardize=standardize,
+        transform=transform,
+        rarefying=rarefying,
+        fitted=measure.fitted,
     )
     samples = read_scans(samples, metric)
     # These containers may hold an array on a GPU.
@@ -175,6 +182,46 @@ def features_of(
         check_square(data.rows)
     data.notes += notes
     return data, given
+
+
+def labelled_rows(
+    samples: Mapping[Any, Any],
+    given: Mapping[str, Any],
+    measure: Measure,
+    run: Run,
+    labels_are: str,
+    categorical: Any = None,
+) -> tuple[Data, dict[str, Factor]]:
+    """Pool some samples, and join their roles. Without labels, each sample is a group."""
+    if len(samples) < 2 and "labels" not in given:
+        raise ValueError(f"A dict of samples needs two or more; got {len(samples)}.")
+    data, given = features_of(samples, given, measure, run, labels_are)
+    given = {a: data.annotation(labels_are if a == "labels" else a, b) for a, b in given.items()}
+    if "labels" in given:
+        features = data.rows.columns if data.rows else None
+        refuse_turned(given["labels"], features, data.n, labels_are)
+    else:
+        codes = np.repeat(np.arange(len(samples)), data.sizes)
+        given["labels"] = Factor(codes, list(samples), categorical=True)
+        if data.rows is not None:
+            check_second_sample(data.rows)
+    return data, resolve_columns(given, data.n, data.names, categorical, labels_are)
+
+
+def deep_rows(
+    data: Data, columns: Mapping[str, Factor]
+) -> tuple[Data, Mapping[str, Factor], Host, tuple[str, ...]]:
+    """Leave out each row that has too few counts to be rarefied. Return the rest, and a note."""
+    if not data.too_shallow.any():
+        return data, columns, np.arange(data.n), ()
+    shallow = np.flatnonzero(data.too_shallow)
+    names = ", ".join(map(data.describe_row, shallow[:_MOST_LISTED].tolist()))
+    if len(shallow) > _MOST_LISTED:
+        names += f", and {len(shallow) - _MOST_LISTED:,} more"
+    note = f"Left out {counted(len(shallow), 'row')} with too few counts: {names}."
+    warn(note, DesignWarning)
+    rows = np.flatnonzero(~data.too_shallow)
+    return data.subset(rows), _taken(columns, rows), rows, (note,)
 
 
 def _node_names(graph: object) -> list[Names]:
@@ -230,19 +277,8 @@ class Study:
 
         ``lenient``, as for `compare`: a group that is too small is left out, rather than refused.
         """
-        if len(samples) < 2 and "labels" not in given:
-            raise ValueError(f"A dict of samples needs two or more; got {len(samples)}.")
         word = "groups" if lenient else "labels"
-        data, given = features_of(samples, given, measure, run, word)
-        given = {a: data.annotation(word if a == "labels" else a, b) for a, b in given.items()}
-        if "labels" in given:
-            refuse_turned(given["labels"], data.rows.columns if data.rows else None, data.n, word)
-        else:
-            codes = np.repeat(np.arange(len(samples)), data.sizes)
-            given["labels"] = Factor(codes, list(samples), categorical=True)
-            if data.rows is not None:
-                check_second_sample(data.rows)
-        columns = resolve_columns(given, data.n, data.names, categorical, word)
+        data, columns = labelled_rows(samples, given, measure, run, word, categorical)
         if lenient:
             refuse_measurements(columns["labels"])
             columns["labels"] = check_scores(columns["labels"])
@@ -275,19 +311,17 @@ class Study:
     @classmethod
     def _of_deep_rows(cls, data: Data, columns: Mapping[str, Factor], run: Run) -> "Study":
         """Leave out each row that has too few counts to be rarefied."""
-        if not data.too_shallow.any():
-            return cls._checked(data, columns, run, np.arange(data.n), data.n)
+        n_given = data.n
+        data, columns, rows, notes = deep_rows(data, columns)
+        return cls._checked(data, columns, run, rows, n_given).noting(*notes)
 
-        shallow = np.flatnonzero(data.too_shallow)
-        names = ", ".join(map(data.describe_row, shallow[:_MOST_LISTED].tolist()))
-        if len(shallow) > _MOST_LISTED:
-            names += f", and {len(shallow) - _MOST_LISTED:,} more"
-        note = f"Left out {counted(len(shallow), 'row')} with too few counts: {names}."
-        warn(note, DesignWarning)
-
-        rows = np.flatnonzero(~data.too_shallow)
-        study = cls._checked(data.subset(rows), _taken(columns, rows), run, rows, data.n)
-        return study.noting(note)
+    @classmethod
+    def of_some_rows(
+        cls, data: Data, columns: Mapping[str, Factor], rows: Host, run: Run
+    ) -> "Study":
+        """Make the study of some rows, whose groups come in the order of their first rows."""
+        taken = {role: column.take(rows) for role, column in columns.items()}
+        return cls._checked(data.subset(rows), taken, run.quiet(), rows, data.n)
 
     @classmethod
     def _checked(

@@ -22,6 +22,9 @@ def figures(value, name=""):
     """Return a flat dict of arrays, with names such as "parts.middle.pvalue"."""
     if value is None:
         return {}
+    if isinstance(value, gw.ScreenResult):
+        rows = value.to_dict()["groups"]
+        return {column: np.array([row[column] for row in rows]) for column in rows[0]}
     if type(value) in _MEMBERS or hasattr(value, "statistic"):
         members = _MEMBERS.get(type(value), _OF_ONE_TEST).split()
         inner = {member: getattr(value, member, None) for member in members}

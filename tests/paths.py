@@ -23,6 +23,7 @@ PATHS = {
     "landmarks": ("_distances.landmarks:Embedding.__call__", EVERYWHERE),
     "look-up": ("_backends.cpu.lookup:LookUp._prepared", "numba"),
     "recoding": ("_backends.batches:Recoding.__call__", EVERYWHERE),
+    "subsets": ("_inference.screens.meeting:Meeting.statistics", EVERYWHERE),
     "enumeration": ("_backends.permutations:PermutationScheme.enumeration", EVERYWHERE),
 }
 ONLY_IN_ONE_PROCESS = {"tree", "gaps"}

@@ -34,6 +34,8 @@ SPARSE = sparse.csr_array(_rng.poisson(0.04, (N, 300)) + np.eye(N, 300))
 AGE = _rng.normal(size=N)
 NETWORKS = NOISE[:24, :6, None] * NOISE[:24, None, :6]
 GRAPH = gw.build_graph(NOISE, k=3, weights="rank", rng=0, backend="numpy")
+GUIDES = np.repeat(np.arange(4), [500, 8, 20, 32])
+WELLS = _rng.normal(size=(560, 12)) + (GUIDES == 2)[:, None]
 SEARCH = "screen", "products"
 
 
@@ -114,6 +116,20 @@ CALLS = {
         strata=ROW[:45] % 2,
         covariates=AGE[:45],
         adjust="regression",
+    ),
+    "screen": call(
+        gw.screen, WELLS, GUIDES, control=0, strata=np.arange(560) % 2, reaches=["subsets"]
+    ),
+    "screen, sparse": call(
+        gw.screen,
+        sparse.csr_array(WELLS.round() * (WELLS > 1) + np.eye(12)[GUIDES]),
+        GUIDES,
+        control=0,
+        metric="cosine",
+        reaches=["subsets"],
+    ),
+    "screen, pairwise": call(
+        gw.screen, NOISE[:60], ROW[:60] % 3, control=0, subjects=ROW[:60] % 30
     ),
     "compare, wide": call(
         gw.compare, NOISE, ROW % 2, covariates=NOISE[::-1, 0], reaches=[*SEARCH, "landmarks"]

@@ -79,7 +79,8 @@ def compare(
         Signs are flipped, for whole subjects if there are any. With ``covariates``, the mean is
         tested, at the covariates' means.
     %(metric)s
-    %(counts and parts)s
+    %(counts)s
+    %(parts)s
     pairs : "all", "rest", name or list of pairs, optional
         Also compare each pair of groups, each group with all the others, each group with this
         control, or these pairs. Of a pair (a, b), b is subtracted unless a is the ``reference``.
@@ -210,7 +211,8 @@ def associate(
     outcome : sequence or str
         A number for each row, or the name of a column, which is then no feature.
     %(metric)s
-    %(counts and parts)s
+    %(counts)s
+    %(parts)s
     %(covariates)s
     %(adjust)s
     %(design)s
@@ -317,7 +319,8 @@ def anova(
         Test each term given those before it, as ``adonis2(by="terms")`` does. Main effects come
         before interactions.
     %(metric)s
-    %(counts and parts)s
+    %(counts)s
+    %(parts)s
     %(adjust)s
     %(design)s
     %(design and maps)s

@@ -10,12 +10,13 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from gpuwedge._results.comparison import Comparison
+from gpuwedge._results.screen import ScreenResult
 from gpuwedge._results.terms import Terms
 
 _LONGEST_LITERAL = 12
 
 Arguments = ParamSpec("Arguments")
-Finished = TypeVar("Finished", Comparison, Terms)
+Finished = TypeVar("Finished", Comparison, Terms, ScreenResult)
 
 
 def _is_literal(value: object) -> bool:

@@ -1,6 +1,6 @@
 """What a back end supplies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
@@ -11,6 +11,7 @@ from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._backends.regions import Membership, Regions
+from gpuwedge._backends.subsets import Pool, RowTable, SubsetSums
 from gpuwedge._core.arrays import Array, Host
 
 ABSOLUTE_CHUNK = 256
@@ -151,6 +152,9 @@ class Shortcuts(Protocol):
     ) -> tuple[Host, Host, Host]:
         """Do `_graphs.known.sift`."""
 
+    def stir(self, *arguments: Any) -> None:
+        """Do `swaps.stir`."""
+
     def sparse_sums(self, rows: SparseRows, i: Host, j: Host, term: Term) -> Host:
         """Return the exact sum for each pair of rows i and j, with the bits of the dense sum."""
 
@@ -263,6 +267,9 @@ class Backend(Protocol):
 
     def own_sums(self, table: Host) -> Callable[[Batch], Array]:
         """Prepare to sum ``table[u, r]`` z_ur² over units and regressors: a diagonal's form."""
+
+    def subset_sums(self, control: RowTable, pools: Sequence[Pool]) -> SubsetSums:
+        """Prepare to sum over random subsets of some pools. The sums come to the host."""
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
         """Find which of the first ``size`` permutations of a counter's output lie in regions."""

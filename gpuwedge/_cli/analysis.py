@@ -19,12 +19,14 @@ from gpuwedge._inference.edge_tests.k_samples import run_k_samples
 from gpuwedge._inference.edge_tests.two_samples import run_discrete, run_sweep, run_two_samples
 from gpuwedge._inference.models.terms import run_anova
 from gpuwedge._inference.multiscale.analysis import run_multiscale
+from gpuwedge._inference.screens.analysis import Screening, run_screen
 from gpuwedge._inputs.containers import is_scans
 from gpuwedge._inputs.formula import read_formula
 from gpuwedge._inputs.labels import Factor
 from gpuwedge._inputs.numbers import parse
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
+from gpuwedge._results.screen import ScreenResult
 from gpuwedge._results.terms import Terms
 from gpuwedge._study import Measure, Study
 from gpuwedge.io._dataset import find
@@ -46,6 +48,7 @@ _HAVE_NO_USE = {
     "discrete": (*_OF_ANY_GRAPH, "save_graph", "approximate"),
     "multiscale": (*_OF_ANY_GRAPH, "discrete", "statistic", "kappa"),
     "pairs": ("sweep", "kappa"),
+    "tail": ("sweep", "discrete", "multiscale", "pairs"),
 }
 
 
@@ -75,7 +78,7 @@ def _is_of_groups(flags: Namespace, labels: Factor) -> bool:
     groups = len(labels.values)
     if groups <= 2 and not _given(flags, "pairs") and flags.statistic in (None, *NAMES):
         return False
-    for name in ("multiscale", "discrete", "sweep", "kappa"):
+    for name in ("multiscale", "discrete", "sweep", "kappa", "tail"):
         if _given(flags, name):
             raise ValueError(
                 f"{_flag(name)} is for the tests of two samples. There are {groups:,} groups: "
@@ -204,6 +207,18 @@ def run_study(flags: Namespace, reading: Reading, run: Run) -> Comparison | Term
             result = run_association(study, choices)
         else:
             result = run_one_sample(study, choices, _centre(flags))
+    return replace(result, _command=_command(flags, run))
+
+
+def screen_groups(flags: Namespace, reading: Reading, run: Run) -> ScreenResult:
+    """Return the result of screen, with the command that gives it again."""
+    control = _group_named(flags.control, reading.labels, "--control")
+    screening = Screening.of(reading.samples, reading.columns, control, _measure(flags), run)
+    result = run_screen(screening, flags.fdr, flags.resamples)
+    return replace(result, _command=_command(flags, run))
+
+
+def _command(flags: Namespace, run: Run) -> str:
     seed = [] if flags.seed is not None else ["--seed", str(run.seed)]
     quoted = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
-    return replace(result, _command=quoted(["gpuwedge", *flags.words, *seed]))
+    return quoted(["gpuwedge", *flags.words, *seed])

@@ -33,6 +33,9 @@ _OF_ASSOCIATE = """\
 _OF_ANOVA = """\
   gpuwedge anova taxa.csv --labels sites.csv --formula "soil * moisture" --metric braycurtis
 """
+_OF_SCREEN = """\
+  gpuwedge screen cells.h5ad --key X_pca --group guide --control NT --strata plate --out hits/
+"""
 _READ_BY_ALL = """compare only where by covariates categorical transform rarefy load_graph
     save_graph out group pairs reference outcome formula against"""
 _SWITCH = argparse.BooleanOptionalAction
@@ -85,16 +88,22 @@ def _add_input(command: argparse.ArgumentParser) -> None:
     add("--max-unpacked", metavar="SIZE", help="of a compressed file (default: 2GB or 20 times it)")
 
 
-def _add_shared(command: argparse.ArgumentParser) -> None:
+def _add_shared(command: argparse.ArgumentParser, is_screen: bool) -> None:
     add = command.add_argument_group("distances").add_argument
     add("--metric", help="default: euclidean; gower for mixed columns with missing values")
     add("--standardize", action="store_true", help="scale each feature by the pooled sample")
-    add("--approximate", action="store_true", help="find neighbours in near-linear time")
+    if not is_screen:
+        add("--approximate", action="store_true", help="find neighbours in near-linear time")
 
     add = command.add_argument_group("design").add_argument
     add("--strata", metavar=_VALUES, help="shuffle labels only within these")
     add("--subjects", metavar=_VALUES, help="move the rows of each of these together")
-    add("--resamples", type=_whole, default=9999, metavar="B", help="default: 9999")
+    if is_screen:
+        add(
+            "--resamples", type=_whole, metavar="B", help="at most (default: enough for a lone hit)"
+        )
+    else:
+        add("--resamples", type=_whole, default=9999, metavar="B", help="default: 9999")
     add("--seed", type=_whole, help="makes the result reproducible")
 
     add = command.add_argument_group("running").add_argument
@@ -121,13 +130,27 @@ def _add_groups(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_study(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("study").add_argument
-    add("--out", metavar="FOLDER", help="write a report, tables and maps there")
+def _add_rows(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("rows and report").add_argument
+    add("--out", metavar="FOLDER", help="write a report and tables there, with any maps")
     add("--where", action="append", metavar="COLUMN=VALUE", help="keep only such rows; may repeat")
-    add("--categorical", **_SEVERAL, metavar="COLUMN", help="these numbers stand for categories")
     add("--transform", choices=TRANSFORMS, help="of each row of counts")
     add("--rarefy", nargs="?", const=True, type=_whole, metavar="DEPTH", help="draw equal counts")
+
+
+def _add_screen(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("screen").add_argument
+    add("--group", metavar="COLUMN", help="the column that says which group a row is in")
+    add("--control", required=True, metavar="GROUP", help="what each other group is compared with")
+    add("--only", **_SEVERAL, metavar="GROUP", help="only these groups, the control among them")
+    add("--fdr", type=float, default=0.05, help="the false discovery rate (default: 0.05)")
+    _add_rows(command)
+
+
+def _add_study(command: argparse.ArgumentParser) -> None:
+    _add_rows(command)
+    add = command.add_argument_group("study").add_argument
+    add("--categorical", **_SEVERAL, metavar="COLUMN", help="these numbers stand for categories")
     add("--scores", choices=SCORES, default="auto", help="what the maps sum (default: auto)")
     add("--parts", **_SEVERAL, choices=PARTS, metavar="PART", help=f"of {', '.join(PARTS)}")
     add("--alternative", choices=SIDES, default="two-sided", help="one side tests the features")
@@ -194,6 +217,7 @@ def _add_test(command: argparse.ArgumentParser) -> None:
     add("--kappa", type=float, help="of the max-type statistic (default: 1)")
     add("--equalize", action="store_true", help="thin subjects whose numbers of rows differ")
     add("--sweep", action="store_true", help="test each k up to -k, with one p-value for the best")
+    add("--tail", action="store_true", help="also estimate a very small p-value, by splitting")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -202,7 +226,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="gpuwedge",
         description="Do samples come from the same distribution?",
-        epilog=f"examples:\n{_OF_COMPARE}{_OF_ASSOCIATE}{_OF_ANOVA}{_OF_TEST}",
+        epilog=f"examples:\n{_OF_COMPARE}{_OF_ASSOCIATE}{_OF_ANOVA}{_OF_SCREEN}{_OF_TEST}",
         **plain,
     )
     top.add_argument("--version", action="version", version=f"gpuwedge {__version__}")
@@ -221,6 +245,7 @@ def parser() -> argparse.ArgumentParser:
             [_add_outcome, _add_covariates, _add_study],
         ),
         ("anova", "test each term of a formula", _OF_ANOVA, [_add_formula, _add_study]),
+        ("screen", "rank many groups against one control", _OF_SCREEN, [_add_screen]),
         (
             "test",
             "run the edge-count test or one of its relatives",
@@ -236,8 +261,9 @@ def parser() -> argparse.ArgumentParser:
             allow_abbrev=False,  # a later flag would break a shortened one
             **plain,
         )
-        for add_flags in (_add_input, *sections, _add_shared):
+        for add_flags in (_add_input, *sections):
             add_flags(command)
+        _add_shared(command, is_screen=name == "screen")
         # The readers serve all commands, so each has the others' flags, unset.
         command.set_defaults(**dict.fromkeys(_READ_BY_ALL.split()))
     commands.add_parser("info", help="say which back ends work here")

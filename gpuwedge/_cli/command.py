@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuwedge import plot
-from gpuwedge._cli.analysis import check_combination, for_plot, run_study, run_test
+from gpuwedge._cli.analysis import check_combination, for_plot, run_study, run_test, screen_groups
 from gpuwedge._cli.reading import Reading, file_of, load
 from gpuwedge._core.files import check_target, replacing
 from gpuwedge._core.messages import ALPHA, import_extra, printable
@@ -19,7 +19,10 @@ from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.options import check_run
 from gpuwedge._output.files import foreseen_files
 from gpuwedge._output.folder import check_folder
+from gpuwedge._output.style import matplotlib
 from gpuwedge._results.edge_count import SweepResult
+from gpuwedge._results.screen import ScreenResult
+from gpuwedge._results.tail import TailEstimate
 from gpuwedge._results.text import relation
 from gpuwedge.io._cohort import expand
 
@@ -50,6 +53,8 @@ def _tables(options: Namespace) -> list[str]:
     """Name the tables that --out will hold."""
     if options.command == "anova":
         return ["terms"]
+    if options.command == "screen":
+        return ["groups"]
     wanted = {"features": options.inputs, "pairs": options.pairs, "subsets": options.by}
     wanted["clusters"] = options.tfce or options.cluster_threshold or options.adjacency
     return ["observations", *(name for name, given in wanted.items() if given)]
@@ -87,14 +92,23 @@ def _meaning(pvalue: float, least: float) -> str:
 
 
 def _draw(path: str, reading: Reading, result: Any, sweep: SweepResult | None) -> None:
-    has_features = reading.samples and result.graph.metric != "precomputed"
-    figure = plot.report(result, tuple(reading.samples.values()) if has_features else None, sweep)
+    if isinstance(result, ScreenResult):
+        figure = matplotlib("figure").Figure((8, 5), layout="constrained")
+        plot.hits(result, ax=figure.subplots())
+    else:
+        has_features = reading.samples and result.graph.metric != "precomputed"
+        data = tuple(reading.samples.values()) if has_features else None
+        figure = plot.report(result, data, sweep)
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
 
 
-def _show(options: Namespace, result: Any) -> None:
-    print(json.dumps(result.to_dict(), indent=2) if options.json else f"\n{result}\n", flush=True)
+def _show(options: Namespace, result: Any, tail: TailEstimate | None = None) -> None:
+    if options.json:
+        more = {} if tail is None else {"tail": tail.to_dict()}
+        print(json.dumps(result.to_dict() | more, indent=2), flush=True)
+    else:
+        print(f"\n{result}\n" if tail is None else f"\n{result}\n\n{tail}\n", flush=True)
 
 
 def run_command(options: Namespace, warned: list[str]) -> None:
@@ -128,7 +142,8 @@ def run_command(options: Namespace, warned: list[str]) -> None:
         run = replace(check_run(**running, client=client, rng=options.seed), keep=keep)
         result: Any
         if options.command != "test":
-            result = run_study(options, reading, run)
+            analysis = screen_groups if options.command == "screen" else run_study
+            result = analysis(options, reading, run)
             assumed = (f"Warning: {message}" for message in warned if message not in result.notes)
             result = replace(result, reading=(*reading.said, *assumed))
             try:  # a closed pipe must not lose the files, nor a full disk the result
@@ -139,7 +154,10 @@ def run_command(options: Namespace, warned: list[str]) -> None:
             drawn: tuple[Any, SweepResult | None] = result, None
         else:
             study, result = run_test(options, reading, graph, run)
-            _show(options, result)
+            tail = None
+            if options.tail:
+                tail = result.tail(backend=run.backend, workers=run.workers, progress=run.progress)
+            _show(options, result, tail)
             if not options.json:
                 say(_meaning(result.pvalue, study.design.least_pvalue(options.resamples)))
             drawn = for_plot(options, study, result) if options.plot else (result, None)

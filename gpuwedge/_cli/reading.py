@@ -85,7 +85,7 @@ def conditions(flags: Namespace) -> dict[str, list[str]]:
 
 def has_groups(flags: Namespace) -> bool:
     """Tell whether a command compares groups."""
-    return flags.command in ("test", "compare") and flags.against is None
+    return flags.command in ("test", "compare", "screen") and flags.against is None
 
 
 def find_sources(flags: Namespace) -> dict[str, Source]:

@@ -1,7 +1,8 @@
 """The `Engine` of a Dask cluster. Shards of rows stay on the workers, and only lists come back."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ from gpuwedge._distances.data import Data, deliver, matrix_sides, require_matrix
 from gpuwedge._distances.search import Search
 from gpuwedge._distances.tiles import Converter, stacked
 from gpuwedge._inputs.rows import Rows
-from gpuwedge._permutation import Plan, Tally, merge_tallies
+from gpuwedge._permutation import Plan, Spread, Tally, merge_tallies
 
 _SHARD_ROWS = 2**16
 _SHARD_BYTES = 256 * 10**6
@@ -277,3 +278,20 @@ class ClusterEngine:
                     yield tallied
 
             return merge_tallies(tallies(), plan, span, self._run.progress)
+
+    @contextmanager
+    def holding(self, shared: Any) -> Iterator[Spread]:
+        with Session(self._run.client) as session:
+            held = session.share(shared)
+            worker = self._worker(session)
+
+            def spread(
+                function: Callable[..., Any], some: Iterable[Any]
+            ) -> Iterator[tuple[int, Any]]:
+                jobs = (
+                    (number, tasks.call, function, held, session.share(task), worker)
+                    for number, task in enumerate(some)
+                )
+                return ((number, future.result()) for number, future in session.run(jobs))
+
+            yield spread

@@ -195,3 +195,8 @@ def tally(plan: Plan, span: slice, worker: Worker) -> tuple[Tally, str, float]:
         return tallied, get_worker().address, count(span) / (time.perf_counter() - start)
 
     return worker(job)
+
+
+def call(function: Callable[..., Outcome], shared: Any, task: Any, worker: Worker) -> Outcome:
+    """Run one task of `Engine.holding`."""
+    return worker(lambda backend: function(shared, task, backend))

@@ -121,7 +121,7 @@ _PASSAGES = {
         notes : tuple of str
             Advice about the data.
     """,
-    "counts and parts": """
+    "counts": """
         transform : {"relative", "hellinger", "clr", "log_normalize"}, optional
             Of each row of counts: its shares of its sum; their square roots; its centred
             logarithms, after adding 1 to counts; or log1p after scaling it to the median sum.
@@ -130,6 +130,8 @@ _PASSAGES = {
             True the least sum. Rows with fewer are left out and listed.
         key : str, optional
             An AnnData's layer or entry of ``obsm``, or a data frame's column of vectors.
+    """,
+    "parts": """
         approximate : bool
             Find the near neighbours in near-linear time. The p-value stays valid.
         parts : sequence of str, optional

@@ -47,7 +47,7 @@ from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.matrix import DistanceMatrix
 from gpuwedge._inputs.mixed import as_mixed
 from gpuwedge._inputs.rows import Rows, as_objects, as_rows, distinct_objects, distinct_rows
-from gpuwedge._inputs.transforms import count_depths, rarefied, transformed
+from gpuwedge._inputs.transforms import Fitted, count_depths, rarefied, transformed
 
 _MOST_LABELS = 4
 _PROBED, _PROBED_NODES = 8, 256  # for whether the observations are symmetric matrices
@@ -153,6 +153,7 @@ class Data:
         standardize: bool,
         transform: str | None = None,
         rarefying: Rarefying | None = None,
+        fitted: Fitted | None = None,
     ) -> None:
         self.metric, self.standardize = metric, standardize
         self.name = metric if isinstance(metric, str) else "callable"
@@ -167,6 +168,10 @@ class Data:
         self._pooled: Rows | None = None  # where these are the distinct values of more rows
         self.is_rarefied, self.too_shallow = rarefying is not None, np.zeros(0, bool)
         """After rarefying, the rows that had too few counts."""
+        self.depth: int | None = None
+        """To which the rows were rarefied."""
+        self.fitted = fitted
+        """What the transform took from these rows, or from those of a reference."""
         self._depths: Host | None = None  # before any transform
         _check_measuring(self.name, standardize, transform and "transform")
         _check_measuring(self.name, False, rarefying and "rarefy")
@@ -198,7 +203,7 @@ class Data:
         self.sizes, self.d = np.diff(rows.starts).tolist(), rows.d
         self.like, self.layout = rows.foreign, _layout(next(iter(unpacked.values())), rows)
         if rarefying is not None:
-            values, self.too_shallow, note = rarefied(rows, *rarefying)
+            values, self.too_shallow, self.depth, note = rarefied(rows, *rarefying)
             rows, self.notes = rows.with_values(values), (*self.notes, note)
         if self.transform:
             if any(sample.is_logged for sample in unpacked.values()):
@@ -209,7 +214,7 @@ class Data:
                     InputWarning,
                 )
             self._depths = count_depths(rows, transformed=True)
-            values, notes = transformed(self.transform, rows)
+            values, self.fitted, notes = transformed(self.transform, rows, self.fitted)
             rows, self.notes = rows.with_values(values), self.notes + notes
         # A feature that is 0 in every row adds nothing, unless rows are centred or ranges count.
         if self.builtin and not self.builtin.centred_rows and self.name != "gower":
@@ -225,6 +230,18 @@ class Data:
         if self.transform or self.rows is None or self.layout or self.name in ("gower", "hamming"):
             return self._depths
         return count_depths(self.rows, transformed=False)
+
+    def full_rows(self, chosen: Host) -> Any:
+        """Return some rows on the host, with every feature in its place. Sparse ones stay so."""
+        assert self.rows is not None
+        rows = self.rows
+        if not rows.is_sparse:
+            return rows.visit(lambda there: to_host(there.take(chosen)))
+        stored = rows.subset(chosen).sparse()
+        if rows.places is None:
+            return stored
+        arrays = stored.data, rows.places[stored.indices], stored.indptr
+        return type(stored)(arrays, shape=(len(chosen), self.d)).sorted_indices()
 
     def with_values(self, values: Host, standardize: bool) -> "Data":
         """Return the same observations with other values, which are dense and have all features."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import groups_of
-from gpuwedge._core.messages import listing
+from gpuwedge._core.messages import DesignWarning, listing, warn
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import serial_blas
 from gpuwedge._inference.checks import check_group_count, check_resamples
@@ -23,6 +23,7 @@ from gpuwedge._results.comparison import Comparison
 from gpuwedge._study import Study, read_scan
 
 _SECONDS_FOR_A_GROUP = 3e-5  # under one permutation, as measured among 1,500 groups
+_MANY_GROUPS = 50
 REST = "rest"
 
 
@@ -33,12 +34,14 @@ def run_comparison(study: Study, choices: Choices) -> Comparison:
     check_group_count(len(names), _SECONDS_FOR_A_GROUP * len(names) * n_resamples)
     _check_reference(choices.reference, study)
     pairs = _chosen_pairs(choices.pairs, study)
+    notes = _notes_on_many_groups(study, choices, bool(pairs))
 
     with serial_blas():
         thinned = study.equalized_if_needed(choices.equalize)
         question = Question.of_groups(thinned, nuisance_columns(thinned))
         result = answer(question, choices, choices.asks_for_regression(question.nuisance))
 
+    result = replace(result, _notes=(*result._notes, *notes))
     result = _with_pairs(result, study, pairs, choices)
     within_subsets = replace(choices, pairs=pairs or None)
     return _with_subsets(result, study, partial(run_comparison, choices=within_subsets))
@@ -80,6 +83,21 @@ def _check_reference(reference: object, study: Study) -> None:
         raise ValueError(
             f"reference must be one of the groups {listing(names, 20)}; got {reference!r:.60}."
         )
+
+
+def _notes_on_many_groups(study: Study, choices: Choices, has_pairs: bool) -> list[str]:
+    n_groups = len(study.design.samples.names)
+    notes = []
+    if choices.reference is not None and n_groups > 2 and not has_pairs:
+        notes.append(
+            f"reference={choices.reference!r} only sets the sign of a difference between two "
+            f"groups, and there are {n_groups:,}. To test each against it, use "
+            f"pairs={choices.reference!r} (--pairs), or screen."
+        )
+        warn(notes[0], DesignWarning)
+    if n_groups >= _MANY_GROUPS:
+        notes.append("To test each of many groups against a control, screen is far faster.")
+    return notes
 
 
 def _refuse_groups_options(study: Study, choices: Choices) -> None:

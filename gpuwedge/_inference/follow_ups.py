@@ -102,7 +102,7 @@ class FollowUpTests(NamedTuple, Generic[Result]):
                 f"For {name!r}: {held[0]}"
             )
         if least_pvalue <= ALPHA < least_pvalue * size:
-            more = "more subjects" if exact else f"n_resamples={100 * size}"
+            more = "more subjects or rows" if exact else f"n_resamples={100 * size}"
             messages.append(
                 f"With {counted(size, kind)}, no adjusted p-value can reach {ALPHA}. That needs "
                 f"{more}."

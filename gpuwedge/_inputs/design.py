@@ -165,19 +165,20 @@ def design_of_rows(design: Design, rows: Host) -> Design:
     return replace(part, matched=design.matched, n_strata=n_strata)
 
 
-def _check_subjects(subjects: Factor, samples: Samples, stratum: Host) -> None:
+def check_subjects(subjects: Factor, labels: Factor | Samples, strata: Factor | None) -> None:
+    """Refuse a subject that has rows in several groups, or in several strata."""
     unit = subjects.codes
     leader = np.unique(unit, return_index=True)[1][unit]
-    if (split := samples.codes != samples.codes[leader]).any():
+    if (split := labels.codes != labels.codes[leader]).any():
         raise ValueError(
             f"Subject {subjects.values[unit[split.argmax()]]!r} has rows in "
-            f"{'both' if len(samples.names) == 2 else 'several'} samples. "
+            f"{'both' if labels.codes.max() == 1 else 'several'} samples. "
             "subjects= is for subjects that each belong to one sample. Where each is measured "
             "under both conditions, pass them as strata= instead; and if a measurement has many "
             "rows, as a library of cells does, pass the measurements as subjects= too (--strata "
             "donor --subjects library). Where different subjects share a name, rename them."
         )
-    if (split := stratum != stratum[leader]).any():
+    if strata is not None and (split := strata.codes != strata.codes[leader]).any():
         raise ValueError(
             f"Subject {subjects.values[unit[split.argmax()]]!r} has rows in several strata. "
             "Subjects must nest in strata: merge those strata, or rename subjects that share a "
@@ -197,7 +198,7 @@ def _warn_of_lone_rows(strata: Factor) -> None:
 def _arranged(samples: Samples, strata: Factor | None, subjects: Factor | None) -> Design:
     stratum = np.zeros(len(samples.codes), np.int64) if strata is None else strata.codes
     if subjects is not None:
-        _check_subjects(subjects, samples, stratum)
+        check_subjects(subjects, samples, strata)
     design = arrange(samples, stratum, None if subjects is None else subjects.codes)
     return replace(design, n_strata=len(design.sizes) if len(design.sizes) > 1 else None)
 

@@ -4,7 +4,7 @@ No transform removes depth, since zeros and noise depend on it. Drawing equal co
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,19 +49,32 @@ def _depths(what: str, rows: Rows) -> tuple[Host, bool, float]:
     return depths, whole, float(least)
 
 
+def _has_no_zeros(rows: Rows) -> bool:
+    return all(
+        np.count_nonzero(values) == block.shape[0] * rows.d for _, block, values in _blocks(rows)
+    )
+
+
 def _pseudocount(rows: Rows, depths: Host, whole: bool, least: float) -> float:
     """Return what "clr" adds before it takes logarithms: to shares, half the least of them."""
     if whole:
         return 1.0
-    if all(
-        np.count_nonzero(values) == block.shape[0] * rows.d for _, block, values in _blocks(rows)
-    ):
+    if _has_no_zeros(rows):
         return 0.0
     are_shares = np.ptp(depths) <= 0.05 * depths.max()
     return least / 2 if are_shares else 1.0
 
 
-def transformed(name: str, rows: Rows) -> tuple[Any, tuple[str, ...]]:
+class Fitted(NamedTuple):
+    """What a transform takes from all rows together."""
+
+    pseudocount: float
+    typical_depth: float
+
+
+def transformed(
+    name: str, rows: Rows, fitted: Fitted | None = None
+) -> tuple[Any, Fitted, tuple[str, ...]]:
     """Return all rows, transformed, and notes. Sparse ones stay so, except under "clr"."""
     from scipy import sparse
 
@@ -72,8 +85,15 @@ def transformed(name: str, rows: Rows) -> tuple[Any, tuple[str, ...]]:
             "is empty. Drop that observation."
         )
     added = _pseudocount(rows, depths, whole, least) if name == "clr" else 0.0
+    if fitted is not None and added and not fitted.pseudocount and not _has_no_zeros(rows):
+        raise ValueError(
+            "transform='clr' cannot take this sample's zeros, since the reference had none. Add a "
+            "pseudocount to both."
+        )
+    fitted = fitted or Fitted(added, float(np.median(depths)))
+    added, typical = fitted
     note = f"Some values are 0, so transform='clr' added {added:.3g} to all of them."
-    stays_sparse, typical = rows.is_sparse and name != "clr", np.median(depths)
+    stays_sparse = rows.is_sparse and name != "clr"
     result: Any = [] if stays_sparse else roomy_empty((rows.n, rows.d), np.float64)
     for span, block, values in _blocks(rows):
         if name == "clr":
@@ -90,14 +110,14 @@ def transformed(name: str, rows: Rows) -> tuple[Any, tuple[str, ...]]:
         else:
             result[span] = block
     result = sparse.vstack(result, "csr") if stays_sparse else result
-    return result, (note,) if added and not whole else ()
+    return result, fitted, (note,) if added and not whole else ()
 
 
-def rarefied(rows: Rows, depth: int | None, key: np.uint64) -> tuple[Any, Host, str]:
+def rarefied(rows: Rows, depth: int | None, key: np.uint64) -> tuple[Any, Host, int, str]:
     """Draw so many counts from each row, without replacement; by default the least sum.
 
-    Return the rows, those that have too few, and a note. Each row's draw depends only on its number
-    and the key. A row with too few gets a placeholder, and must be left out.
+    Return the rows, those that have too few, the depth, and a note. Each row's draw depends only on
+    its number and the key. A row with too few gets a placeholder, and must be left out.
     """
     from scipy import sparse
 
@@ -127,7 +147,7 @@ def rarefied(rows: Rows, depth: int | None, key: np.uint64) -> tuple[Any, Host, 
         pieces.append(block.astype(np.float64))
     values = sparse.vstack(pieces, "csr")
     note = f"Rarefied each row to {depth:,} counts{'' if whole else ', after rounding them'}."
-    return values if rows.is_sparse else values.toarray(), shallow, note
+    return values if rows.is_sparse else values.toarray(), shallow, depth, note
 
 
 def count_depths(rows: Rows, transformed: bool) -> Host | None:

@@ -71,9 +71,16 @@ def _move_all(moves: Iterable[tuple[Path, Path]]) -> None:
         raise
 
 
-def write_folder(path: str | os.PathLike[str], files: Iterable[tuple[str, bytes]]) -> None:
-    """Write all files aside, and only then put them in place of the earlier result's."""
-    folder, digests = check_folder(path), {}
+def write_folder(
+    path: str | os.PathLike[str], files: Iterable[tuple[str, bytes]], adding: bool = False
+) -> None:
+    """Write all files aside, and only then put them in place of the earlier result's.
+
+    ``adding``: the files there belong to the same result, and stay unless they are written anew.
+    """
+    folder = check_folder(path)
+    staying = listed_files(folder) if adding else {}
+    digests = {}
     # On Windows, files from a folder of `tempfile` would keep its owner-only permissions.
     draft = folder / f".gpuwedge-{uuid.uuid4().hex[:8]}"
     try:
@@ -81,9 +88,11 @@ def write_folder(path: str | os.PathLike[str], files: Iterable[tuple[str, bytes]
         for name, content in files:
             (draft / name).write_bytes(content)
             digests[name] = _digest(content)
-        (draft / _LIST).write_text(json.dumps(digests))
+        (draft / _LIST).write_text(json.dumps(staying | digests))
         check_folder(path, digests)
-        earlier = [*_our_files(folder), *[_LIST] * (folder / _LIST).exists()]
+        earlier = [name for name in _our_files(folder) if name in digests or not adding]
+        if (folder / _LIST).exists():
+            earlier.append(_LIST)
         away = [(folder / name, draft / "old" / name) for name in earlier]
         _move_all([*away, *((draft / name, folder / name) for name in (*digests, _LIST))])
     except OSError as error:

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpuwedge._core.messages import printable
 from gpuwedge._output.figures import (
@@ -19,9 +19,11 @@ from gpuwedge._output.figures import (
     draw_parts,
 )
 from gpuwedge._output.map_figures import draw_scan, has_map
+from gpuwedge._output.screen_figure import draw_hits
 from gpuwedge._output.style import matplotlib
 from gpuwedge._results.comparison import Comparison
-from gpuwedge._results.text import Report, as_html
+from gpuwedge._results.screen import ScreenResult
+from gpuwedge._results.text import Report, as_html, relation
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
@@ -43,6 +45,7 @@ img { max-width: 100%; }
 pre { white-space: pre-wrap; background: #f6f6f6; padding: 0.7rem; }
 figure { margin: 1rem 0; break-inside: avoid; }
 figcaption { color: #555; font-size: 0.9rem; }
+summary { font-size: 1.1rem; font-weight: 600; cursor: pointer; padding: 0.4rem 0; }
 @media print {
   body { font-size: 10pt; margin: 0; }
   h2, h3 { break-after: avoid; }
@@ -58,6 +61,8 @@ _CAPTIONS = {
     "Features": "Where among the features the evidence lies.",
     "Observations": "The observations along the two principal axes of their distances. A score is "
     "that of an observation's neighbourhood. Ringed: an adjusted p of at most 0.05.",
+    "Distance and evidence": "Each group's energy distance from the control, against its p-value. "
+    "Permutations stop once a group is a discovery, so those line up.",
     "Pairs": "Each pair's p-value, before and after Holm's adjustment.",
     "Subsets": "Each subset's p-value, before and after Holm's adjustment.",
 }
@@ -73,8 +78,10 @@ def _panels(*panels: Callable[..., Any]) -> Callable[[Any], None]:
     return draw_all
 
 
-def _drawings(result: Comparison) -> dict[str, tuple[float, Callable[[Any], None]]]:
+def _drawings(result: Comparison | ScreenResult) -> dict[str, tuple[float, Callable[[Any], None]]]:
     """Return for each section that has a figure: its height, and what draws it."""
+    if isinstance(result, ScreenResult):
+        return {"Distance and evidence": (5, _panels(partial(draw_hits, result)))}
     many = len(result.names) > 6
     panels = [partial(draw_observations, result, color) for color in colourings(result)]
     wanted = {
@@ -98,21 +105,52 @@ def _drawings(result: Comparison) -> dict[str, tuple[float, Callable[[Any], None
     return wanted
 
 
-def figures(result: Comparison) -> tuple[dict[str, bytes], list[str]]:
-    """Return each section's figure as a PNG file, and notes on them."""
+class Drawn(NamedTuple):
+    """The figures of one test."""
+
+    pictures: dict[str, bytes]
+    """For each section's title, a PNG file."""
+    files: dict[str, bytes]
+    """The same by their files' names, and again as PDF files, for print."""
+    failures: list[str]
+    remarks: list[str]
+
+
+def failure_note(what: str, error: Exception) -> str:
+    return f"{what} could not be made ({type(error).__name__}: {error!s:.200}). All else was saved."
+
+
+def _rendered(height: float, draw: Callable[[Any], None]) -> dict[str, bytes]:
+    figure = matplotlib("figure").Figure((10, height), layout="constrained")
+    draw(figure)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=150)
+    return {"png": png.getvalue()}
+
+
+def figures(result: Comparison | ScreenResult) -> Drawn:
+    """Draw each section's figure. One that fails takes no other with it."""
+    drawn = Drawn({}, {}, [], [])
     if find_spec("matplotlib") is None:
-        return {}, ["There are no figures, since matplotlib is absent."]
-    pictures = {}
+        drawn.remarks.append("There are no figures, since matplotlib is absent.")
+        return drawn
     with warnings.catch_warnings(record=True) as given:
         warnings.filterwarnings("always", "Glyph .* missing|Matplotlib currently does not support")
         for title, (height, draw) in _drawings(result).items():
-            draw(figure := matplotlib("figure").Figure((10, height), layout="constrained"))
-            figure.savefig(file := io.BytesIO(), format="png", dpi=150)
-            pictures[title] = file.getvalue()
+            try:
+                formats = _rendered(height, draw)
+            except Exception as error:  # each drawing library has its own
+                drawn.failures.append(failure_note(f"The figure {title!r}", error))
+                continue
+            drawn.pictures[title] = formats["png"]
+            for suffix, content in formats.items():
+                drawn.files[f"{title.split()[0].lower()}.{suffix}"] = content
     others = [a for a in given if not re.match("Glyph|Matplotlib currently", str(a.message))]
     for warning in others:
         warnings.warn(warning.message, stacklevel=2)
-    return pictures, [_NO_GLYPHS] * (len(others) < len(given))
+    if len(others) < len(given):
+        drawn.remarks.append(_NO_GLYPHS)
+    return drawn
 
 
 def _text(words: object) -> str:
@@ -137,7 +175,7 @@ def _sections(
 def page(
     result: Any, pictures: Mapping[str | None, Mapping[str, bytes]], notes: Sequence[str]
 ) -> str:
-    """Return the whole page of a `Comparison` or of `Terms`. Users' text is only ever text.
+    """Return the whole page of a test, of terms or of a screen. Users' text is only ever text.
 
     ``pictures`` has the figures of each term by its name, or those of the one test under None.
     """
@@ -147,9 +185,12 @@ def page(
         f"<h1>{_text(result._heading)}</h1>\n",
         _sections(findings, pictures.get(None, {}), "h2"),
     ]
-    for term in filter(None, pictures):
-        of_term = _sections(result[term]._sections(in_full=True)[:-1], pictures[term], "h3")
-        parts.append(f"<article><h2>The term {_text(term)}</h2>{of_term}</article>\n")
+    if isinstance(result, Mapping):
+        parts.append("<h2>Each term</h2>\n")
+        for term, test in result.items():
+            of_term = _sections(test._sections(in_full=True)[:-1], pictures.get(term, {}), "h3")
+            title = f"The term {_text(term)}: p {_text(relation(test.pvalue))}"
+            parts.append(f"<details><summary>{title}</summary>{of_term}</details>\n")
     parts.append(
         _sections([method, ("What was read and assumed", [*result.reading, *notes])], {}, "h2")
     )
@@ -158,3 +199,10 @@ def page(
         f"<h2>To run it again</h2><pre>{_text(command)}</pre>"
         f"<p>Seed {result.seed}, gpuwedge {_text(result.version)}.</p></body></html>\n"
     )
+
+
+def short_page(result: Any) -> str:
+    """Return the page of a result that has no sections."""
+    heading = f"<h1>{_text(result._heading)}</h1>"
+    footer = f"<p>gpuwedge {_text(result.version)}.</p></body></html>\n"
+    return f"{_HEAD}{heading}{as_html(result._report())}{footer}"

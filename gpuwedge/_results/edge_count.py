@@ -1,5 +1,6 @@
 """The results of the two-sample tests and of the sweep over k."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
@@ -12,12 +13,18 @@ from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.docstrings import documented
 from gpuwedge._formulas import repeats
 from gpuwedge._formulas.moments import Moments
+from gpuwedge._formulas.splitting import Estimate, estimate_tail
 from gpuwedge._formulas.statistics import Linear, Statistic, all_statistics
 from gpuwedge._formulas.tails import HigherMoments, corrected_pvalue, crossmatch_pvalue
 from gpuwedge._formulas.weights import WeightedEdges, local_scores, weighted_edges
+from gpuwedge._inputs.options import check_run
 from gpuwedge._results.base import NullCurve, Outcome, Printed, Result
 from gpuwedge._results.stored import Stored
+from gpuwedge._results.tail import TailEstimate
 from gpuwedge._results.text import Report, format_p, relation
+from gpuwedge._version import __version__
+
+_ROUGH = 0.5  # a standard error of log10 p
 
 
 @dataclass(frozen=True)
@@ -137,6 +144,35 @@ class EdgeCountResult(Result):
         between = edges.total - int(sum(self._within))
         return crossmatch_pvalue(between, *self.sizes)
 
+    def tail(
+        self, *, backend: str = "auto", workers: int | None = None, progress: bool | None = None
+    ) -> TailEstimate:
+        """Estimate the chosen test's permutation p-value, far below 1 over the resamples.
+
+        It uses multilevel splitting, with this result's seed, strata and subjects. Its time grows
+        with the logarithm of 1 / p, and with the smaller sample. Below 1e-100 it gives a bound.
+
+        Parameters
+        ----------
+        backend, workers, progress
+            As for `two_sample_test`. It runs on the CPU, and they change no result.
+        """
+        if self._method:
+            raise ValueError(
+                "tail() needs a graph of the rows, and discrete_test has one of their values."
+            )
+        form = self._forms[self.test]
+        estimate = Estimate(math.log10(self.pvalue) if self.exact else 0.0, 0.0, False)
+        if form.informative and not self.exact:
+            run = check_run(backend, workers, None, progress, rng=self.seed)
+            estimate = estimate_tail(weighted_edges(self.graph), form, self._design, run)
+        notes: tuple[str, ...] = ()
+        if estimate.standard_error > _ROUGH:
+            notes = (
+                "The runs disagree, so the swaps mix badly here. Take only the order of size.",
+            )
+        return TailEstimate(*estimate, self.test, self.seed, __version__, notes)
+
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON types, without the graph's arrays or the null distributions."""
         scalars = "test", "effect_size", "pvalue_crossmatch", "kappa"
@@ -172,11 +208,8 @@ class EdgeCountResult(Result):
         if self._method:
             remarks.append(f"The graph joins the distinct values; repeats count by {self._method}.")
         at_floor = not self.exact and self.pvalue * (self.n_resamples + 1) < 1.5
-        if at_floor and (corrected := self.tests[self.test].pvalue_corrected) is not None:
-            remarks.append(
-                "With the null's exact shape taken into account, the tail is estimated as "
-                f"pvalue_corrected {relation(corrected)}."
-            )
+        if at_floor and self.n_resamples and not self._method:
+            remarks.append("tail() (--tail) estimates how far below that it lies.")
         elif at_floor and self.n_resamples:
             remarks.append("More resamples would resolve a smaller one.")
         if self.pvalue_crossmatch is not None:

@@ -7,10 +7,12 @@ or on a new figure, and returns the Axes.
 from gpuwedge.plot._comparison import features, observations, pairs, parts, subsets
 from gpuwedge.plot._edge_tests import graph, null_distribution, plane, pvalues_by_k, z_table
 from gpuwedge.plot._report import report
+from gpuwedge.plot._screen import hits
 
 __all__ = [
     "features",
     "graph",
+    "hits",
     "null_distribution",
     "observations",
     "pairs",

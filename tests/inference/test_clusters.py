@@ -170,3 +170,18 @@ def test_named_channels_are_no_grid_and_keep_their_names():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         gw.compare(volumes().round(), GROUPS, **options)
+
+
+def test_the_mass_on_a_mesh_is_weighed_by_area():
+    sheet, data = mesh(), np.random.default_rng(3).normal(size=(8, 81))
+    data[:4, :12] += 2  # where the faces are smallest
+
+    def clusters(first):
+        groups = np.isin(np.arange(8), first)
+        return gw.compare(data, groups, adjacency=sheet, cluster_threshold=1.5).features.clusters(1)
+
+    splits = [(0, *others) for others in itertools.combinations(range(1, 8), 3)]
+    largest = np.array([clusters(split)["mass"].max() for split in splits])
+    table = clusters(splits[0])
+    expected = [(largest >= mass * (1 - 1e-6)).mean() for mass in table["mass"]]
+    assert table["pvalue_adjusted"].tolist() == pytest.approx(expected)

@@ -1,21 +1,34 @@
 """The steps of an analysis, each against something that shares no code with it."""
 
+import warnings
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
+from scipy.special import ndtri
+from scipy.stats import false_discovery_control, rankdata, zscore
 
 import gpuwedge as gw
 from gpuwedge._engine import engine_for
+from gpuwedge._formulas.weights import weighted_edges
 from gpuwedge._inference.choices import Choices
-from gpuwedge._inference.forms.run import FormsRun, resample
+from gpuwedge._inference.covariates import nuisance_columns
+from gpuwedge._inference.forms.form import Coded
+from gpuwedge._inference.forms.quadratic import QuadraticForm
+from gpuwedge._inference.forms.regressors import Indicators
+from gpuwedge._inference.forms.run import FormsRun, Resampling, resample
+from gpuwedge._inference.measure.blocks import Blocks
 from gpuwedge._inference.measure.geometry import measure
 from gpuwedge._inference.nulls.groups import permute_groups
+from gpuwedge._inference.nulls.outcome import permute_outcome
 from gpuwedge._inference.parts import permuted
 from gpuwedge._inference.parts.evidence import weigh
+from gpuwedge._inference.pvalues import combine
 from gpuwedge._inference.question import Question
 from gpuwedge._inputs.options import check_run
 from gpuwedge._study import Measure, Study
+from tests.inference.test_compare import u_centred
 
 RUN = check_run("numpy", 1, None, False, None, 5)
 CHOICES = Choices(n_resamples=1300)
@@ -66,3 +79,116 @@ def test_a_continued_run_equals_one_that_never_stopped(n_groups):
         assert so_far.scheme.size == size
         np.testing.assert_equal(so_far.null, whole.null)
         np.testing.assert_equal(so_far.maps, whole.maps)
+
+
+QUICK = {"n_resamples": 199, "rng": 1}
+
+
+def test_the_parts_are_combined_by_their_weights(rng):
+    null = rng.normal(size=(3, 400))
+    observed, weights = np.array([1.9, 0.1, -0.3]), np.array([0.2, 1, 1])
+    values = np.column_stack([observed, null])
+    evidence = 1 / (values[:, None, :] >= values[:, :, None]).mean(axis=2)
+    runner_up, winner = np.sort(values, axis=1)[:, -2:].T
+    evidence[range(3), values.argmax(axis=1)] *= np.exp((winner - runner_up) / values.std(axis=1))
+    total = weights @ evidence
+    assert combine(observed, null, weights, exact=False).pvalue == np.mean(total >= total[0])
+
+
+def test_a_rare_noisy_group_needs_the_larger_p_value_of_two_moves():
+    """Shuffles alone would take its variance for a shift."""
+    rejected = 0
+    for seed in range(30):
+        rng, is_rare = np.random.default_rng(seed), np.arange(40) < 6
+        data = (rng.random((40, 2)) < 0.85) * 1.0
+        options = {"covariates": rng.normal(size=40), "adjust": "regression"}
+        result = gw.compare(data, is_rare, parts=["feature_location"], **options, **QUICK)
+        assert result.pvalue == result.parts["feature_location"].pvalue
+        rejected += result.pvalue <= 0.05
+    assert rejected <= 5  # 1.5 are expected, with a standard deviation of 1.2
+
+
+def test_a_form_is_the_u_centred_sum_exactly(rng):
+    weights = rng.integers(1, 9, size=(12, 12)) * (rng.random((12, 12)) < 0.4)
+    weights = np.triu(weights, 1)
+    graph = gw.Graph(np.argwhere(weights), 12, weights[weights > 0])
+    labels = np.arange(12) < 4
+    study = Study.of_graph(graph, {"labels": labels}, RUN).resampled(9999)
+    groups = Indicators.of(Blocks(study.design, RUN), study.scheme)
+    forms = {"near": Coded(QuadraticForm.of_graph(weighted_edges(graph), groups))}
+    resampling = Resampling.of_labels(study.design, study.scheme)
+    null = resample(forms, resampling, engine_for(RUN, None, 0)).null["near"]
+
+    centred = u_centred(weights + weights.T)
+    plain = np.array([centred[np.ix_(a, a)].sum() for a in combinations(range(12), 4)])
+    assert np.sort(zscore(null)) == pytest.approx(np.sort(zscore(plain)), abs=1e-3)
+
+
+def test_a_far_row_does_not_blind_the_wide_part_and_stays_in_permanova(rng):
+    groups = np.arange(40) % 2
+    data = rng.normal(size=(40, 10)) + groups[:, None]
+    data[0] = 1e9
+    assert gw.compare(data, groups, parts=["wide_location"], **QUICK).pvalue == 0.005
+
+    data = np.column_stack([[30, 0.1, 0.3, 0.2, 0.0, 1.1, 1.3, 1.0, 1.2, 1.4]])
+    between = [abs(data[list(a)].mean() - data.mean()) for a in combinations(range(10), 5)]
+    result = gw.compare(data, np.arange(10) // 5, parts=["permanova"], rng=1)
+    assert result.pvalue == pytest.approx(np.mean(np.array(between) >= between[0] - 1e-9), abs=0.02)
+
+
+def test_a_subject_counts_by_the_mean_of_its_rows(rng):
+    subjects = np.repeat(np.arange(12), [2, 9, 30] * 4)
+    values = rng.normal(size=len(subjects)) + subjects / 4
+    options = {"subjects": subjects, "equalize": False, "rng": 1}
+    result = gw.compare(values, subjects < 6, **options)
+    scores = ndtri((rankdata(values) - 0.5) / len(values))
+    means = np.bincount(subjects, scores) / np.bincount(subjects)
+    z = (means[:6] - means.mean()).sum() / (means.std(ddof=1) * np.sqrt(3))
+    assert result.features.statistic[0] == pytest.approx(z, abs=0.03)
+
+
+def test_an_outcomes_variance_is_evened_out(rng):
+    age = rng.normal(size=300)
+    outcome = rng.normal(size=300) * np.exp(age)
+    roles = {"outcome": outcome, "covariate age": age}
+    study = Study.without_groups({"data": rng.normal(size=(300, 2))}, roles, Measure(), RUN)
+    null = permute_outcome(Question.of_outcome(study, nuisance_columns(study)), CHOICES)
+    levels = null.views[0].regressors.recoding.table[null.study.design.samples.codes, 0]
+    assert levels[age > 0.5].std() < 1.5 * levels[age < -0.5].std()
+
+
+def test_follow_ups_have_scipys_q_values_and_their_own_rows(rng):
+    subjects = np.repeat(np.arange(24), [3, 3, 3, 6] * 6)
+    groups, half = subjects % 3, subjects // 12
+    data = rng.normal(size=(len(subjects), 3)) + 0.5 * groups[:, None]
+    options = {"subjects": subjects, "equalize": True, **QUICK}
+    with warnings.catch_warnings(action="ignore", category=gw.DesignWarning):
+        result = gw.compare(data, groups, pairs="all", by=half, **options)
+    pairs = result.pairs.values()
+    assert [a.qvalue for a in pairs] == pytest.approx(
+        false_discovery_control([a.pvalue for a in pairs])
+    )
+    for value, subset in result.subsets.items():
+        for names, pair in subset.pairs.items():
+            assert set(half[pair.rows]) == {value}
+            assert set(groups[pair.rows]) == set(names)
+
+
+def test_a_subjects_own_number_is_a_covariate_like_any_other(rng):
+    subjects = np.arange(120) % 40
+    options = {"subjects": subjects, **QUICK}
+    data = rng.normal(size=(120, 3))
+    age = rng.normal(size=40)[subjects]
+    assert gw.compare(data, subjects % 2, covariates=age, **options).adjust == "matching"
+    with pytest.raises(ValueError, match="tells the groups apart by itself"):
+        gw.compare(data, subjects % 2, covariates=np.array(list("abcd"))[subjects % 4], **options)
+
+
+@pytest.mark.parametrize("sizes", [[4] * 40, [3, 4, 5, 4] * 10])
+def test_groups_of_one_size_may_share_their_slopes(place, sizes, monkeypatch, rng):
+    groups = np.repeat(np.arange(40), sizes).astype(str)
+    data = rng.normal(size=(160, 3))
+    options = {"backend": place.backend, "n_resamples": 64, "rng": 1}
+    plain = gw.compare(data, groups, **options)
+    monkeypatch.setattr("gpuwedge._inference.forms.regressors._LARGE_TABLE", 0)
+    assert gw.compare(data, groups, **options) == plain

@@ -1,7 +1,7 @@
 """The tuned CPU back end: serial Numba kernels, which the callers run on threads."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
-from gpuwedge._backends.cpu import counts, distances, lists, screen, tables
+from gpuwedge._backends.cpu import counts, distances, lists, screen, subsets, swaps, tables
 from gpuwedge._backends.cpu.jit import announce_compiling
 from gpuwedge._backends.cpu.lookup import LookUp
 from gpuwedge._backends.cpu.simd import aligned
@@ -26,6 +26,7 @@ from gpuwedge._backends.protocol import (
     failed_kernels,
 )
 from gpuwedge._backends.regions import Membership, Regions
+from gpuwedge._backends.subsets import Pool, RowTable, SubsetSums
 from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import checkpoint, serial_blas
@@ -126,6 +127,9 @@ class CpuBackend:
         )
         return pairs[:size], new_lengths[:size], unproven
 
+    def stir(self, *arguments: Any) -> None:
+        swaps.stir(*arguments)
+
     def sparse_sums(self, rows: SparseRows, i: Host, j: Host, term: Term) -> Host:
         return distances.sparse_sums(rows, i, j, term)
 
@@ -177,6 +181,9 @@ class CpuBackend:
 
     def own_sums(self, table: Host) -> Callable[[Batch], Array]:
         return self._look_up.own_sums(table)
+
+    def subset_sums(self, control: RowTable, pools: Sequence[Pool]) -> SubsetSums:
+        return subsets.subset_sums(control, pools)
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
         return counts.compare(sums, size, regions)

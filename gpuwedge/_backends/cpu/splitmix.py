@@ -22,3 +22,11 @@ def pair_hash(key: np.uint64, first: int, second: int) -> Any:
     """Return the tie-breaking hash of an unordered pair."""
     low, high = (first, second) if first < second else (second, first)
     return word(key, (np.int64(low) << 32) | high)
+
+
+@inline
+def scaled(random: np.uint64, choices: int) -> Any:
+    """Return ``random * choices // 2**64``, for fewer than 2**32 choices."""
+    half = np.uint64(32)
+    low = (random & np.uint64(0xFFFFFFFF)) * np.uint64(choices)
+    return np.int64(((random >> half) * np.uint64(choices) + (low >> half)) >> half)

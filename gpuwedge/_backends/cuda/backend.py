@@ -1,7 +1,7 @@
 """The CUDA back end, and the memory that it may take."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
 from gpuwedge._backends.cuda.counts import BitSampler, CudaCounter, CudaTableCounter, Shuffler
+from gpuwedge._backends.cuda.subsets import CudaSubsets
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.launch import DTYPES, WARP, launch
 from gpuwedge._backends.permutations import PermutationScheme
@@ -17,6 +18,7 @@ from gpuwedge._backends.portable import counts, products
 from gpuwedge._backends.portable.neighbours import Product
 from gpuwedge._backends.protocol import Backend, Counter, Side, Term, TreeQuery
 from gpuwedge._backends.regions import Membership, Regions
+from gpuwedge._backends.subsets import Pool, RowTable, SubsetSums
 from gpuwedge._core.arrays import Array, Host, device_kind, spans, to_host
 from gpuwedge._core.run import Run, is_out_of_memory
 
@@ -248,6 +250,9 @@ class CudaBackend:
 
     def own_sums(self, table: Host) -> Callable[[Batch], Array]:
         return products.own_sums(self, table)
+
+    def subset_sums(self, control: RowTable, pools: Sequence[Pool]) -> SubsetSums:
+        return CudaSubsets(self._cupy, control, pools, self.memory)
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
         return counts.compare(sums, size, regions)

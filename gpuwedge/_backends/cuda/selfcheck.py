@@ -10,6 +10,7 @@ from gpuwedge._backends.ordered import ordered_product, ordered_sum
 from gpuwedge._backends.permutations import BitSampling, PermutationScheme, Shuffling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend, Side, Term
+from gpuwedge._backends.subsets import N_VALUES, NEIGHBOURS, Pool, RowTable
 from gpuwedge._core.arrays import Host, cast, to_host
 from gpuwedge._core.order import Keys
 from gpuwedge._core.run import Run
@@ -46,6 +47,22 @@ def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
     table = TableJob(first, second, np.arange(300), shuffling, 3)
     yield "sums of groups", to_host(backend.table_counter(table).drawn(32, 64))
     yield from _answers_of_compare(backend, rng, keys)
+    yield "sums of subsets", _sums_of_subsets(backend, rng, keys)
+
+
+def _sums_of_subsets(backend: Backend, rng: np.random.Generator, keys: Keys) -> Host:
+    def table(n_rows: int) -> RowTable:
+        columns = rng.integers(-127, 128, size=(n_rows, 140), dtype=np.int8)
+        values = rng.integers(-99, 99, size=(n_rows, N_VALUES))
+        return RowTable(columns, values, np.array([0, 4, 12, 20, 32, 140]))
+
+    def pool(size: int, key: np.uint64) -> Pool:
+        strata = np.tile(np.array([2, 7, 0], np.int32), (size, 1))
+        near = rng.integers(10 + size, size=(9 + size, NEIGHBOURS + 1), dtype=np.int32)
+        means, weights = rng.integers(99, size=(2, 140))
+        return Pool(table(size), strata, near, means, weights, key)
+
+    return backend.subset_sums(table(9), [pool(3, keys.draw), pool(5, keys.repair)])([1, 0], 2, 5)
 
 
 def _answers_of_compare(

@@ -1,6 +1,6 @@
 """The portable back end: Array API code, which is the reference and the NumPy fallback."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 
@@ -14,6 +14,7 @@ from gpuwedge._backends.portable import counts, neighbours, products
 from gpuwedge._backends.portable.neighbours import Product
 from gpuwedge._backends.protocol import Counter, Side, Term, TreeQuery
 from gpuwedge._backends.regions import Membership, Regions
+from gpuwedge._backends.subsets import Pool, RowTable, SubsetSums, subset_sums
 from gpuwedge._core.arrays import (
     Array,
     Host,
@@ -126,6 +127,9 @@ class PortableBackend:
 
     def own_sums(self, table: Host) -> Callable[[Batch], Array]:
         return products.own_sums(self, table)
+
+    def subset_sums(self, control: RowTable, pools: Sequence[Pool]) -> SubsetSums:
+        return subset_sums(control, pools)
 
     def compare(self, sums: Array, size: int, regions: Regions) -> Membership:
         return counts.compare(sums, size, regions)

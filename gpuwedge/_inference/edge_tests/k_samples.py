@@ -25,7 +25,7 @@ from gpuwedge._inference.checks import check_group_count, check_sparse_table, ch
 from gpuwedge._inference.edge_tests.two_samples import no_pvalue, run_two_samples
 from gpuwedge._inference.follow_ups import check_controls, rows_of_pairs, run_follow_ups
 from gpuwedge._inference.pvalues import holm
-from gpuwedge._inputs.design import Design
+from gpuwedge._inputs.design import Design, design_of_rows
 from gpuwedge._inputs.options import check_choice
 from gpuwedge._permutation import ScoreTails, lowered, permutation_test
 from gpuwedge._results.k_sample import KSampleResult
@@ -289,7 +289,10 @@ def run_k_samples(
     done = run_follow_ups("pair", test, rows, study.run.progress)
     for (a, b), error in done.errors.items():
         raise ValueError(f"Comparing {a!r} with {b!r}: {error}") from error
-    notes = done.notes(1 / (whole.n_resamples + 1), exact=False)
+    designs = [design_of_rows(study.design, of_pair) for of_pair in rows.values()]
+    strongest = min(designs, key=lambda design: design.least_pvalue(whole.n_resamples))
+    is_enumerated = strongest.n_permutations(whole.n_resamples) is not None
+    notes = done.notes(strongest.least_pvalue(whole.n_resamples), is_enumerated)
     if isinstance(study.source, Graph):
         notes.append(
             "Each pair was tested on the part of the given graph that joins its two groups. That "

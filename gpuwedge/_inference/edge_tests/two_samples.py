@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuwedge._backends.jobs import CountJob
 from gpuwedge._core.arrays import Array, Host, namespace
+from gpuwedge._core.messages import DesignWarning, warn
 from gpuwedge._core.run import Run, require_memory
 from gpuwedge._distances.data import Data
 from gpuwedge._engine import engine_for, graph_of, permutation_work
@@ -22,7 +23,11 @@ from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.options import check_choice, check_count, check_kappa
 from gpuwedge._permutation import KEPT, ExactTails, ScoreTails, TailEvent, lowered, permutation_test
 from gpuwedge._results.edge_count import EdgeCountResult, SweepResult
+from gpuwedge._results.text import relation
 from gpuwedge._study import Study
+
+_SMALL = 0.01  # p-value
+_FAR_LARGER = 10  # times
 
 
 @dataclass(frozen=True)
@@ -175,7 +180,24 @@ def run_two_samples(
         tails = ExactTails(tuple(tests.events(0)), edges.total, KEPT)
         _, pvalues, kept = permutation_test(job, tails, scheme, engine)
     about = study.noting(*graph_notes(graph)).result_fields(engine)
-    return tests.result(graph, pvalues, kept, about)
+    result = tests.result(graph, pvalues, kept, about)
+    return result if scheme.size else _with_doubt(result)
+
+
+def _with_doubt(result: EdgeCountResult) -> EdgeCountResult:
+    """Warn where a small asymptotic p-value is far below what the null's exact shape gives."""
+    if result.pvalue > _SMALL:
+        return result
+    corrected = result.tests[result.test].pvalue_corrected
+    if corrected is None or corrected <= _FAR_LARGER * result.pvalue:
+        return result
+    note = (
+        f"The asymptotic p-value is far too small here: corrected for the null's exact shape, p "
+        f"{relation(corrected)}. Use permutations (n_resamples=9999), and tail() (--tail) for a "
+        "p-value below their floor."
+    )
+    warn(note, DesignWarning)
+    return replace(result, _notes=(*result._notes, note))
 
 
 def _best_k(each: list[FiveTests]) -> tuple[int, TailEvent]:

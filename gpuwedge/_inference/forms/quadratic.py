@@ -12,14 +12,20 @@ from functools import partial
 
 import numpy as np
 
-from gpuwedge._backends.batches import LARGEST_ENTRY, LARGEST_OWN_VALUE, Batch, PairWeights
+from gpuwedge._backends.batches import (
+    LARGEST_ENTRY,
+    LARGEST_OWN_VALUE,
+    Batch,
+    PairWeights,
+    Recoding,
+)
 from gpuwedge._backends.ordered import ordered_sum
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, Host, asarray_like, spans, to_host
 from gpuwedge._core.files import roomy_empty
 from gpuwedge._core.threads import map_tasks
 from gpuwedge._formulas.weights import WeightedEdges
-from gpuwedge._inference.forms.form import Bound
+from gpuwedge._inference.forms.form import Bound, Coded
 from gpuwedge._inference.forms.regressors import Regressors
 from gpuwedge._inference.measure.blocks import ENTRIES, Blocks
 
@@ -34,16 +40,23 @@ class _Projection:
     step: float
     weights: Host
     """What each group's sum of pairs counts for."""
+    kind_of: Recoding | None
+    """Leads from a group to its column of the table."""
 
     @classmethod
     def of(cls, slopes: Host, regressors: Regressors) -> "_Projection":
-        weights = regressors.weights if len(regressors.weights) > 1 else np.ones(1)
-        values = slopes * weights
+        """``slopes`` are those of `Regressors.kinds`, and are changed."""
+        kinds, kind_of = regressors.kinds()
+        weights = np.ones(1)
+        if len(regressors.weights) > 1:
+            weights = regressors.weights
+            slopes *= kinds.weights
 
         # A power of two as the step rounds nothing more, and the sums stay whole in float64.
-        largest = min(LARGEST_OWN_VALUE, 2**52 // (len(values) * regressors.largest**2))
-        step = 2.0 ** int(np.frexp(np.abs(values).max() / largest)[1])
-        return cls(np.rint(values / step), step, weights)
+        largest = min(LARGEST_OWN_VALUE, 2**52 // (len(slopes) * regressors.largest**2))
+        step = 2.0 ** int(np.frexp(_largest(slopes) / largest)[1])
+        slopes /= step
+        return cls(np.rint(slopes, out=slopes), step, weights, kind_of)
 
     def bind(self, backend: Backend, pair_sums: Callable[[Batch], Array]) -> Bound:
         """Return the statistic, given the function for each group's sum of pairs."""
@@ -51,7 +64,8 @@ class _Projection:
         weights = backend.put(self.weights[:, None])
 
         def statistic(batch: Batch) -> tuple[Array, None]:
-            return ordered_sum(pair_sums(batch) * weights) - own_sums(batch) * self.step, None
+            linear = own_sums(Coded(None, self.kind_of).batch(batch, backend)) * self.step
+            return ordered_sum(pair_sums(batch) * weights) - linear, None
 
         return statistic
 
@@ -70,7 +84,7 @@ class QuadraticForm:
 
     @classmethod
     def of_graph(cls, graph: WeightedEdges, regressors: Regressors) -> "QuadraticForm":
-        pairs, slopes = regressors.graph_weights(graph)
+        pairs, slopes = regressors.kinds()[0].graph_weights(graph)
         return cls(pairs, _Projection.of(slopes, regressors), len(graph.edges))
 
     @classmethod
@@ -102,7 +116,8 @@ class QuadraticForm:
             lower[span] = np.tril(np.rint(weights[span]).astype(np.int16), span.start)
 
         # The slopes are those of the rounded weights, so that they cancel exactly.
-        slopes_of = regressors.slopes_of_diagonal if is_whole else regressors.slopes
+        kinds = regressors.kinds()[0]
+        slopes_of = kinds.slopes_of_diagonal if is_whole else kinds.slopes
         slopes = [slopes_of(lower[span] + lower[:, span].T, span) for span in stretches]
         return cls(lower, _Projection.of(np.concatenate(slopes), regressors), lower.size // 2)
 
@@ -149,7 +164,10 @@ class LowRankForm:
         """``weights`` has what each column's squares count for."""
         blocks = regressors.blocks
         lengths = _squared_lengths(columns, weights, blocks)
-        slopes = lengths * (1 - 2 * regressors.inward)[blocks.stratum]
+        kinds = regressors.kinds()[0]
+        slopes = kinds.table_of_units()
+        for span in spans(blocks.size, ENTRIES // slopes.shape[1]):
+            slopes[span] = lengths[span] * (1 - 2 * kinds.inward)[blocks.stratum[span]]
         means = regressors.moments(columns)[0]
         if isinstance(columns, np.ndarray):
             columns = np.asfortranarray(columns)  # as the CPU's kernels read them

@@ -8,7 +8,7 @@ variance   m (n - m) / (n (n - 1)): Var sum g_u X_u is this times the squared de
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,11 @@ import numpy as np
 from gpuwedge._backends.batches import LARGEST_ENTRY, LARGEST_REGRESSOR, PairWeights, Recoding
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._core.arrays import Host, is_sparse, spans
+from gpuwedge._core.files import roomy_empty
 from gpuwedge._formulas.weights import WeightedEdges, group_job
 from gpuwedge._inference.measure.blocks import ENTRIES, Blocks
+
+_LARGE_TABLE = 2**22  # units times groups
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,14 @@ class Regressors(ABC):
                 blocks.totals(some), blocks.totals(some * some)
             )
         return means, variances
+
+    def table_of_units(self) -> Host:
+        """Return room for a number for each unit and regressor."""
+        return roomy_empty((self.blocks.size, len(self.weights)), np.float64, self.blocks.budget)
+
+    def kinds(self) -> tuple["Regressors", Recoding | None]:
+        """Return one regressor of each kind that has its own slopes, and what leads to those."""
+        return self, None
 
     @abstractmethod
     def graph_weights(self, graph: WeightedEdges) -> tuple[PairWeights, Host]:
@@ -118,12 +129,30 @@ class Indicators(Regressors):
             scheme=scheme,
         )
 
+    def kinds(self) -> tuple[Regressors, Recoding | None]:
+        """Groups of one size in every stratum are of one kind. That spares thousands a table."""
+        if self.blocks.size * len(self.weights) <= _LARGE_TABLE or len(self.weights) == 1:
+            return self, None
+        counts = self.scheme.counts
+        _, first, kind_of = np.unique(counts, axis=1, return_index=True, return_inverse=True)
+        of_kinds = replace(
+            self,
+            share=self.share[:, first],
+            inward=self.inward[:, first],
+            weights=self.weights[first],
+        )
+        return of_kinds, Recoding(kind_of.astype(np.uint16))
+
     def graph_weights(self, graph: WeightedEdges) -> tuple[PairWeights, Host]:
         upper, loops = self._upper_triangle(graph)
         if self.needs_matrix:
             lower = upper.T.toarray()
             return lower, self.slopes(lower + lower.T)
-        slopes = self.slopes(upper + upper.T) + loops[:, None]  # a loop is always within a group
+        both_ways = (upper + upper.T).tocsr()
+        slopes = self.table_of_units()
+        for span in spans(len(slopes), ENTRIES // slopes.shape[1]):
+            # A loop is always within a group.
+            slopes[span] = self.slopes(both_ways[span], span) + loops[span, None]
         return group_job(graph, self.blocks.unit_of, self.scheme), slopes
 
     def slopes(self, weights: Any, span: slice = slice(None)) -> Host:

@@ -57,20 +57,26 @@ def _neighbourhoods(geometry: Geometry, regressors: Regressors) -> tuple[MaxT, H
     return MaxT.of(columns, regressors), None
 
 
+def forms_of_parts(
+    geometry: Geometry, null: Permutations, parts: Parts, engine: Engine
+) -> dict[str, Coded]:
+    """Return the form of each part."""
+
+    def on(backend: Backend) -> dict[str, Coded]:
+        here = geometry if backend.is_gpu else geometry.on_host()
+        first = null.views[0]
+        return {name: _form(a.kind, a.view or first, here) for name, a in parts.by_name.items()}
+
+    return engine.on_backend(on)
+
+
 def forms_of(
     geometry: Geometry, null: Permutations, parts: Parts, spatial: Spatial | None, engine: Engine
 ) -> tuple[dict[str, Coded], Outline]:
     """Return the forms of all parts and maps, and what a result keeps of the geometry."""
     first = null.views[0]
     recoding = first.regressors.recoding
-
-    def of_parts(backend: Backend) -> dict[str, Coded]:
-        here = geometry if backend.is_gpu else geometry.on_host()
-        return {
-            name: _form(part.kind, part.view or first, here) for name, part in parts.by_name.items()
-        }
-
-    forms = engine.on_backend(of_parts)
+    forms = forms_of_parts(geometry, null, parts, engine)
 
     # The features are mapped, whether or not their parts count.
     if geometry.scores is not None:
