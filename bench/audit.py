@@ -3,7 +3,8 @@
 Usage: python -m bench.audit [--trials 1000] [--adjust regression] [kind ...]
 
 Power is compared with Freedman and Lane's (1983) test, on the plain designs. There that test
-should hold its level, and the table shows whether it does.
+should hold its level, and the table shows whether it does. A kind whose power is a close call, on
+either side of its target, gets four times the trials.
 """
 
 import argparse
@@ -26,6 +27,8 @@ ALPHA = 0.05
 RESAMPLES = 199
 HIGHEST_LEVEL = 0.075
 LEAST_POWER = 0.85  # as a share of Freedman and Lane's
+_ERROR_OF_THE_RATIO = 0.03  # of two paired powers, on the 370 plain designs among 1,000
+_MORE_TRIALS = 4  # times as many, for a close call
 MATCHED = (  # the kinds that matching can test
     *("covariates", "sites", "pairs", "outcome", "rare species"),
     *("main effects", "between subjects"),
@@ -162,6 +165,11 @@ def faults(figures):
     return [name for name, is_missed in missed.items() if is_missed]
 
 
+def is_close(figures):
+    """Tell whether the ratio of the powers lies within its Monte Carlo error of the target."""
+    return abs(figures.power / figures.peer_power - LEAST_POWER) < _ERROR_OF_THE_RATIO
+
+
 HEADER = [
     *("kind", "level", "any feature", "coverage", "refused"),
     *("Freedman-Lane's level", "on plain designs", "power", "Freedman-Lane's", "missed"),
@@ -180,7 +188,11 @@ def main():
     def rows(pool):
         for kind in kinds:
             one = partial(trial, kind=kind, adjust=flags.adjust)
-            figures = pooled(pool.map(one, range(flags.trials), chunksize=5))
+            trials = list(pool.map(one, range(flags.trials), chunksize=5))
+            if is_close(pooled(trials)):
+                more = range(flags.trials, _MORE_TRIALS * flags.trials)
+                trials += pool.map(one, more, chunksize=5)
+            figures = pooled(trials)
             missed.extend(faults(figures))
             yield kind, *(f"{figure:.3f}" for figure in figures), ", ".join(faults(figures))
 

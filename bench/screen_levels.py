@@ -1,6 +1,6 @@
 """The level of a screen's tests, its false discovery rate, and the coverage of its intervals.
 
-Usage: python -m bench.screen_levels [--screens 400]
+Usage: python -m bench.screen_levels [--screens 200]
 
 Each screen has a control of its own, since its groups' tests depend on each other through that.
 """
@@ -67,7 +67,7 @@ def one_screen(seed, kind, distance):
 
 def main():
     parser = argparse.ArgumentParser("python -m bench.screen_levels", description=__doc__)
-    parser.add_argument("--screens", type=int, default=400)
+    parser.add_argument("--screens", type=int, default=200)
     seeds = range(parser.parse_args().screens)
     distance = _true_distance(_SHIFT)
 

@@ -151,7 +151,7 @@ def splitting(quick):
 
     x, y = np.random.default_rng(0).normal(size=(2, 100, 10))
     result = gw.two_sample_test(
-        x + 0.33, y, n_resamples=10**6 if quick else 10**8, rng=0, progress=False
+        x + 0.46, y, n_resamples=10**6 if quick else 10**8, rng=0, progress=False
     )
     plain = math.log10(result.pvalue)
     name = f"tail, against {result.n_resamples:,} permutations, log10 p = {plain:.1f}"

@@ -87,7 +87,7 @@ class LocalEngine:
             # A few at a time, so that a failed kernel or a full GPU repeats only those.
             waiting = iter(tasks)
             n_done = 0
-            while some := list(islice(waiting, 1 if self.is_gpu else 16 * self._run.workers)):
+            while some := list(islice(waiting, 1 if self.is_gpu else 32 * self._run.workers)):
                 yield from enumerate(self.on_backend(partial(run_some, some)), n_done)
                 n_done += len(some)
 

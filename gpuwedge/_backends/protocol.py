@@ -12,6 +12,7 @@ from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._backends.regions import Membership, Regions
 from gpuwedge._backends.subsets import Pool, RowTable, SubsetSums
+from gpuwedge._backends.whole import Coordinates, Tile
 from gpuwedge._core.arrays import Array, Host
 
 ABSOLUTE_CHUNK = 256
@@ -152,7 +153,10 @@ class Shortcuts(Protocol):
     ) -> tuple[Host, Host, Host]:
         """Do `_graphs.known.sift`."""
 
-    def stir(self, *arguments: Any) -> None:
+    def whole_tile(self, left: Coordinates, right: Coordinates, is_squared: bool) -> Tile:
+        """Do `whole.tile` of dense rows."""
+
+    def stir(self, *arguments: Any) -> int:
         """Do `swaps.stir`."""
 
     def sparse_sums(self, rows: SparseRows, i: Host, j: Host, term: Term) -> Host:

@@ -24,6 +24,8 @@ N_BLOCKS = 5
 N_VALUES = 4
 WORD = 4
 """Each block has a multiple of this many columns."""
+LINE = 64
+"""All blocks together have a multiple of this many."""
 
 # The rows of the output.
 PAIRS = 0

@@ -67,8 +67,9 @@ def _weight_to_first(landscape: Landscape, in_first: Host, units: Host) -> Host:
 
 def stir(
     landscape: Landscape, walkers: Walkers, level: tuple[float, float], keys: Host, n_steps: int
-) -> None:
-    """Take some steps. The ``level`` is a statistic and a fraction."""
+) -> int:
+    """Take some steps, and count the swaps. The ``level`` is a statistic and a fraction."""
+    n_swaps = 0
     each = np.arange(len(keys))
     in_first = walkers.in_first
     for step in range(n_steps):
@@ -92,3 +93,5 @@ def stir(
         walkers.sums[swaps] = sums[swaps]
         walkers.inside[swaps, place[swaps]] = joining[swaps]
         walkers.outside[swaps, other_place[swaps]] = leaving[swaps]
+        n_swaps += int(swaps.sum())
+    return n_swaps

@@ -26,9 +26,11 @@ from gpuwedge._formulas.statistics import Generalized, Linear, MaxType, Statisti
 from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inputs.design import Design
 
-RUNS = 6
-_WALKERS = 256
-_FEWEST_STEPS = 1000  # of a walker in a round; more with more units that can move
+RUNS = 8
+_WALKERS = 400
+_MOST_STEPS = 1200  # of a walker in a round, unless more units than that can move
+_SWAPS_FOR_A_UNIT = 0.25
+_FEWEST_SWAPS = 20
 _LOWEST = -100  # the log10 of the p-value below which only a bound is given
 _STUCK = 30  # rounds at one value of the statistic
 _SECONDS_FOR_A_ROUND = 0.1  # on the NumPy back end
@@ -103,7 +105,12 @@ class _Problem:
         )
         observed = float(swaps.scores(self.landscape, np.zeros((1, 2), np.int64))[0])
         self.target = observed - _TIE * (1 + abs(observed))
-        self.n_steps = max(_FEWEST_STEPS, design.movable)
+        self._wanted_swaps = max(_FEWEST_SWAPS, _SWAPS_FOR_A_UNIT * design.movable)
+        self._most_steps = max(_MOST_STEPS, design.movable)
+
+    def n_steps(self, share_swapping: float) -> int:
+        """Return a walker's steps in a round. The higher the level, the fewer of them swap."""
+        return math.ceil(min(self._most_steps, self._wanted_swaps / max(share_swapping, 1e-9)))
 
     def random_walkers(self, keys: Keys) -> Walkers:
         each = np.arange(_WALKERS)
@@ -128,6 +135,7 @@ def _one_run(problem: _Problem, keys: Keys, stir: Callable[..., Any]) -> tuple[f
     level = -math.inf, 0.0
     n_rounds = 0
     last_rise = 0
+    share_swapping = 0.5
     while True:
         checkpoint()
         scores = swaps.scores(problem.landscape, walkers.sums)
@@ -151,7 +159,9 @@ def _one_run(problem: _Problem, keys: Keys, stir: Callable[..., Any]) -> tuple[f
         parents = np.tile(ranking[: _WALKERS // 2], 2)
         walkers = Walkers(*(array[parents] for array in walkers))
         streams = word(word(keys.repair, np.array([n_rounds])), each)
-        stir(problem.landscape, walkers, level, streams, problem.n_steps)
+        n_steps = problem.n_steps(share_swapping)
+        n_swaps = stir(problem.landscape, walkers, level, streams, n_steps)
+        share_swapping = n_swaps / (n_steps * _WALKERS)
 
 
 def _merged(runs: list[tuple[float, bool]]) -> Estimate:

@@ -51,11 +51,8 @@ class Combined(NamedTuple):
         return cls.of(max(combined.pvalue for combined in several), parts)
 
 
-def _shares_reaching(values: Host, levels: Host) -> Host:
-    order = np.argsort(levels)  # a search in order stays in the cache
-    below = np.empty(len(levels))
-    below[order] = np.searchsorted(np.sort(values), levels[order])
-    return (len(values) - below) / len(values)
+def _shares_reaching(ordered: Host, levels: Host) -> Host:
+    return (len(ordered) - np.searchsorted(ordered, levels)) / len(ordered)
 
 
 def _evidence(values: Host) -> tuple[Host, Host]:
@@ -65,10 +62,18 @@ def _evidence(values: Host) -> tuple[Host, Host]:
     So the winner's evidence grows on, by its lead over the runner-up in standard deviations.
     """
     sd = values.std()
-    pvalues = _shares_reaching(values, values - _TIE * sd)
-    winning = values >= values.max() - _TIE * sd
-    lead = (values.max() - values[~winning].max()) / sd if sd and not winning.all() else 0.0
-    return pvalues, np.where(winning, np.exp(min(lead, _LONGEST_LEAD)), 1.0) / pvalues
+    order = np.argsort(values)
+    ordered = values[order]
+    pvalues = np.empty(len(values))
+    pvalues[order] = _shares_reaching(ordered, ordered - _TIE * sd)
+
+    evidence = 1 / pvalues
+    n_beaten = int(np.searchsorted(ordered, ordered[-1] - _TIE * sd))
+    if sd and n_beaten:
+        lead = (ordered[-1] - ordered[n_beaten - 1]) / sd
+        winners = order[n_beaten:]
+        evidence[winners] = np.exp(min(lead, _LONGEST_LEAD)) / pvalues[winners]
+    return pvalues, evidence
 
 
 def combine(observed: Host, null: Sequence[Host], weights: Host, exact: bool) -> Combined:
@@ -100,6 +105,6 @@ def combine(observed: Host, null: Sequence[Host], weights: Host, exact: bool) ->
 
     # A part is adjusted by ranking its own evidence among the permutations' totals.
     levels = np.append(observed_evidence, total[place]) * (1 - 1e-9)
-    *adjusted, pvalue = _shares_reaching(total, levels).tolist()
+    *adjusted, pvalue = _shares_reaching(np.sort(total), levels).tolist()
     parts = [(z, p, max(p, allowing)) for (z, p), allowing in zip(z_and_p, adjusted, strict=True)]
     return Combined.of(pvalue, parts)

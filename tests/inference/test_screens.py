@@ -43,7 +43,9 @@ def meeting_of(controls, strata, sample, own_strata, backend="numpy"):
     data = pooled_data({"data": controls}, Measure(), run)
     engine = analysis.engine_of(run, len(controls), 0)
     control = analysis.prepared(data, np.arange(len(controls)), strata, run, engine)
-    return control, Meeting(control, Sample(sample, own_strata), choose(run, None, 1))
+    return control, Meeting(
+        control, Sample(sample, own_strata), control.coordinates, choose(run, None, 1)
+    )
 
 
 @pytest.mark.parametrize("backend", ["numpy", "numba"])
@@ -60,7 +62,11 @@ def test_the_updated_lists_are_those_of_the_pooled_rows(kind, backend, rng):
     tested = [np.full(a.tested.stop - a.tested.start, code) for code, a in control.strata.items()]
     stratum = np.concatenate([*tested, own_strata])
     ids = np.append(np.arange(n), 2**30 + int(meeting.pool.key) % 2**29 + np.arange(40))
-    lengths = np.where(stratum[:, None] == stratum, np.rint(cdist(points, points)), np.inf)
+    lengths = np.where(
+        stratum[:, None] == stratum,
+        np.rint(np.sqrt(cdist(points, points, "sqeuclidean").astype("f4"))),
+        np.inf,
+    )
     np.fill_diagonal(lengths, np.inf)
     order = np.lexsort((pair_hash(control.key, ids[:, None], ids), lengths))[:, :10]
     expected = np.where(np.take_along_axis(lengths, order, 1) < np.inf, order, len(ids))

@@ -38,13 +38,13 @@ def test_it_agrees_with_plain_permutations(options):
     graph = gw.build_graph(DATA, k=3, weights=options.pop("weights", None), rng=0)
     result = gw.edge_count_test(graph, ROW % 2, n_resamples=10**6, rng=1, **options)
     assert 2e-5 < result.pvalue < 0.1
-    # Four standard errors: of 1,536 walkers in each round, and of the permutations.
-    error = math.sqrt(-math.log2(result.pvalue) / 1536 + 1e-6 / result.pvalue) / math.log(10)
+    # Four standard errors: of 3,200 walkers in each round, and of the permutations.
+    error = math.sqrt(-math.log2(result.pvalue) / 3200 + 1e-6 / result.pvalue) / math.log(10)
     assert result.tail().log10_pvalue == pytest.approx(math.log10(result.pvalue), abs=4 * error)
 
 
 def test_the_kernel_takes_the_plain_steps(monkeypatch):
-    monkeypatch.setattr(splitting, "_FEWEST_STEPS", 30)
+    monkeypatch.setattr(splitting, "_MOST_STEPS", 30)
     graph = gw.build_graph(DATA, k=2, weights="rank", rng=0)
     for statistic in "generalized", "maxtype":
         options = {"subjects": ROW % 40, "strata": ROW % 40 // 10, "statistic": statistic}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
-from gpuwedge._backends.cpu import counts, distances, lists, screen, subsets, swaps, tables
+from gpuwedge._backends.cpu import counts, distances, lists, screen, subsets, swaps, tables, whole
 from gpuwedge._backends.cpu.jit import announce_compiling
 from gpuwedge._backends.cpu.lookup import LookUp
 from gpuwedge._backends.cpu.simd import aligned
@@ -27,6 +27,7 @@ from gpuwedge._backends.protocol import (
 )
 from gpuwedge._backends.regions import Membership, Regions
 from gpuwedge._backends.subsets import Pool, RowTable, SubsetSums
+from gpuwedge._backends.whole import Coordinates, Tile
 from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import checkpoint, serial_blas
@@ -127,8 +128,11 @@ class CpuBackend:
         )
         return pairs[:size], new_lengths[:size], unproven
 
-    def stir(self, *arguments: Any) -> None:
-        swaps.stir(*arguments)
+    def whole_tile(self, left: Coordinates, right: Coordinates, is_squared: bool) -> Tile:
+        return whole.tile(left, right, is_squared)
+
+    def stir(self, *arguments: Any) -> int:
+        return swaps.stir(*arguments)
 
     def sparse_sums(self, rows: SparseRows, i: Host, j: Host, term: Term) -> Host:
         return distances.sparse_sums(rows, i, j, term)

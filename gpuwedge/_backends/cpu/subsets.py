@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpuwedge._backends.cpu import simd
 from gpuwedge._backends.cpu.jit import inline, kernel
 from gpuwedge._backends.cpu.splitmix import scaled, word
 from gpuwedge._backends.subsets import (
@@ -28,6 +29,9 @@ from gpuwedge._core.threads import checkpoint
 
 _BYTES_IN_A_CALL = 2**28  # short calls let Ctrl-C through
 _ROWS_IN_INT16 = 256  # whose bytes cannot overflow it
+_STRIP = 32
+
+load_values = simd.loader(N_VALUES)
 
 
 @inline
@@ -46,48 +50,70 @@ def _draw(strata: Host, stream: np.uint64, n_controls: int, is_member: Host, sub
 
 
 @inline
-def _add_columns(table: Host, row: np.uint64, partial: Host) -> None:
-    for column in range(len(partial)):
-        partial[column] += table[row, column]
+def _add_columns(table: Host, rows: Host, gaps: Host) -> None:
+    """Add some rows of a table, two strips at a time. Its width is a multiple of that."""
+    width = table.shape[1]
+    for first in range(0, len(rows), _ROWS_IN_INT16):
+        some = rows[first : first + _ROWS_IN_INT16]
+        for column in range(0, width, 2 * _STRIP):
+            low = high = simd.splat32(np.int16(0))
+            for row in some:
+                at = row * width + column
+                low = low + simd.extend(simd.load32(table, at), np.int16(0))
+                high = high + simd.extend(simd.load32(table, at + _STRIP), np.int16(0))
+            simd.store(gaps, column, simd.load32(gaps, column) + simd.extend(low, np.int64(0)))
+            at = column + _STRIP
+            simd.store(gaps, at, simd.load32(gaps, at) + simd.extend(high, np.int64(0)))
+
+
+@inline
+def _add_values(values: Host, rows: Host, sums: Host) -> None:
+    total = load_values(sums, VALUES)
+    for row in rows:
+        total = total + load_values(values, row * N_VALUES)
+    simd.store(sums, VALUES, total)
 
 
 @kernel
 def _sum_subsets(control: RowTable, pool: Pool, start: int, out: Host) -> None:
     """Fill ``out``, which is (subsets, sums) and holds zeros."""
-    n_controls = len(control.columns)
+    n_controls, width = control.columns.shape
     size = len(pool.strata)
     is_member = np.zeros(len(pool.near) + 1, np.uint8)
     subset = np.empty(size, np.uint64)
-    partial = np.empty(len(pool.means), np.int16)
-    gaps = np.empty(len(pool.means), np.int64)
+    by_table = np.empty((2, size), np.int64)
+    gaps = np.empty(width, np.int64)
     for at in range(len(out)):
         sums = out[at]
         _draw(pool.strata, word(pool.key, start + at), n_controls, is_member, subset)
 
-        pairs = 0
+        # The controls' columns are on their way from memory while the neighbours are counted.
+        pairs = strength = n_of_control = n_own = 0
         for row in subset:
+            if row < n_controls:
+                by_table[0, n_of_control] = row
+                n_of_control += 1
+                for column in range(0, width, 2 * _STRIP):
+                    simd.prefetch(control.columns, np.int64(row) * width + column)
+            else:
+                by_table[1, n_own] = np.int64(row) - n_controls
+                n_own += 1
+            first = np.int64(row) * (NEIGHBOURS + 1)
             for rank in range(NEIGHBOURS):
-                pairs += (NEIGHBOURS - rank) * is_member[np.uint32(pool.near[row, rank])]
-            sums[STRENGTH] += pool.near[row, NEIGHBOURS]
+                neighbour = simd.item(pool.near, first + rank)
+                pairs += (NEIGHBOURS - rank) * simd.item(is_member, np.int64(neighbour))
+            strength += simd.item(pool.near, first + NEIGHBOURS)
         sums[PAIRS] = pairs
+        sums[STRENGTH] = strength
+        for row in subset:
+            is_member[row] = 0
 
-        for column in range(len(gaps)):
+        for column in range(width):
             gaps[column] = -pool.means[column]
-        for first in range(0, size, _ROWS_IN_INT16):
-            partial[:] = 0
-            for row in subset[first : first + _ROWS_IN_INT16]:
-                is_member[row] = 0
-                if row < n_controls:
-                    _add_columns(control.columns, row, partial)
-                    for value in range(N_VALUES):
-                        sums[VALUES + value] += control.values[row, value]
-                else:
-                    own = row - np.uint64(n_controls)
-                    _add_columns(pool.own.columns, own, partial)
-                    for value in range(N_VALUES):
-                        sums[VALUES + value] += pool.own.values[own, value]
-            for column in range(len(gaps)):
-                gaps[column] += partial[column]
+        _add_columns(control.columns, by_table[0, :n_of_control], gaps)
+        _add_columns(pool.own.columns, by_table[1, :n_own], gaps)
+        _add_values(control.values, by_table[0, :n_of_control], sums)
+        _add_values(pool.own.values, by_table[1, :n_own], sums)
 
         for block in range(N_BLOCKS):
             largest = 0

@@ -34,8 +34,9 @@ def _score(landscape: Landscape, first: int, difference: int) -> Any:
 @kernel
 def stir(
     landscape: Landscape, walkers: Walkers, level: tuple[float, float], keys: Host, n_steps: int
-) -> None:
+) -> int:
     """Do `_backends.swaps.stir`."""
+    n_swaps = 0
     half = np.uint64(32)
     n_places = np.uint64(len(landscape.partners))
     for at in range(len(keys)):
@@ -64,7 +65,9 @@ def stir(
                 outside[other_place] = leaving
                 first = new_first
                 difference += change
+                n_swaps += 1
             else:
                 in_first[leaving] = 1
         walkers.sums[at, 0] = first
         walkers.sums[at, 1] = difference
+    return n_swaps

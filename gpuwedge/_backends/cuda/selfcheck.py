@@ -52,14 +52,14 @@ def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
 
 def _sums_of_subsets(backend: Backend, rng: np.random.Generator, keys: Keys) -> Host:
     def table(n_rows: int) -> RowTable:
-        columns = rng.integers(-127, 128, size=(n_rows, 140), dtype=np.int8)
+        columns = rng.integers(-127, 128, size=(n_rows, 192), dtype=np.int8)
         values = rng.integers(-99, 99, size=(n_rows, N_VALUES))
-        return RowTable(columns, values, np.array([0, 4, 12, 20, 32, 140]))
+        return RowTable(columns, values, np.array([0, 4, 12, 20, 32, 192]))
 
     def pool(size: int, key: np.uint64) -> Pool:
         strata = np.tile(np.array([2, 7, 0], np.int32), (size, 1))
         near = rng.integers(10 + size, size=(9 + size, NEIGHBOURS + 1), dtype=np.int32)
-        means, weights = rng.integers(99, size=(2, 140))
+        means, weights = rng.integers(99, size=(2, 192))
         return Pool(table(size), strata, near, means, weights, key)
 
     return backend.subset_sums(table(9), [pool(3, keys.draw), pool(5, keys.repair)])([1, 0], 2, 5)

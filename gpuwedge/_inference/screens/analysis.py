@@ -42,7 +42,7 @@ _FEWEST_RESAMPLES = 9999
 _EXCEEDANCES = 5  # that a lone hit may have under the default, with the observed labels
 _SECONDS_FOR_A_PAIR = 2e-8  # of rows, on the NumPy back end
 _SECONDS_FOR_A_ROW = 1e-3  # of a sample, under its permutations
-_SAMPLES_IN_A_TASK = 4
+_SAMPLES_IN_A_TASK = 2
 _SAMPLES_IN_A_LAUNCH = 256
 
 

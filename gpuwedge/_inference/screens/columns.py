@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwedge._backends.subsets import WORD, RowTable
+from gpuwedge._backends.subsets import LINE, WORD, RowTable
+from gpuwedge._backends.whole import Coordinates, squared_lengths
 from gpuwedge._core.arrays import Host, densified
 from gpuwedge._distances.landmarks import MOST_LANDMARKS, Embedding, far_rows, from_centre
 from gpuwedge._inference.measure.geometry import closeness_weights, middle_size
-from gpuwedge._inference.screens.space import Coordinates, squared_lengths
+from gpuwedge._inference.measure.scores import tie_spans
 
 LOCATION, SPREAD, WHITENED, MIDDLE, WIDE = range(5)
 """The blocks of columns."""
@@ -26,6 +27,9 @@ class _Scores(NamedTuple):
     """Normal scores of each column's place among some knots, which are sorted rows."""
 
     knots: Host
+    """Each column's end with infinity."""
+    ties: Host
+    """The knots that equal each one."""
     table: Host
 
     @classmethod
@@ -34,16 +38,21 @@ class _Scores(NamedTuple):
 
         size = min(_KNOTS, len(values))
         chosen = (2 * np.arange(size) + 1) * len(values) // (2 * size)
-        knots = np.sort(values, axis=0)[chosen].T.copy()
+        knots = np.full((values.shape[1], size + 1), np.inf, values.dtype)
+        knots[:, :size] = np.sort(values, axis=0)[chosen].T
+        starts, stops = tie_spans(knots)
         shares = (np.arange(2 * size + 1) + 1) / (2 * size + 2)
-        return cls(knots, np.rint(ndtri(shares) * _STEPS))
+        return cls(knots, (stops - starts).astype(np.int16), np.rint(ndtri(shares) * _STEPS))
 
     def __call__(self, values: Host) -> Host:
         places = np.empty(values.shape[::-1], np.intp)
         for of_column, knots, column in zip(places, self.knots, values.T.copy(), strict=True):
-            # A tie lies in the middle of its equals.
-            np.add(knots.searchsorted(column), knots.searchsorted(column, "right"), out=of_column)
-        return self.table[places.T]
+            of_column[:] = knots.searchsorted(column)
+
+        # A tie lies in the middle of its equals.
+        at = places.T + np.arange(len(places)) * self.knots.shape[1]
+        ties = self.ties.take(at) * (self.knots.take(at) == values)
+        return self.table[2 * places.T + ties]
 
 
 class _Rounding(NamedTuple):
@@ -131,5 +140,7 @@ class Columns:
         of_rows = [self._remoteness(remoteness)[:, 0].astype(np.int64)]
         for at in self.whitened_block, MIDDLE, WIDE:
             of_rows.append(np.einsum("ij,ij->i", blocks[at], blocks[at], dtype=np.int64))
+        width = sum(block.shape[1] for block in blocks)
+        blocks[-1] = np.hstack([blocks[-1], np.zeros((len(of_rows[0]), -width % LINE), np.int8)])
         starts = np.cumsum([0, *(block.shape[1] for block in blocks)], dtype=np.int64)
         return RowTable(np.hstack(blocks), np.column_stack(of_rows), starts)

@@ -8,15 +8,24 @@ import numpy as np
 
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._backends.subsets import NEIGHBOURS, RowTable
-from gpuwedge._core.arrays import Host, densified, groups_of, is_sparse, spans
+from gpuwedge._backends.whole import Coordinates
+from gpuwedge._core.arrays import Host, count, densified, groups_of, is_sparse, narrow, spans
 from gpuwedge._core.messages import progress_bar
 from gpuwedge._core.order import shuffled
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import map_tasks, run_tasks
 from gpuwedge._distances.data import Data
 from gpuwedge._inference.screens.columns import Columns
-from gpuwedge._inference.screens.space import METRICS, Coordinates, Space
-from gpuwedge._inference.screens.sweep import Lists, Sweep, in_order
+from gpuwedge._inference.screens.space import METRICS, Space
+from gpuwedge._inference.screens.sweep import (
+    Lists,
+    Sweep,
+    in_order,
+    lists_of,
+    no_lists,
+    on_device,
+    side_of,
+)
 
 _SHARE_ASIDE = 0.15
 _MOST_ASIDE = 2000
@@ -130,6 +139,12 @@ def weights_in(lists: Host, size: int) -> Host:
     return np.bincount(lists.ravel() + 1, weights.ravel(), size + 1)[1:].astype(np.int32)
 
 
+def held(coordinates: Coordinates, backend: Backend) -> Coordinates:
+    """Keep some rows on a GPU, if they leave it room."""
+    fits = 8 * coordinates.values.size <= backend.memory // 4
+    return on_device(coordinates, backend) if backend.is_gpu and fits else coordinates
+
+
 def _fit(data: Data, rows: Host, strata: Host, n_strata: int, n_controls: int, run: Run) -> Encoder:
     """Fit all that needs it to some rows, which are set aside."""
     most = max(2 * _FEWEST_ASIDE, _FITTED_ENTRIES // data.d)
@@ -146,26 +161,31 @@ def _neighbours(
     """Return the tested rows' lists, and all rows' summed distances, within their strata."""
     n_rows = len(coordinates.squares)
     ids = np.arange(n_rows, dtype=np.int32)
-    lists = Lists(np.empty((n_rows, NEIGHBOURS)), np.empty((n_rows, NEIGHBOURS), np.int32))
+    lists = no_lists(n_rows)
+    sweep = Sweep(space.is_squared, run.keys.ties, backend)
+    coordinates = held(coordinates, backend)
     sums = np.empty(n_rows)
 
-    def measure(task: tuple[Stratum, Host]) -> int:
+    def measure(task: tuple[Stratum, slice]) -> int:
         (tested, aside), rows = task
-        sweep = Sweep(coordinates.take(rows), rows, space, run.keys.ties, backend)
-        sums[rows] = sweep.meet(coordinates.take(tested), ids[tested])[0]
-        sums[rows] += sweep.meet(coordinates.take(aside), None)[0]
-        lists.lengths[rows], lists.ids[rows] = in_order(sweep.lists(), rows, run.keys.ties)
-        return len(rows)
+        some = coordinates.take(rows)
+        own = side_of(ids[rows], backend, lists.take(rows))
+        sums[rows] = sweep(some, coordinates.take(tested), (own, side_of(ids[tested], backend)))[0]
+        sums[rows] += sweep(some, coordinates.take(aside))[0]
+        lists.lengths[rows], lists.ids[rows] = in_order(lists_of(own), ids[rows], run.keys.ties)
+        return count(rows)
 
-    tasks = []
-    for stratum in strata:
-        rows = np.append(ids[stratum.tested], ids[stratum.aside])
-        tasks += [(stratum, rows[span]) for span in spans(len(rows), backend.tile_edge)]
+    tasks = [
+        (stratum, narrow(rows, span))
+        for stratum in strata
+        for rows in stratum
+        for span in spans(count(rows), backend.tile_edge)
+    ]
     with progress_bar(run.progress, "controls", n_rows) as advance:
         for done in run_tasks(measure, tasks, backend.threads):
             advance(done)
     n_tested = strata[-1].tested.stop
-    return Lists(lists.lengths[:n_tested], lists.ids[:n_tested]), sums
+    return lists.take(slice(0, n_tested)), sums
 
 
 def prepare(

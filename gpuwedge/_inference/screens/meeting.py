@@ -6,17 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuwedge._backends import subsets
-from gpuwedge._backends.portable.neighbours import merge_entries
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._backends.subsets import NEIGHBOURS, Pool
-from gpuwedge._core.arrays import Host, densified, groups_of
+from gpuwedge._backends.whole import Coordinates, distances_of, squared_lengths
+from gpuwedge._core.arrays import Host, count, densified, groups_of, to_host
 from gpuwedge._core.order import word
 from gpuwedge._inference.screens import columns, energy
 from gpuwedge._inference.screens.control import Control, Encoded, Totals, weights_in
-from gpuwedge._inference.screens.space import Coordinates, squared_lengths
-from gpuwedge._inference.screens.sweep import Lists, Offers, Sweep
+from gpuwedge._inference.screens.sweep import (
+    Lists,
+    Sweep,
+    in_order,
+    lists_of,
+    no_lists,
+    on_device,
+    side_of,
+)
 
 _WEIGHT_STEPS = 2.0**24  # in a z-score of 1
+_FIRST_ID = 2**30  # of a sample's rows, above those of any control
 _FOR_A_CENTRE = 10  # controls, whose own mean then hardly shrinks them
 
 
@@ -42,7 +50,10 @@ class Meeting:
     pool: Pool
     distance: energy.Estimate
 
-    def __init__(self, control: Control, sample: Sample, backend: Backend) -> None:
+    def __init__(
+        self, control: Control, sample: Sample, controls: Coordinates, backend: Backend
+    ) -> None:
+        """``controls`` are the control's coordinates, where the back end holds them."""
         self._control = control
         self._strata = {code: slice(at[0], at[-1] + 1) for code, at in groups_of(sample.strata)}
         encoded = control.encoder(sample.rows, sample.strata)
@@ -52,11 +63,11 @@ class Meeting:
         # the samples of a screen do not all draw the same controls.
         digest = hashlib.blake2b(encoded.table.columns.tobytes(), digest_size=8).digest()
         key = word(control.key, np.frombuffer(digest, "<u8"))[0]
-        first_id = 2**30 + int(key) % 2**29
+        first_id = _FIRST_ID + int(key) % 2**29
         ids = np.arange(first_id, first_id + len(sample.strata), dtype=np.int32)
 
-        own_lists, offers, sums = self._measure(encoded.coordinates, ids, backend)
-        near = self._pooled_lists(ids, own_lists, offers)
+        changed, lists, sums = self._measure(encoded.coordinates, ids, controls, backend)
+        near = self._pooled_lists(ids, changed, lists)
         means, weights, self._expected = self._moments(encoded, near)
         self.pool = Pool(encoded.table, self._layout(), near, means, weights, key)
 
@@ -67,51 +78,57 @@ class Meeting:
         self.distance = self.distance.times(control.encoder.space.step)
 
     def _measure(
-        self, coordinates: Coordinates, ids: Host, backend: Backend
-    ) -> tuple[Lists, Offers, list[energy.Sums]]:
-        """Take the distances within each of the sample's strata."""
+        self, own_rows: Coordinates, ids: Host, controls: Coordinates, backend: Backend
+    ) -> tuple[Host, Lists, list[energy.Sums]]:
+        """Take the distances within each of the sample's strata.
+
+        Return the ids of the rows that have new lists, those lists, and each stratum's sums.
+        """
         control = self._control
+        sweep = Sweep(control.encoder.space.is_squared, control.key, backend)
+        own_rows = on_device(own_rows, backend)
+        changed = []
         lists = []
-        offers = []
         sums = []
         for code, own in self._strata.items():
             tested, aside = control.strata[code]
-            sweep = Sweep(
-                coordinates.take(own), ids[own], control.encoder.space, control.key, backend
-            )
-            within = sweep.meet(coordinates.take(own), ids[own])[0]
+            rows = own_rows.take(own)
+            ours = side_of(ids[own], backend, no_lists(count(own)))
             tested_ids = np.arange(tested.start, tested.stop, dtype=np.int32)
-            theirs = Lists(control.lists.lengths[tested], control.lists.ids[tested])
-            to_tested, of_tested = sweep.meet(control.coordinates.take(tested), tested_ids, theirs)
-            to_aside, of_aside = sweep.meet(control.coordinates.take(aside), None)
+            theirs = side_of(tested_ids, backend, control.lists.take(tested))
 
-            lists.append(sweep.lists())
-            offers.append(sweep.offers())
+            to_tested, of_tested = sweep(rows, controls.take(tested), (ours, theirs))
+            within = sweep(rows, rows, (ours, side_of(ids[own], backend)))[0]
+            to_aside, of_aside = sweep(rows, controls.take(aside))
             among_controls = np.append(control.distance_sums[tested], control.distance_sums[aside])
             of_controls = np.append(of_tested, of_aside)
             sums.append(energy.Sums(within, to_tested + to_aside, of_controls, among_controls))
-        all_lists = Lists(*map(np.concatenate, zip(*lists, strict=True)))
-        return all_lists, Offers(*map(np.concatenate, zip(*offers, strict=True))), sums
 
-    def _pooled_lists(self, ids: Host, own: Lists, offers: Offers) -> Host:
-        """Return `Pool.near`. Only the controls that got an offer have new lists."""
+            assert theirs.neighbours is not None
+            has_sample = np.unique(np.flatnonzero(theirs.neighbours >= _FIRST_ID) // NEIGHBOURS)
+            changed += [tested_ids[to_host(has_sample)], ids[own]]
+            lists += [lists_of(theirs, has_sample), lists_of(ours)]
+        return np.concatenate(changed), Lists(*map(np.concatenate, zip(*lists, strict=True))), sums
+
+    def _pooled_lists(self, ids: Host, changed: Host, new: Lists) -> Host:
+        """Return `Pool.near`. The sample's ``ids`` become places after the controls'."""
         control = self._control
         n_controls = len(control.strengths)
         size = n_controls + len(ids)
-        changed, owners = np.unique(offers.owners, return_inverse=True)
-        lengths = np.vstack([control.lists.lengths[changed], own.lengths])
-        lists = np.vstack([control.lists.ids[changed], own.ids])
-        all_ids = np.append(changed, ids)
-        merge_entries(lengths, lists, all_ids, owners, offers.lengths, offers.partners, control.key)
-        lists[lists >= ids[0]] -= ids[0] - n_controls
+
+        def places(of_rows: Host) -> Host:
+            return np.where(of_rows >= _FIRST_ID, of_rows - ids[0] + n_controls, of_rows)
+
+        lists = places(in_order(new, changed, control.key).ids)
+        old = control.lists.ids[changed[changed < _FIRST_ID]]
 
         near = np.empty((size, NEIGHBOURS + 1), np.int32)
         nearest_last = near[:, NEIGHBOURS - 1 :: -1]
         nearest_last[:n_controls] = control.lists.ids
-        nearest_last[np.append(changed, np.arange(n_controls, size))] = lists
+        nearest_last[places(changed)] = lists
         near[:, :NEIGHBOURS][near[:, :NEIGHBOURS] < 0] = size
 
-        strengths = weights_in(lists, size) - weights_in(control.lists.ids[changed], size)
+        strengths = weights_in(lists, size) - weights_in(old, size)
         strengths[:n_controls] += control.strengths
         near[:, NEIGHBOURS] = strengths
         return near
@@ -165,8 +182,7 @@ class Meeting:
         values = np.vstack(blocks)
         rows = Coordinates(values, np.square(values).sum(axis=1))
         squares = np.maximum(squared_lengths(rows, rows), 0)
-        space = control.encoder.space
-        distances = space.steps(squares) if space.is_squared else np.rint(np.sqrt(squares))
+        distances = distances_of(squares, control.encoder.space.is_squared).astype(np.float64)
         strata = np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
         return energy.across_strata(distances, np.concatenate(in_sample), strata)
 

@@ -19,7 +19,7 @@ from gpuwedge._inference.parts.table import PARTS
 from gpuwedge._inference.pvalues import combine
 from gpuwedge._inference.question import Question
 from gpuwedge._inference.screens import energy
-from gpuwedge._inference.screens.control import Control
+from gpuwedge._inference.screens.control import Control, held
 from gpuwedge._inference.screens.meeting import PART_NAMES, Meeting, Sample
 from gpuwedge._inference.screens.stages import Stopping, Verdict
 from gpuwedge._inputs.design import Design
@@ -43,7 +43,8 @@ def against_control(
     """Test some samples. In each stage, those that go on share a launch."""
     samples, stopping = task
     measuring = backend if backend.is_gpu else backend.host
-    meetings = [Meeting(control, sample, measuring) for sample in samples]
+    controls = held(control.coordinates, measuring)
+    meetings = [Meeting(control, sample, controls, measuring) for sample in samples]
     sums_of = backend.subset_sums(control.table, [meeting.pool for meeting in meetings])
     weights = np.array([PARTS[name].weight for name in PART_NAMES])
     observed = [meeting.observed() for meeting in meetings]

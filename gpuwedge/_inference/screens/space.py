@@ -4,11 +4,12 @@ So every back end, and every order of summing, gets the same bits.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Array, Host, densified, groups_of, is_sparse
+from gpuwedge._backends.whole import STEP_OF_SQUARES, Coordinates
+from gpuwedge._core.arrays import Host, densified, groups_of, is_sparse
 from gpuwedge._distances.data import Data
 
 METRICS = ("euclidean", "sqeuclidean", "seuclidean", "cosine", "correlation")
@@ -18,7 +19,6 @@ _USUAL_LENGTH = 2.0**16
 _LONGEST = 2.0**25  # float64 then holds each squared distance exactly
 FAR = int(_LONGEST / _USUAL_LENGTH)
 """A row that lies so many times as far from the centre as is usual is brought in to there."""
-_STEP_OF_SQUARES = 2.0**20
 
 
 def _squares(values: Any) -> Host:
@@ -28,16 +28,6 @@ def _squares(values: Any) -> Host:
 def _scaled(values: Any, factors: Host) -> Any:
     """Multiply by factors that broadcast."""
     return values.multiply(factors).tocsr() if is_sparse(values) else values * factors
-
-
-class Coordinates(NamedTuple):
-    """Whole numbers, dense or sparse, and each row's squared length."""
-
-    values: Array
-    squares: Array
-
-    def take(self, rows: Host | slice) -> "Coordinates":
-        return Coordinates(self.values[rows], self.squares[rows])
 
 
 @dataclass(frozen=True)
@@ -110,20 +100,10 @@ class Space:
         whole = whole.rint() if is_sparse(whole) else np.rint(whole)
         return Coordinates(whole, _squares(whole)), int(np.count_nonzero(lengths > longest))
 
-    def steps(self, squares: Array) -> Array:
-        """Turn squared lengths into distances under a squared metric, as whole numbers."""
-        return np.rint(squares * (1 / _STEP_OF_SQUARES))
-
     @property
     def step(self) -> float:
-        """The metric's distance that 1 stands for: in `steps`, or else in a rounded length."""
+        """The metric's distance that 1 stands for in `distances_of`."""
         if self._has_unit_rows:
-            return self.unit * self.unit * _STEP_OF_SQUARES / 2
+            return self.unit * self.unit * STEP_OF_SQUARES / 2
         unit = self.unit if self.factors is not None else self.unit / self.scale
-        return unit * unit * _STEP_OF_SQUARES if self.is_squared else unit
-
-
-def squared_lengths(left: Coordinates, right: Coordinates) -> Host:
-    """Return those between all of some rows and all of others, on the host."""
-    products = densified(left.values @ right.values.T)
-    return left.squares[:, None] + right.squares - 2 * products
+        return unit * unit * STEP_OF_SQUARES if self.is_squared else unit

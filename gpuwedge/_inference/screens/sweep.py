@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuwedge._backends import whole
 from gpuwedge._backends.protocol import Backend, Side
 from gpuwedge._backends.subsets import NEIGHBOURS
-from gpuwedge._core.arrays import Array, Host, densified, is_sparse, spans, to_host
-from gpuwedge._core.order import not_after, pair_hash
+from gpuwedge._backends.whole import Coordinates, Tile
+from gpuwedge._core.arrays import Host, is_sparse, spans, to_host
+from gpuwedge._core.order import pair_hash
 from gpuwedge._core.threads import checkpoint
-from gpuwedge._inference.screens.space import Coordinates, Space
 
-_LEFT_ROWS = 256
+_TERMS = 2**28  # in one tile on a CPU, so that Ctrl-C gets through
 
 
 class Lists(NamedTuple):
@@ -20,105 +21,84 @@ class Lists(NamedTuple):
     lengths: Host
     ids: Host
 
-
-class Offers(NamedTuple):
-    """Pairs that are shorter than the last entry of a row's list."""
-
-    owners: Host
-    lengths: Host
-    partners: Host
-
-
-class Sweep:
-    """Some rows meet others, which may come in several calls. ``ids`` break their ties.
-
-    The back end's arrays must take NumPy's functions.
-    """
-
-    def __init__(
-        self, rows: Coordinates, ids: Host, space: Space, key: np.uint64, backend: Backend
-    ) -> None:
-        self._rows = rows
-        self._space = space
-        self._key = key
-        self._backend = backend
-        self._ids = ids
-        on_device = backend.put(ids)
-        self._side = Side(
-            on_device, on_device, *backend.new_lists((len(ids), NEIGHBOURS), "float64")
-        )
-        self._offers: list[Offers] = []
-
-    def meet(
-        self, others: Coordinates, ids: Host | None, lists: Lists | None = None
-    ) -> tuple[Host, Host]:
-        """Return the summed distances of each of these rows, and of each of the ``others``.
-
-        Without ``ids``, the others become no neighbours. With their ``lists``, they get offers.
-        """
-        backend = self._backend
-        entries = min(backend.tile_edge**2 // 4, backend.memory // (64 * backend.threads))
-        height = min(len(self._ids), _LEFT_ROWS if not backend.is_gpu else 2**12)
-        own_sums = backend.put(np.zeros(len(self._ids)))
-        other_sums = backend.put(np.zeros(len(others.squares)))
-        other_ids = None if ids is None else backend.put(ids)
-        bars = None if lists is None else backend.put(lists.lengths[:, 0].copy())
-        for a in spans(len(self._ids), height):
-            left = self._rows.take(a)
-            left = Coordinates(backend.put(-2 * densified(left.values)), backend.put(left.squares))
-            for b in spans(len(others.squares), entries // height):
-                checkpoint()
-                lengths, distances = self._tile(left, others.take(b))
-                own_sums[a] += distances.sum(axis=1)
-                other_sums[b] += distances.sum(axis=0)
-                if other_ids is not None:
-                    side = Side(*(None if array is None else array[a] for array in self._side))
-                    columns = Side(other_ids[b], other_ids[b], None, None)
-                    backend.select(lengths, side, columns, self._key)
-                if ids is not None and lists is not None and bars is not None:
-                    self._offer(
-                        lengths, bars[b], self._ids[a], ids[b], lists.lengths[b], lists.ids[b]
-                    )
-        return to_host(own_sums), to_host(other_sums)
-
-    def _tile(self, left: Coordinates, right: Coordinates) -> tuple[Array, Array]:
-        """Return rounded lengths, and the metric's distances. ``left`` is multiplied by -2."""
-        backend = self._backend
-        if is_sparse(right.values):
-            tile = backend.put(np.ascontiguousarray((right.values @ to_host(left.values).T).T))
-        else:
-            tile = backend.product(left.values, backend.put(right.values))
-        tile += backend.put(right.squares)
-        tile += left.squares[:, None]
-        steps = self._space.steps(tile) if self._space.is_squared else None
-        lengths = np.rint(np.sqrt(tile, out=tile), out=tile)
-        return lengths, lengths if steps is None else steps
-
-    def _offer(
-        self, tile: Array, bars: Array, ids: Host, owners: Host, lengths: Host, listed: Host
-    ) -> None:
-        places = np.flatnonzero(tile <= bars)
-        offered = to_host(tile.ravel()[places])
-        row, column = np.divmod(to_host(places), len(owners))
-        offers = Offers(owners[column], offered, ids[row])
-
-        # Where most rows are tied, all pairs would be offered.
-        if len(offered) > NEIGHBOURS * len(owners):
-            hashes = pair_hash(self._key, offers.owners, offers.partners)
-            last_hashes = pair_hash(self._key, owners, listed[:, 0])
-            is_kept = not_after(offered, hashes, lengths[column, 0], last_hashes[column])
-            offers = Offers(*(array[is_kept] for array in offers))
-        self._offers.append(offers)
-
-    def lists(self) -> Lists:
-        """Return these rows' neighbours so far, in the back end's own order."""
-        return Lists(to_host(self._side.values), to_host(self._side.neighbours))
-
-    def offers(self) -> Offers:
-        return Offers(*map(np.concatenate, zip(*self._offers, strict=True)))
+    def take(self, rows: Host | slice) -> "Lists":
+        return Lists(self.lengths[rows], self.ids[rows])
 
 
 def in_order(lists: Lists, ids: Host, key: np.uint64) -> Lists:
-    """Sort the lists of the rows with these ``ids``, from the furthest entry to the nearest."""
-    order = np.lexsort((pair_hash(key, ids[:, None], lists.ids), lists.lengths))[:, ::-1]
-    return Lists(*(np.take_along_axis(array, order, axis=1) for array in lists))
+    """Sort the lists of the rows with these ``ids``. Every back end can go on with such lists."""
+    order = np.argsort(lists.lengths, axis=1)[:, ::-1]
+    lengths = np.take_along_axis(lists.lengths, order, axis=1)
+    tied = np.flatnonzero((lengths[:, 1:] == lengths[:, :-1]).any(axis=1))
+    hashes = pair_hash(key, ids[tied, None], lists.ids[tied])
+    order[tied] = np.lexsort((hashes, lists.lengths[tied]))[:, ::-1]
+    return Lists(lengths, np.take_along_axis(lists.ids, order, axis=1))
+
+
+def on_device(rows: Coordinates, backend: Backend) -> Coordinates:
+    """Sparse rows stay on the host."""
+    return rows if is_sparse(rows.values) else Coordinates(*map(backend.put, rows))
+
+
+def side_of(ids: Host, backend: Backend, lists: Lists | None = None) -> Side:
+    """Return some rows as `Backend.select` takes them, with a copy of any lists."""
+    there = backend.put(ids)
+    if lists is None:
+        return Side(there, there, None, None)
+    return Side(there, there, *(backend.put(array.copy()) for array in lists))
+
+
+def no_lists(n_rows: int) -> Lists:
+    shape = n_rows, NEIGHBOURS
+    return Lists(np.full(shape, np.inf, np.float32), np.full(shape, -1, np.int32))
+
+
+def lists_of(side: Side, rows: Host | slice = slice(None)) -> Lists:
+    """Return some of a side's lists, in the back end's own order."""
+    assert side.values is not None
+    assert side.neighbours is not None
+    return Lists(to_host(side.values[rows]), to_host(side.neighbours[rows]))
+
+
+def _part(side: Side, span: slice) -> Side:
+    return Side(*(None if array is None else array[span] for array in side))
+
+
+class Sweep(NamedTuple):
+    """How rows meet. The back end's arrays must take NumPy's functions."""
+
+    is_squared: bool
+    key: np.uint64
+    backend: Backend
+
+    def _tile(self, left: Coordinates, right: Coordinates) -> Tile:
+        backend = self.backend
+        if is_sparse(left.values) or is_sparse(right.values):
+            return Tile(*map(backend.put, whole.tile(left, right, self.is_squared)))
+        if backend.shortcuts is not None:
+            return backend.shortcuts.whole_tile(left, right, self.is_squared)
+        return whole.tile(on_device(left, backend), on_device(right, backend), self.is_squared)
+
+    def __call__(
+        self, left: Coordinates, right: Coordinates, sides: tuple[Side, Side] | None = None
+    ) -> tuple[Host, Host]:
+        """Return the summed distances of each row of both. Any ``sides`` take their neighbours."""
+        backend = self.backend
+        n_left = len(left.squares)
+        n_right = len(right.squares)
+        entries = min(backend.tile_edge**2, backend.memory // (64 * backend.threads))
+        if not backend.is_gpu and not is_sparse(right.values):
+            entries = min(entries, _TERMS // right.values.shape[1])
+        height = min(n_left, backend.tile_edge // 2)
+
+        left_sums = backend.put(np.zeros(n_left))
+        right_sums = backend.put(np.zeros(n_right))
+        for a in spans(n_left, height):
+            for b in spans(n_right, entries // height):
+                checkpoint()
+                lengths, row_sums, column_sums = self._tile(left.take(a), right.take(b))
+                left_sums[a] += row_sums
+                right_sums[b] += column_sums
+                if sides is not None:
+                    backend.select(lengths, _part(sides[0], a), _part(sides[1], b), self.key)
+        return to_host(left_sums), to_host(right_sums)
