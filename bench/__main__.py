@@ -7,8 +7,9 @@ import gpuwedge as gw
 from bench.approximate import approximate, huge
 from bench.auto import auto
 from bench.common import HEADER
-from bench.comparisons import associations, comparisons, large_comparisons
+from bench.comparisons import associations, comparisons, large_comparisons, networks, peers
 from bench.elsewhere import cluster, gpu
+from bench.gains import gains
 from bench.graphs import exact, graphs
 from bench.groups import groups
 from bench.host import host
@@ -26,9 +27,10 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(exact, graphs, metrics, approximate, huge, permutations, groups, multiscale),
-        *(comparisons, associations, models, large_comparisons, release, large_release),
+        *(comparisons, peers, networks, associations, models, large_comparisons),
+        *(release, large_release),
         *(screens, large_screens, splitting),
-        *(processes, tables, auto, today, cluster, host, gpu),
+        *(processes, tables, auto, today, cluster, host, gains, gpu),
     )
 }
 

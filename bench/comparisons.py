@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 import gpuwedge as gw
+from bench.checks import FIRST_PERMUTATIONS, PLAIN, Checked, require
 from bench.common import (
     Row,
     gaussian,
@@ -32,6 +33,17 @@ def cells(n, d):
     return counts, np.arange(n) % 12
 
 
+def counts_of_taxa(n, d):
+    """Return dense counts, of which most are 0."""
+    rates = np.random.default_rng(1).lognormal(-1, 1.5, d)
+    return np.random.default_rng(0).poisson(rates, (n, d))
+
+
+def scans(side):
+    """Return 40 cubes of noise."""
+    return gaussian(40, side**3, np.float32).reshape(40, side, side, side)
+
+
 def _against_nilearn(quick):
     from nibabel import Nifti1Image
     from nilearn.maskers import NiftiMasker
@@ -52,16 +64,16 @@ def _against_nilearn(quick):
         yield ratio(
             job, "nilearn's permuted_ols / time", (more - few) / 200, ours / 9999, f">= {target}"
         )
-    scans = gaussian(40, 40**3, np.float32).reshape(40, 40, 40, 40)
+    cubes = scans(40)
     masker = NiftiMasker(Nifti1Image(np.ones((40, 40, 40), np.uint8), np.eye(4))).fit()
-    jobs = [theirs(scans, b, threshold=0.002, masker=masker) for b in (2, 202)]
-    few, more, ours = medians(*jobs, halves(scans, cluster_threshold=3.1), repeats=1, warm=False)
+    jobs = [theirs(cubes, b, threshold=0.002, masker=masker) for b in (2, 202)]
+    few, more, ours = medians(*jobs, halves(cubes, cluster_threshold=3.1), repeats=1, warm=False)
     job = "cluster mass, 40 scans of 40 x 40 x 40, each permutation"
     yield ratio(job, "nilearn's permuted_ols / time", (more - few) / 200, ours / 9999, ">= 5")
     if installed("tfce"):
-        jobs = [theirs(scans, b, tfce=True, masker=masker) for b in (2, 12)]
+        jobs = [theirs(cubes, b, tfce=True, masker=masker) for b in (2, 12)]
         few, more, ours = medians(
-            *jobs, halves(scans, tfce=True, n_resamples=512), repeats=1, warm=False
+            *jobs, halves(cubes, tfce=True, n_resamples=512), repeats=1, warm=False
         )
         job = "TFCE, 40 scans of 40 x 40 x 40, each permutation"
         yield ratio(job, "nilearn's permuted_ols / time", (more - few) / 10, ours / 512, ">= 5")
@@ -73,16 +85,45 @@ def _against_scikit_bio(quick):
     from skbio.stats.distance import permanova
 
     data = gaussian(500 if quick else 2000, 100)
-    groups, matrix = np.arange(len(data)) % 4, DistanceMatrix(pdist(data))
-    jobs = (
-        partial(permanova, matrix, groups, permutations=9999),
-        labelled_test(gw.compare, data, groups),
-    )
-    labelled_test(gw.compare, data, groups, n_resamples=999)()
-    job = f"compare, {len(data):,} x 100 in 4 groups"
-    yield ratio(
-        job, "scikit-bio's permanova / time", *medians(*jobs, repeats=1, warm=False), ">= 8"
-    )
+    groups = np.arange(len(data)) % 4
+    matrix = DistanceMatrix(pdist(data))
+
+    def ours(**options):
+        run = partial(gw.compare, matrix.data, groups, metric="precomputed", rng=0, **options)
+
+        def check(result):
+            few = partial(run, n_resamples=FIRST_PERMUTATIONS)
+            require(few(backend=result.backend) == few(**PLAIN), "on the first permutations")
+            theirs = permanova(matrix, groups, permutations=0)["test statistic"]
+            require(np.isclose(result.pseudo_f, theirs), "the pseudo-F")
+
+        return Checked(partial(run, progress=False), check)
+
+    peer = partial(permanova, matrix, groups, permutations=9999, engine="numba")
+    theirs, whole, alone = medians(peer, ours(), ours(parts=["permanova"]))
+    job = f"{len(data):,} distances in 4 groups"
+    measure = "scikit-bio's permanova with Numba / time"
+    yield ratio(f"compare, {job}", measure, theirs, whole, ">= 3")
+    yield ratio(f"its part permanova, {job}", measure, theirs, alone, ">= 5")
+
+
+def peers(quick):
+    if installed("nilearn"):
+        yield from _against_nilearn(quick)
+    if installed("skbio"):
+        yield from _against_scikit_bio(quick)
+
+
+def networks(quick):
+    nodes = 200 if quick else 1000
+    time, peak = in_new_process(f"""
+        from bench.comparisons import *
+        data = gaussian(20, {nodes}**2, "f4").reshape(20, {nodes}, {nodes})
+        for matrix in data:
+            matrix += matrix.T
+        found = seconds(halves(data, adjacency="network", cluster_threshold=3.1, n_resamples=999))
+    """)
+    yield Row(f"clusters of 20 networks of {nodes:,} nodes", "peak GB", peak / 1e9, "<= 1", (time,))
 
 
 def associations(quick):
@@ -112,10 +153,6 @@ def comparisons(quick):
     job = f"compare, {len(data):,} x 100"
     yield ratio(job, "time / multiscale_test", ours, multiscale, "<= 2.5")
     yield ratio(f"{job}, with 3 covariates", "time / without", adjusted, ours, "<= 1.5")
-    if installed("nilearn"):
-        yield from _against_nilearn(quick)
-    if installed("skbio"):
-        yield from _against_scikit_bio(quick)
 
 
 def large_comparisons(quick):

@@ -13,12 +13,13 @@ from gpuwedge._backends.choose import (
     Outcome,
     choose,
     for_distances,
+    full_gpu_message,
     run_on,
-    warn_of_full_gpu,
     with_fallback,
 )
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array
+from gpuwedge._core.messages import PerformanceWarning, warn
 from gpuwedge._core.run import Run, is_out_of_memory
 from gpuwedge._core.threads import map_tasks
 from gpuwedge._distances.data import Data, distance_matrix
@@ -55,7 +56,7 @@ class LocalEngine:
         except (MemoryError, RuntimeError) as error:
             if not self.is_gpu or not is_out_of_memory(error):
                 raise
-            warn_of_full_gpu(error)
+            warn(full_gpu_message(error), PerformanceWarning)
         self._run = replace(self._run, backend=self._backend.host.name)
         self._like = None
         self._choose()
@@ -125,6 +126,8 @@ def graph_work(data: Data, options: GraphOptions) -> float:
 
 def is_built_on_host(data: Data, options: GraphOptions) -> bool:
     """Tell whether a GPU would leave this graph's search to the host."""
+    if data.name == "braycurtis":  # that of counts runs there
+        return options.approximate
     if data.rows is None or data.builtin is None or stays_sparse(data.rows, data.builtin):
         return True
     in_blocks = options.approximate and is_worthwhile(options.kind, options.k, data.n)

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpuwedge._backends.choose import stays_on_gpu, warn_of_full_gpu
+from gpuwedge._backends.choose import full_gpu_message, stays_on_gpu
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._core.arrays import Host, device_kind, is_foreign
-from gpuwedge._core.messages import DesignWarning, counted, listing, warn
+from gpuwedge._core.messages import DesignWarning, PerformanceWarning, counted, listing, warn
 from gpuwedge._core.order import Keys
 from gpuwedge._core.run import Run, is_out_of_memory
 from gpuwedge._distances.data import (
@@ -156,7 +156,7 @@ def pooled_data(
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
-            warn_of_full_gpu(error)
+            warn(full_gpu_message(error), PerformanceWarning)
     return measured({name: _off_gpu(v) for name, v in samples.items()})
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gpuwedge._api.record import recorded, with_reading
+from gpuwedge._backends.cuda import gives_back_memory
 from gpuwedge._core.docstrings import documented
 from gpuwedge._inference.analyses import run_association, run_comparison, run_one_sample
 from gpuwedge._inference.choices import Choices
@@ -22,6 +23,7 @@ def _samples(data: Any, metric: object, mask: Any) -> Mapping[Any, Any]:
 
 
 @recorded
+@gives_back_memory
 @documented
 def compare(
     data: Any,
@@ -164,6 +166,7 @@ def compare(
 
 
 @recorded
+@gives_back_memory
 @documented
 def associate(
     data: Any,
@@ -263,6 +266,7 @@ def associate(
 
 
 @recorded
+@gives_back_memory
 @documented
 def anova(
     data: Any,

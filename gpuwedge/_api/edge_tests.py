@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from gpuwedge._backends.cuda import gives_back_memory
 from gpuwedge._core.docstrings import documented
 from gpuwedge._graphs.build import GraphOptions
 from gpuwedge._graphs.graph import Graph
@@ -15,6 +16,7 @@ from gpuwedge._results.multiscale import MultiscaleResult
 from gpuwedge._study import Measure, MetricLike, Seed, Study
 
 
+@gives_back_memory
 @documented
 def two_sample_test(
     x: Any,
@@ -103,6 +105,7 @@ def two_sample_test(
     return run_two_samples(study, options, statistic, kappa, n_resamples)
 
 
+@gives_back_memory
 @documented
 def edge_count_test(
     graph: Graph,
@@ -171,6 +174,7 @@ def edge_count_test(
     return run_two_samples(study, GraphOptions(), statistic, kappa, n_resamples)
 
 
+@gives_back_memory
 @documented
 def sweep_k(
     graph: Graph,
@@ -237,6 +241,7 @@ def sweep_k(
     return run_sweep(study, GraphOptions(), statistic, kappa, n_resamples)
 
 
+@gives_back_memory
 @documented
 def discrete_test(
     x: Any,
@@ -322,6 +327,7 @@ def discrete_test(
     return run_discrete(study, method, k, statistic, kappa, n_resamples)
 
 
+@gives_back_memory
 @documented
 def k_sample_test(
     data: Any,
@@ -435,6 +441,7 @@ def k_sample_test(
     return run_k_samples(study, options, statistic, compare, n_resamples, equalize)
 
 
+@gives_back_memory
 @documented
 def multiscale_test(
     x: Any,

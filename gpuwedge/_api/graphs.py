@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from gpuwedge._backends.cuda import gives_back_memory
 from gpuwedge._core.arrays import Array, is_foreign
 from gpuwedge._core.docstrings import documented
 from gpuwedge._engine import engine_for, graph_of, matrix_work
@@ -11,6 +12,7 @@ from gpuwedge._inputs.options import check_run
 from gpuwedge._study import Measure, MetricLike, Seed, features_of, pooled_data
 
 
+@gives_back_memory
 @documented
 def build_graph(
     data: Any,
@@ -82,6 +84,7 @@ def build_graph(
     return graph_of(pooled, check_graph_options(options, pooled.n, "kind"), run)
 
 
+@gives_back_memory
 @documented
 def pairwise_distances(
     x: Any,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._api.record import recorded, with_reading
+from gpuwedge._backends.cuda import gives_back_memory
 from gpuwedge._core.docstrings import documented
 from gpuwedge._core.threads import serial_blas
 from gpuwedge._inference.screens import analysis
@@ -20,6 +21,7 @@ from gpuwedge._study import Measure, MetricLike, Seed, pooled_data, read_scans
 
 
 @recorded
+@gives_back_memory
 @documented
 def screen(
     data: Any,
@@ -144,6 +146,7 @@ class Reference:
     0.0001
     """
 
+    @gives_back_memory
     def __init__(
         self,
         data: Any,
@@ -197,6 +200,7 @@ class Reference:
         roles = {role: alone.annotation(role, given) for role, given in roles.items()}
         return samples[name], resolve_columns(roles, alone.n, alone.names)
 
+    @gives_back_memory
     def test(
         self, sample: Any, strata: Any = None, *, subjects: Any = None, n_resamples: int = 9999
     ) -> SampleResult:

@@ -77,12 +77,9 @@ def _gpu_works(like: Array | None) -> bool:
     return problem is None
 
 
-def warn_of_full_gpu(error: BaseException) -> None:
+def full_gpu_message(error: BaseException) -> str:
     """Say that a job that has begun on a GPU goes on without it."""
-    warn(
-        f"The GPU's memory is too small for this job ({error}). Running on the CPU instead.",
-        PerformanceWarning,
-    )
+    return f"The GPU's memory is too small for this job ({error}). Running on the CPU instead."
 
 
 def _require_gpu(like: Array | None) -> None:

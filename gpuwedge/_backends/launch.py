@@ -50,3 +50,48 @@ def multiply(left: Array, right: Array) -> Array:
     sizes = map(np.int64, (len(left), *right.shape))
     launch(cupy, "ordered.multiply", out.size, (*operands, *sizes, out))
     return out
+
+
+def sum_leaves(values: Array, starts: list[int]) -> Array:
+    """Sum each row from each start to the next, as NumPy sums a leaf. Return (leaves, rows)."""
+    cupy = sys.modules["cupy"]
+    out = cupy.empty((len(starts), len(values)), np.float64)
+    edges = cupy.asarray(np.array([*starts, values.shape[1]], np.int64))
+    matrix = cupy.ascontiguousarray(values), *map(np.int64, values.shape)
+    launch(cupy, "ordered.sum_leaves", out.size, (*matrix, edges, np.int64(len(starts)), out))
+    return out
+
+
+def sparse_pattern(matrix: Any) -> tuple[Array, Array]:
+    """Put the pointers and the indices of a SciPy CSR array on the device."""
+    cupy = sys.modules["cupy"]
+    return cupy.asarray(matrix.indptr, np.int64), cupy.asarray(matrix.indices, np.int32)
+
+
+def multiply_sparse(left: Any, right: Array) -> Array:
+    cupy = sys.modules["cupy"]
+    out = cupy.empty((left.shape[0], right.shape[1]), np.float64)
+    operands = cupy.asarray(left.data, np.float64), cupy.ascontiguousarray(right, np.float64)
+    arguments = *sparse_pattern(left), *operands, *map(np.int64, out.shape), out
+    launch(cupy, "ordered.multiply_sparse", out.size, arguments)
+    return out
+
+
+def tie_spans(values: Array) -> tuple[Array, Array]:
+    """Return for each value how many of its row are below it, and how many are not above it."""
+    cupy = sys.modules["cupy"]
+    values = cupy.ascontiguousarray(values, np.float64)
+    starts, stops = cupy.empty((2, *values.shape), np.int32)
+    arguments = values, cupy.sort(values, axis=1), *map(np.int64, values.shape), starts, stops
+    launch(cupy, "ranks.tie_spans", values.size, arguments)
+    return starts, stops
+
+
+def sparse_sums(columns: Any, labels: Array, coding: int, shape: tuple[int, int]) -> Array:
+    """Sum a SciPy CSR array's rows against contiguous labels. ``shape``: see `WrittenBatch`."""
+    cupy = sys.modules["cupy"]
+    out = cupy.empty((columns.shape[0], *shape), np.float64)
+    stored = *sparse_pattern(columns), cupy.asarray(columns.data, np.int32), np.int64(len(out))
+    batch = labels, np.int64(labels[0].nbytes), np.int32(coding), *map(np.int64, shape)
+    launch(cupy, "sparse.sparse_sums", out.size, (*stored, *batch, out))
+    return out

@@ -1,5 +1,8 @@
 """Sums that have the same bits on every back end, since their order is fixed or cannot matter."""
 
+from collections.abc import Callable
+from typing import Any
+
 import array_api_compat
 import numpy as np
 
@@ -60,21 +63,47 @@ def ordered_product(matrix: Host, columns: Array) -> Array:
     return total
 
 
-def row_sums(values: Array) -> Array:
-    """Sum each row of a row-major matrix, pairwise as NumPy does."""
-    if isinstance(values, np.ndarray):
-        return values.sum(axis=1)
+def sparse_product(matrix: Any, columns: Array) -> Array:
+    """Return a SciPy CSR array times some columns, with the terms added from first to last."""
+    if array_api_compat.is_cupy_array(columns):
+        from gpuwedge._backends.launch import multiply_sparse
+
+        return multiply_sparse(matrix, columns)
+    return matrix @ columns
+
+
+def _pairwise(start: int, stop: int, of_leaf: Callable[[int, int], Any]) -> Any:
+    """Halve a range as NumPy does, and add up what its *leaves* give."""
+    if stop - start <= _PAIRWISE_LEAF:
+        return of_leaf(start, stop)
+    middle = start + (stop - start) // (2 * _PAIRWISE_LANES) * _PAIRWISE_LANES
+    return _pairwise(start, middle, of_leaf) + _pairwise(middle, stop, of_leaf)
+
+
+def _leaf_sums(values: Array) -> Array:
     size = values.shape[1]
-    if size > _PAIRWISE_LEAF:
-        half = size // 2 - size // 2 % _PAIRWISE_LANES
-        return row_sums(values[:, :half]) + row_sums(values[:, half:])
-    total, done = 0.0, size - size % _PAIRWISE_LANES
+    total: Array = 0.0
+    done = size - size % _PAIRWISE_LANES
     if done:
         lanes: Array = sum(values[:, span] for span in spans(done, _PAIRWISE_LANES))
         while lanes.shape[1] > 1:
             lanes = lanes[:, ::2] + lanes[:, 1::2]
         total = lanes[:, 0]
     return sum((values[:, at] for at in range(done, size)), total)
+
+
+def row_sums(values: Array) -> Array:
+    """Sum each row of a row-major float64 matrix, pairwise as NumPy does."""
+    if isinstance(values, np.ndarray):
+        return values.sum(axis=1)
+    size = values.shape[1]
+    if size < _PAIRWISE_LANES or not array_api_compat.is_cupy_array(values):
+        return _pairwise(0, size, lambda start, stop: _leaf_sums(values[:, start:stop]))
+    from gpuwedge._backends.launch import sum_leaves
+
+    starts = _pairwise(0, size, lambda start, _: [start])
+    leaves = dict(zip(starts, sum_leaves(values, starts), strict=True))
+    return _pairwise(0, size, lambda start, _: leaves[start])
 
 
 def segment_sums(values: Array, sizes: Host) -> Host:

@@ -219,6 +219,12 @@ class Backend(Protocol):
         The thread's next product may overwrite it.
         """
 
+    def whole_product(self, left: Array, right: Array) -> Array:
+        """Return ``left @ right`` in float32, of whole numbers up to 2**11 in any dtype.
+
+        The thread's next product may overwrite it.
+        """
+
     def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
         """Return the exact sum for each row of ``left`` with each row of ``right``."""
 

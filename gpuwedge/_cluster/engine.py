@@ -139,7 +139,7 @@ class ClusterSearch:
     def gaps(self, groups: Host) -> None:
         return None
 
-    def matrix(self, budget: float = math.inf) -> Host:
+    def matrix(self, budget: float = math.inf, stay: bool = False) -> Host:
         out = roomy_empty((self.n, self.n), np.float64, budget)
         return self.block(slice(0, self.n), slice(0, self.n), out)
 

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpuwedge._backends.choose import choose, run_on, with_fallback
+from gpuwedge._backends.choose import choose, full_gpu_message, run_on, with_fallback
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, Host, count, is_foreign, to_host
-from gpuwedge._core.run import Run
+from gpuwedge._core.messages import PerformanceWarning
+from gpuwedge._core.run import Run, is_out_of_memory
 from gpuwedge._core.threads import stop_when
 from gpuwedge._distances.candidates import Candidates, Lists, merge
 from gpuwedge._distances.metrics import Metric
@@ -43,7 +44,7 @@ class Worker:
     work: float
 
     def __call__(self, job: Callable[[Backend], Outcome]) -> Outcome:
-        from distributed import get_worker
+        from distributed import get_worker, warn
 
         # Dask only marks a running task as cancelled; ending it is the task's own business.
         worker = get_worker()
@@ -52,7 +53,13 @@ class Worker:
 
         def attempt() -> Outcome:
             backend = choose(self.run, None, self.work)
-            return run_on(backend, lambda: job(backend))
+            try:
+                return run_on(backend, lambda: job(backend))
+            except (MemoryError, RuntimeError) as error:
+                if not backend.is_gpu or not is_out_of_memory(error):
+                    raise
+                warn(full_gpu_message(error), PerformanceWarning)  # which reaches the client
+            return run_on(backend.host, lambda: job(backend.host))
 
         try:
             return with_fallback(attempt, lambda: None)

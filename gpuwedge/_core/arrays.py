@@ -228,5 +228,5 @@ def sum_by(keys: Host, values: Host) -> tuple[Host, Host]:
 
 
 def densified(values: Any) -> Host:
-    """Return a host's array, sparse or not, as a dense one."""
-    return values.toarray() if is_sparse(values) else values
+    """Return any array, sparse or not, as a dense one on the host."""
+    return values.toarray() if is_sparse(values) else to_host(values)

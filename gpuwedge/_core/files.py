@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from gpuwedge._core.arrays import Array, Host, spans, take_rows
+from gpuwedge._core.arrays import Array, Host, is_foreign, namespace, spans, take_rows
 from gpuwedge._core.run import format_bytes, usable_memory
 
 
@@ -46,6 +46,15 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 _SHARE_OF_MEMORY = 0.25  # that one array may take
 _SURELY_FITS = 2**24  # bytes, which are also copied at a time
 _TOO_SMALL_FOR_A_FILE = 2**22
+
+
+def empty_beside(
+    other: Array, shape: tuple[int, ...], dtype: Any, budget: float = math.inf
+) -> Array:
+    """Return an empty array on the GPU that holds another, or else a `roomy_empty`."""
+    if is_foreign(other):
+        return namespace(other).empty(shape, dtype=dtype)
+    return roomy_empty(shape, dtype, budget)
 
 
 def roomy_empty(shape: tuple[int, ...], dtype: Any, budget: float = math.inf) -> Host:

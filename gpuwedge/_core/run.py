@@ -135,6 +135,7 @@ def require_memory(size: int, what: str, instead: str) -> None:
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Tell a lack of memory. PyTorch, the CUDA runtime and cuBLAS raise no MemoryError."""
-    signs = "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "CUBLAS_STATUS_ALLOC_FAILED"
+    signs = ["cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "CUBLAS_STATUS_ALLOC_FAILED"]
+    signs.append("CUBLAS_STATUS_NOT_INITIALIZED")  # its answer where it has no room to start
     named = type(error).__name__ == "OutOfMemoryError" or any(sign in str(error) for sign in signs)
     return isinstance(error, MemoryError) or named

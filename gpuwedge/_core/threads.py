@@ -42,7 +42,6 @@ def run_tasks(
     waiting = iter(tasks)
     head = list(islice(waiting, 3 * workers))
     nested = getattr(_worker, "is_stopped", None) is not None  # the other threads are busy too
-    nested &= not getattr(_worker, "leads", False)
     if workers == 1 or len(head) < 2 or nested:
         for task in chain(head, waiting):
             checkpoint()
@@ -72,27 +71,6 @@ def map_tasks(
     """Return ``function(task)`` for each task, in the order of the tasks."""
     done = dict(run_tasks(lambda item: (item[0], function(item[1])), enumerate(tasks), workers))
     return [done[number] for number in range(len(done))]
-
-
-@contextmanager
-def beside(function: Callable[[], Outcome], at_once: bool) -> Iterator[Callable[[], Outcome]]:
-    """Yield a function for the outcome. ``at_once``: work on it meanwhile, on other threads."""
-    if not at_once:
-        yield function
-        return
-    stop = threading.Event()
-
-    def lead() -> Outcome:
-        _worker.leads = True
-        return function()
-
-    pool = ThreadPoolExecutor(1, "gpuwedge", stop_when, (stop.is_set,))
-    future = pool.submit(lead)
-    try:
-        yield future.result
-    finally:
-        stop.set()
-        pool.shutdown(wait=future.done())
 
 
 def import_whole(module: str) -> Any:

@@ -228,9 +228,7 @@ class AbsoluteBounds:
     def __init__(self, points: Points, bray_curtis: bool = False) -> None:
         self._points, self._bray_curtis, scaling = points, bray_curtis, points.scaling
         small = abs(scaling.least) + ABSOLUTE_CHUNK * scaling.extent <= 2**24
-        self.exact = scaling.whole and small and (scaling.least >= 0 or not bray_curtis)
-        if bray_curtis and not self._sizes.all():  # SciPy's 0 / 0 must come to light
-            self.exact = False
+        self.exact = scaling.whole and small and not bray_curtis  # see `CountTiles`
         self.row_bytes, self.threads = points.row_bytes, points.threads
 
     @cached_property

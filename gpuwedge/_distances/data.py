@@ -25,6 +25,7 @@ from gpuwedge._core.files import roomy_empty
 from gpuwedge._core.messages import InputWarning, listing, warn
 from gpuwedge._core.run import Run, require_memory
 from gpuwedge._distances.bounds import AbsoluteBounds, has_absolute_bounds
+from gpuwedge._distances.counts import CountTiles, are_counts
 from gpuwedge._distances.host import HostTiles, callable_tile, scipy_tile
 from gpuwedge._distances.metrics import METRICS, SET_METRICS
 from gpuwedge._distances.points import Points, held, report
@@ -358,6 +359,10 @@ class Data:
                 "pass 1, and mean little. Use 'cityblock', or values from 0 up.",
                 InputWarning,
             )
+        if self.name == "braycurtis" and are_counts(scaling, self.d):
+            search = self._search_counts(scaling, key, backend, run.progress)
+            if search is not None:
+                return search
         holder = host if self.like is None else backend  # another library's array keeps its thread
         points = everyone = Points(self.rows, METRICS["cityblock"], scaling, holder)
         if self._pooled is not None:
@@ -367,6 +372,23 @@ class Data:
         if self.name == "braycurtis" and has_absolute_bounds(points):
             return on_host(tiles, bounds=[AbsoluteBounds(points, bray_curtis=True)])
         return on_host(tiles, costly=True)
+
+    def _search_counts(
+        self, scaling: Scaling, key: np.uint64, backend: Backend, progress: bool | None
+    ) -> LocalSearch | None:
+        """Return None where a row is empty, or the back end's sums are slower than SciPy's."""
+        assert self.rows is not None
+        if not (backend.is_gpu or backend.shortcuts):
+            return None
+        rows = self.rows if self.rows.is_sparse else held(self.rows, backend)
+        tiles = CountTiles(Points(rows, METRICS["cityblock"], scaling, backend))
+        if not tiles.totals.all():  # SciPy's 0 / 0 must come to light
+            return None
+        search = LocalSearch(tiles, self.n, _unchanged, key, backend, progress)
+        if backend.is_gpu:
+            quiet = Run(workers=backend.host.threads)
+            search.on_host = cache(partial(self.search, key, backend.host, quiet))
+        return search
 
     def _search_points(
         self, rows: Rows, scaling: Scaling, key: np.uint64, backend: Backend, progress: bool | None

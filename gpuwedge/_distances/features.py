@@ -40,6 +40,7 @@ class Features:
         if data.name in ("gower", "hamming"):
             self._split_categories()
         self.size = len(self.source)
+        self.may_have_gaps = data.name == "gower"
         self.has_indicators = not np.isnan(self._codes).all()
         changes_zeros = self._centred or self._scaling is not None or data.name == "gower"
         self.is_sparse = self._rows.is_sparse and not (changes_zeros or self.has_indicators)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuwedge._backends.ordered import row_sums
-from gpuwedge._core.arrays import Host
+from gpuwedge._core.arrays import Array, Host, to_host
 
 _EXPLAINED = 1e-6  # a landmark adds nothing where the others leave less than this share of it
 _INNER_STEPS, _FACTOR_STEPS = 2.0**28, 2.0**16  # 512 of their products sum to at most 2**53
@@ -147,10 +147,10 @@ def far_rows(mean_distances: Host, factor: float) -> Host:
     return far if typical > 0 and len(far) <= max(2, _MOST_FAR * len(mean_distances)) else far[:0]
 
 
-def from_centre(lengths: Host) -> Host:
+def from_centre(lengths: Array) -> Host:
     """Return the lengths from the most central row, given those among all."""
     with np.errstate(over="ignore"):
-        return lengths[lengths.sum(axis=1).argmin()].copy()
+        return to_host(lengths[to_host(row_sums(lengths)).argmin()]).copy()
 
 
 def cap(lengths: Host, far: Host) -> None:

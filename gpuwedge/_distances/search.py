@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuwedge._backends.portable.neighbours import merge_entries
 from gpuwedge._backends.protocol import Backend, Side, Term, TreeQuery
-from gpuwedge._core.arrays import Array, Host, Index, namespace, positions, to_host
+from gpuwedge._core.arrays import Array, Host, Index, is_foreign, namespace, positions, to_host
 from gpuwedge._core.order import not_after
 from gpuwedge._core.threads import run_tasks
 from gpuwedge._distances.bounds import (
@@ -21,6 +21,7 @@ from gpuwedge._distances.bounds import (
     has_lower_bounds,
 )
 from gpuwedge._distances.candidates import LAST_HASH, Candidates, Lists, exact_lists
+from gpuwedge._distances.counts import CountTiles
 from gpuwedge._distances.host import HostTiles
 from gpuwedge._distances.metrics import Metric
 from gpuwedge._distances.points import Points
@@ -31,6 +32,7 @@ from gpuwedge._distances.tiles import (
     Nodes,
     Tiles,
     converted,
+    gpu_matrix,
     host_matrix,
     top_k,
     unconverted,
@@ -73,8 +75,11 @@ class Search(Protocol):
         Blocks share no row. Each list ends up with exactly the nearest that its row has ever met.
         """
 
-    def matrix(self, budget: float = math.inf) -> Host:
-        """Return all lengths. Beyond a ``budget`` of bytes, they are mapped to a file."""
+    def matrix(self, budget: float = math.inf, stay: bool = False) -> Array:
+        """Return all lengths. Beyond a ``budget`` of bytes, they are mapped to a file.
+
+        ``stay``: they may stay on a GPU.
+        """
 
     def among(self, rows: Host) -> Host:
         """Return the lengths among a few rows."""
@@ -124,7 +129,7 @@ class LocalSearch:
 
     def __init__(
         self,
-        exact: Points | HostTiles,
+        exact: Points | HostTiles | CountTiles,
         n: int,
         report: Callable[[Array], Array],
         key: np.uint64,
@@ -145,18 +150,27 @@ class LocalSearch:
     def _bounds(self) -> Sequence[Tiles]:
         return _bounds_for(self.exact) if isinstance(self.exact, Points) else self._given_bounds
 
-    def matrix(self, budget: float = math.inf) -> Host:
+    @property
+    def _quickest(self) -> Tiles:
+        """Of whole numbers, sparse or under an absolute term, the bounds are exact and quicker."""
+        bounds = self._bounds[0] if self._bounds else None
+        if isinstance(bounds, SparseBounds | AbsoluteBounds) and bounds.exact:
+            return bounds
+        return self.exact
+
+    def matrix(self, budget: float = math.inf, stay: bool = False) -> Array:
+        if stay and self.backend.is_gpu:
+            return gpu_matrix(self.exact, self.n, self.backend, self._progress)
         everyone = slice(0, self.n)
-        return host_matrix(self.exact, everyone, everyone, self.backend, self._progress, budget)
+        return host_matrix(self._quickest, everyone, everyone, self.backend, self._progress, budget)
 
     def _converted(
         self, rows: Index, few: Host, convert: Converter, *how: Any
     ) -> tuple[Array, ...]:
-        """Do `converted`. Of sparse whole numbers, the bounds are exact and far quicker."""
-        if isinstance(self.exact, SparsePoints) and self._bounds and self._bounds[0].exact:
-            tiles = self._bounds[0]
-            return converted(tiles, rows, few, lambda a: convert(tiles.lengths(a)), *how)
-        return converted(self.exact, rows, few, convert, *how)
+        tiles = self._quickest
+        if tiles is self.exact:
+            return converted(tiles, rows, few, convert, *how)
+        return converted(tiles, rows, few, lambda a: convert(tiles.lengths(a)), *how)
 
     def among(self, rows: Host) -> Host:
         return self._converted(rows, rows, unconverted, self.backend, False)[0]
@@ -339,8 +353,9 @@ class LocalSearch:
 
 
 def matrix_search(
-    lengths: Host, key: np.uint64, backend: Backend, report: Callable[[Array], Array]
+    lengths: Array, key: np.uint64, backend: Backend, report: Callable[[Array], Array]
 ) -> LocalSearch:
-    """Search lengths that are computed already."""
-    tiles = HostTiles(lambda rows, columns: lengths[rows][:, columns], backend.host.threads)
-    return LocalSearch(tiles, len(lengths), report, key, backend.host, False)
+    """Search lengths that are computed already, where they are."""
+    backend = backend if is_foreign(lengths) else backend.host
+    tiles = HostTiles(lambda rows, columns: lengths[rows][:, columns], backend.threads)
+    return LocalSearch(tiles, len(lengths), report, key, backend, False)

@@ -109,14 +109,25 @@ def host_matrix(
     progress: bool | None,
     budget: float = math.inf,
 ) -> Host:
-    """Return all tiles as one matrix on the host. Beyond the ``budget``, it is in a file."""
+    """Return exact tiles as one matrix on the host. Beyond the ``budget``, it is in a file."""
     shape = count(rows), count(columns)
     out = np.empty(shape) if budget == math.inf else roomy_empty(shape, np.float64, budget)
 
     def write(a: slice, b: slice, tile: Array) -> None:
-        out[a, b] = to_host(tile)
+        out[a, b] = tiles.lengths(to_host(tile))
 
     fill(write, tiles, rows, columns, backend, progress)
+    return out
+
+
+def gpu_matrix(tiles: Tiles, n: int, backend: Backend, progress: bool | None) -> Array:
+    """Return the lengths among n rows as one matrix, which stays on the GPU."""
+    out = namespace(backend.put(np.empty(0))).empty((n, n))
+
+    def write(a: slice, b: slice, tile: Array) -> None:
+        out[a, b] = tile
+
+    fill(write, tiles, slice(0, n), slice(0, n), backend, progress)
     return out
 
 

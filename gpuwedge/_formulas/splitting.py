@@ -120,7 +120,7 @@ class _Problem:
 
         def sums_of(labels: Host) -> tuple[int, int]:
             first = labels @ (self._between @ labels) // 2 + labels @ self.landscape.loops
-            return first, labels @ self.landscape.strengths
+            return int(first), int(labels @ self.landscape.strengths)
 
         sums = np.array([sums_of(labels.astype(np.int64)) for labels in in_first])
         inside = np.ascontiguousarray(orders[:, self._inside], np.int32)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, densified, groups_of, is_sparse, spans
+from gpuwedge._core.arrays import Host, densified, groups_of, is_sparse, spans, to_host
 from gpuwedge._core.order import shuffled, word
 from gpuwedge._inference.lengths import Lengths
 from gpuwedge._inputs.design import Design
@@ -339,6 +339,7 @@ def distance_shares(lengths: Lengths, terms: ModelTerms, key: np.uint64) -> Shar
     if matrix is None:
         rows = rows_for_shares(terms, key)
         matrix = lengths.among(rows)
+    matrix = to_host(matrix)
 
     def estimate(of_sample: ModelTerms) -> tuple[float, float]:
         model = LinearModel(of_sample)

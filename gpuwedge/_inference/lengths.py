@@ -6,9 +6,29 @@ A *length* is a distance in the units that a search works in.
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import TypeVar
 
-from gpuwedge._core.arrays import Host
+from gpuwedge._core.arrays import Array, Host, is_foreign, spans
+from gpuwedge._core.threads import map_tasks
 from gpuwedge._distances.search import Search
+
+Outcome = TypeVar("Outcome")
+
+_IN_THE_CACHE = 2**17  # entries
+
+
+def in_stretches(
+    function: Callable[[slice], Outcome], matrix: Array, threads: int
+) -> list[Outcome]:
+    """Call a function on each stretch of a square matrix's rows, or of its columns.
+
+    On the host, a stretch stays in the cache through all the function's steps. A GPU takes the
+    whole matrix at once. So no outcome may depend on where the stretches end.
+    """
+    size = len(matrix)
+    if is_foreign(matrix):
+        return [function(slice(0, size))]
+    return map_tasks(function, spans(size, max(2, _IN_THE_CACHE // size)), threads)
 
 
 @dataclass(frozen=True)
@@ -16,8 +36,8 @@ class Lengths:
     """They outlive the search that measured them."""
 
     n: int
-    matrix: Host | None
-    """All of them, if they are held."""
+    matrix: Array | None
+    """All of them, if they are held. They may be on a GPU."""
     report: Callable[[Host], Host]
     """Converts them to the metric's own units."""
     _of_sets: dict[bytes, Host] = field(default_factory=dict)

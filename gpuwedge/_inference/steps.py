@@ -6,7 +6,7 @@ from gpuwedge._inference.describe.maps import describe_maps
 from gpuwedge._inference.describe.result import comparison_of
 from gpuwedge._inference.forms.run import resample
 from gpuwedge._inference.forms.spatial import Spatial
-from gpuwedge._inference.measure.geometry import coordinates_stay_on_gpu, measure
+from gpuwedge._inference.measure.geometry import geometry_stays_on_gpu, measure
 from gpuwedge._inference.measure.scatter import Scatter
 from gpuwedge._inference.nulls.groups import permute_groups
 from gpuwedge._inference.nulls.outcome import permute_outcome
@@ -33,7 +33,7 @@ def _by_permutation(question: Question, choices: Choices) -> Comparison:
     # The geometry sees no labels. So every statistic of it gives a valid test.
     sets = rows_to_describe(question, null)
     run = null.study.run
-    stay = coordinates_stay_on_gpu(null.study.design)
+    stay = geometry_stays_on_gpu(null.study.design)
     geometry = measure(null.rows, run, engine, choices.approximate, sets, null.score, stay)
     effects = Effects.of_permutations(question, null, geometry, engine)
 

@@ -57,17 +57,36 @@ class Adjacency(NamedTuple):
             "network": "the network, where edges that share a node are neighbours",
         }[self.kind]
 
-    def matrix(self, layout: Layout, needed: Host | bool = True) -> Any:
-        """Return a symmetric CSR array with a row for each feature, or at least the ``needed``."""
-        from scipy import sparse
+    def _pairs(self, layout: Layout, needed: Host | bool = True) -> Host:
+        pairs = _grid_pairs(layout, self, needed) if self.pairs is None else self.pairs
+        return pairs[:, pairs[0] != pairs[1]]
 
-        if self.kind == "network":
-            pairs = _network_pairs(_numbers(layout, needed))
-        else:
-            pairs = _grid_pairs(layout, self, needed) if self.pairs is None else self.pairs
-        first, second = pairs[:, pairs[0] != pairs[1]]
-        ends = np.append(first, second), np.append(second, first)
-        return sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(layout.size,) * 2)
+    def matrix(self, layout: Layout) -> Any:
+        """Return the symmetric CSR array of all neighbours. That of a network is huge."""
+        first, second = _network_pairs(layout) if self.kind == "network" else self._pairs(layout)
+        return _pattern(np.append(first, second), np.append(second, first), layout.size)
+
+    def links(self, layout: Layout, needed: Host | bool = True) -> Any:
+        """Return a CSR array that connects all neighbours, or at least the ``needed`` ones.
+
+        It has a row and a column for each feature. Further columns are *hubs*, through which all
+        that link to them are neighbours. In a network, each edge above the diagonal links to its
+        two nodes.
+        """
+        if self.kind != "network":
+            first, second = self._pairs(layout, needed)
+            return _pattern(first, second, layout.size)
+        numbers = np.triu(_numbers(layout, needed) + 1, 1) - 1
+        nodes = np.nonzero(numbers >= 0)
+        edges = np.tile(numbers[nodes], 2)
+        return _pattern(edges, layout.size + np.concatenate(nodes), layout.size, len(numbers))
+
+
+def _pattern(rows: Host, columns: Host, n_features: int, n_hubs: int = 0) -> Any:
+    from scipy import sparse
+
+    shape = n_features, n_features + n_hubs
+    return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
 
 def _numbers(layout: Layout, needed: Host | bool = True) -> Host:
@@ -96,11 +115,11 @@ def _grid_pairs(layout: Layout, adjacency: Adjacency, needed: Host | bool) -> Ho
     return np.hstack(pairs)
 
 
-def _network_pairs(numbers: Host) -> Host:
+def _network_pairs(layout: Layout) -> Host:
     """Only the edges above the diagonal take part."""
-    numbers = np.triu(numbers + 1, 1)
+    numbers = np.triu(_numbers(layout) + 1, 1)
     at_node, size = numbers + numbers.T - 1, len(numbers)
-    require_memory(40 * size**3, f"A network of {size:,} nodes", "Use fewer nodes.")
+    require_memory(40 * size**3, f"TFCE of {size:,} nodes", "Use cluster_p, or fewer nodes.")
     first, second = np.triu_indices(size, 1)
     return _inside(at_node[:, first], at_node[:, second])
 
@@ -211,19 +230,24 @@ def _of_matrix(matrix: Any, layout: Layout) -> Host:
     )
 
 
-def label_clusters(signs: Host, neighbours: Any) -> tuple[Host, Host, Host]:
-    """Find the clusters of many maps at once. ``signs`` is (features, maps), and 0 outside them.
+def label_clusters(features: Host, maps: Host, is_positive: Host, links: Any) -> Host:
+    """Number the clusters of many maps at once. See `Adjacency.links`.
 
-    Return each member's feature, its map, and its cluster's number.
+    The arrays describe the members of clusters, in the order of their features and then maps.
     """
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    places, n_maps = np.flatnonzero(signs), signs.shape[1]
-    features, maps = np.divmod(places, n_maps)
-    member, neighbour = neighbours[features].nonzero()
-    joined = signs[neighbour, maps[member]] == signs[features, maps][member]
-    member = member[joined]
-    other = np.searchsorted(places, neighbour[joined] * np.int64(n_maps) + maps[member])
-    links = sparse.csr_array((np.ones(len(other), bool), (member, other)), shape=(len(places),) * 2)
-    return features, maps, connected_components(links, directed=False)[1]
+    # A code stands for a place in one map with one sign. Only equal codes meet.
+    layers = 2 * maps.astype(np.int64) + is_positive
+    n_layers = layers.max(initial=0) + 1
+    members, places = links[features].nonzero()
+    wanted = places * n_layers + layers[members]
+    hubs = np.unique(wanted[places >= links.shape[0]])
+    present = np.append(features * n_layers + layers, hubs)
+
+    found = np.searchsorted(present, wanted).clip(0, len(present) - 1)
+    meets = present[found] == wanted
+    ends = members[meets], found[meets]
+    joined = sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(len(present),) * 2)
+    return connected_components(joined, directed=False)[1][: len(features)]

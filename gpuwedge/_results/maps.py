@@ -242,7 +242,9 @@ class FeatureMap(_Map):
         is_member = (pvalues <= level) & (np.abs(z) > (self._threshold or 0))
         signs = np.zeros((len(self), 1), np.int8)
         signs[listed, 0] = (np.sign(z) * is_member)[listed]
-        members, _, cluster = label_clusters(signs, adjacency.matrix(layout, is_member))
+        members = np.flatnonzero(signs)
+        links = adjacency.links(layout, is_member)
+        cluster = label_clusters(members, 0 * members, signs.ravel()[members] > 0, links)
         by_t = np.argsort(-self._sizes_of_t()[members], kind="stable")
         peaks = members[by_t[np.unique(cluster[by_t], return_index=True)[1]]]
         sizes, areas = np.bincount(cluster), adjacency.areas

@@ -157,10 +157,12 @@ const char* launch(void (*kernel)(A...), unsigned grid, unsigned block, void** a
 
 // Fibers switch only where they wait, so plain updates are atomic.
 template <class T> T atomicAdd(T* at, T value) { return std::exchange(*at, *at + value); }
+template <class T> T atomicCAS(T* at, T was, T to) { return std::exchange(*at, *at == was ? to : *at); }
 template <class T> T atomicExch(T* at, T value) { return std::exchange(*at, value); }
 template <class T> T atomicXor(T* at, T value) { return std::exchange(*at, *at ^ value); }
 
 inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
+inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline double __dadd_rn(double a, double b) { return a + b; }
 inline double __dmul_rn(double a, double b) { return a * b; }
 

@@ -28,7 +28,7 @@ from gpuwedge._backends.protocol import (
 from gpuwedge._backends.regions import Membership, Regions
 from gpuwedge._backends.subsets import Pool, RowTable, SubsetSums
 from gpuwedge._backends.whole import Coordinates, Tile
-from gpuwedge._core.arrays import Array, Host, device_kind, read_only, spans, to_host
+from gpuwedge._core.arrays import Array, Host, cast, device_kind, read_only, spans, to_host
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import checkpoint, serial_blas
 
@@ -84,14 +84,23 @@ class CpuBackend:
         out = self._local.tile[:size].view(left.dtype).reshape(len(left), len(right))
         return np.matmul(left, right.T, out=out)
 
+    def whole_product(self, left: Array, right: Array) -> Array:
+        return self.product(cast(left, "float32"), right.T)
+
     def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
         left, right = _operand(left), _operand(right)
         out = np.empty((len(left), len(right)))
-        for rows in spans(len(left), 2**27 // right.size):
-            checkpoint()
-            distances.tile_sums(
-                left[rows], right, int(term), distances.new_tail(left.shape[1]), out[rows]
-            )
+        tail = distances.new_tail(left.shape[1])
+        if left.shape[1] < distances.LONG_ROW:
+            for rows in spans(len(left), 2**27 // right.size):
+                checkpoint()
+                distances.tile_sums(left[rows], right, int(term), tail, out[rows])
+            return out
+        for rows in spans(len(left), distances.LONG_ROWS_AT_ONCE):
+            for columns in spans(len(right), distances.LONG_ROWS_AT_ONCE):
+                checkpoint()
+                sums = distances.long_tile_sums(left[rows], right[columns], int(term), tail)
+                out[rows, columns] = sums
         return out
 
     def roots(self, sums: Array) -> Array:

@@ -50,14 +50,20 @@ def _add(lanes: Any, difference: Any, term: int) -> Any:
 
 
 @inline
-def _sum(left: Host, i: int, right: Host, j: int, term: int, tail: Host) -> float:
+def _add_features(lanes: Any, left: Host, a: int, right: Host, b: int, size: int, term: int) -> Any:
+    """Add whole vectors of features, which start at the offsets a and b."""
+    for f in range(0, size, LANES):
+        difference = simd.widen(simd.load32(left, a + f)) - simd.widen(simd.load32(right, b + f))
+        lanes = _add(lanes, difference, term)
+    return lanes
+
+
+@inline
+def _finished(lanes: Any, left: Host, i: int, right: Host, j: int, term: int, tail: Host) -> float:
+    """Add the features that fill no whole vector, and fold the lanes."""
     d = left.shape[1]
     a, b = i * d, j * d
     whole = d - d % LANES
-    lanes = simd.splat32(0.0)
-    for f in range(0, whole, LANES):
-        difference = simd.widen(simd.load32(left, a + f)) - simd.widen(simd.load32(right, b + f))
-        lanes = _add(lanes, difference, term)
     if whole < d:
         room = a + whole + LANES <= left.size and b + whole + LANES <= right.size
         if room and term != PRESENT:
@@ -73,6 +79,13 @@ def _sum(left: Host, i: int, right: Host, j: int, term: int, tail: Host) -> floa
             lanes = lanes + simd.load32(tail, 0) - 1.0  # the zeros beyond the last feature
         lanes = _add(lanes, difference, term)
     return simd.fold_max(lanes) if term == LARGEST else simd.fold_sum(lanes)
+
+
+@inline
+def _sum(left: Host, i: int, right: Host, j: int, term: int, tail: Host) -> float:
+    d = left.shape[1]
+    lanes = _add_features(simd.splat32(0.0), left, i * d, right, j * d, d - d % LANES, term)
+    return _finished(lanes, left, i, right, j, term, tail)
 
 
 @inline
@@ -108,6 +121,38 @@ def tile_sums(left: Host, right: Host, term: int, tail: Host, out: Host) -> None
         for i in range(len(left)):
             for j in range(start, min(start + step, len(right))):
                 out[i, j] = exact_sum(left, i, right, j, term, tail)
+
+
+LONG_ROW = 2048
+"""From so many features, too few whole rows fit the cache."""
+LONG_ROWS_AT_ONCE = 32
+_CHUNK = 512  # features
+
+
+@kernel
+def long_tile_sums(left: Host, right: Host, term: int, tail: Host) -> Host:
+    """Return the sum for every pair of a few long rows. All take one chunk of features in turn."""
+    d = left.shape[1]
+    whole = d - d % LANES
+    all_lanes = np.zeros((len(left), len(right), LANES))
+    for start in range(0, whole, _CHUNK):
+        size = min(_CHUNK, whole - start)
+        for i in range(len(left)):
+            for j in range(len(right)):
+                at = (i * len(right) + j) * LANES
+                a, b = i * d + start, j * d + start
+                lanes = simd.load32(all_lanes, at)
+                if term == SQUARE:
+                    lanes = _add_features(lanes, left, a, right, b, size, np.int64(SQUARE))
+                else:
+                    lanes = _add_features(lanes, left, a, right, b, size, term)
+                simd.store(all_lanes, at, lanes)
+    out = np.empty((len(left), len(right)))
+    for i in range(len(left)):
+        for j in range(len(right)):
+            lanes = simd.load32(all_lanes, (i * len(right) + j) * LANES)
+            out[i, j] = _finished(lanes, left, i, right, j, term, tail)
+    return out
 
 
 _PANEL = 32

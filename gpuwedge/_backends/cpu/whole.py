@@ -45,7 +45,7 @@ def _finish(
         square = own + squares[at] - 2 * products[at]
         length = np.rint(np.sqrt(np.float32(square)))
         lengths[at] = length
-        distance = np.int64(np.rint(square * (1 / STEP_OF_SQUARES)) if is_squared else length)
+        distance = int(np.rint(square * (1 / STEP_OF_SQUARES)) if is_squared else length)
         sums[at] += distance
         total += distance
     return total

@@ -6,7 +6,10 @@ against the portable code before trusting it.
 
 import importlib.util
 import sys
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from gpuwedge._backends.cuda.backend import available
 from gpuwedge._backends.portable import PortableBackend
@@ -22,6 +25,9 @@ _INSTALL = (
 )
 _LEAST_MEMORY = 2**19  # bytes, below which a device counts as full
 
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
 
 class Problem(NamedTuple):
     """Why the GPU cannot be used."""
@@ -33,6 +39,8 @@ class Problem(NamedTuple):
 
 
 _checked: dict[int, Problem | None] = {}
+_used: set[int] = set()
+"""The devices on which CuPy's pool may hold memory of ours."""
 
 
 def started() -> bool:
@@ -97,9 +105,26 @@ def open_backend(run: Run, like: Array | None, host: Backend) -> Backend:
     """Return the back end for the input's device. ``host`` does the steps that stay on the CPU."""
     from gpuwedge._backends.cuda.backend import CudaBackend
 
+    _used.add(_device(like))
     return CudaBackend(
         _cupy(), run, _device(like), host, like if device_kind(like) == "cuda" else None
     )
+
+
+def gives_back_memory(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """After a public function, let other libraries have what CuPy's pool would keep for later."""
+
+    @wraps(function)
+    def giving_back(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        try:
+            return function(*args, **kwargs)
+        finally:
+            for device in list(_used):
+                _used.discard(device)
+                with suppress(RuntimeError), _cupy().cuda.Device(device):  # it may be broken
+                    _cupy().get_default_memory_pool().free_all_blocks()
+
+    return giving_back
 
 
 def describe() -> str:

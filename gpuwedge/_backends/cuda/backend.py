@@ -9,6 +9,7 @@ import array_api_compat
 import numpy as np
 
 from gpuwedge._backends.batches import Batch, Draw, PairWeights, RankedColumns
+from gpuwedge._backends.cuda import maps, tensor_cores
 from gpuwedge._backends.cuda.counts import BitSampler, CudaCounter, CudaTableCounter, Shuffler
 from gpuwedge._backends.cuda.subsets import CudaSubsets
 from gpuwedge._backends.jobs import CountJob, TableJob
@@ -146,6 +147,9 @@ class CudaBackend:
     def product(self, left: Array, right: Array) -> Array:
         return self._product(left, right)
 
+    def whole_product(self, left: Array, right: Array) -> Array:
+        return tensor_cores.whole_product(self._cupy, left, right)
+
     def _operand(self, block: Array) -> tuple[Array, np.int32]:
         if block.dtype.name not in DTYPES:
             block = block.astype(np.float64)
@@ -228,23 +232,18 @@ class CudaBackend:
         return products.quadratic_form(self, weights)
 
     def max_t(self, ranked: RankedColumns) -> Callable[[Batch], tuple[Array, Array]]:
-        """cuBLAS takes the sums, and one kernel all that follows. Nothing waits for the host."""
-        cupy, columns_of = self._cupy, products.on_device(ranked.columns, self)
-        constants = list(
-            map(self.put, (ranked.means, ranked.scales, ranked.weights, ranked.thresholds))
-        )
-        dtype, size = ranked.thresholds.dtype.name, len(ranked.scales)
+        """cuBLAS takes the sums, and three kernels all that follows."""
+        columns_of = products.on_device(ranked.columns, self)
+        scoring = list(map(self.put, (ranked.means, ranked.scales, ranked.weights)))
+        thresholds = self.put(ranked.thresholds)
 
         def counts(batch: Batch) -> tuple[Array, Array]:
             written = products.WrittenBatch.of(batch, self)
-            maxima, exceedances = cupy.zeros(batch.size, dtype), cupy.zeros((3, size), np.int64)
-            for span in spans(size, written.block):
-                sums = cupy.ascontiguousarray(written.scaled_sums(columns_of(span), dtype))
-                shape = map(np.int64, (span.start, span.stop, batch.n_regressors, batch.size))
-                pooled = np.int64(ranked.first_pooled), np.int64(size)
-                arguments = sums, *shape, *constants, *pooled, maxima, exceedances
-                launch(cupy, f"max_t.max_t_{dtype}", batch.size, arguments)
-            return maxima, exceedances
+            blocks = (
+                (span, written.scaled_sums(columns_of(span), thresholds.dtype.name))
+                for span in spans(len(thresholds), written.block)
+            )
+            return maps.step_down(blocks, batch.size, thresholds, ranked.first_pooled, scoring)
 
         return counts
 

@@ -65,6 +65,6 @@ class CudaSubsets:
         launch(cupy, "subsets.draw_subsets", n_tasks, (*arguments, *drawn, sums), _BLOCK)
 
         columns = self._columns, self._block_starts, self._means, self._weights
-        arguments = *tasks, np.int64(each), *drawn, *columns
-        launch(cupy, "subsets.sum_columns", WARP * n_tasks, (*arguments, sums), _BLOCK)
+        summed = *tasks, np.int64(each), *drawn, *columns
+        launch(cupy, "subsets.sum_columns", WARP * n_tasks, (*summed, sums), _BLOCK)
         return sums.get().transpose(1, 0, 2)

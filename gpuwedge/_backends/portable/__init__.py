@@ -19,6 +19,7 @@ from gpuwedge._core.arrays import (
     Array,
     Host,
     asarray_like,
+    cast,
     device_kind,
     is_foreign,
     on_device_of,
@@ -76,6 +77,9 @@ class PortableBackend:
 
     def product(self, left: Array, right: Array) -> Array:
         return self._product(left, right)
+
+    def whole_product(self, left: Array, right: Array) -> Array:
+        return self.product(cast(left, "float32"), right.T)
 
     def tile_sums(self, left: Array, right: Array, term: Term) -> Array:
         return neighbours.tile_sums(left, right, term)

@@ -19,6 +19,7 @@ from gpuwedge._backends.batches import (
     scores_of,
 )
 from gpuwedge._backends.jobs import CountJob, TableJob
+from gpuwedge._backends.launch import sparse_sums
 from gpuwedge._backends.permutations import BLOCK, PermutationScheme
 from gpuwedge._backends.portable.counts import unpack
 from gpuwedge._backends.protocol import Backend, Counter
@@ -101,6 +102,11 @@ class WrittenBatch:
         starts, shape = np.arange(self.n_units + 1) * size, (self._width, self.n_units)
         return sparse.csc_array((np.ones(len(rows), np.float32), rows, starts), shape)
 
+    @cached_property
+    def _contiguous_labels(self) -> Array:
+        dtypes = {Coding.BITS: np.uint8, Coding.GROUPS: np.uint16, Coding.NUMBERS: np.int8}
+        return self.labels.astype(dtypes[self._coding], order="C")
+
     def sums(self, columns: Any, dtype: str) -> Array:
         """Return the sums of some columns, as (columns, regressors, permutations).
 
@@ -108,7 +114,10 @@ class WrittenBatch:
         changed in place, and the next call may overwrite it.
         """
         on_host, n_units = isinstance(self.labels, np.ndarray), columns.shape[1]
-        if is_sparse(columns):
+        if is_sparse(columns) and self._backend.is_gpu:
+            coding = list(Coding).index(self._coding)
+            total = sparse_sums(columns, self._contiguous_labels, coding, self.shape)
+        elif is_sparse(columns):
             total = self._of_sparse(columns, dtype) if on_host else self._of_sparse_there(columns)
         elif on_host and self._coding is Coding.GROUPS and self.shape[0] > _MANY_GROUPS:
             members = self._members if n_units == self.n_units else self._members[:, :n_units]
@@ -118,8 +127,7 @@ class WrittenBatch:
             total = None
             for units in spans(n_units, self._step):
                 checkpoint()
-                block = cast(columns[:, units], "float32")
-                product = self._backend.product(block, self.rows(units).T)
+                product = self._backend.whole_product(columns[:, units], self.rows(units))
                 if total is None:
                     total = product if units.stop == n_units else cast(product, dtype) + 0.0
                 else:

@@ -102,16 +102,21 @@ class Effects:
         cls, question: Question, null: Permutations, geometry: Geometry, engine: Engine
     ) -> "Effects":
         key = question.study.run.keys.pilot
-        lengths = geometry.lengths
         shares = None
         if _needs_shares(question, null):
-            shares = distance_shares(lengths, question.terms, key)
+            shares = geometry.run_on(
+                engine, lambda a: distance_shares(a.lengths, question.terms, key)
+            )
         groups = question.groups
         if groups is None:
             return cls(question, null, engine, shares)
 
-        summary = summarise_groups(lengths, groups.samples.codes, key)
-        pseudo = pseudo_values(lengths, groups, key)
+        codes = groups.samples.codes
+        threads = question.study.run.workers
+        summary = geometry.run_on(
+            engine, lambda a: summarise_groups(a.lengths, codes, key, threads)
+        )
+        pseudo = geometry.run_on(engine, lambda a: pseudo_values(a.lengths, groups, key, threads))
         test = (
             None if pseudo is None else DispersionTest(pseudo, null.study, question.terms.nuisance)
         )

@@ -5,11 +5,12 @@ all held, both figures come from a sample of each group's rows.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, groups_of, spans
+from gpuwedge._backends.ordered import sparse_product
+from gpuwedge._core.arrays import Array, Host, groups_of, to_host
 from gpuwedge._core.messages import ALPHA
 from gpuwedge._core.threads import map_tasks
 from gpuwedge._distances.features import Features
@@ -19,7 +20,7 @@ from gpuwedge._inference.forms.max_t import MapValues, MaxT
 from gpuwedge._inference.forms.regressors import Indicators
 from gpuwedge._inference.forms.run import Resampled, map_of_columns
 from gpuwedge._inference.least_squares import group_effects, sampled_rows
-from gpuwedge._inference.lengths import Lengths
+from gpuwedge._inference.lengths import Lengths, in_stretches
 from gpuwedge._inference.measure.blocks import Blocks
 from gpuwedge._inference.measure.scores import from_medians
 from gpuwedge._inference.nulls.adjusting import smooth_terms
@@ -28,7 +29,6 @@ from gpuwedge._inputs.design import Design, arrange
 from gpuwedge._study import Study
 
 _FEWEST = 3  # units of one group
-_ROWS_AT_ONCE = 128
 _MOST_RESAMPLES = 9999  # of the test of dispersions
 
 
@@ -53,7 +53,21 @@ def _pairs(sizes: Host) -> Host:
     return np.outer(sizes, sizes) - np.diag(sizes) * 1.0
 
 
-def summarise_groups(lengths: Lengths, codes: Host, key: np.uint64) -> GroupSummary:
+def _members(sets: Host, weights: Host) -> Any:
+    """Return the sparse matrix that sums the rows of each set, with these weights."""
+    from scipy import sparse
+
+    return sparse.csr_array((weights, (sets, np.arange(len(sets)))))
+
+
+def _own_sums(members: Any, columns: Array, sets: Host) -> Host:
+    """Sum each of some columns over the rows of its own set."""
+    return to_host(sparse_product(members, columns)[sets, np.arange(len(sets))])
+
+
+def summarise_groups(
+    lengths: Lengths, codes: Host, key: np.uint64, threads: int = 1
+) -> GroupSummary:
     """Describe the groups that have these codes."""
     sizes = np.bincount(codes)
     matrix = lengths.matrix
@@ -62,16 +76,19 @@ def summarise_groups(lengths: Lengths, codes: Host, key: np.uint64) -> GroupSumm
         matrix = lengths.among(rows)
         codes = codes[rows]
     used = np.bincount(codes)
-    members = 1.0 * (codes[:, None] == np.arange(len(sizes)))
+    members = _members(codes, np.ones(len(codes)))
 
     # In units of the longest length, no square overflows.
-    unit = matrix.max() or 1.0
-    to_own_group = np.empty(len(codes))
-    squares = np.zeros((len(sizes), len(sizes)))
-    for span in spans(len(codes), _ROWS_AT_ONCE):
-        block = matrix[span] / unit
-        to_own_group[span] = block.sum(axis=1, where=codes[span, None] == codes)
-        squares += members[span].T @ (block * block @ members)
+    unit = float(matrix.max()) or 1.0
+
+    def sum_groups(span: slice) -> tuple[Host, Host]:
+        block = matrix[:, span] / unit
+        of_squares = to_host(sparse_product(members, block * block))
+        return _own_sums(members, block, codes[span]), of_squares
+
+    to_own, of_squares = zip(*in_stretches(sum_groups, matrix, threads), strict=True)
+    to_own_group = np.concatenate(to_own)
+    squares = members @ np.hstack(of_squares).T
     to_own_group /= used[codes] - 1
 
     dispersions = []
@@ -98,7 +115,9 @@ def rows_for_pseudo_values(design: Design, key: np.uint64) -> Host:
     return sampled_rows(design.stratum_of_row, key, design.samples.codes)
 
 
-def pseudo_values(lengths: Lengths, design: Design, key: np.uint64) -> PseudoValues | None:
+def pseudo_values(
+    lengths: Lengths, design: Design, key: np.uint64, threads: int = 1
+) -> PseudoValues | None:
     """Return them, unless a group has fewer than three units.
 
     A group's pseudo-values have its dispersion as their mean, and vary as independent estimates of
@@ -121,10 +140,17 @@ def pseudo_values(lengths: Lengths, design: Design, key: np.uint64) -> PseudoVal
 
     # Each unit's mean distance to the other units of its cell. A unit's rows share a weight of 1.
     weights = 1 / np.bincount(unit)[unit]
-    sums = np.empty(len(rows))
-    for span in spans(len(rows), _ROWS_AT_ONCE):
-        counts = (cell[span, None] == cell) & (unit[span, None] != unit)
-        sums[span] = (matrix[span] * counts) @ weights
+    of_cells = _members(cell, weights)
+    of_units = _members(unit, weights)
+
+    def sum_others(span: slice) -> Host:
+        block = matrix[:, span].copy()
+        in_cell = _own_sums(of_cells, block, cell[span])
+        if len(leaders) == len(rows):  # a row is at no distance from itself
+            return in_cell
+        return in_cell - _own_sums(of_units, block, unit[span])
+
+    sums = np.concatenate(in_stretches(sum_others, matrix, threads))
     n = np.bincount(cell[leaders])[cell]
     to_others = np.bincount(unit, sums * weights)[unit] / (n - 1)
 

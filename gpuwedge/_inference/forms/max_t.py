@@ -4,7 +4,7 @@ A column's *score* is the squared z-score of its sum. With K groups it is the su
 over its group's size, scaled to have mean K - 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,16 @@ import numpy as np
 from gpuwedge._backends.batches import Batch, RankedColumns, scores_of
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Array, Host, cast, is_sparse, spans, to_host
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    asarray_like,
+    cast,
+    is_foreign,
+    is_sparse,
+    spans,
+    to_host,
+)
 from gpuwedge._core.files import roomy_empty
 from gpuwedge._inference.forms.form import Bound
 from gpuwedge._inference.forms.regressors import Regressors
@@ -119,28 +128,38 @@ class MaxT:
     def entries(self) -> int:
         return self.columns.size + 20 * self.columns.shape[0]
 
-    def sums(self, backend: Backend) -> Callable[[Batch], Host]:
-        """Return the function that brings all columns' sums to the host, for a few permutations."""
-        column_sums = backend.column_sums(self.columns)
-        n_columns = self.columns.shape[0]
+    def sums(self, backend: Backend) -> Callable[[Batch], Iterator[tuple[slice, Array]]]:
+        """Return the function that yields the sums of a few columns at a time.
 
-        def sums(batch: Batch) -> Host:
-            step = ENTRIES // max(batch.size * batch.n_regressors, min(batch.n_units, 1024))
-            parts = (to_host(column_sums(batch, span)) for span in spans(n_columns, step))
-            joined = np.concatenate([part.astype(batch.score_dtype) for part in parts])
-            return joined if batch.factors is None else joined * batch.factors
+        They are on the GPU, or else on the host.
+        """
+        column_sums = backend.column_sums(self.columns)
+        entries = backend.memory // 256 if backend.is_gpu else ENTRIES
+
+        def sums(batch: Batch) -> Iterator[tuple[slice, Array]]:
+            step = entries // max(batch.size * batch.n_regressors, min(batch.n_units, 1024))
+            for span in spans(self.columns.shape[0], step):
+                block = column_sums(batch, span)
+                block = (block if backend.is_gpu else to_host(block)).astype(batch.score_dtype)
+                if batch.factors is not None:
+                    block = block * asarray_like(batch.factors, block)
+                yield span, block
 
         return sums
 
-    def scores(self, sums: Host, root: bool = False) -> Host:
-        """Score all columns. ``root``: give their z-scores instead."""
-        scales = np.sqrt(self.scales) if root and len(self.weights) == 1 else self.scales
-        means, scales, weights = (a.astype(sums.dtype) for a in (self.means, scales, self.weights))
+    def scores(self, sums: Array, span: slice = slice(None), root: bool = False) -> Array:
+        """Score the sums of some columns. ``root``: give their z-scores instead."""
+        scales = self.scales[span]
+        scales = np.sqrt(scales) if root and len(self.weights) == 1 else scales
+        constants = self.means[span], scales, self.weights
+        means, scales, weights = (asarray_like(a.astype(sums.dtype), sums) for a in constants)
         return scores_of(sums.copy(), means, scales, weights, root)
 
     def ranked(self, observed: Batch, backend: Backend) -> "MaxT":
         """Put the columns in the order of their scores under the true labels."""
-        sums = self.sums(backend)(observed)
+        if is_foreign(self.columns) and not backend.is_gpu:  # the GPU was given up
+            return replace(self, columns=to_host(self.columns)).ranked(observed, backend)
+        sums = np.concatenate([to_host(block) for _, block in self.sums(backend)(observed)])
         z = self.scores(sums, root=True)[:, 0]
         form = self._one_sided(z) if self.side else self
         steps = StepDown.of(form.scores(sums)[:, 0], z, self.scales > 0)
@@ -172,8 +191,8 @@ class MaxT:
 
 
 def _in_order(columns: Any, order: Host) -> Any:
-    """Copy columns in a new order. Dense ones become column-major, and may go to a file."""
-    if is_sparse(columns):
+    """Copy columns in a new order. On the host, dense ones become column-major, or go to a file."""
+    if is_sparse(columns) or is_foreign(columns):
         return columns[order]
     ordered = roomy_empty(columns.shape[::-1], columns.dtype).T
     for span in spans(len(order), max(64, ENTRIES // columns.shape[1])):

@@ -22,12 +22,13 @@ from gpuwedge._backends.batches import (
 from gpuwedge._backends.ordered import ordered_sum
 from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Array, Host, asarray_like, spans, to_host
-from gpuwedge._core.files import roomy_empty
+from gpuwedge._core.files import empty_beside
 from gpuwedge._core.threads import map_tasks
 from gpuwedge._formulas.weights import WeightedEdges
 from gpuwedge._inference.forms.form import Bound, Coded
 from gpuwedge._inference.forms.regressors import Regressors
-from gpuwedge._inference.measure.blocks import ENTRIES, Blocks
+from gpuwedge._inference.lengths import in_stretches
+from gpuwedge._inference.measure.blocks import ENTRIES, Blocks, Weigh, as_floats
 
 _COORDINATES = 256  # that are summed at a time, in a fixed order
 
@@ -70,8 +71,47 @@ class _Projection:
         return statistic
 
 
-def _largest(values: Host) -> float:
-    return float(max(values.max(), -values.min()))
+def _largest(values: Array) -> float:
+    return max(float(values.max()), -float(values.min()))
+
+
+def _rounded_triangle(matrix: Array, weigh: Weigh, blocks: Blocks, has_diagonal: bool) -> Array:
+    """Return the lower triangle of some weights, centred both ways and in whole numbers.
+
+    Centring first leaves the digits to what matters. Each of the three passes makes the weights
+    anew, which is quicker than fetching them from memory.
+    """
+
+    def of_columns(span: slice) -> tuple[Array, float]:
+        weights = weigh(matrix[:, span])
+        if not has_diagonal:
+            np.fill_diagonal(weights[span], 0)
+        return blocks.stratum_means(weights), _largest(weights)
+
+    means, sizes = zip(*in_stretches(of_columns, matrix, blocks.threads), strict=True)
+    column_means = np.concatenate(means, axis=1)
+
+    def centred(span: slice) -> Array:
+        weights = weigh(matrix[span])
+        if not has_diagonal:
+            np.fill_diagonal(weights[:, span], 0)
+        weights -= blocks.of_units(column_means, span)
+        weights -= blocks.of_units(blocks.stratum_means(weights.T)).T
+        np.fill_diagonal(weights[:, span], 0)
+        return weights
+
+    largest = max(in_stretches(lambda span: _largest(centred(span)), matrix, blocks.threads))
+    is_only_rounding = largest <= 1e-9 * max(sizes)
+    factor = 0.0 if is_only_rounding else LARGEST_ENTRY / largest
+    lower = empty_beside(matrix, matrix.shape, np.int16, blocks.budget)
+
+    def write(span: slice) -> None:
+        lower[span, : span.stop] = np.rint(centred(span)[:, : span.stop] * factor)
+        lower[span, span] = np.tril(lower[span, span])
+        lower[span, span.stop :] = 0
+
+    in_stretches(write, matrix, blocks.threads)
+    return lower
 
 
 @dataclass(frozen=True)
@@ -89,37 +129,35 @@ class QuadraticForm:
 
     @classmethod
     def of_matrix(
-        cls, weights: Host, regressors: Regressors, is_whole: bool = False
+        cls,
+        matrix: Array,
+        regressors: Regressors,
+        weigh: Weigh = as_floats,
+        is_whole: bool = False,
     ) -> "QuadraticForm":
-        """Round a symmetric matrix of the units, which is changed.
+        """Round the weights of a symmetric matrix of the units. It may be on a GPU.
 
         Its diagonal is ignored, unless ``is_whole``. Then the form is that of the whole centred
         matrix, whose linear projection stays in it, as it does in an analysis of variance.
         """
         blocks = regressors.blocks
-        stretches = list(spans(blocks.size, ENTRIES // blocks.size))
-        if not is_whole:
-            np.fill_diagonal(weights, 0)
-        scale = _largest(weights)
-
-        # Centring first leaves the digits to what matters.
-        for matrix in (weights, weights.T):
-            for span in stretches:
-                matrix[:, span] = blocks.centred(matrix[:, span])
-        np.fill_diagonal(weights, 0)
-
-        largest = _largest(weights)
-        is_only_rounding = largest <= 1e-9 * scale
-        weights *= 0 if is_only_rounding else LARGEST_ENTRY / largest
-        lower = roomy_empty(weights.shape, np.int16, blocks.budget)
-        for span in stretches:
-            lower[span] = np.tril(np.rint(weights[span]).astype(np.int16), span.start)
+        lower = _rounded_triangle(matrix, weigh, blocks, is_whole)
 
         # The slopes are those of the rounded weights, so that they cancel exactly.
         kinds = regressors.kinds()[0]
         slopes_of = kinds.slopes_of_diagonal if is_whole else kinds.slopes
-        slopes = [slopes_of(lower[span] + lower[:, span].T, span) for span in stretches]
+        slopes = in_stretches(
+            lambda span: slopes_of(lower[span] + lower[:, span].T, span), lower, blocks.threads
+        )
         return cls(lower, _Projection.of(np.concatenate(slopes), regressors), lower.size // 2)
+
+    @classmethod
+    def of_rows(
+        cls, matrix: Array, regressors: Regressors, weigh: Weigh, is_whole: bool = False
+    ) -> "QuadraticForm":
+        """Do `of_matrix` for a matrix of the rows. Two units weigh the mean of their rows."""
+        matrix, weigh = regressors.blocks.pair_means(matrix, weigh)
+        return cls.of_matrix(matrix, regressors, weigh, is_whole)
 
     def bind(self, backend: Backend) -> Bound:
         return self.projection.bind(backend, backend.quadratic_form(self.pairs))

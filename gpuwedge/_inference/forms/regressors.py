@@ -15,7 +15,7 @@ import numpy as np
 
 from gpuwedge._backends.batches import LARGEST_ENTRY, LARGEST_REGRESSOR, PairWeights, Recoding
 from gpuwedge._backends.permutations import PermutationScheme
-from gpuwedge._core.arrays import Host, is_sparse, spans
+from gpuwedge._core.arrays import Array, Host, is_sparse, spans, to_host
 from gpuwedge._core.files import roomy_empty
 from gpuwedge._formulas.weights import WeightedEdges, group_job
 from gpuwedge._inference.measure.blocks import ENTRIES, Blocks
@@ -86,9 +86,9 @@ class Regressors(ABC):
         ``weights`` is a ``span`` of rows of a symmetric matrix with an empty diagonal.
         """
 
-    def slopes_of_diagonal(self, weights: Host, span: slice) -> Host:
+    def slopes_of_diagonal(self, weights: Array, span: slice) -> Host:
         """Return the slopes that stand for the diagonal with which each row sums to 0."""
-        halves = weights.sum(axis=1, dtype=np.int64) / 2
+        halves = to_host(weights.sum(axis=1, dtype=np.int64)) / 2
         return np.outer(halves, np.ones(len(self.weights)))
 
     def _upper_triangle(self, graph: WeightedEdges) -> tuple[Any, Host]:
@@ -157,7 +157,8 @@ class Indicators(Regressors):
 
     def slopes(self, weights: Any, span: slice = slice(None)) -> Host:
         stratum = self.blocks.stratum[span]
-        into_strata = weights @ self.blocks.members.T
+        blocks = self.blocks
+        into_strata = weights @ blocks.members.T if is_sparse(weights) else blocks.totals(weights)
         into_own = into_strata[np.arange(len(stratum)), stratum]
         return into_strata @ self.share + into_own[:, None] * (self.inward - self.share)[stratum]
 

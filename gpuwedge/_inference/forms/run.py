@@ -81,9 +81,9 @@ def _observe(forms: dict[str, Coded], labels: Batch, backend: Backend) -> dict[s
         # All back ends give the same bits, and one permutation is not worth an upload.
         place = backend.host
         batch = labels
-        if is_foreign(getattr(coded.form, "columns", None)):
+        if any(map(is_foreign, vars(coded.form).values())):
             place = backend
-            batch = replace(labels, labels=backend.put(labels.labels))
+            batch = replace(labels, labels=backend.put(labels.labels)) if place.is_gpu else labels
         batch = coded.batch(batch, place)
 
         is_unranked_map = getattr(coded.form, "steps", False) is None

@@ -4,11 +4,11 @@
 the extent of its cluster at every lower height. A cluster's *mass* (Bullmore and others, 1999) is
 the sum of its |z| above one threshold.
 
-Both run on the host, so the z-scores come there, a few permutations at a time.
+The observed map is made on the host. Those of the permutations stay on a GPU, if there is one.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -17,10 +17,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuwedge._backends.batches import Batch
+from gpuwedge._backends.cuda import maps as cuda_maps
 from gpuwedge._backends.permutations import PermutationScheme
 from gpuwedge._backends.portable.products import step_down
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Host, spans
+from gpuwedge._core.arrays import Array, Host, count, spans, to_host
 from gpuwedge._core.messages import import_extra
 from gpuwedge._core.threads import map_tasks
 from gpuwedge._distances.features import Features
@@ -32,6 +33,7 @@ from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.options import check_flag
 
 _MAPS_AT_ONCE = 64
+_GPU_BYTES = 160  # for each feature of each map, with the scratch of a sort, and as much again
 _STEPS_FOR_A_VOXEL = 5000
 
 
@@ -89,24 +91,40 @@ class Spatial(NamedTuple):
         """Return whose result each feature takes. Of a network, only one triangle is worked on."""
         return self.layout.upper_twins() if self.adjacency.kind == "network" else slice(None)
 
-    def masses(self, z: Host, neighbours: Any, areas: Host | None) -> tuple[Host, Host, Host]:
-        """Return for each member of a cluster in some maps: its feature, its map, and that mass."""
-        signs = (z > self.threshold).view(np.int8) - (z < -(self.threshold or 0)).view(np.int8)
-        if self.adjacency.kind == "network":
-            signs[np.diff(neighbours.indptr) == 0] = 0
-        features, maps, cluster = label_clusters(signs, neighbours)
-        sizes = np.abs(z[features, maps]) * (1.0 if areas is None else areas[features])
-        return features, maps, np.bincount(cluster, sizes)[cluster]
-
     def cluster_pvalues(self, z: Host, null: Host, scheme: PermutationScheme) -> Host:
         """Give each feature the familywise p-value of its cluster, or 1."""
-        neighbours = self.adjacency.matrix(self.layout)
-        pvalues = np.ones(len(z))
-        z = _on_side(z, self.side)
-        features, _, masses = self.masses(z[:, None], neighbours, self.adjacency.areas)
+        clusters = _Clusters(self)
+        features, _, masses = clusters.masses([(slice(0, len(z)), _on_side(z[:, None], self.side))])
         exceedances = len(null) - np.searchsorted(np.sort(null), masses * (1 - SCORE_TIE))
+        pvalues = np.ones(len(z))
         pvalues[features] = scheme.pvalue(exceedances)
         return pvalues[self.twins()]
+
+
+class _Clusters:
+    """Finds the clusters above the threshold on the host."""
+
+    def __init__(self, spatial: Spatial) -> None:
+        assert spatial.threshold is not None
+        self.threshold = spatial.threshold
+        self.links = spatial.adjacency.links(spatial.layout)
+        self.areas = spatial.adjacency.areas
+        if spatial.adjacency.kind == "network":  # the edges below the diagonal have no mass
+            self.areas = np.sign(np.diff(self.links.indptr)) * 1.0
+
+    def masses(self, blocks: Iterable[tuple[slice, Host]]) -> tuple[Host, Host, Host]:
+        """Return for each member of a cluster in some maps: its feature, its map, and that mass.
+
+        The z-scores come in blocks of features. Only the members are kept of each.
+        """
+        found = []
+        for span, z in blocks:
+            features, maps = np.divmod(np.flatnonzero(np.abs(z) > self.threshold), z.shape[1])
+            found.append((span.start + features, maps, z[features, maps]))
+        features, maps, z = map(np.concatenate, zip(*found, strict=True))
+        cluster = label_clusters(features, maps, z > 0, self.links)
+        sizes = np.abs(z) * (1.0 if self.areas is None else self.areas[features])
+        return features, maps, np.bincount(cluster, sizes)[cluster]
 
 
 def _enhancer(spatial: Spatial) -> Callable[[Host], Host]:
@@ -137,20 +155,31 @@ def _enhancer(spatial: Spatial) -> Callable[[Host], Host]:
     return of_volume
 
 
-def _z_maps(features: MaxT, backend: Backend) -> Callable[[Batch], Iterator[Host]]:
-    """Return the function that yields a batch's z-scores, as (features, a few permutations)."""
+ZScores = Iterator[tuple[slice, Array]]
+"""Those of a few features at a time, as (features, maps). They are on the GPU, or the host."""
+
+
+def _z_scores(features: MaxT, backend: Backend) -> Callable[[Batch], Iterator[tuple[int, ZScores]]]:
+    """Return the function that yields a batch's maps a few at a time, with their number."""
     sums = features.sums(backend)
+    at_once = _MAPS_AT_ONCE
+    if backend.is_gpu:
+        at_once *= max(1, backend.memory // (_GPU_BYTES * len(features.scales) * _MAPS_AT_ONCE))
 
-    def z_maps(batch: Batch) -> Iterator[Host]:
-        for some in spans(batch.size, _MAPS_AT_ONCE):
-            yield _on_side(features.scores(sums(batch.take(some)), root=True), features.side)
+    def of_maps(batch: Batch) -> ZScores:
+        for span, block in sums(batch):
+            yield span, _on_side(features.scores(block, span, root=True), features.side)
 
-    return z_maps
+    return lambda batch: ((count(a), of_maps(batch.take(a))) for a in spans(batch.size, at_once))
 
 
-def _on_side(z: Host, side: int) -> Host:
+def _joined(z_scores: ZScores) -> Array:
+    return np.concatenate([z for _, z in z_scores])
+
+
+def _on_side(z: Array, side: int) -> Array:
     """Set to 0 the z-scores that a one-sided test ignores."""
-    return np.where(side * z < 0, 0, z) if side else z
+    return z * (side * z > 0) if side else z
 
 
 @dataclass(frozen=True)
@@ -165,31 +194,47 @@ class Enhanced:
     def entries(self) -> int:
         return self.features.entries + _STEPS_FOR_A_VOXEL * self.spatial.layout.size
 
-    def _maps(self, backend: Backend) -> Callable[[Batch], Iterator[Host]]:
-        enhance = _enhancer(self.spatial)
-        z_maps = _z_maps(self.features, backend)
-
-        def enhanced(z: Host) -> Host:
-            return np.stack(map_tasks(enhance, z.T, backend.host.threads), axis=1).astype(z.dtype)
-
-        return lambda batch: map(enhanced, z_maps(batch))
-
     def ranked(self, observed: Batch, backend: Backend) -> "Enhanced":
-        values = next(self._maps(backend)(observed))[:, 0]
+        ((_, z_scores),) = _z_scores(self.features, backend)(observed)
+        z = to_host(_joined(z_scores))[:, 0]
+        values = _enhancer(self.spatial)(z).astype(z.dtype)
         return replace(self, steps=StepDown.of(np.abs(values), values, self.features.scales > 0))
 
-    def bind(self, backend: Backend) -> Bound:
-        enhanced = self._maps(backend)
-        steps = self.steps
-        assert steps is not None
+    def _counter_on_host(self, steps: StepDown, backend: Backend) -> Callable[[Host], Host]:
+        enhance = _enhancer(self.spatial)
 
-        def statistic(batch: Batch) -> tuple[Host, Host]:
-            exceedances = np.zeros((3, len(steps.order)), np.int64)
-            for maps in enhanced(batch):
-                scores = np.abs(maps[steps.order])
-                blocks = ((span, scores[span]) for span in spans(len(scores), 4096))
-                exceedances += step_down(blocks, steps.thresholds, steps.first_pooled)[1]
-            return np.zeros(batch.size), exceedances
+        def exceedances(z: Host) -> Host:
+            maps = np.stack(map_tasks(enhance, z.T, backend.host.threads), axis=1).astype(z.dtype)
+            scores = np.abs(maps[steps.order])
+            blocks = ((span, scores[span]) for span in spans(len(scores), 4096))
+            return step_down(blocks, steps.thresholds, steps.first_pooled)[1]
+
+        return exceedances
+
+    def _counter_on_gpu(self, steps: StepDown, backend: Backend) -> Callable[[Array], Array]:
+        adjacency = self.spatial.adjacency
+        neighbours = cuda_maps.Neighbours(adjacency.matrix(self.spatial.layout), adjacency.areas)
+        order = backend.put(np.arange(len(steps.order))[self.spatial.twins()][steps.order])
+        thresholds = backend.put(steps.thresholds)
+        is_mesh = adjacency.kind == "mesh"
+
+        def exceedances(z: Array) -> Array:
+            precision = z.dtype if is_mesh else np.float32  # as on the host
+            maps = neighbours.enhanced(z.astype(precision, copy=False), is_rooted=not is_mesh)
+            scores = abs(maps[order].astype(precision).astype(z.dtype, copy=False))
+            blocks = [(slice(0, len(scores)), scores)]
+            return cuda_maps.step_down(blocks, z.shape[1], thresholds, steps.first_pooled)[1]
+
+        return exceedances
+
+    def bind(self, backend: Backend) -> Bound:
+        assert self.steps is not None
+        counter = self._counter_on_gpu if backend.is_gpu else self._counter_on_host
+        exceedances = counter(self.steps, backend)
+        z_scores = _z_scores(self.features, backend)
+
+        def statistic(batch: Batch) -> tuple[Host, Array]:
+            return np.zeros(batch.size), sum(exceedances(_joined(z)) for _, z in z_scores(batch))
 
         return statistic
 
@@ -206,14 +251,15 @@ class ClusterMass:
         return 4 * self.features.entries
 
     def bind(self, backend: Backend) -> Bound:
-        spatial = self.spatial
-        z_maps = _z_maps(self.features, backend)
-        neighbours = spatial.adjacency.matrix(spatial.layout)
-        areas = spatial.adjacency.areas
+        z_scores = _z_scores(self.features, backend)
+        clusters = _Clusters(self.spatial)
+        on_gpu = cuda_maps.Neighbours(clusters.links, clusters.areas) if backend.is_gpu else None
 
-        def largest(z: Host) -> Host:
-            maxima = np.zeros(z.shape[1])
-            np.maximum.at(maxima, *spatial.masses(z, neighbours, areas)[1:])
+        def largest(n_maps: int, z: ZScores) -> Array:
+            if on_gpu is not None:
+                return on_gpu.largest_masses(_joined(z), clusters.threshold)
+            maxima = np.zeros(n_maps)
+            np.maximum.at(maxima, *clusters.masses(z)[1:])
             return maxima
 
-        return lambda batch: (np.concatenate(list(map(largest, z_maps(batch)))), None)
+        return lambda batch: (np.concatenate([largest(*some) for some in z_scores(batch)]), None)

@@ -8,8 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._backends.ordered import segment_sums
-from gpuwedge._core.arrays import Array, Host, densified, is_foreign, is_sparse, spans, take_rows
+from gpuwedge._backends.ordered import row_sums, segment_sums, sparse_product
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    asarray_like,
+    densified,
+    is_foreign,
+    is_sparse,
+    spans,
+    take_columns,
+    take_rows,
+    to_host,
+)
 from gpuwedge._core.files import roomy_empty
 from gpuwedge._core.run import Run
 from gpuwedge._inputs.design import Design
@@ -18,6 +29,14 @@ ENTRIES = 2**20
 """That are worked on at a time. It is fixed, so that no budget changes the order of a sum."""
 
 _LARGEST_BYTE = 127
+
+Weigh = Callable[[Array], Array]
+"""Turns each entry of some block of a matrix into a pair's weight, in a new float64 array."""
+
+
+def as_floats(block: Array) -> Array:
+    """The `Weigh` that keeps the values."""
+    return block.astype(np.float64)
 
 
 class Blocks:
@@ -63,30 +82,40 @@ class Blocks:
             sums = densified(self._rows @ values)
         return (sums + self._n_rows[:, None] * offsets) / self._n_rows[:, None]
 
-    def pair_means(self, rows_of: Callable[[slice], Host]) -> Host:
-        """Return for each two units the mean of a symmetric matrix, which is given by its rows."""
+    def pair_means(self, matrix: Array, weigh: Weigh) -> tuple[Array, Weigh]:
+        """Go from the rows' weights, ``weigh(matrix)``, to their mean for each two units."""
+        if not self.is_restricted:
+            return matrix, weigh
+        if is_foreign(matrix) and not self.has_subjects:
+            return take_columns(take_rows(matrix, self._by_unit), self._by_unit), weigh
+
+        # Average along one side, and then along the other.
+        matrix = to_host(matrix)
         n_rows = len(self.unit_of)
         step = ENTRIES // (4 * n_rows)
         units_to_rows = roomy_empty((self.size, n_rows), np.float64, self.budget)
-        if not self.is_restricted:
-            for span in spans(n_rows, step):
-                units_to_rows[span] = rows_of(span)
-            return units_to_rows
-
-        # Average along one side, and then along the other.
         for span in spans(n_rows, step):
-            units_to_rows[:, span] = self.means(rows_of(span).T)
+            units_to_rows[:, span] = self.means(weigh(matrix[span]).T)
         means = roomy_empty((self.size, self.size), np.float64, self.budget)
         for span in spans(self.size, step):
             means[:, span] = self.means(units_to_rows[span].T)
-        return means
+        return means, as_floats
 
-    def centred(self, values: Host) -> Host:
+    def stratum_means(self, values: Array) -> Array:
+        """Return those of some columns of the units. A GPU adds in the order that NumPy does."""
+        if self.n_strata == 1 and not is_foreign(values):
+            return values.mean(axis=0, keepdims=True)
+        if self.n_strata == 1 and values.flags.f_contiguous:
+            return row_sums(values.T)[None] / self.size
+        return sparse_product(self.members, values) / asarray_like(self.sizes[:, None], values)
+
+    def of_units(self, of_strata: Array, units: slice = slice(None)) -> Array:
+        """Give each of some units its stratum's row, or else a row that broadcasts."""
+        return of_strata if self.n_strata == 1 else take_rows(of_strata, self.stratum[units])
+
+    def centred(self, values: Array) -> Array:
         """Take each stratum's mean off the units' values."""
-        if self.n_strata == 1:
-            return values - values.mean(axis=0)
-        means = self.members @ values / self.sizes[:, None]
-        return values - means[self.stratum]
+        return values - self.of_units(self.stratum_means(values))
 
     def rounded(self, values: Host) -> tuple[Host, Host]:
         """Return the units' values as centred columns of bytes, and what 1 stands for in each."""
@@ -121,6 +150,8 @@ class Blocks:
 
     def totals(self, columns: Any) -> Host:
         """Sum columns of whole numbers within each stratum."""
+        if self.n_strata == 1 and not is_sparse(columns):
+            return to_host(columns.sum(axis=1, dtype=np.float64))[:, None]
         if is_foreign(columns):
             return segment_sums(columns.T, self.sizes).T.copy()
         return np.ascontiguousarray(densified(columns @ self.members.T))

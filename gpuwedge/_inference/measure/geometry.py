@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuwedge._backends import launch
+from gpuwedge._backends.choose import Outcome
 from gpuwedge._backends.ordered import row_sums
 from gpuwedge._backends.protocol import Backend
-from gpuwedge._core.arrays import Array, Host, asarray_like, is_foreign, spans, to_host
-from gpuwedge._core.files import roomy_empty
+from gpuwedge._core.arrays import Array, Host, asarray_like, is_foreign, take_columns, to_host
+from gpuwedge._core.files import empty_beside
 from gpuwedge._core.order import Keys, pair_hash, shuffled
 from gpuwedge._core.run import Run
-from gpuwedge._core.threads import beside
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.landmarks import (
     MOST_LANDMARKS,
@@ -34,8 +35,7 @@ from gpuwedge._engine import origin_of
 from gpuwedge._formulas.weights import WeightedEdges, weighted_edges
 from gpuwedge._graphs.build import build, near_graph_options
 from gpuwedge._graphs.graph import Graph
-from gpuwedge._inference.lengths import Lengths
-from gpuwedge._inference.measure.blocks import ENTRIES
+from gpuwedge._inference.lengths import Lengths, in_stretches
 from gpuwedge._inference.measure.scores import Scores, tie_spans
 from gpuwedge._inputs.design import Design
 from gpuwedge._permutation import Engine
@@ -44,6 +44,7 @@ MOST_DENSE = 3000
 _FEWEST_LANDMARKS = 256
 _LANDMARK_ENTRIES = 2**23  # rows times landmarks, where that allows more than the fewest
 _ROWS_FOR_A_SUM = 512  # with fewer in each stratum or subject, the sums outweigh the rows
+_BYTES_FOR_A_PAIR = 64  # on a GPU: its length, and the scratch of a step over the whole matrix
 _FAR = 10  # times the typical distance from the centre, beyond which a row's weight is limited
 _NAMED = 100  # likewise, beyond which it is named
 _STEPS = 127
@@ -63,6 +64,11 @@ def coordinates_stay_on_gpu(design: Design) -> bool:
     return len(design.unit_of) >= _ROWS_FOR_A_SUM * sums
 
 
+def geometry_stays_on_gpu(design: Design) -> bool:
+    """Tell whether a geometry is better left on a GPU. A matrix of all lengths always is."""
+    return has_all_lengths(len(design.unit_of)) or coordinates_stay_on_gpu(design)
+
+
 def choose_landmarks(search: Search, key: np.uint64, factor: float) -> tuple[Host, Embedding]:
     """Pick random rows, less any that are ``factor`` times as remote as the others."""
     number = min(max(_FEWEST_LANDMARKS, _LANDMARK_ENTRIES // search.n), MOST_LANDMARKS)
@@ -80,7 +86,12 @@ def closeness_weights(lengths: Array, k: int) -> Array:
     k = min(k, lengths.shape[1])
     below = np.append(0, np.cumsum(np.arange(k, 0, -1))) * (_LARGEST_BYTE / k)
     if is_foreign(lengths):
-        return _counted_weights(lengths, asarray_like(below, lengths))
+        starts, stops = launch.tie_spans(lengths)
+        below = asarray_like(below, lengths)
+        of_ties = below[np.minimum(stops, k)] - below[np.minimum(starts, k)]
+        return np.rint(of_ties / (stops - starts)).astype(np.int8)
+
+    # On the host, only the k nearest are sorted.
     nearest = np.argpartition(lengths, k - 1, axis=1)[:, :k]
     order = np.take_along_axis(lengths, nearest, 1).argsort(axis=1)
     nearest = np.take_along_axis(nearest, order, 1)
@@ -93,16 +104,6 @@ def closeness_weights(lengths: Array, k: int) -> Array:
     weights = is_last * shared_weights[:, -1:]
     np.put_along_axis(weights, nearest, shared_weights, 1)
     return weights
-
-
-def _counted_weights(lengths: Array, below: Array) -> Array:
-    """Do `closeness_weights` on a GPU. ``below`` has the summed weights before each rank."""
-    least = np.sort(lengths, axis=1)[:, : len(below) - 1]
-    starts = sum((values[:, None] < lengths).astype(np.int16) for values in least.T)
-    stops = sum((values[:, None] <= lengths).astype(np.int16) for values in least.T)
-    is_last = lengths == least[:, -1:]
-    sizes = np.where(is_last, is_last.sum(axis=1, keepdims=True), np.maximum(stops - starts, 1))
-    return np.rint((below[stops] - below[starts]) / sizes).astype(np.int8)
 
 
 def cells_of(graph: Graph, key: np.uint64) -> tuple[Any, Host]:
@@ -136,7 +137,7 @@ def middle_size(n: int) -> int:
 class Distances(NamedTuple):
     """What the distances give. Each array has a row for each row of the data."""
 
-    lengths: Host | None
+    lengths: Array | None
     """All of them, if they are held, with those of far rows limited."""
     longest: float
     coordinates: Array | None
@@ -153,36 +154,37 @@ class Distances(NamedTuple):
     def landmarks(self) -> int | None:
         return None if self.lengths is not None else self.closeness.shape[1]
 
-    def relative(self, rows: slice) -> Host:
-        """Return some rows of the lengths, in units of the longest."""
-        assert self.lengths is not None
-        return self.lengths[rows] / self.longest
 
-
-def all_distances(lengths: Host, key: np.uint64, budget: float) -> Distances:
-    """Take the whole matrix."""
+def all_distances(lengths: Array, key: np.uint64, run: Run) -> Distances:
+    """Take the whole matrix. What is as large as that stays beside it."""
     n = len(lengths)
-    stretches = list(spans(n, ENTRIES // (4 * n)))
-    closeness = roomy_empty((n, n), np.int8, budget)
-    for span in stretches:
+    closeness = empty_beside(lengths, (n, n), np.int8, run.host_memory)
+
+    def weigh_neighbours(span: slice) -> None:
         closeness[span] = closeness_weights(lengths[span], middle_size(n) + 1)
+
+    in_stretches(weigh_neighbours, lengths, run.workers)
 
     # One very far row would otherwise be all that the wide parts see.
     remoteness = from_centre(lengths)
     far = far_rows(remoteness, _FAR)
     if far.size:
-        lengths = lengths.copy()
-        cap(lengths, far)
+        capped = to_host(lengths).copy()
+        cap(capped, far)
+        lengths = asarray_like(capped, lengths)
     longest = float(lengths.max()) or 1.0
 
     chosen = shuffled(key, n)[:_PLANE_LANDMARKS]
-    to_chosen = lengths[:, chosen] / longest
+    to_chosen = to_host(take_columns(lengths, chosen)) / longest
     places = Plane.fit(to_chosen[chosen])(to_chosen)
 
     # Sums of whole numbers do not depend on the rows' order, so equal rows stay tied.
-    sums = [np.rint(lengths[span] / longest * 2.0**38).sum(axis=1) for span in stretches]
+    def sum_rows(span: slice) -> Host:
+        return to_host(np.rint(lengths[span] / longest * 2.0**38).sum(axis=1))
+
+    sums = np.concatenate(in_stretches(sum_rows, lengths, run.workers))
     named = far_rows(remoteness, _NAMED)
-    return Distances(lengths, longest, None, None, closeness, np.concatenate(sums), places, named)
+    return Distances(lengths, longest, None, None, closeness, sums, places, named)
 
 
 @dataclass(frozen=True)
@@ -246,15 +248,21 @@ class Geometry:
     def edges(self) -> WeightedEdges:
         return weighted_edges(self.graph)
 
-    def on_host(self) -> "Geometry":
+    def run_on(self, engine: Engine, job: Callable[["Geometry"], Outcome]) -> Outcome:
+        """Give it to a job, on the GPU that holds it. If that is full, it comes to the host."""
+        return engine.on_backend(lambda backend: job(self if backend.is_gpu else self._on_host()))
+
+    def _on_host(self) -> "Geometry":
         """Return it with nothing left on a GPU."""
-        distances = self.distances
-        if not is_foreign(distances.closeness):
-            return self
-        coordinates = to_host(distances.coordinates)
-        closeness = to_host(distances.closeness)
-        distances = distances._replace(coordinates=coordinates, closeness=closeness)
-        return replace(self, distances=distances)
+
+        def fetched(holder: Any) -> Any:
+            return holder and type(holder)(*(to_host(a) if is_foreign(a) else a for a in holder))
+
+        lengths = self.lengths
+        if is_foreign(lengths.matrix):
+            lengths = replace(lengths, matrix=to_host(lengths.matrix))
+        distances = fetched(self.distances)
+        return replace(self, distances=distances, lengths=lengths, scores=fetched(self.scores))
 
     def outline(self) -> Outline:
         distances = self.distances
@@ -271,13 +279,13 @@ def measure(
     engine: Engine,
     approximate: object = False,
     sets: Sequence[Host] = (),
-    score: Callable[[Run], Scores | None] = lambda _: None,
+    score: Callable[[Run, Backend], Scores | None] = lambda *_: None,
     may_stay_on_gpu: bool = False,
 ) -> Geometry:
     """Measure some rows.
 
     Where they are too many for a matrix, the lengths within ``sets`` of them are kept instead.
-    ``score`` gives the features' scores.
+    ``score`` gives the features' scores, which may stay on a GPU in any case.
     """
     options = near_graph_options(data.n, approximate)
     origin = origin_of(data, options, run.seed)
@@ -289,19 +297,17 @@ def measure(
             lengths = Lengths.of(search, sets)
             distances = landmark_distances(search, key, may_stay_on_gpu)
             return Geometry(graph, distances, lengths, _key_of(run))
-        lengths = Lengths.of(search, None, run.host_memory)
-        assert lengths.matrix is not None
-        in_matrix = matrix_search(lengths.matrix, search.key, backend, search.report)
+        stay = may_stay_on_gpu and backend.reserve(_BYTES_FOR_A_PAIR * data.n**2)
+        matrix = search.matrix(run.host_memory, stay)
+        matrix = backend.put(matrix) if stay else matrix  # the host may have measured it
+        in_matrix = matrix_search(matrix, search.key, backend, search.report)
         graph = build(in_matrix, options, origin, backend, run)
-        distances = all_distances(lengths.matrix, key, run.host_memory)
-        return Geometry(graph, distances, lengths, _key_of(run))
+        distances = all_distances(matrix, key, run)
+        return Geometry(graph, distances, Lengths(data.n, matrix, search.report), _key_of(run))
 
-    # While a GPU measures the distances, the host scores the features.
-    scoring = partial(score, run.quiet() if engine.is_gpu else run)
-    with beside(scoring, at_once=engine.is_gpu) as scores:
-        geometry = engine.searching(data, run.keys.ties, of_search)
-        run.kept(geometry.graph)
-        return replace(geometry, scores=scores())
+    geometry = engine.searching(data, run.keys.ties, of_search)
+    run.kept(geometry.graph)
+    return replace(geometry, scores=engine.on_backend(partial(score, run)))
 
 
 def measure_matrix(
@@ -318,7 +324,7 @@ def measure_matrix(
         return build(search, options, origin, backend, run)
 
     graph = run.kept(engine.on_backend(build_graph))
-    distances = all_distances(matrix, run.keys.landmarks, run.host_memory)
+    distances = all_distances(matrix, run.keys.landmarks, run)
     return Geometry(graph, distances, lengths, _key_of(run))
 
 

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, count, groups_of
-from gpuwedge._core.files import roomy_empty
+from gpuwedge._backends import launch
+from gpuwedge._backends.protocol import Backend
+from gpuwedge._core.arrays import Array, Host, asarray_like, count, groups_of, is_foreign, spans
+from gpuwedge._core.files import empty_beside, roomy_empty
 from gpuwedge._core.messages import ALPHA, progress_bar
 from gpuwedge._core.run import Run
 from gpuwedge._core.threads import run_tasks
@@ -19,6 +21,8 @@ from gpuwedge._inputs.design import Design
 from gpuwedge._inputs.options import check_choice
 
 SCORE_STEPS, _SQUARE_STEPS = 24, 8  # in a score of 1, and in a squared score of 1
+_IN_THE_CACHE = 2**15  # values
+_GPU_SCRATCH = 2**25  # bytes, for ranking a block of features
 
 
 def spans_of_runs(is_first: Host) -> tuple[Host, Host]:
@@ -48,22 +52,34 @@ def score_table(size: int) -> Host:
     return np.rint(steps).clip(-127, 127).astype(np.int8)
 
 
-def normal_scores(values: Host, table: Host) -> Host:
-    """Score each row of an array. Return the scores and their squares, as (2, *values.shape).
-
-    A missing value counts as the median.
-    """
+def _places(values: Host) -> Host:
+    """Return for each value of each row the start plus the stop of its tie."""
+    n_rows, size = values.shape
     order = values.argsort(axis=1)
-    ordered = np.take_along_axis(values, order, 1)
+    order += size * np.arange(n_rows)[:, None]
+    ordered = values.take(order)
     starts, stops = tie_spans(ordered)
-    places = starts + stops
-    size = values.shape[1]
+    of_ordered = starts + stops
     if np.isnan(ordered[:, -1]).any():
         present = np.maximum(np.count_nonzero(ordered == ordered, axis=1, keepdims=True), 1)
-        places = np.where(ordered == ordered, np.rint(places * (size / present)), size)
-    scored_places = np.empty(values.shape, np.int32)
-    np.put_along_axis(scored_places, order, places, 1)
-    return table[:, scored_places]
+        of_ordered = np.where(ordered == ordered, np.rint(of_ordered * (size / present)), size)
+    places = np.empty(values.size, np.intp)
+    places[order.ravel()] = of_ordered.ravel()
+    return places.reshape(values.shape)
+
+
+def normal_scores(values: Array, table: Host) -> Array:
+    """Score each row of an array. Return the scores and their squares, as (2, *values.shape).
+
+    A missing value counts as the median. The array may be on a GPU, if it has none.
+    """
+    if is_foreign(values):
+        starts, stops = launch.tie_spans(values)
+        return asarray_like(table, values).take(starts + stops, axis=1)
+    scores = np.empty((2, *values.shape), np.int8)
+    for span in spans(len(values), _IN_THE_CACHE // values.shape[1]):
+        scores[:, span] = table.take(_places(np.ascontiguousarray(values[span])), axis=1)
+    return scores
 
 
 def sparse_scores(indptr: Host, values: Host, table: Host) -> tuple[Host, Host]:
@@ -137,9 +153,30 @@ class Scores(NamedTuple):
     spread: Any
 
 
-def score_features(features: Features, blocks: Blocks, kind: str, run: Run) -> Scores:
+def _scores_on_gpu(features: Features, blocks: Blocks, run: Run, backend: Backend) -> Scores:
+    """Rank dense features there. The scores of subjects are averaged on the host."""
+    table = score_table(features.n)
+    beside = np.empty(0) if blocks.has_subjects else backend.put(np.empty(0))
+    both = [empty_beside(beside, (features.size, blocks.size), np.int8) for _ in Scores._fields]
+    with progress_bar(run.progress, "features", features.size) as advance:
+        for span in features.blocks(sparse=False):
+            values = backend.put(features.dense(span))
+            for columns, scores in zip(both, normal_scores(values.T, table), strict=True):
+                columns[span] = blocks.columns(scores.T)[0]
+            advance(count(span))
+    return Scores(*both)
+
+
+def score_features(
+    features: Features, blocks: Blocks, kind: str, run: Run, backend: Backend
+) -> Scores:
     """Score all features. Dense scores that would fill the memory go to a file."""
     from scipy import sparse
+
+    # The scores, and their ranked copies, take four bytes for a value.
+    is_plain = kind == "ranks" and not (features.is_sparse or features.may_have_gaps)
+    if is_plain and backend.reserve(4 * features.size * blocks.size + _GPU_SCRATCH):
+        return _scores_on_gpu(features, blocks, run, backend)
 
     table = score_table(features.n)
     strata = blocks.stratum_of_row
@@ -160,7 +197,7 @@ def score_features(features: Features, blocks: Blocks, kind: str, run: Run) -> S
                 columns.append(blocks.columns(scores, zeros)[0])
         else:
             block = features.dense(span)
-            first, squares = (scores.T for scores in normal_scores(block.T.copy(), table))
+            first, squares = (scores.T for scores in normal_scores(block.T, table))
             first = first if kind == "ranks" else clipped_values(block, strata)
             columns = [blocks.columns(scores)[0] for scores in (first, squares)]
         if stays_sparse:

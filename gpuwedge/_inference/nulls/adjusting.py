@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Host, densified, spans
 from gpuwedge._core.files import roomy_empty
 from gpuwedge._core.messages import listing
@@ -167,11 +168,11 @@ class Adjusted(NamedTuple):
     def unchanged(cls, data: Data, features: Features | None) -> "Adjusted":
         return cls(data, features, original=features)
 
-    def scores(self, blocks: Blocks, kind: str, run: Run) -> Scores | None:
+    def scores(self, blocks: Blocks, kind: str, run: Run, backend: Backend) -> Scores | None:
         """Score the features."""
         if self.features is None:
             return None
-        scores = score_features(self.features, blocks, kind, run)
+        scores = score_features(self.features, blocks, kind, run, backend)
         if self.scored_first is None or not self.scored_first.any():
             return scores
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.run import Run
 from gpuwedge._distances.data import Data
 from gpuwedge._engine import graph_engine
@@ -57,9 +58,9 @@ class Permutations:
         """What is to be measured."""
         return self.adjusted.measured
 
-    def score(self, run: Run) -> Scores | None:
+    def score(self, run: Run, backend: Backend) -> Scores | None:
         """Score the features, if there are any."""
-        return self.adjusted.scores(self.views[0].regressors.blocks, self.scores, run)
+        return self.adjusted.scores(self.views[0].regressors.blocks, self.scores, run, backend)
 
     def engine(self, choices: Choices) -> Engine:
         """Choose where to measure and to permute."""

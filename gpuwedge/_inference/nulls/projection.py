@@ -114,7 +114,7 @@ class Projection:
             weights = (columns.T * form.weights) @ columns
         else:
             assert isinstance(form, QuadraticForm)
-            lower = np.asarray(form.pairs, np.float64)
+            lower = to_host(form.pairs).astype(np.float64)
             weights = lower + lower.T
 
         groups = self._groups

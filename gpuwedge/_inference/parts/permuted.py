@@ -1,8 +1,8 @@
 """The parts and the maps of a test whose labels move."""
 
 from dataclasses import replace
+from functools import partial
 
-from gpuwedge._backends.protocol import Backend
 from gpuwedge._core.arrays import Host
 from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.forms.form import Coded, Form
@@ -62,12 +62,11 @@ def forms_of_parts(
 ) -> dict[str, Coded]:
     """Return the form of each part."""
 
-    def on(backend: Backend) -> dict[str, Coded]:
-        here = geometry if backend.is_gpu else geometry.on_host()
+    def make(here: Geometry) -> dict[str, Coded]:
         first = null.views[0]
         return {name: _form(a.kind, a.view or first, here) for name, a in parts.by_name.items()}
 
-    return engine.on_backend(on)
+    return geometry.run_on(engine, make)
 
 
 def forms_of(
@@ -82,12 +81,14 @@ def forms_of(
     if geometry.scores is not None:
         for kind in filter(_offered(first).__contains__, _MAPS_OF_FEATURES):
             if kind not in forms:
-                forms[kind] = _form(kind, first, geometry)
+                forms[kind] = geometry.run_on(engine, partial(_form, kind, first))
         features = replace(forms["feature_location"].form, side=null.side)
         forms["feature_location"] = Coded(features, recoding)
         if spatial is not None:
             forms |= {name: Coded(form, recoding) for name, form in spatial.forms(features).items()}
 
-    of_observations, neighbourhood_of = _neighbourhoods(geometry, first.regressors)
+    of_observations, neighbourhood_of = geometry.run_on(
+        engine, partial(_neighbourhoods, regressors=first.regressors)
+    )
     forms["observations"] = Coded(of_observations, recoding)
     return forms, geometry.outline()._replace(neighbourhood_of=neighbourhood_of)

@@ -75,7 +75,8 @@ def _curved_forms(geometry: Geometry, null: Regression, parts: Parts) -> dict[st
         kernel = kernels.graph_kernel(geometry.graph)
         forms["near_location"] = KernelForm.of(model.reduced_kernel(kernel), model)
     if "middle" in parts.by_name:
-        kernel = kernels.gaussian_kernel(distances.relative(slice(None)))
+        assert distances.lengths is not None
+        kernel = kernels.gaussian_kernel(distances.lengths / distances.longest)
         forms["middle"] = KernelForm.of(model.reduced_kernel(kernel), model)
 
     # Each row's neighbourhood is a feature: how near each other row is to it.

@@ -15,6 +15,7 @@ from gpuwedge._inference.forms.form import Form
 from gpuwedge._inference.forms.max_t import MaxT
 from gpuwedge._inference.forms.quadratic import LowRankForm, QuadraticForm
 from gpuwedge._inference.forms.regressors import Regressors
+from gpuwedge._inference.measure.blocks import as_floats
 from gpuwedge._inference.measure.geometry import Geometry
 from gpuwedge._inference.measure.scores import normal_scores, score_table
 from gpuwedge._inference.parts.whitened import whitened_form
@@ -41,8 +42,8 @@ def _middle(geometry: Geometry, regressors: Regressors) -> Form:
     blocks = regressors.blocks
     closeness = geometry.distances.closeness
     if geometry.distances.lengths is not None:
-        both_ways = blocks.pair_means(lambda a: closeness[a].astype(np.int16) + closeness[:, a].T)
-        return QuadraticForm.of_matrix(both_ways, regressors)
+        one_way = closeness.view(np.uint8)  # whose range holds the sum of two
+        return QuadraticForm.of_rows(one_way + one_way.T.copy(), regressors, as_floats)
     columns, steps = blocks.many_columns(closeness)
     variances = regressors.moments(columns)[1] * steps**2
     # In many dimensions a few central landmarks are near most rows. They must not drown the rest.
@@ -54,8 +55,9 @@ def _wide_location(geometry: Geometry, regressors: Regressors) -> Form:
     """The energy statistic of Székely and Rizzo (2004): each pair weighs minus its distance."""
     distances = geometry.distances
     if distances.lengths is not None:
-        weights = regressors.blocks.pair_means(lambda rows: -distances.relative(rows))
-        return QuadraticForm.of_matrix(weights, regressors)
+        return QuadraticForm.of_rows(
+            distances.lengths, regressors, lambda a: a / -distances.longest
+        )
     columns, steps = regressors.blocks.many_columns(distances.coordinates)
     return LowRankForm.of(columns, (steps * distances.step_sizes) ** 2, regressors)
 
@@ -89,9 +91,10 @@ def _permanova(geometry: Geometry, regressors: Regressors) -> Form:
     """The explained sum of squared distances, which rises with Anderson's (2001) pseudo-F."""
     lengths = geometry.lengths.matrix  # no far row's are limited here
     assert lengths is not None
-    longest = lengths.max() or 1
-    weights = regressors.blocks.pair_means(lambda rows: -np.square(lengths[rows] / longest))
-    return QuadraticForm.of_matrix(weights, regressors, is_whole=True)
+    longest = float(lengths.max()) or 1.0
+    return QuadraticForm.of_rows(
+        lengths, regressors, lambda block: -np.square(block / longest), is_whole=True
+    )
 
 
 class PartDefinition(NamedTuple):

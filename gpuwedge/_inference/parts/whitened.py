@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, densified, is_sparse, spans
+from gpuwedge._core.arrays import Host, densified, is_sparse, spans, to_host
 from gpuwedge._core.threads import map_tasks, serial_blas
 from gpuwedge._inference.forms.quadratic import LowRankForm, QuadraticForm
 from gpuwedge._inference.forms.regressors import Regressors
@@ -25,30 +25,46 @@ class _Standardized:
 
     def __init__(self, columns: Any, regressors: Regressors) -> None:
         blocks = regressors.blocks
-        self._columns = columns
+        self._columns = columns if is_sparse(columns) else to_host(columns)
         self._blocks = blocks
         variances = regressors.moments(columns)[1]
         self._scales = np.divide(1, np.sqrt(variances), out=0 * variances, where=variances > 0)
         self.rank = min(np.count_nonzero(variances), blocks.size)
         self.ridge = _RIDGE * min(1, np.count_nonzero(variances) / blocks.size)
 
-    def blocks(self) -> Iterator[Host]:
-        """Yield a few features at a time."""
-        for span in spans(len(self._scales), max(64, ENTRIES // self._blocks.size)):
-            block = densified(self._columns[span])
-            yield self._blocks.centred(block.T * self._scales[span])
+    def gram(self) -> Host:
+        """Return Z Z'. The products of a few features at a time are added in their own order."""
 
-    def times(self, matrix: Host) -> Host:
-        """Return Z times a matrix with a row for each feature, in float32."""
-        scaled = (matrix * self._scales[:, None]).astype(np.float32)
+        def product(span: slice) -> Host:
+            block = densified(self._columns[span]).T * self._scales[span]
+            block -= self._blocks.of_units(self._blocks.stratum_means(block))
+            return block @ block.T
+
+        size = self._blocks.size
+        threads = self._blocks.threads
+        stretches = list(spans(len(self._scales), max(64, ENTRIES // size)))
+        gram = np.zeros((size, size))
+        for some in spans(len(stretches), threads):
+            for of_stretch in map_tasks(product, stretches[some], threads):
+                gram += of_stretch
+        return gram
+
+    def times(self, matrix: Host | None) -> Host:
+        """Return Z in float32, times any matrix with a row for each feature."""
+        n_features = len(self._scales)
+        if is_sparse(self._columns) and matrix is None:
+            matrix = np.eye(n_features)
+        scaled = self._scales if matrix is None else matrix * self._scales[:, None]
+        scaled = scaled.astype(np.float32)
         if is_sparse(self._columns):
             return self._blocks.centred(self._columns.T @ scaled).astype(np.float32)
-        product = np.empty((self._blocks.size, matrix.shape[1]), np.float32)
+        product = np.empty((self._blocks.size, scaled.shape[-1]), np.float32)
 
         def multiply(span: slice) -> None:
-            product[span] = self._columns[:, span].T.astype(np.float32) @ scaled
+            block = self._columns[:, span].T.astype(np.float32)
+            product[span] = block * scaled if matrix is None else block @ scaled
 
-        rows = spans(len(product), max(64, ENTRIES // len(scaled)))
+        rows = spans(len(product), max(64, ENTRIES // n_features))
         map_tasks(multiply, rows, self._blocks.threads)
 
         def centre(span: slice) -> None:
@@ -92,14 +108,11 @@ def whitened_form(columns: Any, regressors: Regressors) -> QuadraticForm | LowRa
     size = columns.shape[0]
     scores = _Standardized(columns, regressors)
     if has_all_lengths(blocks.size) and 2 * size > min(blocks.size, 2 * _MOST_FEATURES):
-        gram = np.zeros((blocks.size, blocks.size))
-        for block in scores.blocks():
-            gram += block @ block.T
-        root = _inverse_root(gram, scores)
+        root = _inverse_root(scores.gram(), scores)
         # Z (Z'Z + r)^-1 Z' is I - r (Z Z' + r)^-1, and the diagonal does not count.
         return QuadraticForm.of_matrix(-(root @ root.T), regressors)
 
-    along = scores.times(np.eye(size) if size <= _MOST_FEATURES else scores.leading())
+    along = scores.times(None if size <= _MOST_FEATURES else scores.leading())
     rows = list(spans(len(along), 4096))
     gram = np.zeros((along.shape[1], along.shape[1]))
     for span in rows:

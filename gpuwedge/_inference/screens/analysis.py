@@ -252,7 +252,7 @@ def _notes(screening: Screening, tests: _Tests, faults: Mapping[int, str]) -> li
 
 
 def _check_fdr(fdr: object) -> float:
-    if not isinstance(fdr, Real) or isinstance(fdr, bool) or not 0 < fdr < 1:
+    if not isinstance(fdr, Real) or isinstance(fdr, bool) or not 0 < float(fdr) < 1:
         raise ValueError(f"fdr must be a number between 0 and 1, such as 0.05; got {fdr!r:.60}.")
     return float(fdr)
 
@@ -271,7 +271,7 @@ def _table(
         verdict, distance, _ = findings[code]
         return max(verdict.pvalue, cut), -np.nan_to_num(distance.value, nan=-math.inf)
 
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for code in sorted(codes, key=rank):
         verdict, distance, _ = findings[code]
         test = verdict.pvalue, qvalues[code], verdict.pvalue <= cut, verdict.n_resamples

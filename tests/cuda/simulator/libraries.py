@@ -10,6 +10,7 @@ from tests.cuda.simulator.machine import the_machine
 
 _DTYPES = {0: np.float32, 1: np.float64}  # by CUDA's codes
 _INVALID_VALUE = 7
+_FAST_TF32 = 77
 _MATRIX = c_void_p, c_int, c_int  # its address, its type, and the step from column to column
 
 
@@ -29,18 +30,19 @@ def _matrix(address, dtype, step, rows, columns, turned=False):
     return np.lib.stride_tricks.as_strided(values, (rows, columns), strides)
 
 
-def _as_read(operand):
+def _as_read(operand, is_tf32):
     """Keep as many bits of float32 values as the product does."""
     settings = the_machine().settings
-    if operand.dtype != np.float32 or settings.product_bits == 24:
+    bits = min(settings.product_bits, 11 if is_tf32 else 24)
+    if operand.dtype != np.float32 or bits == 24:
         return operand
-    step = 2 ** (24 - settings.product_bits)
+    step = 2 ** (24 - bits)
     return (operand.view(np.int32) + step // 2 * settings.product_rounds & -step).view(np.float32)
 
 
-@ctypes.CFUNCTYPE(c_int, c_void_p, *[c_int] * 5, c_void_p, *_MATRIX * 2, c_void_p, *_MATRIX)
+@ctypes.CFUNCTYPE(c_int, c_void_p, *[c_int] * 5, c_void_p, *_MATRIX * 2, c_void_p, *_MATRIX, c_int)
 def product(
-    _, turn_a, turn_b, m, n, k, alpha, a, kind, a_step, b, __, b_step, beta, c, ___, c_step
+    _, turn_a, turn_b, m, n, k, alpha, a, kind, a_step, b, __, b_step, beta, c, ___, c_step, compute
 ):
     """Do cublasGemmEx: C = alpha A B + beta C."""
     machine = the_machine()
@@ -51,21 +53,35 @@ def product(
         out = _matrix(c, dtype, c_step, m, n)
     except (KeyError, ValueError):
         return _INVALID_VALUE
+    is_tf32 = compute == _FAST_TF32
+    is_aligned = not (a | b | c | 4 * (a_step | b_step | c_step)) % 16
     machine.counts.float32_products += dtype == np.float32
     machine.counts.float64_products += dtype == np.float64
+    machine.counts.tensor_products += is_tf32 and is_aligned
     if not machine.settings.dry:
         alpha, beta = (_array(number, dtype, []) for number in (alpha, beta))
-        with np.errstate(all="ignore"):
-            out[...] = alpha * (_as_read(left) @ _as_read(right)) + (beta * out if beta else 0)
+        with np.errstate(all="ignore"), machine.busy():
+            products = _as_read(left, is_tf32) @ _as_read(right, is_tf32)
+            out[...] = alpha * products + (beta * out if beta else 0)
     return 0
 
 
 def _sort(dtype, address, _keys, shape, descending=False):
     assert not descending
-    _array(address, dtype, shape).sort()
+    if not the_machine().settings.dry:
+        with the_machine().busy():
+            _array(address, dtype, shape).sort()
+
+
+def _argsort(dtype, out, address, _keys, shape, descending=False):
+    assert not descending
+    if not the_machine().settings.dry:
+        with the_machine().busy():
+            _array(out, np.int64, shape)[...] = _array(address, dtype, shape).argsort(kind="stable")
 
 
 def replace_sorting():
     import cupy
 
     cupy.cuda.thrust.sort = _sort
+    cupy.cuda.thrust.argsort = _argsort

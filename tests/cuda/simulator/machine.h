@@ -1,6 +1,7 @@
 // What runtime.cpp and threads.cpp share. machine.py mirrors the first three structures.
 #pragma once
 
+#include <ctime>
 #include <mutex>
 #include <vector>
 
@@ -24,6 +25,8 @@ struct Counts {
     u64 waits;               // of the host for a device
     u64 refusals;            // allocations that found no room
     u64 float32_products, float64_products;
+    u64 tensor_products;     // in TF32, with all rows aligned
+    u64 nanoseconds;         // of CPU time that the simulator took for the device's work
 };
 
 struct Launch {
@@ -51,3 +54,14 @@ inline std::recursive_mutex& the_lock = *new std::recursive_mutex;
 using Turn = std::lock_guard<std::recursive_mutex>;
 
 inline thread_local int current_device;
+
+// While this lives, the thread's time counts as the device's.
+struct Busy {
+    static u64 now() {
+        timespec time;
+        clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+        return time.tv_sec * 1000000000ull + time.tv_nsec;
+    }
+    const u64 start = now();
+    ~Busy() { counts.nanoseconds += now() - start; }
+};

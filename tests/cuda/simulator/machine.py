@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import time
 from contextlib import contextmanager
 from functools import cache
 from typing import NamedTuple
@@ -23,7 +24,7 @@ _SETTINGS = {
 }
 _COUNTS = (
     *("to_device", "to_host", "largest_to_host", "waits", "refusals"),
-    *("float32_products", "float64_products"),
+    *("float32_products", "float64_products", "tensor_products", "nanoseconds"),
 )
 
 
@@ -59,6 +60,15 @@ class Machine:
         self.library.forget_launches()
         for name in _COUNTS:
             setattr(self.counts, name, 0)
+
+    @contextmanager
+    def busy(self):
+        """Count this thread's time as the device's."""
+        before = self.counts.nanoseconds - time.thread_time_ns()
+        try:
+            yield
+        finally:
+            self.counts.nanoseconds = before + time.thread_time_ns()
 
     @property
     def launches(self):

@@ -115,6 +115,7 @@ int own_cudaMemGetInfo(u64* free, u64* total) {
 // No address is used twice, and an unreadable page follows each allocation.
 int own_cudaMalloc(u64* start, u64 size) {
     Turn turn(the_lock);
+    Busy busy;
     if (size > room()) return ++counts.refusals, NO_MEMORY;
     *start = arena_start + arena_used;
     arena_used += (size / PAGE + 2) * PAGE;
@@ -127,6 +128,7 @@ int own_cudaMalloc(u64* start, u64 size) {
 
 int own_cudaFree(u64 start) {
     Turn turn(the_lock);
+    Busy busy;
     const auto found = allocations.find(start);
     if (found == allocations.end()) return start ? INVALID_VALUE : SUCCESS;
     mmap((void*)start, found->second.size, PROT_NONE, MAP_FIXED | UNBACKED, -1, 0);
@@ -168,6 +170,7 @@ void lend(u64 start, u64 size, int device) {
 int own_cudaMemcpyAsync(void* to, const void* from, u64 size, int direction, void*) {
     const int ANY = 4;  // the other directions count 1 for a target and 2 for a source on a device
     Turn turn(the_lock);
+    Busy busy;
     if (!size) return SUCCESS;
     const bool to_device = holder(to, size), from_device = holder(from, size);
     if (direction != ANY && direction != to_device + 2 * from_device) return INVALID_VALUE;
@@ -191,6 +194,7 @@ int own_cudaMemcpyPeer(void* to, int, const void* from, int, u64 size) {
 
 int own_cudaMemset(void* start, int value, u64 size) {
     Turn turn(the_lock);
+    Busy busy;
     if (size && !holder(start, size)) return INVALID_VALUE;
     if (!settings.dry) memset(start, value, size);
     return SUCCESS;

@@ -151,6 +151,7 @@ int own_cuLaunchKernel(const Kernel* function, u32 grid_x, u32 grid_y, u32 grid_
     if (!threads || threads > function->most_threads) return INVALID_VALUE;
     launches.push_back({function->name, blocks * threads, u64(current_device), stream});
     if (settings.dry) return SUCCESS;
+    Busy busy;
     kernel = function;
     arguments = values;
     here = {{}, {block_x, block_y, block_z}, {}, {grid_x, grid_y, grid_z}};
