@@ -14,7 +14,7 @@ from gpuwedge._distances.search import Search
 
 Outcome = TypeVar("Outcome")
 
-_IN_THE_CACHE = 2**17  # entries
+_IN_THE_CACHE = 2**18  # entries
 
 
 def in_stretches(

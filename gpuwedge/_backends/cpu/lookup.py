@@ -218,7 +218,7 @@ class LookUp:
         if scheme.n_groups == 2:
             slots = _SLOTS if scheme.n_units <= _SEGMENT else _SLOTS // 2  # the picks grow large
             return BLOCK * max(1, min(slots, 4 * room // scheme.n_units) // BLOCK)
-        wanted = max(_SLOTS // scheme.n_groups, 256)
+        wanted = max(2 * _SLOTS // scheme.n_groups, 256)
         return 64 * max(1, min(wanted, room // (2 * scheme.n_units)) // 64)
 
     def _prepared(self, batch: Batch) -> tuple[Picks, Scratch]:

@@ -85,8 +85,8 @@ def splatter(count: int) -> Any:
     return splat
 
 
-load8, load16, load32 = loader(8), loader(16), loader(32)
-splat8, splat32 = splatter(8), splatter(32)
+load8, load16, load32, load64 = map(loader, (8, 16, 32, 64))
+splat8, splat32, splat64 = map(splatter, (8, 32, 64))
 
 
 @intrinsic
@@ -271,6 +271,17 @@ def at_most(typing: Any, left: Any, right: Any) -> Any:
         compare = builder.fcmp_ordered if left.dtype in types.real_domain else builder.icmp_signed
         bits = builder.bitcast(compare("<=", *arguments), ir.IntType(left.count))
         return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(left, right), emit
+
+
+@intrinsic
+def sharing_bits(typing: Any, left: Any, right: Any) -> Any:
+    """Return a word whose bit b says that ``left[b] & right[b]`` is not 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flags = builder.icmp_unsigned("!=", builder.and_(*arguments), arguments[0].type(None))
+        return builder.zext(builder.bitcast(flags, ir.IntType(left.count)), ir.IntType(64))
 
     return types.int64(left, right), emit
 

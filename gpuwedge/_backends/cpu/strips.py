@@ -264,32 +264,36 @@ def _multiplied_strip(
 
 
 @inline
-def _where_picked(picks: Host, at: int, unit: int, values: Any) -> Any:
-    """Keep the values of those of 32 slots that pick a unit."""
-    # With the unit's bit at the top, a byte is negative as a signed number.
-    subsets = simd.load32(picks, at) << (7 - (unit & 7))
-    return simd.masked(simd.at_most(subsets, simd.splat32(np.uint8(255))), values)
+def _picked_entries(columns: Columns, start: int, stop: int, picks: Host, slot: int) -> Any:
+    """Sum some entries in int16 for each of 64 slots, where that slot picks their unit."""
+    total = simd.splat64(np.int16(0))
+    for entry in range(start, stop):
+        unit = columns.indices[np.uint64(entry)]
+        subsets = simd.load64(picks, (unit >> 3) * picks.shape[1] + slot)
+        picked = simd.sharing_bits(subsets, simd.splat64(np.uint8(1 << (unit & 7))))
+        total = total + simd.masked(picked, simd.splat64(columns.shorts[np.uint64(entry)]))
+    return total
 
 
 @kernel
 def _sparse_strip(columns: Columns, first: int, batch: Picks, scratch: Scratch) -> None:
-    """Here a vector's lanes are 32 slots, and each entry is added where its unit is picked."""
-    picks, stride, totals = batch.picks, batch.picks.shape[1], scratch.panel
-    starts = columns.indptr[first : first + STRIP + 1]
+    """Here a vector's lanes are slots. Sums go to int32 before int16 could overflow."""
+    totals, starts = scratch.panel, columns.indptr[first : first + STRIP + 1]
+    largest = 1
     for lane in range(len(starts) - 1):
-        scratch.totals[lane] = columns.shorts[starts[lane] : starts[lane + 1]].sum()
+        for value in columns.shorts[starts[lane] : starts[lane + 1]]:
+            scratch.totals[lane] += value
+            largest = max(largest, abs(value))
+    run = _LARGEST_SHORT // largest
     totals[: 64 * STRIP] = 0
     for slot in range(0, batch.n_summed, 64):
         for lane in range(len(starts) - 1):
-            low = high = simd.splat32(np.int32(0))
-            for entry in range(starts[lane], starts[lane + 1]):
-                unit = columns.indices[np.uint64(entry)]
-                values = simd.splat32(np.int32(columns.shorts[np.uint64(entry)]))
-                at = (unit >> 3) * stride + slot
-                low = low + _where_picked(picks, at, unit, values)
-                high = high + _where_picked(picks, at + 32, unit, values)
-            simd.store(totals, 64 * lane, low)
-            simd.store(totals, 64 * lane + 32, high)
+            wide, start, stop = simd.splat64(np.int32(0)), starts[lane], starts[lane + 1]
+            while start < stop:
+                short = _picked_entries(columns, start, min(start + run, stop), batch.picks, slot)
+                wide = wide + simd.extend(short, np.int32(0))
+                start += run
+            simd.store(totals, 64 * lane, wide)
         for at in range(64):
             for lane in range(STRIP):
                 total = totals[np.uint64(64 * lane + at)]

@@ -67,7 +67,8 @@ class WrittenBatch:
         fitting = max(64, self.room // (8 * self._width))
         self._step = min(_MOST_TERMS // batch.largest, fitting)
         sums = min(backend.tile_edge**2, self.room // 64) // self._width
-        self.block = max(16, min(sums, self.room // (4 * min(self.n_units, self._step))))
+        written = min(self.room // 4, 4 * backend.tile_edge**2) // min(self.n_units, self._step)
+        self.block = max(16, min(sums, written))
         """The columns to take at a time."""
 
     @classmethod

@@ -43,7 +43,7 @@ def _middle(geometry: Geometry, regressors: Regressors) -> Form:
     closeness = geometry.distances.closeness
     if geometry.distances.lengths is not None:
         one_way = closeness.view(np.uint8)  # whose range holds the sum of two
-        return QuadraticForm.of_rows(one_way + one_way.T.copy(), regressors, as_floats)
+        return QuadraticForm.of_rows(one_way + one_way.T, regressors, as_floats)
     columns, steps = blocks.many_columns(closeness)
     variances = regressors.moments(columns)[1] * steps**2
     # In many dimensions a few central landmarks are near most rows. They must not drown the rest.
