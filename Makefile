@@ -7,7 +7,8 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 # Modules are compiled when first imported. Keep them for the tests' many subprocesses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-cuda test-formulas test-all lint docs bench bench-quick experiments gpu-report
+.PHONY: demo test test-cuda test-formulas test-all test-windows test-arm lint docs
+.PHONY: bench bench-quick experiments gpu-report
 
 demo: .venv/has-demo
 	$(BIN)/python examples/digits.py out/digits
@@ -28,6 +29,15 @@ test-formulas: .venv/has-test
 test-all: test-cuda test-formulas
 	$(PYTEST) -m "(slow or needs) and not gpu"
 
+# Steps of a release. Each needs x86 Debian or Ubuntu, and micromamba.
+test-windows: .venv/has-pip
+	tests/emulated/windows.sh -m pytest -n auto --maxprocesses 4 --quick
+	tests/emulated/windows.sh examples/digits.py out/digits-windows
+
+test-arm: .venv/has-pip
+	tests/emulated/arm.sh -m pytest --timeout 3600 tests/emulated/test_arm.py tests/test_corpus.py \
+		tests/distances/test_screen.py tests/inference/test_lookup.py
+
 docs: .venv/has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/manual
 	@echo "Open build/manual/index.html"
@@ -44,13 +54,9 @@ bench: .venv/has-bench .venv/has-cuda
 bench-quick: .venv/has-bench
 	$(BIN)/python -m bench --quick
 
-# The extra follows the CUDA version that nvidia-smi shows. A V100 needs CUDA=12 in any case.
-CUDA ?= $(shell nvidia-smi 2>/dev/null | grep -q 'CUDA Version: 1[3-9]' && echo 13 || echo 12)
-
-gpu-report: .venv/has-test
-	@command -v nvidia-smi >/dev/null || { echo "No NVIDIA driver: nvidia-smi is missing."; exit 1; }
-	$(INSTALL) --editable ".[cuda$(CUDA)]"
-	$(BIN)/python -m bench.gpu_report
+# On a real GPU, with the Python that has CuPy. It installs nothing.
+gpu-report:
+	$(PYTHON) -m bench.gpu_report
 
 experiments: .venv/has-demo
 	$(BIN)/python -m bench.paper

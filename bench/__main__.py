@@ -6,10 +6,11 @@ import sys
 import gpuwedge as gw
 from bench.approximate import approximate, huge
 from bench.auto import auto
+from bench.cluster import cluster
 from bench.common import HEADER
 from bench.comparisons import associations, comparisons, large_comparisons, networks, peers
-from bench.elsewhere import cluster, gpu
 from bench.gains import gains
+from bench.gpu import gpu
 from bench.graphs import exact, graphs
 from bench.groups import groups
 from bench.host import host

@@ -37,6 +37,8 @@ class Checked:
 def _summary(answer):
     if isinstance(answer, gw.Graph):
         return float(answer.lengths.sum()), int(answer.edges[:, 1].sum())
+    if isinstance(answer, gw.Terms):
+        return list(map(_summary, answer.values()))
     if isinstance(answer, gw.ScreenResult | gw.TailEstimate):
         return answer.to_dict()
     return answer.statistic, answer.pvalue

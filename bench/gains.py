@@ -23,7 +23,16 @@ from bench.checks import require
 from bench.common import gaussian, in_new_process, ratio
 from bench.comparisons import cells, counts_of_taxa, scans
 from gpuwedge._backends.cuda.backend import CudaBackend
+from gpuwedge._core.run import Run
+from gpuwedge._distances.features import Features
 from gpuwedge._engine import LocalEngine
+from gpuwedge._inference.forms.form import Coded
+from gpuwedge._inference.forms.max_t import MaxT
+from gpuwedge._inference.forms.regressors import Indicators
+from gpuwedge._inference.forms.run import Resampling, resample
+from gpuwedge._inference.measure.blocks import Blocks
+from gpuwedge._inference.measure.scores import score_features
+from gpuwedge._study import Measure, Study
 
 
 def _halves(data, **options):
@@ -32,6 +41,20 @@ def _halves(data, **options):
 
 def _outcome(data):
     return partial(gw.associate, data, np.sin(np.arange(len(data))))
+
+
+def _maps(counts, rng, backend, workers, progress):
+    """Score sparse features, and map them. Their distances would stay on the host."""
+    run = Run(backend, workers, progress=progress, seed=rng)
+    labels = np.arange(counts.shape[0]) % 2
+    study = Study.of_samples({"data": counts}, {"labels": labels}, Measure(), run).resampled(9999)
+    blocks = Blocks(study.design, run)
+    groups = Indicators.of(blocks, study.scheme)
+    engine = LocalEngine(run, None, work=100)
+    scores = engine.on_backend(partial(score_features, Features(study.data), blocks, "ranks", run))
+    forms = {name: Coded(MaxT.of(columns, groups)) for name, columns in scores._asdict().items()}
+    maps = resample(forms, Resampling.of_labels(study.design, study.scheme), engine).maps
+    return np.array(list(maps.values())).tolist()
 
 
 # Each job is made from a divisor of its size, and comes with its target.
@@ -50,7 +73,10 @@ JOBS = {
         lambda by: _halves(scans(40 // by), tfce=True, n_resamples=999),
         4,
     ),
-    "compare, 2,000 x 20,000 sparse cells": (lambda by: _halves(cells(2000 // by, 20_000)[0]), 4),
+    "the maps of 20,000 x 20,000 sparse cells": (
+        lambda by: partial(_maps, cells(20_000 // by, 20_000)[0]),
+        4,
+    ),
     "associate, 20,000 x 100": (lambda by: _outcome(gaussian(20_000 // by, 100)), 6),
 }
 
@@ -105,7 +131,8 @@ def _times(job):
         start = time.process_time()
         found = run(backend="cupy")
         host = time.process_time() - start - machine.counts.nanoseconds / 1e9
-    require(found == expected and found.backend == "cupy", "the device's result")
+        on_device = bool(machine.launches)
+    require(found == expected and on_device, "the device's result")
     return one_core, host
 
 

@@ -10,7 +10,7 @@ with the names of their rows and features. The samples' observations are stacked
 pairs those with a metric. A back end then holds them as `Points`, in the metric's coordinates.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -47,6 +47,7 @@ from gpuwedge._inputs.containers import (
     is_scans,
     unpack,
 )
+from gpuwedge._inputs.crossing import split_strata
 from gpuwedge._inputs.design import (
     Design,
     design_notes,
@@ -58,17 +59,19 @@ from gpuwedge._inputs.design import (
     split_at_medians,
 )
 from gpuwedge._inputs.formula import Formula
-from gpuwedge._inputs.labels import Factor
+from gpuwedge._inputs.labels import Factor, missing_rows
 from gpuwedge._inputs.names import Names
 from gpuwedge._inputs.options import check_choice, check_count, check_flag
 from gpuwedge._inputs.roles import (
     check_scores,
+    join_columns,
     names_listed,
     refuse_measurements,
     resolve_blocks,
     resolve_columns,
     resolve_design,
     too_small,
+    type_columns,
 )
 from gpuwedge._inputs.transforms import TRANSFORMS, Fitted
 from gpuwedge._inputs.values import host_copy
@@ -93,17 +96,24 @@ class Measure(NamedTuple):
     rarefy: Any = False
     fitted: Fitted | None = None
     """Fixes the transform, as a reference does."""
+    missing: Any = "raise"
+    """What to do with a row that lacks a label, an outcome or a covariate."""
 
 
-def read_scans(samples: Mapping[Any, Any], metric: object, mask: Any = None) -> Mapping[Any, Any]:
-    """Read the samples that are images or paths, and apply any mask. A callable gets them as is."""
+def read_scans(
+    samples: Mapping[Any, Any], metric: object, mask: Any = None, blocks: Sequence[Any] = (True,)
+) -> Mapping[Any, Any]:
+    """Read the samples that are images or paths, and apply any mask. A callable gets them as is.
+
+    ``blocks`` are the strata and the subjects. Without either, a participant may have one scan.
+    """
     are_tables = metric != "gower" and any(map(columns_of_scans, samples.values()))
     are_scans = are_tables or any(map(is_scans, samples.values()))
     if mask is None and (callable(metric) or not are_scans):
         return samples
     from gpuwedge.io._read import read_samples  # the readers are slow to import
 
-    return read_samples(samples, mask)
+    return read_samples(samples, mask, has_blocks=any(given is not None for given in blocks))
 
 
 def read_scan(given: Any, name: str, data: Data) -> Any:
@@ -175,7 +185,10 @@ def features_of(
 ) -> tuple[Data, Mapping[str, Any]]:
     """Pool the samples without their keys and the columns that ``given`` names. Look those up."""
     has_features = isinstance(measure.metric, str) and measure.metric != "precomputed"
-    samples = read_scans(samples, measure.metric)
+    samples = read_scans(
+        samples, measure.metric, None, [given.get("strata"), given.get("subjects")]
+    )
+    given = split_strata(given)
     samples, given, notes = split_columns(samples, given, has_features, measure.key, labels_are)
     data = pooled_data(samples, measure, run, len(samples) == 1)
     if has_features and len(samples) == 1:
@@ -190,9 +203,8 @@ def labelled_rows(
     measure: Measure,
     run: Run,
     labels_are: str,
-    categorical: Any = None,
 ) -> tuple[Data, dict[str, Factor]]:
-    """Pool some samples, and join their roles. Without labels, each sample is a group."""
+    """Pool some samples, and join their roles, untyped. Without labels, each sample is a group."""
     if len(samples) < 2 and "labels" not in given:
         raise ValueError(f"A dict of samples needs two or more; got {len(samples)}.")
     data, given = features_of(samples, given, measure, run, labels_are)
@@ -205,23 +217,50 @@ def labelled_rows(
         given["labels"] = Factor(codes, list(samples), categorical=True)
         if data.rows is not None:
             check_second_sample(data.rows)
-    return data, resolve_columns(given, data.n, data.names, categorical, labels_are)
+    return data, join_columns(given, data.n, data.names, labels_are, _may_lack(measure))
 
 
-def deep_rows(
+def _may_lack(measure: Measure) -> bool:
+    return check_choice("missing", measure.missing, ["raise", "drop"]) == "drop"
+
+
+def _left_out(data: Data, is_left_out: Host, why: str) -> str:
+    rows = np.flatnonzero(is_left_out)
+    names = ", ".join(map(data.describe_row, rows[:_MOST_LISTED].tolist()))
+    if len(rows) > _MOST_LISTED:
+        names += f", and {len(rows) - _MOST_LISTED:,} more"
+    return f"Left out {counted(len(rows), 'row')} with {why}: {names}."
+
+
+def usable_rows(
     data: Data, columns: Mapping[str, Factor]
 ) -> tuple[Data, Mapping[str, Factor], Host, tuple[str, ...]]:
-    """Leave out each row that has too few counts to be rarefied. Return the rest, and a note."""
-    if not data.too_shallow.any():
-        return data, columns, np.arange(data.n), ()
-    shallow = np.flatnonzero(data.too_shallow)
-    names = ", ".join(map(data.describe_row, shallow[:_MOST_LISTED].tolist()))
-    if len(shallow) > _MOST_LISTED:
-        names += f", and {len(shallow) - _MOST_LISTED:,} more"
-    note = f"Left out {counted(len(shallow), 'row')} with too few counts: {names}."
-    warn(note, DesignWarning)
-    rows = np.flatnonzero(~data.too_shallow)
-    return data.subset(rows), _taken(columns, rows), rows, (note,)
+    """Leave out each row that lacks a value, or has too few counts to be rarefied.
+
+    Return the rest, with their numbers and notes.
+    """
+    notes = []
+    is_usable = np.ones(data.n, bool)
+    for role, column in columns.items():
+        is_lacking = missing_rows(column) & is_usable
+        if is_lacking.any():
+            what = role_word(role, column.name, "group")
+            notes.append(_left_out(data, is_lacking, f"no value of the {what}"))
+            is_usable &= ~is_lacking
+    if not is_usable.any():
+        raise ValueError(f"missing='drop' leaves no row. {' '.join(notes)}")
+    if data.too_shallow.any():
+        notes.append(_left_out(data, data.too_shallow, "too few counts"))
+        warn(notes[-1], DesignWarning)
+        is_usable &= ~data.too_shallow
+    rows = np.flatnonzero(is_usable)
+    if not notes:
+        return data, columns, rows, ()
+
+    # It is as if the rows that lack a value had never been given, so the groups' order may change.
+    was_complete = len(notes) == data.too_shallow.any()
+    kept = {role: column.take(rows, in_order=was_complete) for role, column in columns.items()}
+    return data.subset(rows), kept, rows, tuple(notes)
 
 
 def _node_names(graph: object) -> list[Names]:
@@ -278,12 +317,11 @@ class Study:
         ``lenient``, as for `compare`: a group that is too small is left out, rather than refused.
         """
         word = "groups" if lenient else "labels"
-        data, columns = labelled_rows(samples, given, measure, run, word, categorical)
+        data, columns = labelled_rows(samples, given, measure, run, word)
         if lenient:
-            refuse_measurements(columns["labels"])
-            columns["labels"] = check_scores(columns["labels"])
-            study = cls._of_deep_rows(data, columns, run)
+            study = cls._of_usable_rows(data, columns, run, categorical)
         else:
+            columns = type_columns(columns, categorical)
             study = cls(data, resolve_design(columns, many), run, columns)
         if study.data.rows is not None and data.name == "gower":
             check_presence(study.data.rows, study.design.samples)
@@ -305,14 +343,20 @@ class Study:
         declared = names_listed(categorical)
         if formula is not None:
             declared += formula.declared
-        columns = resolve_columns(given, data.n, data.names, declared)
-        return cls._of_deep_rows(data, columns, run)
+        columns = join_columns(given, data.n, data.names, may_lack=_may_lack(measure))
+        return cls._of_usable_rows(data, columns, run, declared)
 
     @classmethod
-    def _of_deep_rows(cls, data: Data, columns: Mapping[str, Factor], run: Run) -> "Study":
-        """Leave out each row that has too few counts to be rarefied."""
+    def _of_usable_rows(
+        cls, data: Data, joined: Mapping[str, Factor], run: Run, categorical: Any
+    ) -> "Study":
+        """Type the columns, and leave out the rows that cannot be used."""
         n_given = data.n
-        data, columns, rows, notes = deep_rows(data, columns)
+        data, joined, rows, notes = usable_rows(data, joined)
+        columns = type_columns(joined, categorical)
+        if "labels" in columns:
+            refuse_measurements(columns["labels"])
+            columns["labels"] = check_scores(columns["labels"])
         return cls._checked(data, columns, run, rows, n_given).noting(*notes)
 
     @classmethod
@@ -421,6 +465,10 @@ class Study:
         if thinned is self:
             return self
         why = "The subjects' numbers of rows differ between the groups. " if is_automatic else ""
+        if thinned.data.n == self.data.n:
+            return thinned.noting(
+                f"{why}Equalized: labels moved only between subjects of one size."
+            )
         return thinned.noting(
             f"{why}Equalized: used {thinned.data.n:,} of {self.data.n:,} rows, and moved labels "
             "only between subjects that kept equally many. The seed also chooses those rows, so "

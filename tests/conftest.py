@@ -3,6 +3,7 @@ import importlib
 import importlib.util
 import json
 import os
+import re
 import shlex
 import shutil
 import warnings
@@ -81,15 +82,35 @@ def pytest_testnodedown(node):
     dict.update(_left_out, getattr(node, "workeroutput", {}).get("left out", {}))
 
 
+def _lacking_package(error):
+    """Return the optional package whose absence led to an error, if that is its cause."""
+    while error is not None and not isinstance(error, ModuleNotFoundError):
+        error = error.__cause__
+    package = (getattr(error, "name", None) or "").partition(".")[0]
+    is_ours = package in ("", "gpuwedge", "tests", "bench")
+    return None if is_ours or importlib.util.find_spec(package) else package
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
-    """The package tfce has no wheel for the newest Python."""
+    """Skip a test that lacks a package, as on a GPU machine where nothing can be installed."""
     try:
         return (yield)
     except ImportError as error:
-        if "needs tfce" not in str(error):
+        if (package := _lacking_package(error)) is None:
             raise
-        return skip("tfce is not installed")
+        return skip(f"{package} is not installed")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """Likewise for a whole file."""
+    report = yield
+    found = report.failed and re.search(r"No module named '(\w+)'\s*$", report.longreprtext)
+    if found and not os.environ.get("GPUWEDGE_NO_SKIPS"):
+        report.outcome = "skipped"
+        report.longrepr = str(collector.path), 0, f"Skipped: {found[1]} is not installed"
+    return report
 
 
 def pytest_runtest_teardown():
@@ -108,6 +129,11 @@ def skip(reason):
     if os.environ.get("GPUWEDGE_NO_SKIPS"):
         pytest.fail(reason)
     pytest.skip(reason, allow_module_level=True)
+
+
+def split(line):
+    """Split a command as a shell does, but keep the backslashes of Windows' paths."""
+    return shlex.split(line.replace("\\", "\\\\") if os.name == "nt" else line)
 
 
 def need(module):
@@ -214,7 +240,7 @@ def cli(capsys):
     """Return the one runner of the command line. ``status`` is the exit status to demand."""
 
     def run(line, status=0):
-        words = shlex.split(line) if isinstance(line, str) else list(map(str, line))
+        words = split(line) if isinstance(line, str) else list(map(str, line))
         with warnings.catch_warnings(action="default"):
             actual = main(words)
         out, err = capsys.readouterr()

@@ -144,6 +144,13 @@ CASES = {
     "anova, matching": partial(_ANOVA, adjust="matching", test=["g", "age"]),
     "anova, within subjects": partial(_ANOVA, subjects=np.arange(66) % 33, test="g:age"),
     "one sample, covariates": partial(gw.compare, _rows(30, 5), against=0, covariates=_AGES[:30]),
+    "compare, cluster p": _compare(_rows(24, 6, 5), cluster_p=0.05),
+    "screen": partial(
+        gw.screen, _rows(560, 5), np.arange(560) // 20 * (np.arange(560) >= 500), control=0
+    ),
+    "screen, pairwise": partial(
+        gw.screen, _rows(90, 5), _labels(90, 3), control=0, metric="cityblock"
+    ),
     "compare, landmarks": _compare(_rows(3100, 6)),
     "compare, landmarks and strata": _compare(_rows(3060, 4), 3, strata=np.arange(3060) % 5),
 }

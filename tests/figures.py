@@ -24,7 +24,11 @@ def figures(value, name=""):
         return {}
     if isinstance(value, gw.ScreenResult):
         rows = value.to_dict()["groups"]
-        return {column: np.array([row[column] for row in rows]) for column in rows[0]}
+        return {
+            column: np.array([row[column] for row in rows])
+            for column in rows[0]
+            if column != "best"
+        }
     if type(value) in _MEMBERS or hasattr(value, "statistic"):
         members = _MEMBERS.get(type(value), _OF_ONE_TEST).split()
         inner = {member: getattr(value, member, None) for member in members}

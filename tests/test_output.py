@@ -12,6 +12,7 @@ import pytest
 from scipy.stats import spearmanr, ttest_ind
 
 import gpuwedge as gw
+from gpuwedge._output.page import Drawn
 from tests.conftest import need
 
 pd, nibabel = need("pandas"), need("nibabel")
@@ -174,7 +175,9 @@ def contents():
 
 
 def test_an_earlier_folder_and_the_users_files_are_safe(run, monkeypatch):
-    monkeypatch.setattr("gpuwedge._output.files.figures", lambda _: ({}, []))  # they take a while
+    monkeypatch.setattr(
+        "gpuwedge._output.files.figures", lambda *_: Drawn({}, {}, [], [])
+    )  # they take a while
     result = gw.compare(SCANS, ILL, **QUICK)
     result.save("out")
     Path("out/notes.txt").write_text("mine")
@@ -198,7 +201,7 @@ def test_an_earlier_folder_and_the_users_files_are_safe(run, monkeypatch):
     ("method", "fault"), [("replace", errno.EACCES), ("write_bytes", errno.ENOSPC)]
 )
 def test_an_open_file_or_a_full_disk_leaves_the_old_report_whole(run, monkeypatch, method, fault):
-    monkeypatch.setattr("gpuwedge._output.files.figures", lambda _: ({}, []))
+    monkeypatch.setattr("gpuwedge._output.files.figures", lambda *_: Drawn({}, {}, [], []))
     gw.compare(SCANS, ILL, **QUICK).save("out")
     before, real, other = contents(), getattr(Path, method), gw.compare(SCANS[::-1], ILL, **QUICK)
 

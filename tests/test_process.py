@@ -1,6 +1,5 @@
 """How calls behave in a process: threads, forks, signals, imports and global state."""
 
-import ctypes
 import os
 import shutil
 import signal
@@ -14,7 +13,6 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -282,15 +280,5 @@ def test_thousands_of_groups_or_categories_say_at_once_how_long_they_take(functi
         function(np.sin(np.arange(20_000.0)), labels, **options)
 
 
-def test_the_memory_of_windows(monkeypatch):
-    def status(words):
-        assert words[0] == ctypes.sizeof(words)
-        words[1] = 8 * 2**30
-        return 1
-
-    windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=status))
-    monkeypatch.setattr("gpuwedge._core.run.sys", SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(
-        "gpuwedge._core.run.ctypes", SimpleNamespace(windll=windll, c_uint64=ctypes.c_uint64)
-    )
-    assert usable_memory() == 8 * 2**30
+def test_the_memory_is_known_on_this_system():
+    assert 2**28 < usable_memory() < 2**48

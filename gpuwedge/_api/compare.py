@@ -17,9 +17,10 @@ from gpuwedge._results.terms import Terms
 from gpuwedge._study import Measure, MetricLike, Seed, Study, read_scans
 
 
-def _samples(data: Any, metric: object, mask: Any) -> Mapping[Any, Any]:
+def _samples(data: Any, metric: object, mask: Any, blocks: list[Any]) -> Mapping[Any, Any]:
     """Return the samples by name, with any scans read."""
-    return read_scans(dict(data) if isinstance(data, Mapping) else {"data": data}, metric, mask)
+    samples = dict(data) if isinstance(data, Mapping) else {"data": data}
+    return read_scans(samples, metric, mask, blocks)
 
 
 @recorded
@@ -47,11 +48,13 @@ def compare(
     strata: Any = None,
     subjects: Any = None,
     categorical: Any = None,
+    missing: str = "raise",
     equalize: bool | str = "auto",
     mask: Any = None,
     adjacency: Any = None,
     tfce: bool = False,
     cluster_threshold: float | None = None,
+    cluster_p: float | None = None,
     n_resamples: int = 9999,
     rng: Seed = None,
     backend: str = "auto",
@@ -136,7 +139,7 @@ def compare(
             "compare(data, against=0)."
         )
     run = check_run(backend, workers, working_memory, progress, client, rng)
-    measure = Measure(metric, standardize, transform, key, rarefy)
+    measure = Measure(metric, standardize, transform, key, rarefy, missing=missing)
     choices = Choices(
         approximate=approximate,
         parts=parts,
@@ -149,9 +152,10 @@ def compare(
         adjacency=adjacency,
         tfce=tfce,
         cluster_threshold=cluster_threshold,
+        cluster_p=cluster_p,
         n_resamples=n_resamples,
     )
-    samples = _samples(data, metric, mask)
+    samples = _samples(data, metric, mask, [strata, subjects])
     roles = {"strata": strata, "subjects": subjects, "by": by} | covariate_roles(covariates)
 
     if against is not None:
@@ -187,11 +191,13 @@ def associate(
     strata: Any = None,
     subjects: Any = None,
     categorical: Any = None,
+    missing: str = "raise",
     equalize: bool | str = "auto",
     mask: Any = None,
     adjacency: Any = None,
     tfce: bool = False,
     cluster_threshold: float | None = None,
+    cluster_p: float | None = None,
     n_resamples: int = 9999,
     rng: Seed = None,
     backend: str = "auto",
@@ -244,7 +250,7 @@ def associate(
     0.001
     """
     run = check_run(backend, workers, working_memory, progress, client, rng)
-    measure = Measure(metric, standardize, transform, key, rarefy)
+    measure = Measure(metric, standardize, transform, key, rarefy, missing=missing)
     choices = Choices(
         approximate=approximate,
         parts=parts,
@@ -255,9 +261,10 @@ def associate(
         adjacency=adjacency,
         tfce=tfce,
         cluster_threshold=cluster_threshold,
+        cluster_p=cluster_p,
         n_resamples=n_resamples,
     )
-    samples = _samples(data, metric, mask)
+    samples = _samples(data, metric, mask, [strata, subjects])
     roles = {"strata": strata, "subjects": subjects, "by": by} | covariate_roles(covariates)
     roles["outcome"] = [None] if outcome is None else outcome  # which is refused as missing
 
@@ -288,11 +295,13 @@ def anova(
     strata: Any = None,
     subjects: Any = None,
     categorical: Any = None,
+    missing: str = "raise",
     equalize: bool | str = "auto",
     mask: Any = None,
     adjacency: Any = None,
     tfce: bool = False,
     cluster_threshold: float | None = None,
+    cluster_p: float | None = None,
     n_resamples: int = 9999,
     rng: Seed = None,
     backend: str = "auto",
@@ -356,7 +365,7 @@ def anova(
     0.001
     """
     run = check_run(backend, workers, working_memory, progress, client, rng)
-    measure = Measure(metric, standardize, transform, key, rarefy)
+    measure = Measure(metric, standardize, transform, key, rarefy, missing=missing)
     choices = Choices(
         approximate=approximate,
         parts=parts,
@@ -367,9 +376,10 @@ def anova(
         adjacency=adjacency,
         tfce=tfce,
         cluster_threshold=cluster_threshold,
+        cluster_p=cluster_p,
         n_resamples=n_resamples,
     )
-    samples = _samples(data, metric, mask)
+    samples = _samples(data, metric, mask, [strata, subjects])
     model = read_formula(formula)
     roles = formula_roles(model, table, data, {"strata": strata, "subjects": subjects})
 

@@ -13,6 +13,7 @@ from gpuwedge._core.threads import serial_blas
 from gpuwedge._inference.screens import analysis
 from gpuwedge._inference.screens.analysis import Screening
 from gpuwedge._inputs.columns import split_columns
+from gpuwedge._inputs.crossing import split_strata
 from gpuwedge._inputs.labels import Factor, factor_of
 from gpuwedge._inputs.options import check_run
 from gpuwedge._inputs.roles import resolve_columns
@@ -100,7 +101,8 @@ def screen(
         raise TypeError("screen takes all rows and their groups, or a dict of samples alone.")
     run = check_run(backend, workers, working_memory, progress, client, rng)
     measure = Measure(metric, standardize, transform, key, rarefy)
-    samples = read_scans(dict(data) if groups is None else {"data": data}, metric, mask)
+    given = dict(data) if groups is None else {"data": data}
+    samples = read_scans(given, metric, mask, [strata, subjects])
     roles = {"strata": strata, "subjects": subjects}
     if groups is not None:
         roles["labels"] = groups
@@ -192,7 +194,7 @@ class Reference:
         """Return some rows without the columns that have a role, and those columns."""
         metric = self._measure.metric
         samples = read_scans({name: data}, metric)
-        roles: Mapping[str, Any] = {"strata": strata, "subjects": subjects}
+        roles = split_strata({"strata": strata, "subjects": subjects})
         samples, roles, _ = split_columns(
             samples, roles, isinstance(metric, str), self._measure.key
         )

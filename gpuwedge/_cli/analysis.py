@@ -7,7 +7,8 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from gpuwedge._cli.reading import Reading, describe_groups, has_groups
+from gpuwedge._cli.reading import Reading, describe_groups
+from gpuwedge._cli.sources import has_groups
 from gpuwedge._core.messages import holding_warnings
 from gpuwedge._core.run import Run
 from gpuwedge._formulas.statistics import NAMES
@@ -172,7 +173,7 @@ def _centre(flags: Namespace) -> Any:
     """Return what --against gives: a number, or the one row or scan in a file."""
     if (number := parse(flags.against, ".")) is not None:
         return number
-    return flags.against if is_scans([flags.against]) else read(flags.against).values
+    return flags.against if is_scans([flags.against]) else read(flags.against)
 
 
 def run_study(flags: Namespace, reading: Reading, run: Run) -> Comparison | Terms:
@@ -188,6 +189,7 @@ def run_study(flags: Namespace, reading: Reading, run: Run) -> Comparison | Term
         tfce=flags.tfce,
         adjacency=int(flags.adjacency) if (flags.adjacency or "").isdigit() else flags.adjacency,
         cluster_threshold=flags.cluster_threshold,
+        cluster_p=flags.cluster_p,
         n_resamples=flags.resamples,
         adjust=flags.adjust,
         alternative=flags.alternative,

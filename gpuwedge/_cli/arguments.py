@@ -37,7 +37,7 @@ _OF_SCREEN = """\
   gpuwedge screen cells.h5ad --key X_pca --group guide --control NT --strata plate --out hits/
 """
 _READ_BY_ALL = """compare only where by covariates categorical transform rarefy load_graph
-    save_graph out group pairs reference outcome formula against"""
+    save_graph out group pairs reference outcome formula against subpeaks atlas underlay"""
 _SWITCH = argparse.BooleanOptionalAction
 _SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 _VALUES = "COLUMN|FILE[:COLUMN]"
@@ -72,6 +72,7 @@ def _add_input(command: argparse.ArgumentParser) -> None:
     add("--drop", action="extend", nargs="+", default=[], metavar="COLUMN", help="leave these out")
     add("--drop-incomplete", action="store_true", help="leave out rows with an empty cell")
     add("--drop-unlabelled", action="store_true", help="leave out rows that lack a label")
+    add("--missing", choices=["raise", "drop"], help="drop: the same, as in Python")
     add("--by-order", action="store_true", help="labels are in the rows' order, whatever their IDs")
     add("--keep-case", action="store_true", help="keep groups apart that differ in letter case")
     add("--keep-na", action="store_true", help="take NA as a group's name, not as missing")
@@ -96,7 +97,7 @@ def _add_shared(command: argparse.ArgumentParser, is_screen: bool) -> None:
         add("--approximate", action="store_true", help="find neighbours in near-linear time")
 
     add = command.add_argument_group("design").add_argument
-    add("--strata", metavar=_VALUES, help="shuffle labels only within these")
+    add("--strata", action="append", metavar=_VALUES, help="shuffle only within these; may repeat")
     add("--subjects", metavar=_VALUES, help="move the rows of each of these together")
     if is_screen:
         add(
@@ -158,7 +159,11 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     add("--equalize", action=_SWITCH, help="thin subjects to equal sizes (default: where needed)")
     add("--tfce", action="store_true", help="add threshold-free cluster enhancement")
     add("--cluster-threshold", type=float, metavar="Z", help="test the mass of clusters above this")
+    add("--cluster-p", type=float, metavar="P", help="the same, of those whose t or F has this p")
     add("--adjacency", metavar="KIND|FILE", help="6, 18, 26, network, a mesh or a sparse .npz")
+    add("--subpeaks", type=int, metavar="N", help="list so many further peaks of each cluster")
+    add("--atlas", metavar="FILE", help="an image of regions' numbers, which labels each peak")
+    add("--underlay", metavar="FILE", help="a scan to draw the slices over")
 
 
 def _add_covariates(command: argparse.ArgumentParser) -> None:

@@ -12,10 +12,12 @@ from typing import Any
 
 from gpuwedge import plot
 from gpuwedge._cli.analysis import check_combination, for_plot, run_study, run_test, screen_groups
-from gpuwedge._cli.reading import Reading, file_of, load
+from gpuwedge._cli.reading import Reading, load
+from gpuwedge._cli.sources import file_of
 from gpuwedge._core.files import check_target, replacing
 from gpuwedge._core.messages import ALPHA, import_extra, printable
 from gpuwedge._graphs.graph import Graph
+from gpuwedge._inputs.atlas import load_image
 from gpuwedge._inputs.options import check_run
 from gpuwedge._output.files import foreseen_files
 from gpuwedge._output.folder import check_folder
@@ -29,7 +31,11 @@ from gpuwedge.io._cohort import expand
 
 def _check_outputs(options: Namespace) -> None:
     """Fail before the work, not after it."""
-    listed = map(file_of, filter(None, [options.labels, options.strata, options.subjects]))
+    for name, value in _for_the_report(options).items():
+        if not options.out:
+            raise ValueError(f"--{name} is for the report, so it needs --out.")
+        load_image(value, name)
+    listed = map(file_of, filter(None, [options.labels, *(options.strata or ()), options.subjects]))
     given = [options.distances, options.mask, *listed]
     given += [str(file) for path in options.inputs for file in expand(path) or ()]
     taken = {
@@ -56,8 +62,16 @@ def _tables(options: Namespace) -> list[str]:
     if options.command == "screen":
         return ["groups"]
     wanted = {"features": options.inputs, "pairs": options.pairs, "subsets": options.by}
-    wanted["clusters"] = options.tfce or options.cluster_threshold or options.adjacency
+    wanted["clusters"] = any(
+        [options.tfce, options.cluster_threshold, options.cluster_p, options.adjacency]
+    )
     return ["observations", *(name for name, given in wanted.items() if given)]
+
+
+def _for_the_report(options: Namespace) -> dict[str, Any]:
+    """Return the keywords of ``save`` that were given."""
+    given = {name: getattr(options, name) for name in ("subpeaks", "atlas", "underlay")}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def _loaded_graph(options: Namespace) -> Graph | None:
@@ -148,7 +162,7 @@ def run_command(options: Namespace, warned: list[str]) -> None:
             result = replace(result, reading=(*reading.said, *assumed))
             try:  # a closed pipe must not lose the files, nor a full disk the result
                 if options.out:
-                    result.save(options.out)
+                    result.save(options.out, **_for_the_report(options))
             finally:
                 _show(options, result)
             drawn: tuple[Any, SweepResult | None] = result, None

@@ -1,129 +1,40 @@
 """From the input flags to observations with their labels."""
 
 import math
-import os
 from argparse import Namespace
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from gpuwedge import io
+from gpuwedge._cli.sources import (
+    WHERE,
+    Source,
+    conditions,
+    find_sources,
+    has_groups,
+    through_subjects,
+    unused_columns,
+    with_all_covariates,
+)
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.files import copy_of_rows
-from gpuwedge._core.messages import DesignWarning, counted, listing, warn
+from gpuwedge._core.messages import DesignWarning, counted, listing, tells_of_left_out_rows, warn
 from gpuwedge._graphs.graph import Graph
 from gpuwedge._inputs.columns import COVARIATE
 from gpuwedge._inputs.containers import Observations, unpack
-from gpuwedge._inputs.formula import read_formula
 from gpuwedge._inputs.join import match_rows
 from gpuwedge._inputs.labels import Factor, factor_of, is_categorical
 from gpuwedge._inputs.matrix import DistanceMatrix
 from gpuwedge._inputs.names import Names, fold, pool, stem
-from gpuwedge._inputs.roles import unused_role
-from gpuwedge.io import _arrays
 from gpuwedge.io._cohort import FOLDER, PARTICIPANT, in_natural_order, several_scans
-from gpuwedge.io._dataset import Options, absent_hint, existing, find, suffix
-from gpuwedge.io._grid import EXCEL_SUFFIXES
+from gpuwedge.io._dataset import Options, absent_hint, find, suffix
 from gpuwedge.io._labels import LabelFile
 from gpuwedge.io._parquet import SUFFIXES as PARQUET
 from gpuwedge.io._pictures import IMAGES, SCANS
-from gpuwedge.io._read import describe, has_columns, read_all
-
-WHERE = "where "
-"""Starts the name under which a column of --where is joined."""
-
-
-class Source(NamedTuple):
-    """A column of a file, or of the data itself where there is no file."""
-
-    file: LabelFile | None
-    column: str | None
-
-
-def _split(given: str) -> tuple[str, list[str]] | None:
-    """Take FILE:SHEET:COLUMN apart, if it starts with a file. A path may hold colons too."""
-    pieces = given.split(":")
-    for length in range(len(pieces), 0, -1):
-        if os.path.isfile(os.path.expanduser(path := ":".join(pieces[:length]))):
-            return path, pieces[length:]
-    return None
-
-
-def file_of(given: str) -> str:
-    """Return the file in a flag's value."""
-    return split[0] if (split := _split(given)) else given
-
-
-def _from_file(given: str, column: str | None, reading: Options) -> Source:
-    path, parts = _split(given) or (given, [])
-    file, key = existing(path), None
-    if parts and suffix(file) in _arrays.SUFFIXES:
-        key, parts = ":".join(parts), []
-    elif parts and suffix(file) in EXCEL_SUFFIXES:
-        try:
-            opened = LabelFile(file, replace(reading, key=parts[0]))
-            return Source(opened, ":".join(parts[1:]) or column)
-        except ValueError:  # no sheet has that name, so it is a column's
-            if len(parts) > 1:
-                raise
-    return Source(LabelFile(file, replace(reading, key=key)), ":".join(parts) or column)
-
-
-def conditions(flags: Namespace) -> dict[str, list[str]]:
-    """Return the values that --where allows in each column."""
-    allowed_values: dict[str, list[str]] = {}
-    for condition in flags.where or ():
-        column, sign, value = condition.partition("=")
-        if not (column and sign):
-            raise ValueError(f"--where needs COLUMN=VALUE; got {condition!r}.")
-        allowed_values.setdefault(column, []).append(value)
-    return allowed_values
-
-
-def has_groups(flags: Namespace) -> bool:
-    """Tell whether a command compares groups."""
-    return flags.command in ("test", "compare", "screen") and flags.against is None
-
-
-def find_sources(flags: Namespace) -> dict[str, Source]:
-    """Return the source of the labels and of the rows' other values, where the flags give one."""
-    reading = Options(id=flags.id, encoding=flags.encoding, max_unpacked=flags.max_unpacked)
-    sources = {}
-    table = (
-        _from_file(flags.labels, flags.group, reading)
-        if flags.labels
-        else Source(None, flags.group)
-    )
-    if has_groups(flags) and (flags.labels or flags.group):
-        sources["labels"] = table
-    labels = table.file
-    wanted = {name: getattr(flags, name) for name in ("outcome", "strata", "subjects", "by")}
-    for given in dict.fromkeys(flags.covariates or ()):
-        name = given.rpartition(":")[2] if _split(given) else given
-        wanted[unused_role(COVARIATE + name, wanted)] = given
-
-    # These name columns, even where a file has the same name.
-    variables = read_formula(flags.formula).variables if flags.formula else ()
-    columns = {COVARIATE + name: name for name in variables}
-    columns |= {WHERE + column: column for column in conditions(flags)}
-    for name, given in (wanted | columns).items():
-        if not given:
-            continue
-        if name not in columns and _split(given):
-            sources[name] = _from_file(given, None, reading)
-        else:
-            data_has_columns = _has_columns(flags) or given == PARTICIPANT
-            listed = labels and (find(given, labels.titles) is not None or not data_has_columns)
-            sources[name] = Source(labels if listed else None, given)
-    return sources
-
-
-def _has_columns(flags: Namespace) -> bool:
-    return any(map(has_columns, flags.inputs))
-
+from gpuwedge.io._read import describe, read_all
 
 _TEXT_FLAGS = "key", "encoding", "delimiter", "decimal", "max_unpacked"
 _TABLE_FLAGS = "drop", "id", "drop_incomplete", "drop_unlabelled", "keep_na", "header", "transpose"
@@ -212,7 +123,10 @@ def _describe(path: str, data: io.Dataset, distances: bool, in_result: bool) -> 
     layout = f" ({' x '.join(map(str, shape))})" if len(shape) > 1 else ""
     features = f"{counted(len(data), 'row')} of {counted(math.prod(shape), 'feature')}{layout}"
     notes = [note for note in data.notes if not (in_result and note == data._matrix_note)]
-    return [" ".join([f"Read {path}: {'a distance matrix' if distances else features}.", *notes])]
+    of_rows = list(filter(tells_of_left_out_rows, notes))
+    others = [note for note in notes if note not in of_rows]
+    read = f"Read {path}: {'a distance matrix' if distances else features}."
+    return [" ".join([read, *others]), *of_rows]
 
 
 def _merge_spellings(factor: Factor, what: str, said: list[str]) -> Factor:
@@ -280,7 +194,9 @@ def _drop_unlabelled(reading: Reading, name: str, file: LabelFile, flags: Namesp
     who, rows = "", pool([each.rows for each in reading.samples.values()])
     if rows and not rows[0].counting:
         names = rows[0].take(np.flatnonzero(gaps)).text
-        who = f": {listing(name.rpartition('/')[2] for name in names)}"
+        who = f": {listing((name.rpartition('/')[2] for name in names), 20)}"
+    elif flags.missing == "drop":
+        who = f": those at {listing((np.flatnonzero(gaps) + 1).tolist(), 20)}"
     left, hint = counted(int(gaps.sum()), "row"), absent_hint(words)
     value = f"value of the {name}" if name.startswith(COVARIATE) else "value"
     if not (flags.drop_incomplete or flags.drop_unlabelled):
@@ -357,12 +273,15 @@ def _require_subjects(reading: Reading, sources: dict[str, Source], flags: Names
     strata = reading.columns["strata"].codes.tolist() if "strata" in reading.columns else []
     labels = reading.labels.codes.tolist()
     has_folders = any(isinstance(path, str) and Path(path).is_dir() for path in flags.inputs)
-    for names in pool([each.rows for each in reading.samples.values()]):
+    all_names = pool([each.rows for each in reading.samples.values()])
+    for names in all_names:
         paired = strata and len(set(zip(strata, names.text, strict=True))) == len(set(strata))
-        if names.title not in columns or paired or not (fault := several_scans(names)):
+        if names.title not in columns or paired:
             continue
         column = columns[names.title] or "FILE"
-        fault += f" Add --subjects {column}; or, where each is in both groups, --strata {column}."
+        advice = f"Add --subjects {column}; or, where each is in both groups, --strata {column}."
+        if not (fault := several_scans(names, all_names, advice)):
+            continue
         # Each folder may number its own participants from 1, or all may be of one person.
         repeats = len(set(zip(labels, names.text, strict=True))) < len(names)
         if not has_folders or (repeats and names.n_distinct > 1):
@@ -370,18 +289,42 @@ def _require_subjects(reading: Reading, sources: dict[str, Source], flags: Names
         warn(fault, DesignWarning)
 
 
-def load(flags: Namespace, graph: Graph | None) -> Reading:
-    """Read all input files. ``graph`` is a saved one."""
-    flags = _gathered(flags)
-    _check_flags(flags)
-    sources = find_sources(flags)
+def _read_with(
+    flags: Namespace, sources: dict[str, Source]
+) -> tuple[dict[str, io.Dataset], dict[str, Source]]:
+    """Return the inputs, and the sources that they turn out to have."""
+    if through := through_subjects(sources, flags):
+        try:
+            return _read_inputs(flags, through), through
+        except ValueError as error:
+            if " has no column " not in str(error):
+                raise
     try:
-        sets = _read_inputs(flags, sources)
+        return _read_inputs(flags, sources), sources
     except ValueError as error:
         labels = next((file for file, _ in sources.values() if file), None)
         if labels is None or " has no column " not in str(error):
             raise
         raise ValueError(f"{error} {labels.path} has {listing(labels.titles, 20)}.") from None
+
+
+def _names_of_blocks(sets: dict[str, io.Dataset], sources: dict[str, Source]) -> list[Names]:
+    """Return the data's own column of subjects or strata, if a sheet has a row for each."""
+    files = [source.file for source in sources.values() if source.file]
+    for role in "subjects", "strata":
+        file, column = sources.get(role, Source(None, None))
+        if column and not file and any(sheet.names_its_rows(column) for sheet in files):
+            return [Names.of([a for data in sets.values() for a in data.kept[column]], column)]
+    return []
+
+
+def load(flags: Namespace, graph: Graph | None) -> Reading:
+    """Read all input files. ``graph`` is a saved one."""
+    flags = _gathered(flags)
+    _check_flags(flags)
+    if flags.missing == "drop":
+        flags = Namespace(**vars(flags) | {"drop_unlabelled": True})
+    sets, sources = _read_with(flags, find_sources(flags))
     distances = bool(flags.distances)
     said = [
         line
@@ -402,6 +345,8 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
     if "labels" not in sources:
         codes = np.repeat(np.arange(len(sets)), list(map(len, sets.values())))
         reading.columns["labels"] = Factor(codes, list(sets))
+    rows = [*_names_of_blocks(sets, sources), *rows]
+    sources = with_all_covariates(sources, size, rows, flags.by_order)
     for name, (file, column) in sources.items():
         if file is None:
             parts = [data.kept[str(column)] for data in sets.values()]
@@ -416,6 +361,7 @@ def load(flags: Namespace, graph: Graph | None) -> Reading:
         if not (flags.keep_case or chosen_by_case):
             factor = _merge_spellings(factor, "group" if name == "labels" else name, said)
         reading.columns[name] = factor._replace(decimal=flags.decimal)
+    said += unused_columns(sources)
     for column, allowed in conditions(flags).items():
         _choose_rows(reading, column, allowed)
     if flags.only:  # first, so that what the other groups lack does not matter

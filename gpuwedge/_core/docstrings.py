@@ -168,6 +168,9 @@ _PASSAGES = {
         categorical : sequence of str, optional
             These covariates or variables are categories, though they are written as numbers or
             dates.
+        missing : {"raise", "drop"}
+            "drop" leaves out each row that lacks a label, an outcome, a covariate, a stratum or a
+            subject. The result's notes and methods list them, and its ``rows`` has the others.
         equalize : bool or "auto"
             Thin the subjects' rows, so that their numbers cannot pass for an effect. By default
             that is done where they go with what is tested by more than chance.
@@ -183,6 +186,9 @@ _PASSAGES = {
         cluster_threshold : float, optional
             Also test the mass of each connected set of features whose z-scores pass this, or its
             negative. See `FeatureMap.clusters`.
+        cluster_p : float, optional
+            In place of ``cluster_threshold``: form the clusters of the features whose t, or F, has
+            at most this p-value, such as 0.001. It is two-sided, unless ``alternative`` is not.
     """,
     "paper": """
         Chen, H., Chen, X. and Su, Y. (2018). A weighted edge-count two-sample test for

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import sys
 import threading
 import time
@@ -113,6 +114,11 @@ def listing(values: Iterable[object], most: int = 8) -> str:
 def counted(number: int, noun: str) -> str:
     """Write a number with its noun."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def tells_of_left_out_rows(note: str) -> bool:
+    """Tell the notes that a paragraph of methods must repeat."""
+    return bool(re.match(r"Left out ([\d,]+ (\w+ )?rows?\b|.*, with only one )|Kept .* rows", note))
 
 
 def printable(text: str) -> str:

@@ -22,7 +22,7 @@ from gpuwedge._core.arrays import (
     to_host,
 )
 from gpuwedge._core.files import roomy_empty
-from gpuwedge._core.messages import InputWarning, listing, warn
+from gpuwedge._core.messages import InputWarning, counted, listing, warn
 from gpuwedge._core.run import Run, require_memory
 from gpuwedge._distances.bounds import AbsoluteBounds, has_absolute_bounds
 from gpuwedge._distances.counts import CountTiles, are_counts
@@ -256,6 +256,7 @@ class Data:
         assert self.rows is not None
         rows, doubled = self.rows.on_host(), copy(self)
         values = roomy_empty((2 * self.n, self.d), np.float64)
+        varies = np.zeros(self.d, bool)
         for span in spans(self.n, _ENTRIES // self.d):
             if rows.places is None:
                 values[span] = rows.take(span)
@@ -263,10 +264,23 @@ class Data:
                 values[span] = 0
                 values[span, rows.places[::-1]] = rows.take(span)[:, ::-1]
             values[span] -= centre
+            varies |= (values[span] != values[0]).any(axis=0)
+
+        # A feature with one value is a background, and no sample. All its signs would agree.
+        is_background = ~varies & (values[0] != 0) & varies.any()
+        for span in spans(self.n, _ENTRIES // self.d):
+            values[span, is_background] = 0
             np.negative(values[span], out=values[self.n :][span])
         doubled.rows, doubled.like = Rows([values], ["data"], rows.columns), None
         doubled.n, doubled.sizes, doubled.names = 2 * self.n, [2 * self.n], []
-        return self.with_values(values[: self.n], self.standardize), doubled
+        centred = self.with_values(values[: self.n], self.standardize)
+        if is_background.any():
+            centred.notes = doubled.notes = (
+                *self.notes,
+                f"Did not test {counted(int(is_background.sum()), 'feature')} with one value in "
+                "all rows, as a background has.",
+            )
+        return centred, doubled
 
     def with_distances(self, distances: Host) -> "Data":
         """Return the same observations with other distances, under the same metric's name."""

@@ -14,6 +14,7 @@ from gpuwedge._core.arrays import Host, spans
 from gpuwedge._core.run import Run
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.metrics import SET_METRICS
+from gpuwedge._distances.points import undefined_for
 from gpuwedge._distances.preprocess import fold_rows
 from gpuwedge._inputs.names import as_text
 from gpuwedge._inputs.rows import ALL
@@ -102,6 +103,8 @@ class Features:
         for span in spans(d, _ENTRIES // self.n):
             block = self._standardized(self._raw(span), span) - shifts[:, None]
             sums += (block**power).sum(axis=1)
+        if self._data.builtin is not None and not sums.all():
+            raise undefined_for(self._data.builtin, self._rows, int(sums.argmin()))
         return shifts, sums ** (1 / power)
 
     def dense(self, span: slice = ALL) -> Host:

@@ -131,6 +131,10 @@ class Plane:
         values, vectors = np.linalg.eigh((means[:, None] + means - means.mean() - squares) / 2)
         return cls(unit, means, vectors[:, :-3:-1] / np.sqrt(np.maximum(values[:-3:-1], 1e-9)))
 
+    def shares(self, places: Host) -> Host:
+        """Return each axis's share of the variance, which is half the mean squared length."""
+        return (places.var(axis=0, dtype=np.float64) / (self.means.mean() / 2 or 1)).clip(0, 1)
+
     def __call__(self, lengths: Host) -> Host:
         squares = np.square(np.minimum(lengths / self.unit, 1e3))
         gaps = self.means - squares

@@ -76,6 +76,16 @@ def report(lengths: Array, metric: Metric, scaling: Scaling) -> Array:
     return lengths
 
 
+def undefined_for(metric: Metric, rows: Rows, row: int) -> ValueError:
+    """Return the error for a row that has no length to be divided by."""
+    fault = "constant" if metric.centred_rows else "all zeros"
+    fault += " (an empty network)" if metric.relative else ""
+    return ValueError(
+        f"metric={metric.name!r} is undefined for {rows.describe_row(row)}, which is {fault}. "
+        "Drop that observation, or use 'sqeuclidean'."
+    )
+
+
 class Points:
     """Coordinates on a back end's device, and the exact lengths between them.
 
@@ -163,13 +173,7 @@ class Points:
             means = least + total(least, None, Term.ABSOLUTE) / self.d
         largest = total(means, None, Term.LARGEST)
         if not largest.all():
-            fault = "constant" if self.metric.centred_rows else "all zeros"
-            fault += " (an empty network)" if self.metric.relative else ""
-            raise ValueError(
-                f"metric={self.metric.name!r} is undefined for "
-                f"{self._rows.describe_row(span.start + int(largest.argmin()))}, which is "
-                f"{fault}. Drop that observation, or use 'sqeuclidean'."
-            )
+            raise undefined_for(self.metric, self._rows, span.start + int(largest.argmin()))
         norms = largest * np.sqrt(total(means, largest, Term.SQUARE))
         return np.stack([np.zeros(count(span)) if means is None else means, norms])
 

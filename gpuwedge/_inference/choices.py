@@ -23,6 +23,7 @@ class Choices:
     tfce: Any = False
     adjacency: Any = None
     cluster_threshold: Any = None
+    cluster_p: Any = None
     n_resamples: Any = 9999
     adjust: Any = "auto"
     alternative: Any = "two-sided"

@@ -125,7 +125,9 @@ def _network_pairs(layout: Layout) -> Host:
 
 
 def default_adjacency(layout: Layout | None, purpose: str) -> Adjacency:
-    """Return the grid that the features lie on, or refuse."""
+    """Return the grid or the mesh that the features came with, or refuse."""
+    if layout is not None and layout.has_mesh:
+        return _of_mesh(*(layout.header or {})["mesh"], layout)
     if layout is None or not layout.is_grid:
         raise ValueError(
             f"{purpose} needs features on a grid: volumes or pictures, or an array with two or "
@@ -191,9 +193,14 @@ def _of_mesh(vertices: Host, faces: Host, layout: Layout) -> Adjacency:
             f"A mesh needs finite vertices, and faces that count those {len(vertices):,} from 0."
         )
     feature_of = _numbers(layout).ravel("F")  # the order in which a surface is folded
-    if (listed := (layout.header or {}).get("vertices")) is not None and listed.max() < len(
-        vertices
-    ):
+    header = layout.header or {}
+    listed = header.get("vertices")
+    if header.get("n_vertices", len(vertices)) != len(vertices):
+        raise ValueError(
+            f"The mesh has {len(vertices):,} vertices, but the scans' surfaces have "
+            f"{header['n_vertices']:,}. For two hemispheres, give one mesh of both, in their order."
+        )
+    if listed is not None and listed.max() < len(vertices):
         feature_of, given = np.full(len(vertices), -1, np.int32), feature_of
         feature_of[listed] = given
     if len(feature_of) != len(vertices):

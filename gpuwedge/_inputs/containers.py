@@ -175,8 +175,9 @@ def is_container(value: Any) -> bool:
 
 
 def is_image(value: object) -> bool:
-    """Tell an image of nibabel."""
-    return hasattr(value, "to_filename") and hasattr(value, "header")
+    """Tell an image of nibabel, or nilearn's of a surface."""
+    is_of_nibabel = hasattr(value, "to_filename") and hasattr(value, "header")
+    return is_of_nibabel or type(value).__name__ == "SurfaceImage"
 
 
 def is_scans(value: Any) -> bool:

@@ -224,8 +224,18 @@ def _refuse_measured_names(name: str, table: Frame | None, rows: Sequence[Names]
             raise _several_columns(name, table)
 
 
-def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> Factor:
-    """Give each of ``size`` rows its value. ``rows`` are their names, if they have any."""
+def missing_rows(factor: Factor) -> Host:
+    """Tell which rows have no value."""
+    return np.array([is_missing(item) for item in factor.values], bool)[factor.codes]
+
+
+def as_factor(
+    name: str, values: Any, size: int, rows: Sequence[Names] = (), partly: bool = False
+) -> Factor:
+    """Give each of ``size`` rows its value, which may be a missing one.
+
+    ``rows`` are their names, if they have any. ``partly``: a name that is not found gets None.
+    """
     if isinstance(values, Factor):
         return values
     array, keys = _entries(name, values, rows)
@@ -249,14 +259,8 @@ def as_factor(name: str, values: Any, size: int, rows: Sequence[Names] = ()) -> 
     if match.how == "order" and not isinstance(values, Frame):
         _refuse_several(name, _as_table(values))
     entries = _encode(name, array)
-    factor = _encode(name, match.arrange(entries.codes))
-    distinct = [entries.values[code] for code in factor.values]
-    missing = np.array([is_missing(item) for item in distinct])[factor.codes]
-    if missing.any():
-        raise ValueError(
-            f"{name} has a missing value at position {missing.argmax()}. "
-            "Fill it in, or drop that observation."
-        )
+    factor = _encode(name, match.arrange(entries.codes, -1 if partly else None))
+    distinct = [None if code < 0 else entries.values[code] for code in factor.values]
     if len(distinct) > 2 and (words := [a for a in distinct if isinstance(a, str) and a in ABSENT]):
         warn(
             f"{name} has the text {listing(words)}, which was taken as a value like any other. If "

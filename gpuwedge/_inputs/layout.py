@@ -12,6 +12,11 @@ _MOST_COLOURS = 4
 _MILLIMETRES: dict[Any, float] = {"meter": 1000, "micron": 0.001}
 
 
+def affine_in_millimetres(affine: Host, units: str | None) -> Host:
+    """Convert an affine from the units that NIfTI names. Unknown ones count as millimetres."""
+    return affine * np.append(np.full(3, _MILLIMETRES.get(units, 1)), 1)[:, None]
+
+
 class Layout(NamedTuple):
     """Plain data, which results keep."""
 
@@ -49,6 +54,11 @@ class Layout(NamedTuple):
         return self.kind in ("cifti", "gifti") or bool((self.header or {}).get("on_surface"))
 
     @property
+    def has_mesh(self) -> bool:
+        """Whether the observations came with the mesh that they lie on."""
+        return "mesh" in (self.header or {})
+
+    @property
     def is_grid(self) -> bool:
         """Whether places that are near in the array are near in space."""
         return self.n_axes in (2, 3) and not (self.is_surface or self.symmetric or self.named_axes)
@@ -70,12 +80,18 @@ class Layout(NamedTuple):
         """Return where some features lie in an observation."""
         return list(zip(*(axis[features].tolist() for axis in self.indices()), strict=True))
 
-    def millimetres(self) -> Host | None:
-        """Return each voxel's place in the scans' space, as (features, 3)."""
+    @property
+    def affine(self) -> Host | None:
+        """Leads from a scan's voxels to millimetres."""
         if self.header is None or self.is_surface or len(self.shape) != 3:
             return None
-        affine, unit = self.header["affine"], _MILLIMETRES.get(self.header.get("units"), 1)
-        return (np.transpose(self.indices()) @ affine[:3, :3].T + affine[:3, 3]) * unit
+        return affine_in_millimetres(self.header["affine"], self.header.get("units"))
+
+    def millimetres(self) -> Host | None:
+        """Return each voxel's place in the scans' space, as (features, 3)."""
+        if (affine := self.affine) is None:
+            return None
+        return np.transpose(self.indices()) @ affine[:3, :3].T + affine[:3, 3]
 
     def upper_twins(self) -> Host:
         """Of symmetric matrices: for each feature, its equal on or above the diagonal."""

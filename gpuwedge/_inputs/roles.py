@@ -19,10 +19,19 @@ from gpuwedge._core.arrays import Host, to_host
 from gpuwedge._core.messages import DesignWarning, InputWarning, listing, warn
 from gpuwedge._inputs.columns import COVARIATE, role_word
 from gpuwedge._inputs.containers import is_container
+from gpuwedge._inputs.crossing import crossed, split_strata
 from gpuwedge._inputs.design import Design, as_design, design_without_groups
 from gpuwedge._inputs.formula import Formula
 from gpuwedge._inputs.frames import Frame, as_frame, refuse_repeats
-from gpuwedge._inputs.labels import Cells, Factor, Samples, as_factor, column_name
+from gpuwedge._inputs.labels import (
+    Cells,
+    Factor,
+    Samples,
+    as_factor,
+    column_name,
+    missing_rows,
+    names_in,
+)
 from gpuwedge._inputs.mixed import dates_in
 from gpuwedge._inputs.names import Names, is_id_title
 from gpuwedge._inputs.numbers import decimal_mark, is_number, parse, parse_all
@@ -79,6 +88,7 @@ def formula_roles(
     A name is looked up in the table. Otherwise it stays a name, of a column of the data.
     """
     variables = formula.variables
+    blocks = split_strata(blocks)
     block_names = [given for given in blocks.values() if isinstance(given, str)]
     columns = columns_by_name(table, [*variables, *block_names])
     unknown = [name for name in variables if name not in columns]
@@ -138,9 +148,48 @@ def resolve_columns(
     labels_are: str = "labels",
 ) -> dict[str, Factor]:
     """Give each row its values, the labels first. ``labels_are``: the caller's word for those."""
+    return type_columns(join_columns(given, size, rows, labels_are), categorical)
+
+
+def _joined(
+    name: str, values: Any, size: int, rows: list[Names], partly: bool, block: Any
+) -> Factor:
+    """Join values by the rows' names. A sheet with a row for each ``block`` is joined by that."""
+    listed = [set(names.text) for names in names_in(values) if len(names) != size]
+    if isinstance(block, Factor) and listed:
+        of_blocks = Names.of([block.values[code] for code in block.codes], block.name)
+        if any(set(of_blocks.text) <= names for names in listed):
+            rows = [of_blocks, *rows]
+    return as_factor(name, values, size, rows, partly)
+
+
+def join_columns(
+    given: Mapping[str, Any],
+    size: int,
+    rows: list[Names],
+    labels_are: str = "labels",
+    may_lack: bool = False,
+) -> dict[str, Factor]:
+    """Do the first half of `resolve_columns`. ``may_lack``: some rows may have no value."""
+    given = split_strata(given)
+    block = given.get("subjects") if given.get("subjects") is not None else given.get("strata")
     roles = sorted((a for a in given if a == "labels" or given[a] is not None), key="labels".__ne__)
-    words = {role: role_word(role, column_name(given[role]), labels_are) for role in roles}
-    columns = {role: as_factor(words[role], given[role], size, rows) for role in roles}
+    columns = {}
+    for role in roles:
+        word = role_word(role, column_name(given[role]), labels_are)
+        columns[role] = _joined(word, given[role], size, rows, may_lack, block)
+        is_lacking = missing_rows(columns[role])
+        if is_lacking.any() and not may_lack:
+            raise ValueError(
+                f"{word} has a missing value at position {is_lacking.argmax()}. Fill it in, or "
+                "drop that observation, as missing='drop' does in compare, associate and anova."
+            )
+    return columns
+
+
+def type_columns(joined: Mapping[str, Factor], categorical: Any = None) -> dict[str, Factor]:
+    """Do the second half: decide which columns hold numbers."""
+    columns = crossed(joined)
     declared = names_listed(categorical)
     covariates = [role.removeprefix(COVARIATE) for role in columns if role.startswith(COVARIATE)]
     if unknown := [name for name in declared if str(name) not in covariates]:
@@ -258,11 +307,19 @@ def _check_for_missing_code(what: str, numbers: Host) -> None:
             )
 
 
+def _as_measurement(value: Any) -> float | None:
+    """Return the number in a label, which may be written as "23,5", "89+" or "<5"."""
+    if isinstance(value, str):
+        return parse(value.strip("<>≤≥=+ ").replace(",", "."), ".")
+    return float(value) if isinstance(value, Real | Decimal) else None
+
+
 def refuse_measurements(labels: Factor) -> None:
     """Raise if the labels are numbers such as ages, and no groups."""
     rows = len(labels.codes)
-    values = [parse(value, ".") for value in labels.values] if labels.written else labels.values
-    if labels.categorical or not all(isinstance(value, Real) for value in values):
+    values = list(map(_as_measurement, labels.values))
+    is_text = not labels.written and any(isinstance(value, str) for value in labels.values)
+    if labels.categorical or is_text or None in values:
         return
     numbers = sorted(cast(set[float], set(values)))
     size = len(numbers)
@@ -299,12 +356,14 @@ def as_samples(labels: Factor) -> Samples:
 def check_scores(labels: Factor) -> Factor:
     """Warn if the groups are many different numbers, whose order the test will ignore."""
     values = labels.values
-    are_numbers = all(is_number(a) if labels.written else isinstance(a, Real) for a in values)
-    if labels.categorical or not are_numbers or len(values) <= _MOST_PLAIN_GROUPS:
+    are_numbers = None not in map(_as_measurement, values)
+    are_named = not labels.written and all(isinstance(a, str) and is_number(a) for a in values)
+    are_named &= not any("," in str(value) for value in values)  # that is how users ask for groups
+    if labels.categorical or not are_numbers or are_named or len(values) <= _MOST_PLAIN_GROUPS:
         return labels
     note = (
-        f"Took the {len(values):,} different numbers as groups, in no order. If they are a score "
-        "or a dose, associate (gpuwedge associate) has more power."
+        f"Took the {len(values):,} different numbers as groups, in no order. They look like a "
+        "measurement. For a score or a dose, associate (gpuwedge associate) has more power."
     )
     warn(note, InputWarning)
     return labels._replace(categorical=True, notes=(*labels.notes, note))
@@ -322,6 +381,18 @@ def _check_matching(name: str, column: Factor, labels: Factor) -> None:
         )
 
 
+def _check_nesting(name: str, column: Factor, labels: Factor) -> None:
+    """Warn of a covariate that numbers subjects: each value has several rows, all in one group."""
+    sizes = np.bincount(column.codes)
+    n_cells = len(np.unique(column.codes * len(labels.values) + labels.codes))
+    if not column.categorical and len(labels.values) < len(sizes) == n_cells and sizes.min() > 1:
+        warn(
+            f"Each value of the covariate {name!r} has several rows, all in one group, as the "
+            "number of a subject would. If it is one, pass it as subjects= (--subjects) instead.",
+            DesignWarning,
+        )
+
+
 def resolve_design(columns: Mapping[str, Factor], many: bool, labels_are: str = "labels") -> Design:
     """Return the design of some typed columns. ``many`` allows more than two groups."""
     labels = columns["labels"]
@@ -330,6 +401,9 @@ def resolve_design(columns: Mapping[str, Factor], many: bool, labels_are: str = 
     if "strata" not in columns and labels.matched:
         for name, column in covariates_of(columns).items():
             _check_matching(name, column, labels)
+    if "subjects" not in columns and labels.matched:
+        for name, column in covariates_of(columns).items():
+            _check_nesting(name, column, labels)
     return _with_joins(design, columns)
 
 

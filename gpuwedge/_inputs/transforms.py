@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, is_sparse, spans
 from gpuwedge._core.files import roomy_empty
+from gpuwedge._core.messages import DesignWarning, warn
 from gpuwedge._inputs.labels import Samples
 from gpuwedge._inputs.matrix import name_value
 from gpuwedge._inputs.rows import Rows
@@ -113,6 +114,40 @@ def transformed(
     return result, fitted, (note,) if added and not whole else ()
 
 
+_ALL_ONE_SUM = 0.02  # the range of the sums of rounded percentages, as a share
+_FAILED = 0.2  # of the lower quartile of the depths
+_MOST_FOR_NUMPY = 10**9  # counts that it can draw from
+
+
+def _advice_on_failed_rows(rows: Rows, depths: Host) -> str:
+    """Name the rows that would take all others down to a far lower depth."""
+    has_failed = depths < _FAILED * np.quantile(depths, 0.25)
+    if not has_failed.any():
+        return ""
+    failed = np.flatnonzero(has_failed)
+    names = ", ".join(map(rows.describe_row, failed[:5].tolist())) + ", ..." * (len(failed) > 5)
+    depth = int(depths[~has_failed].min())
+    return (
+        f" That loses most of the data for the sake of {names}. All other rows have {depth:,} "
+        f"counts or more: rarefy={depth} (--rarefy {depth}) keeps those alone."
+    )
+
+
+def _drawn(rng: np.random.Generator, counts: Host, size: int) -> Host:
+    """Draw so many of some counts, without replacement.
+
+    Of very many, keep each by chance. Given their number, those are such a draw. A second, far
+    smaller draw then makes up the difference.
+    """
+    if counts.sum() < _MOST_FOR_NUMPY:
+        return rng.multivariate_hypergeometric(counts, size)
+    kept = rng.binomial(counts, size / counts.sum())
+    surplus = int(kept.sum()) - size
+    if surplus > 0:
+        return kept - _drawn(rng, kept, surplus)
+    return kept + _drawn(rng, counts - kept, -surplus) if surplus else kept
+
+
 def rarefied(rows: Rows, depth: int | None, key: np.uint64) -> tuple[Any, Host, int, str]:
     """Draw so many counts from each row, without replacement; by default the least sum.
 
@@ -121,7 +156,7 @@ def rarefied(rows: Rows, depth: int | None, key: np.uint64) -> tuple[Any, Host, 
     """
     from scipy import sparse
 
-    _, whole, _ = _depths("rarefy", rows)
+    sums, whole, _ = _depths("rarefy", rows)
     depths = np.concatenate(
         [
             block.rint().sum(axis=1) if rows.is_sparse else np.rint(block).sum(axis=1)
@@ -130,6 +165,12 @@ def rarefied(rows: Rows, depth: int | None, key: np.uint64) -> tuple[Any, Host, 
     )
     if not whole and np.median(depths) < 10:
         raise ValueError("rarefy draws counts, and these rows hold shares or logarithms.")
+    if not whole and np.ptp(sums) <= _ALL_ONE_SUM * sums.max():
+        raise ValueError(
+            f"rarefy draws counts, and these rows hold shares: each sums to {sums.mean():,.0f}. "
+            "Give the counts, or leave rarefy out."
+        )
+    advice = "" if depth else _advice_on_failed_rows(rows, depths)
     depth = depth or max(int(depths.min()), 1)
     shallow, pieces = depths < depth, []
     if shallow.all():
@@ -141,12 +182,16 @@ def rarefied(rows: Rows, depth: int | None, key: np.uint64) -> tuple[Any, Host, 
             range(span.start, span.stop), np.split(block.data, block.indptr[1:-1]), strict=True
         ):
             rng = np.random.default_rng([int(key), row])
-            stored[:] = 0 if shallow[row] else rng.multivariate_hypergeometric(stored, depth)
+            stored[:] = 0 if shallow[row] else _drawn(rng, stored, depth)
         empty = np.flatnonzero(shallow[span])
         block += sparse.csr_array((np.full(len(empty), depth), (empty, 0 * empty)), block.shape)
         pieces.append(block.astype(np.float64))
     values = sparse.vstack(pieces, "csr")
-    note = f"Rarefied each row to {depth:,} counts{'' if whole else ', after rounding them'}."
+    note = (
+        f"Rarefied each row to {depth:,} counts{'' if whole else ', after rounding them'}.{advice}"
+    )
+    if advice:
+        warn(note, DesignWarning)
     return values if rows.is_sparse else values.toarray(), shallow, depth, note
 
 

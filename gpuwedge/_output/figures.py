@@ -57,6 +57,19 @@ def colourings(result: Comparison) -> list[str]:
     return ["group", "score"] if result._question == "groups" else ["score"]
 
 
+def _draw_centres(result: Comparison, ax: Any) -> None:
+    centres = result._view.get("centres")  # which early results lack
+    if centres is not None and len(centres) <= _MOST_GROUPS:
+        colours = palette(len(centres))
+        ax.scatter(*centres.T, c=colours, s=220, marker="P", edgecolors="black", zorder=3)
+
+
+def _axis_title(result: Comparison, axis: int) -> str:
+    shares = result._view.get("shares")
+    of_what = "relative distance" if shares is None else f"{shares[axis]:.1%} of the variance"
+    return f"principal coordinate {axis + 1} ({of_what})"
+
+
 def draw_observations(result: Comparison, color: str, ax: Any) -> Any:
     rows, places, mapped = result._view["rows"], result._view["places"], result.observations
     if places is None:
@@ -68,6 +81,7 @@ def draw_observations(result: Comparison, color: str, ax: Any) -> Any:
         order = np.random.default_rng(0).permutation(len(rows))  # so that no group covers another
         colours = palette(len(result.names))[result._design.samples.codes[rows[order]]]
         ax.scatter(*places[order].T, c=colours, linewidths=0, **style)
+        _draw_centres(result, ax)
         group_legend(ax, result.names)
     elif (regressor := result._view.get("regressor")) is not None:  # only means were tested
         color = "the tested term"
@@ -81,8 +95,9 @@ def draw_observations(result: Comparison, color: str, ax: Any) -> Any:
             *places[order].T, c=scores, **signed_colours(result, scores), **rings, **style
         )
         colour_bar(ax, dots, result)
-    axes = (f"principal coordinate {at} (relative distance)" for at in (1, 2))
-    ax.set(title=f"Observations by {color}", xlabel=next(axes), ylabel=next(axes))
+    ax.set(xlabel=_axis_title(result, 0), ylabel=_axis_title(result, 1))
+    ax.set_title(f"Observations by {color}")
+    ax.set_aspect("equal", adjustable="datalim")  # so that distances are true
     return ax
 
 

@@ -20,6 +20,7 @@ from gpuwedge._inputs.layout import Layout
 from gpuwedge._output.folder import ALWAYS, listed_files, write_folder
 from gpuwedge._output.page import failure_note, figures, page, short_page
 from gpuwedge._results.base import save_result
+from gpuwedge._results.clusters import Listing
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.images import file_suffix
 from gpuwedge._results.maps import FeatureMap
@@ -61,18 +62,20 @@ def _prefix(kind: str, number: int, key: Any) -> str:
     return "_".join([f"{kind}{number}", *re.findall("[A-Za-z0-9]+", words[:40]), ""])
 
 
-def _map_files(features: FeatureMap) -> Iterator[File]:
+def _map_files(features: FeatureMap, listing: Listing) -> Iterator[File]:
     yield "features.csv", lambda: _csv(features._table())
     maps = {"": features}
     if features.tfce:
         maps["tfce_"] = features.tfce
 
-    def clusters(mapped: FeatureMap) -> bytes:
-        return _csv(mapped._cluster_table(ALPHA))
+    def clusters(mapped: FeatureMap, wanted: Listing) -> bytes:
+        return _csv(mapped._cluster_table(ALPHA, wanted))
 
     if features._has_neighbours:
         for prefix, mapped in maps.items():
-            yield f"{prefix}clusters.csv", partial(clusters, mapped)
+            yield f"{prefix}clusters.csv", partial(clusters, mapped, Listing())
+            if listing.subpeaks or listing.atlas is not None:
+                yield f"{prefix}peaks.csv", partial(clusters, mapped, listing)
     if features._layout is None:
         return
     suffix = file_suffix(features._where)
@@ -91,15 +94,15 @@ def _map_files(features: FeatureMap) -> Iterator[File]:
         yield f"cluster_minus_log10_p{suffix}", partial(of_clusters, features._cluster_pvalue)
 
 
-def _tables_and_maps(result: Comparison, prefix: str = "") -> Iterator[File]:
+def _tables_and_maps(result: Comparison, listing: Listing, prefix: str) -> Iterator[File]:
     """Yield the files of one test, and those of its pairs and subsets."""
-    for name, content in _map_files(result.features) if result.features else ():
+    for name, content in _map_files(result.features, listing) if result.features else ():
         yield prefix + name, content
     for kind, follow_ups in ("pair", result.pairs), ("subset", result.subsets):
         if follow_ups:
             yield f"{prefix}{kind}s.csv", partial(_csv, follow_ups._table())
         for number, (key, follow_up) in enumerate(follow_ups.items(), 1):
-            yield from _tables_and_maps(follow_up, prefix + _prefix(kind, number, key))
+            yield from _tables_and_maps(follow_up, listing, prefix + _prefix(kind, number, key))
     if within := {name: a.pairs._table() for name, a in result.subsets.items() if a.pairs}:
         table = {"subset": [name for name, pairs in within.items() for _ in pairs["a"]]}
         for heading in next(iter(within.values())):
@@ -114,7 +117,7 @@ def _tests(result: Comparison | Terms | ScreenResult) -> dict[str | None, tuple[
     return {a: (_prefix("term", at, a), test) for at, (a, test) in enumerate(result.items(), 1)}
 
 
-def _computed(result: Comparison | Terms | ScreenResult) -> Iterator[File]:
+def _computed(result: Comparison | Terms | ScreenResult, listing: Listing) -> Iterator[File]:
     """Yield all that was computed."""
     if isinstance(result, ScreenResult):
         yield "groups.csv", partial(_csv, result._table)
@@ -123,7 +126,7 @@ def _computed(result: Comparison | Terms | ScreenResult) -> Iterator[File]:
         yield "terms.csv", partial(_csv, result._table())
     for prefix, test in _tests(result).values():
         yield f"{prefix}observations.csv", partial(_csv, test.observations._table())
-        yield from _tables_and_maps(test, prefix)
+        yield from _tables_and_maps(test, listing, prefix)
 
 
 def _json(result: Any) -> tuple[str, bytes]:
@@ -145,12 +148,17 @@ def foreseen_files(
 
 
 @save_result.register
-def _save(result: Comparison | Terms | ScreenResult, folder: str | os.PathLike[str]) -> None:
+def _save(
+    result: Comparison | Terms | ScreenResult,
+    folder: str | os.PathLike[str],
+    listing: Listing | None = None,
+    underlay: Any = None,
+) -> None:
     """Write the tables and maps, and only then draw. What fails is named, and loses no more."""
     failures: list[str] = []
 
     def all_but_figures() -> Iterator[tuple[str, bytes]]:
-        for name, make in _computed(result):
+        for name, make in _computed(result, listing or Listing()):
             try:
                 content = make()
             except Exception as error:  # such as a header that an image's library refuses
@@ -166,7 +174,7 @@ def _save(result: Comparison | Terms | ScreenResult, folder: str | os.PathLike[s
     files = []
     remarks = []
     for term, (prefix, test) in _tests(result).items():
-        drawn = figures(test)
+        drawn = figures(test, underlay)
         pictures[term] = drawn.pictures
         failures += drawn.failures
         remarks += drawn.remarks

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import ALPHA, import_extra
+from gpuwedge._core.messages import ALPHA
 from gpuwedge._inputs.adjacency import Adjacency
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._output.style import PLAIN_TEXT, colour_bar, matplotlib, short, signed_colours
 from gpuwedge._results.comparison import Comparison
 
-MOST_PEAKS = 3
 _ANATOMY = "left to right", "back to front", "bottom to top"
 
 
@@ -26,7 +25,7 @@ def has_map(result: Comparison) -> bool:
     return bool(_mesh(result) or (layout and layout.n_axes in (2, 3) and not layout.is_surface))
 
 
-def _standing_out(mapped: Any) -> tuple[Host, str]:
+def standing_out(mapped: Any) -> tuple[Host, str]:
     """Return which features are marked, and by which p-value."""
     if mapped._cluster_pvalue is not None:
         return mapped._cluster_pvalue <= ALPHA, f"adjusted p of cluster mass ≤ {ALPHA}"
@@ -34,7 +33,17 @@ def _standing_out(mapped: Any) -> tuple[Host, str]:
     return (mapped.tfce or mapped).pvalue_adjusted <= ALPHA, f"adjusted p{after} ≤ {ALPHA}"
 
 
-def _colour_scale(cmap: Any, vmin: float, vmax: float) -> Any:
+def shown_values(result: Comparison) -> tuple[Host, str]:
+    """Return what a map's colours stand for, and its name. Early results have no t."""
+    mapped: Any = result.features
+    if mapped.t is None:
+        return mapped.statistic, "z-score"
+    largest = np.abs(mapped.t[np.isfinite(mapped.t)]).max(initial=1)
+    name = "F" if np.isnan(mapped.low).all() else "t"
+    return np.nan_to_num(mapped.t, posinf=largest, neginf=-largest), name
+
+
+def colour_scale(cmap: Any, vmin: float, vmax: float) -> Any:
     return matplotlib("cm").ScalarMappable(matplotlib("colors").Normalize(vmin, vmax), cmap)
 
 
@@ -66,16 +75,17 @@ def _label_axes(ax: Any, layout: Layout) -> None:
 def _draw_array(result: Comparison, ax: Any) -> None:
     """Draw a picture or a matrix as it is, and a volume as three slices through its peak."""
     mapped: Any = result.features
-    layout, (marked, by), leading = mapped._where, _standing_out(mapped), mapped._leading(1)
-    arrays = mapped.statistic, 1.0 * marked, result._view["mean"], np.arange(len(mapped)) * 1.0
-    volumes = [layout.unfolded(values, np.nan) for values in arrays]
+    layout, (marked, by), leading = mapped._where, standing_out(mapped), mapped._leading(1)
+    values, name = shown_values(result)
+    arrays = values, 1.0 * marked, result._view["mean"], np.arange(len(mapped)) * 1.0
+    volumes = [layout.unfolded(array, np.nan) for array in arrays]
     is_scan = layout.millimetres() is not None and layout.n_axes == 3
     if is_scan:
         from nibabel.orientations import apply_orientation, io_orientation
 
         volumes = [apply_orientation(a, io_orientation(layout.header["affine"])) for a in volumes]
     *volumes, numbers = (volume.squeeze() for volume in volumes)
-    peak, colours = np.argwhere(numbers == leading[0])[0], signed_colours(result, mapped.statistic)
+    peak, colours = np.argwhere(numbers == leading[0])[0], signed_colours(result, values)
     if len(peak) == 2 or layout.colour_axis is not None:
         axis = layout.colour_axis
         image = _draw_plane(
@@ -92,54 +102,22 @@ def _draw_array(result: Comparison, ax: Any) -> None:
             view.set_ylabel(f"{words[1]} (voxels)", fontsize=8, labelpad=1)
             view.tick_params(labelsize=7)
             view.invert_yaxis()
-    colour_bar(ax, image, result)
-    place = ", ".join(f"{a[leading[0]]:.0f}" for a in mapped._coordinates().values())
+    colour_bar(ax, image, result, name=name)
+    place = ", ".join(f"{a[leading[0]]:.3g}" for a in mapped._coordinates().values())
     place = f"({place}) mm" if place else mapped._shown(leading)[0]
     ax.set_title(f"Through the peak at {place}\nOutlined: {by}", fontsize=11, **PLAIN_TEXT)
-
-
-def draw_scan(result: Comparison, figure: Any) -> None:
-    """Draw the slices through the peaks of the leading clusters by nilearn, over the mean scan."""
-    plotting, mapped = import_extra("nilearn.plotting", "brains", "Drawing scans"), result.features
-    assert mapped is not None
-    marked, by = _standing_out(mapped)
-    peaks = mapped._leading_clusters()._cluster_table(ALPHA) if mapped._has_neighbours else {}
-    if not marked.any() or not peaks:
-        peaks = {axis: a[mapped._leading(1)] for axis, a in mapped._coordinates().items()}
-    places = np.transpose([peaks[axis] for axis in "xyz"])[:MOST_PEAKS]
-    colours, mean = (
-        signed_colours(result, mapped.statistic),
-        mapped._image(result._view["mean"], "mean"),
-    )
-    shown = mapped._image(mapped.statistic * (marked if marked.any() else 1), "z")
-    figure.set_layout_engine("none")
-    figure.set_figheight(height := 0.5 + 3 * len(places))
-    for row, place in enumerate(places):
-        box = 0, (len(places) - 1 - row) * 3 / height, 0.88, 2.8 / height
-        style = {
-            "colorbar": False,
-            "draw_cross": False,
-            "black_bg": False,
-            "resampling_interpolation": "nearest",
-        }
-        plotting.plot_stat_map(
-            shown, mean, tuple(place), figure=figure, axes=box, dim=0.6, **style, **colours
-        )
-    scale = _colour_scale(**colours)
-    colour_bar(None, scale, result, figure.add_axes((0.9, 0.5 - 1.3 / height, 0.015, 2.4 / height)))
-    title = f"Coloured: {by}" if marked.any() else f"All voxels are coloured. None has an {by}"
-    figure.suptitle(f"{title}. Slices through the peaks, in mm.", y=1 - 0.1 / height, fontsize=11)
 
 
 def _draw_surface(result: Comparison, mesh: Any, ax: Any) -> None:
     """Draw a mesh from its left and from its right. The nearer faces are painted last."""
     mapped: Any = result.features
-    (marked, by), z = _standing_out(mapped), np.zeros(len(mesh.vertices))
-    z[mesh.vertex_of] = mapped.statistic * (marked if marked.any() else 1)
-    corners, colours = mesh.vertices[mesh.faces], signed_colours(result, mapped.statistic)
+    (marked, by), z = standing_out(mapped), np.zeros(len(mesh.vertices))
+    values, name = shown_values(result)
+    z[mesh.vertex_of] = values * (marked if marked.any() else 1)
+    corners, colours = mesh.vertices[mesh.faces], signed_colours(result, values)
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     light = 0.45 + 0.55 * np.abs(normals[:, 0]) / (np.linalg.norm(normals, axis=1) + 1e-30)
-    scale = _colour_scale(**colours)
+    scale = colour_scale(**colours)
     of_faces = np.take_along_axis(z[mesh.faces], np.abs(z[mesh.faces]).argmax(1)[:, None], 1)[:, 0]
     paints = scale.to_rgba(of_faces)[:, :3] * light[:, None]
     across = (
@@ -166,12 +144,12 @@ def _draw_surface(result: Comparison, mesh: Any, ax: Any) -> None:
         labels = [f"{'xyz'[at]}, {_ANATOMY[at]} (mm)" for at in across]
         view.set(aspect="equal", title=f"From the {side}", xlabel=labels[0], ylabel=labels[1])
         view.xaxis.set_inverted(sign < 0)
-    colour_bar(ax, scale, result)
+    colour_bar(ax, scale, result, name=name)
     ax.set_title(f"Coloured: {by}" if marked.any() else f"No vertex has an {by}", fontsize=11)
 
 
 def draw_map(result: Comparison, ax: Any) -> None:
-    """Draw the z-scores of the features in their places."""
+    """Draw the t of the features in their places."""
     if (mesh := _mesh(result)) is not None:
         _draw_surface(result, mesh, ax)
     else:

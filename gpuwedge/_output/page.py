@@ -18,9 +18,11 @@ from gpuwedge._output.figures import (
     draw_observations,
     draw_parts,
 )
-from gpuwedge._output.map_figures import draw_scan, has_map
+from gpuwedge._output.map_figures import has_map
+from gpuwedge._output.scan_figure import draw_scan, suits_nilearn
 from gpuwedge._output.screen_figure import draw_hits
 from gpuwedge._output.style import matplotlib
+from gpuwedge._output.time_figure import channel_axis, draw_time_course
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.screen import ScreenResult
 from gpuwedge._results.text import Report, as_html, relation
@@ -48,7 +50,8 @@ figcaption { color: #555; font-size: 0.9rem; }
 summary { font-size: 1.1rem; font-weight: 600; cursor: pointer; padding: 0.4rem 0; }
 @media print {
   body { font-size: 10pt; margin: 0; }
-  h2, h3 { break-after: avoid; }
+  h2, h3, summary { break-after: avoid; }
+  details::details-content { content-visibility: visible; }
   tr, pre { break-inside: avoid; }
   th, td { padding: 0.1rem 0.4rem; }
 }
@@ -59,13 +62,15 @@ _CAPTIONS = {
     "Kinds of difference": "Each part's z-score, beside the range that permutations give. Red: the "
     "strongest.",
     "Features": "Where among the features the evidence lies.",
-    "Observations": "The observations along the two principal axes of their distances. A score is "
-    "that of an observation's neighbourhood. Ringed: an adjusted p of at most 0.05.",
+    "Observations": "The observations along the two principal axes of their distances. A cross "
+    "marks a group's centre. A score is that of an observation's neighbourhood. Ringed: an "
+    "adjusted p of at most 0.05.",
     "Distance and evidence": "Each group's energy distance from the control, against its p-value. "
     "Permutations stop once a group is a discovery, so those line up.",
     "Pairs": "Each pair's p-value, before and after Holm's adjustment.",
     "Subsets": "Each subset's p-value, before and after Holm's adjustment.",
 }
+_FOR_PRINT = "Features", "Observations", "Distance and evidence"
 _NO_GLYPHS = "The figures' font lacks some characters of your names, which show as boxes there."
 
 
@@ -78,7 +83,9 @@ def _panels(*panels: Callable[..., Any]) -> Callable[[Any], None]:
     return draw_all
 
 
-def _drawings(result: Comparison | ScreenResult) -> dict[str, tuple[float, Callable[[Any], None]]]:
+def _drawings(
+    result: Comparison | ScreenResult, underlay: Any
+) -> dict[str, tuple[float, Callable[[Any], None]]]:
     """Return for each section that has a figure: its height, and what draws it."""
     if isinstance(result, ScreenResult):
         return {"Distance and evidence": (5, _panels(partial(draw_hits, result)))}
@@ -95,9 +102,11 @@ def _drawings(result: Comparison | ScreenResult) -> dict[str, tuple[float, Calla
     if result.features is not None:
         height = 4.4 if has_map(result) else 11 if len(result.names) > 12 else 6
         wanted["Features"] = height, _panels(partial(draw_features, result))
-        layout = result.features._where
-        if layout.n_axes == 3 and layout.millimetres() is not None and find_spec("nilearn"):
-            wanted["Features"] = height, partial(draw_scan, result)
+        if suits_nilearn(result.features._where):
+            wanted["Features"] = height, partial(draw_scan, result, underlay)
+        elif channel_axis(result.features) is not None:
+            both = partial(draw_time_course, result), partial(draw_features, result)
+            wanted["Features"] = height, _panels(*both)
     for kind, follow_ups in ("pairs", result.pairs), ("subsets", result.subsets):
         if follow_ups:
             height = 1.8 + 0.24 * min(len(follow_ups), 30)
@@ -111,7 +120,7 @@ class Drawn(NamedTuple):
     pictures: dict[str, bytes]
     """For each section's title, a PNG file."""
     files: dict[str, bytes]
-    """The same by their files' names, and again as PDF files, for print."""
+    """The same by their files' names, and the main ones again as PDF files."""
     failures: list[str]
     remarks: list[str]
 
@@ -120,15 +129,22 @@ def failure_note(what: str, error: Exception) -> str:
     return f"{what} could not be made ({type(error).__name__}: {error!s:.200}). All else was saved."
 
 
-def _rendered(height: float, draw: Callable[[Any], None]) -> dict[str, bytes]:
+def _rendered(height: float, draw: Callable[[Any], None], for_print: bool) -> dict[str, bytes]:
     figure = matplotlib("figure").Figure((10, height), layout="constrained")
     draw(figure)
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=150)
-    return {"png": png.getvalue()}
+    if not for_print:
+        return {"png": png.getvalue()}
+
+    # The layout is settled by now. Without a date, the same result gives the same file.
+    figure.set_layout_engine("none")
+    pdf = io.BytesIO()
+    figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
+    return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 
-def figures(result: Comparison | ScreenResult) -> Drawn:
+def figures(result: Comparison | ScreenResult, underlay: Any = None) -> Drawn:
     """Draw each section's figure. One that fails takes no other with it."""
     drawn = Drawn({}, {}, [], [])
     if find_spec("matplotlib") is None:
@@ -136,9 +152,9 @@ def figures(result: Comparison | ScreenResult) -> Drawn:
         return drawn
     with warnings.catch_warnings(record=True) as given:
         warnings.filterwarnings("always", "Glyph .* missing|Matplotlib currently does not support")
-        for title, (height, draw) in _drawings(result).items():
+        for title, (height, draw) in _drawings(result, underlay).items():
             try:
-                formats = _rendered(height, draw)
+                formats = _rendered(height, draw, title in _FOR_PRINT)
             except Exception as error:  # each drawing library has its own
                 drawn.failures.append(failure_note(f"The figure {title!r}", error))
                 continue

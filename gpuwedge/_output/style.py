@@ -66,12 +66,12 @@ def contrast(result: Any) -> str:
     return words[result._question].format(*short([result._tested]))
 
 
-def colour_bar(ax: Any, scale: Any, result: Any, place: Any = None) -> None:
-    """Add the scale of z-scores beside some axes, or in a ``place`` of its own."""
+def colour_bar(ax: Any, scale: Any, result: Any, place: Any = None, name: str = "z-score") -> None:
+    """Add the scale of some statistic beside some axes, or in a ``place`` of its own."""
     bar = (ax or place).figure.colorbar(
         scale, cax=place, ax=ax, **{} if place else {"shrink": 0.75}
     )
-    bar.ax.yaxis.label.set(text=f"z-score, {contrast(result)}", **PLAIN_TEXT)
+    bar.ax.yaxis.label.set(text=f"{name}, {contrast(result)}", **PLAIN_TEXT)
 
 
 def group_legend(ax: Any, names: Sequence[object], *others: tuple[Any, str]) -> None:

@@ -100,7 +100,7 @@ def data_frame(columns: Mapping[str, Any]) -> Any:
 
 
 @singledispatch
-def save_result(result: Any, folder: str | os.PathLike[str]) -> None:
+def save_result(result: Any, folder: str | os.PathLike[str], *how: Any) -> None:
     """Write a result into a folder. `_output`, which lies above the results, registers how."""
     raise NotImplementedError(f"A {type(result).__name__} cannot be saved.")
 

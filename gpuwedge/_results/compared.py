@@ -89,6 +89,9 @@ class Compared(Result):
     """The covariates, where there are no groups whose imbalance would name them."""
     _standardized: bool = False
     _rarefied: bool = False
+    _depth: int | None = None
+    """To which the rows were rarefied."""
+    _strata_name: str | None = None
     adjust: str | None = None
     alternative: str = "two-sided"
     _least_pvalue: float | None = field(default=None, compare=False)

@@ -7,6 +7,7 @@ from typing import Any
 from gpuwedge._core.docstrings import documented
 from gpuwedge._results import findings
 from gpuwedge._results.base import plain, save_result
+from gpuwedge._results.clusters import Listing
 from gpuwedge._results.compared import Compared
 from gpuwedge._results.methods import methods
 from gpuwedge._results.text import Report
@@ -111,13 +112,29 @@ class Comparison(Compared):
             "reading": list(self.reading),
         }
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        subpeaks: int = 0,
+        atlas: Any = None,
+        underlay: Any = None,
+    ) -> None:
         """Write ``report.html``, ``result.json``, the tables, figures and maps into a folder.
 
         An earlier result there is replaced only once the new one is whole. A file that gpuwedge
         did not write, or that has changed since, is never replaced: that is an error.
+        The tables and maps are written first, so a figure that fails only gets a warning.
+
+        Parameters
+        ----------
+        subpeaks, atlas
+            For the tables of clusters. See `FeatureMap.clusters`.
+        underlay : image or path, optional
+            The scan that nilearn draws the slices over. By default it is the template for scans
+            in MNI space, and otherwise their mean.
         """
-        save_result(self, folder)
+        save_result(self, folder, Listing(subpeaks, atlas), underlay)
 
     def __repr__(self) -> str:
         return f"Comparison(groups={len(self.names)}, best={self.best!r}, pvalue={self.pvalue:.4g})"

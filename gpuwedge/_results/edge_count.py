@@ -24,6 +24,7 @@ from gpuwedge._results.tail import TailEstimate
 from gpuwedge._results.text import Report, format_p, relation
 from gpuwedge._version import __version__
 
+_CORRECTED_HOLDS = 1e-5  # below this it is an extrapolation
 _ROUGH = 0.5  # a standard error of log10 p
 
 
@@ -208,8 +209,14 @@ class EdgeCountResult(Result):
         if self._method:
             remarks.append(f"The graph joins the distinct values; repeats count by {self._method}.")
         at_floor = not self.exact and self.pvalue * (self.n_resamples + 1) < 1.5
-        if at_floor and self.n_resamples and not self._method:
-            remarks.append("tail() (--tail) estimates how far below that it lies.")
+        corrected = self.tests[self.test].pvalue_corrected if at_floor else None
+        if corrected is not None and corrected >= _CORRECTED_HOLDS:
+            remarks.append(
+                "With the null's exact shape taken into account, the tail is estimated as "
+                f"pvalue_corrected {relation(corrected)}."
+            )
+        elif at_floor and (self.n_resamples or corrected is not None) and not self._method:
+            remarks.append("tail() (--tail) estimates the permutation p-value, however small.")
         elif at_floor and self.n_resamples:
             remarks.append("More resamples would resolve a smaller one.")
         if self.pvalue_crossmatch is not None:

@@ -254,16 +254,15 @@ def _clusters(result: Compared, most: int) -> Report:
     table = mapped._cluster_table(ALPHA)
     kind = "Clusters of the features that stand out" + " after TFCE" * (mapped is features.tfce)
     if features._threshold is not None:
-        kind = f"Clusters of |z| > {features._threshold:g}"
+        kind = f"Clusters of {features._forming}"
         kind += f" whose mass has an adjusted p of at most {ALPHA}"
-    formats = {"sign": "+d", "size": ",", "peak": "", "pvalue_adjusted": ".4g"}
+    formats = {"sign": "+d", "size": ",", "peak": "", "pvalue_adjusted": ".4g", "volume": ",.6g"}
     cells = (
         [format(a, formats.get(name, ".1f")) for a in column[:most]]
         for name, column in table.items()
     )
-    headings = [
-        {"pvalue_adjusted": "adjusted p"}.get(a, f"{a} (mm)" if a in "xyz" else a) for a in table
-    ]
+    worded = {"pvalue_adjusted": "adjusted p", "volume": "mm³", "area": "mm²"}
+    headings = [worded.get(a, f"{a} (mm)" if a in "xyz" else a) for a in table]
     rows = [headings, *map(list, zip(*cells, strict=True))]
     return [f"{kind}: {len(table['size']):,}. {signs(result)}", *[rows] * (len(rows) > 1)]
 

@@ -43,9 +43,9 @@ def as_image(values: Host, layout: Layout, title: str) -> Any:
     qform, code = header.get("qform", (None, 0))
     if code:
         image.set_qform(qform, int(code))
-    image.set_sform(
-        header["sform"] if code else header["affine"], header["space"] or (0 if code else "aligned")
-    )
+    # Only a format without these codes, as Analyze is, gets one that it did not have.
+    space = header["space"] if "sform" in header else "aligned"
+    image.set_sform(header["sform"] if code else header["affine"], space)
     return image
 
 

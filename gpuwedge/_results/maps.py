@@ -9,10 +9,11 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host, read_only
 from gpuwedge._core.messages import short_names
-from gpuwedge._inputs.adjacency import Adjacency, default_adjacency, label_clusters
+from gpuwedge._inputs.adjacency import Adjacency, default_adjacency
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.options import check_choice
 from gpuwedge._results.base import Printed, data_frame, plain
+from gpuwedge._results.clusters import Clusters, Listing, coordinates
 from gpuwedge._results.images import as_image
 from gpuwedge._results.text import Report, TextTable, format_p
 
@@ -164,6 +165,9 @@ class FeatureMap(_Map):
     _threshold: float | None = None
     _cluster_pvalue: Host | None = None
     """With a ``cluster_threshold``: that of each feature's cluster."""
+    _cluster_p: float | None = None
+    _cluster_z: Host | None = None
+    """With ``cluster_p``: the z-scores of the unranked values, which ``_threshold`` is for."""
 
     _COLUMNS = "statistic", "difference", "pvalue", "pvalue_adjusted", "qvalue"
     _EFFECTS = "t", "cohens_d", "low", "high"
@@ -193,6 +197,8 @@ class FeatureMap(_Map):
     def _turned(self) -> "FeatureMap":
         """Return the map with the other of two groups subtracted."""
         signed = {"statistic": self.statistic, "difference": self.difference} | self._effects()
+        if self._cluster_z is not None:
+            signed["_cluster_z"] = self._cluster_z
         turned: dict[str, Any] = {name: 0.0 - values for name, values in signed.items()}
         if "low" in turned:
             turned["low"], turned["high"] = turned["high"], turned["low"]
@@ -208,6 +214,8 @@ class FeatureMap(_Map):
     @property
     def _neighbours(self) -> Adjacency:
         """The adjacency that was used; a plain grid where there was none."""
+        if self._adjacency is None and self._where.has_mesh:
+            return default_adjacency(self._where, "")
         return Adjacency(*self._adjacency or ("grid",))
 
     def _listed(self) -> Host:
@@ -228,60 +236,52 @@ class FeatureMap(_Map):
         return np.nan_to_num(np.abs(self.statistic if self.t is None else self.t))
 
     def _coordinates(self) -> dict[str, Host]:
-        """Return x, y and z in millimetres, where those are known."""
-        mesh = self._neighbours
-        places = (
-            self._where.millimetres() if mesh.vertices is None else mesh.vertices[mesh.vertex_of]
-        )
-        return {} if places is None else dict(zip("xyz", places.T.round(4), strict=True))
+        return coordinates(self._where, self._neighbours)
 
-    def _cluster_table(self, level: float) -> dict[str, Any]:
-        layout, z, listed = self._where, self.statistic, self._listed()
+    def _cluster_table(self, level: float, listing: Listing | None = None) -> dict[str, Any]:
+        layout = self._where
         adjacency = Adjacency(*self._adjacency or default_adjacency(layout, "clusters()"))
+        z = self.statistic if self._cluster_z is None else self._cluster_z
         pvalues = self.pvalue_adjusted if self._cluster_pvalue is None else self._cluster_pvalue
         is_member = (pvalues <= level) & (np.abs(z) > (self._threshold or 0))
-        signs = np.zeros((len(self), 1), np.int8)
-        signs[listed, 0] = (np.sign(z) * is_member)[listed]
-        members = np.flatnonzero(signs)
-        links = adjacency.links(layout, is_member)
-        cluster = label_clusters(members, 0 * members, signs.ravel()[members] > 0, links)
-        by_t = np.argsort(-self._sizes_of_t()[members], kind="stable")
-        peaks = members[by_t[np.unique(cluster[by_t], return_index=True)[1]]]
-        sizes, areas = np.bincount(cluster), adjacency.areas
-        weights = np.ones(len(members)) if areas is None else areas[members]
-        named: Any = self.names[peaks]
-        if adjacency.vertex_of is not None:
-            named = adjacency.vertex_of[peaks]
-        elif self.names.dtype != object:
-            named = [at if len(at) > 1 else at[0] for at in layout.places(peaks)]
-        table = {
-            "sign": signs[peaks, 0],
-            "size": sizes,
-            "peak": np.fromiter(named, object, len(peaks)),
-        }
-        table |= {axis: places[peaks] for axis, places in self._coordinates().items()}
-        table |= {"statistic": z[peaks], "pvalue_adjusted": pvalues[peaks]}
-        if self._threshold is not None:
-            table["mass"] = np.bincount(cluster, np.abs(z[members]) * weights)
-        if areas is not None:
-            table["area"] = np.bincount(cluster, weights)
-        order = np.argsort(-table.get("mass", sizes), kind="stable")
-        return {name: column[order] for name, column in table.items()}
+        listed = self._listed()
+        members = listed[is_member[listed]]
+        has_mass = self._threshold is not None
+        clusters = Clusters(layout, adjacency, members, z, self.t, pvalues, self.names, has_mass)
+        return clusters.table(listing or Listing())
 
-    def clusters(self, level: float = 0.05) -> Any:
+    def clusters(self, level: float = 0.05, *, subpeaks: int = 0, atlas: Any = None) -> Any:
         """Return a pandas table of the connected sets of significant features of one sign.
 
-        Those have an adjusted p-value of at most ``level``. With a ``cluster_threshold`` they are
-        the sets above it whose ``mass``, the sum of their absolute z-scores, has such a p-value.
-        A ``level`` of 1 then lists all.
+        Those have an adjusted p-value of at most ``level``. With ``cluster_p`` or
+        ``cluster_threshold`` they are the sets above it whose ``mass``, the sum of their absolute
+        z-scores, has such a p-value. A ``level`` of 1 then lists all.
 
         The columns are ``sign``; ``size``; ``peak``, the index of the largest absolute t; its
-        ``x``, ``y`` and ``z`` in millimetres where those are known; its ``statistic``; and
-        ``pvalue_adjusted``. A mesh adds ``area``, by which its masses are weighed.
+        ``x``, ``y`` and ``z`` in millimetres where those are known; its ``statistic``;
+        ``pvalue_adjusted``; and its ``t``, or F. Scans add ``volume`` in mm³. A mesh adds ``area``
+        in mm², by which its masses are weighed.
+
+        Parameters
+        ----------
+        subpeaks : int
+            Add a row for up to so many further peaks of each cluster, at least 8 mm from each
+            other. The column ``cluster`` then numbers the clusters.
+        atlas : image, path or array, optional
+            The regions' numbers, which give each peak a ``label``. A volume may be on another grid
+            of the scans' space. For names, give ``(atlas, names)``, or what nilearn fetches.
         """
         if not 0 < level <= 1:
             raise ValueError(f"level must be above 0 and at most 1; got {level!r}.")
-        return data_frame(self._cluster_table(level))
+        return data_frame(self._cluster_table(level, Listing(subpeaks, atlas)))
+
+    @property
+    def _forming(self) -> str:
+        """What the members of a cluster have, where masses were tested."""
+        if self._cluster_p is None:
+            return f"|z| > {self._threshold:g}"
+        is_signed = len(self._groups) <= 2 and self.low is not None and not np.isnan(self.low).all()
+        return f"{'t' if is_signed else 'F'} with p < {self._cluster_p:g}"
 
     def _leading_clusters(self) -> "FeatureMap":
         """Return the map whose clusters a report shows."""
@@ -289,7 +289,7 @@ class FeatureMap(_Map):
 
     @property
     def _has_neighbours(self) -> bool:
-        return self._adjacency is not None or self._where.is_grid
+        return self._adjacency is not None or self._where.is_grid or self._where.has_mesh
 
     def _table(self) -> dict[str, Any]:
         table = super()._table()

@@ -1,7 +1,9 @@
 """What was done to the data, as a paragraph for a paper."""
 
+import re
 from collections.abc import Sequence
 
+from gpuwedge._core.messages import tells_of_left_out_rows
 from gpuwedge._results.compared import Compared
 
 _STATISTICS = {
@@ -42,11 +44,32 @@ def _question(result: Compared) -> str:
     }[result._question]
 
 
+def _choosing(result: Compared, reading: Sequence[str]) -> list[str]:
+    """Say which rows were left out, and within what the others were compared."""
+    notes = dict.fromkeys([*reading, *result.notes])
+    sentences = [note.partition(" --")[0] for note in notes if tells_of_left_out_rows(note)]
+    for note in notes:
+        if thinned := re.search(r"Equalized: used (.*? rows)", note):
+            sentences.append(
+                f"Subjects were thinned at random, which kept {thinned[1]}, and labels moved only "
+                "between subjects of equal size."
+            )
+    if result.n_strata:
+        named = f" of {result._strata_name}" if result._strata_name else ""
+        sentences.append(
+            f"Observations were compared within the {result.n_strata:,} strata{named}."
+        )
+    return sentences
+
+
 def _measuring(result: Compared) -> str:
-    steps = ["rarefied"] * result._rarefied + [f"transformed ({result.transform})"] * bool(
-        result.transform
-    )
-    steps += ["standardized"] * result._standardized
+    steps = []
+    if result._rarefied:
+        steps.append(f"rarefied to {result._depth:,} counts" if result._depth else "rarefied")
+    if result.transform:
+        steps.append(f"transformed ({result.transform})")
+    if result._standardized:
+        steps.append("standardized")
     first = f"The data were {_and(steps)}. " if steps else ""
     metric = {"precomputed": "given", "callable": "computed by our own function"}.get(
         str(result.graph.metric), f"measured by the {result.graph.metric} metric"
@@ -123,7 +146,7 @@ def _mapping(result: Compared) -> list[str]:
         )
     if features._threshold is not None:
         sentences.append(
-            f"Clusters of |z| > {features._threshold:g} were tested by their mass (Bullmore et "
+            f"Clusters of {features._forming} were tested by their mass (Bullmore et "
             f"al., 1999), on {adjacency.describe()}."
         )
     return sentences
@@ -131,7 +154,8 @@ def _mapping(result: Compared) -> list[str]:
 
 def methods(result: Compared) -> str:
     """Return the paragraph of one test."""
-    sentences = [f"{_question(result)} by gpuwedge {result.version}.", _measuring(result)]
+    sentences = [f"{_question(result)} by gpuwedge {result.version}."]
+    sentences += [*_choosing(result, result.reading), _measuring(result)]
     if covariates := result._covariate_names:
         how = _allowing(result)
         sentences.append(f"We allowed for {covariates} by {how}, so the test is approximate.")
@@ -141,13 +165,16 @@ def methods(result: Compared) -> str:
     return " ".join(sentences)
 
 
-def methods_of_terms(formula: str, results: Sequence[Compared], given: str) -> str:
+def methods_of_terms(
+    formula: str, results: Sequence[Compared], given: str, reading: Sequence[str]
+) -> str:
     """Return the paragraph of a table of terms. Each was tested ``given`` some others."""
     first = results[0]
     sentences = [
         f"We tested the terms of the model {formula} in {sum(first.sizes):,} observations by "
         f"gpuwedge {first.version}, each given {given}. With other "
         "terms, such a test is approximate.",
+        *_choosing(first, reading),
         _measuring(first),
         "Partial R² and pseudo-F are those of PERMANOVA (McArdle and Anderson, 2001).",
     ]

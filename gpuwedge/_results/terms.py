@@ -8,6 +8,7 @@ from typing import Any
 
 from gpuwedge._core.messages import ALPHA
 from gpuwedge._results.base import Printed, data_frame, save_result
+from gpuwedge._results.clusters import Listing
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.findings import outdated
 from gpuwedge._results.methods import methods_of_terms
@@ -78,7 +79,7 @@ class Terms(Printed, Mapping[str, Comparison]):
     @property
     def methods(self) -> str:
         """A paragraph for a paper: what was done to these data, with citations."""
-        return methods_of_terms(self.formula, list(self.values()), self._given)
+        return methods_of_terms(self.formula, list(self.values()), self._given, self.reading)
 
     @property
     def _given(self) -> str:
@@ -154,9 +155,16 @@ class Terms(Printed, Mapping[str, Comparison]):
             "reading": list(self.reading),
         }
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        subpeaks: int = 0,
+        atlas: Any = None,
+        underlay: Any = None,
+    ) -> None:
         """Write a report, the table of terms, and each term's files. See `Comparison.save`."""
-        save_result(self, folder)
+        save_result(self, folder, Listing(subpeaks, atlas), underlay)
 
     def __repr__(self) -> str:
         return f"Terms({self.formula!r})"

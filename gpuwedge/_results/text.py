@@ -44,6 +44,7 @@ def as_text(report: Report) -> str:
     """Lay a report out for a terminal."""
 
     def table(rows: TextTable) -> str:
+        rows = [list(map(printable, row)) for row in rows]
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = ([row[0].ljust(first), *map(str.rjust, row[1:], widths)] for row in rows)
         return "\n".join("  ".join(line) for line in lines)

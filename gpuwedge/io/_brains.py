@@ -16,6 +16,7 @@ import numpy as np
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import import_extra
+from gpuwedge._inputs.atlas import units_of
 from gpuwedge.io._dataset import decoding, suffix
 from gpuwedge.io._unpacking import check_unpacked
 
@@ -67,7 +68,8 @@ _KINDS = {
 SUFFIXES = tuple(_KINDS)
 _HEMISPHERE = re.compile(r"(?:^|[._-])(?:([lr])h[._]|hemi-([lr])[._]|([lr])\.)", re.IGNORECASE)
 
-_FOLDED_SURFACE = 27307, 1, 6  # fsaverage, whose 163,842 vertices fit no axis of NIfTI-1
+_TEMPLATES = {10 * 4**order + 2 for order in range(3, 8)}
+"""The numbers of vertices of FreeSurfer's templates, which it may fold, as 1707 x 1 x 6."""
 
 Maps = tuple[int, Callable[[int], Image]]
 """The number of a file's maps, and a function that reads one."""
@@ -91,14 +93,15 @@ def _volumes(path: Path, scan: Any) -> Maps:
     if math.prod(shape[4:]) > 1:
         raise ValueError(f"{path} has shape {shape}; scans must have three or four axes.")
     # FreeSurfer keeps a surface's values as a column of voxels, with the subject's own affine.
-    on_surface = shape[1:3] == (1, 1) or shape[:3] == _FOLDED_SURFACE
+    on_surface = shape[1:3] == (1, 1) or (shape[1:2] == (1,) and math.prod(shape[:3]) in _TEMPLATES)
     is_mgh = type(scan).__name__ == "MGHImage"
 
     space = int(scan.header["sform_code"]) if hasattr(scan, "get_sform") else 0
     header = {"affine": scan.affine, "space": space, "on_surface": on_surface}
     if hasattr(scan, "get_sform"):
         header |= {"sform": scan.get_sform(), "qform": scan.header.get_qform(coded=True)}
-        header["units"] = scan.header.get_xyzt_units()[0]
+        header["units"] = units_of(scan)
+        header["has_odd_units"] = int(scan.header["xyzt_units"]) % 8 > 3
         header["is_nifti_2"] = type(scan).__name__.startswith("Nifti2")
     about: dict[str, Any] = {"kind": "mgh" if is_mgh else "nifti", "header": header}
 
@@ -124,6 +127,12 @@ def _cifti(path: Path, scan: Any, as_mask: bool) -> Maps:
         return 1, lambda _: Image("", np.asarray(scan.dataobj), geometry=geometry, **about)
     check_size(path, scan.shape[1:])
     geometry = {"set of brain locations": places}
+    if type(places).__name__ == "BrainModelAxis" and places.surface_mask.all():
+        # The medial wall is left out. A mesh of both hemispheres has one after the other.
+        sizes = {name: places.nvertices[name] for name in dict.fromkeys(places.name)}
+        starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]).tolist(), strict=False))
+        about["header"]["vertices"] = places.vertex + [starts[name] for name in places.name]
+        about["header"]["n_vertices"] = sum(sizes.values())
     return scan.shape[0], lambda at: Image(
         "", np.asarray(scan.dataobj[at]), geometry=geometry, **about
     )
@@ -149,9 +158,32 @@ def _gifti(path: Path, scan: Any, as_mask: bool) -> Maps:
     )
 
 
+def _surface_image(image: Any) -> Maps:
+    """Take nilearn's SurfaceImage. Its hemispheres become one mesh, the left one first."""
+    parts = sorted(image.data.parts)
+    values = np.concatenate([image.data.parts[part] for part in parts])
+    values = values.reshape(len(values), -1)
+    meshes = [image.mesh.parts[part] for part in parts]
+    starts = np.cumsum([0, *(len(mesh.coordinates) for mesh in meshes)])
+    vertices = np.concatenate([mesh.coordinates for mesh in meshes])
+    faces = np.concatenate([a.faces + start for a, start in zip(meshes, starts, strict=False)])
+    header = {"hemisphere": None, "vertices": None, "mesh": (vertices, faces)}
+    geometry = {"mesh": hashlib.sha256(faces.astype(np.int64).tobytes()).digest()}
+    return values.shape[1], lambda at: Image(
+        "", values[:, at], geometry=geometry, kind="gifti", header=header
+    )
+
+
+def path_of(image: Any, name: str) -> Path:
+    """Return an image's file, or else the name that stands for it in messages."""
+    return Path(getattr(image, "get_filename", str)() or name)
+
+
 def maps_of(path: Path, scan: Any, as_mask: bool = False) -> Iterator[tuple[int, Image]]:
     """Yield each map of a nibabel image, with the number of all. ``path`` names the image."""
-    if hasattr(scan, "darrays"):
+    if hasattr(scan, "mesh"):
+        size, read = _surface_image(scan)
+    elif hasattr(scan, "darrays"):
         size, read = _gifti(path, scan, as_mask)
     elif hasattr(scan, "nifti_header"):
         size, read = _cifti(path, scan, as_mask)

@@ -20,7 +20,7 @@ from gpuwedge._inputs.frames import library, pandas_names
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.matrix import name_value
 from gpuwedge._inputs.names import Names, without_extension
-from gpuwedge.io._brains import Image, maps_of
+from gpuwedge.io._brains import Image, maps_of, path_of
 from gpuwedge.io._dataset import Dataset, PathLike, RowNames, suffix
 from gpuwedge.io._pictures import IMAGES, SCANS, one_picture, read_one
 
@@ -30,7 +30,13 @@ PARTICIPANT, FOLDER = "participant_id", "folder level"
 _BIDS_LABEL = re.compile(r"(?<![^/_])sub-[A-Za-z0-9+]+(?![^/_.])")
 _BIDS_FOLDER = re.compile(r"(?<=/)sub-[^/]+(?=/)")
 _UNTIL_AN_ENTITY = re.compile(r"(?<![^/_])sub-[A-Za-z0-9+]+(_\d+)+(?![^/_.])")  # as "sub-SD_10"
-_ENTITIES = {"ses": "session_id", "run": "run", "task": "task", "acq": "acq"}
+_ENTITIES = {
+    "ses": "session_id",
+    "run": "run",
+    "task": "task",
+    "acq": "acq",
+    "contrast": "contrast",
+}
 
 
 def expand(pattern: PathLike) -> list[Path] | None:
@@ -105,14 +111,21 @@ def names_of(files: Sequence[Path]) -> list[Names]:
     return columns
 
 
-def several_scans(participants: Names) -> str | None:
-    """Say who has more than one scan, if anyone has."""
+def several_scans(participants: Names, all_names: Sequence[Names], advice: str) -> str | None:
+    """Say who has more than one scan, if anyone has. ``advice`` is for scans of one kind."""
     repeated = [name for name, scans in Counter(participants.text).items() if scans > 1]
     if not repeated:
         return None
+    for names in all_names:
+        if names.title == "contrast":
+            advice = (
+                f"They are maps of the contrasts {listing(dict.fromkeys(names.text))}. Choose "
+                f"one, as by a pattern with {names.text[0]}."
+            )
     return (
         f"There are several scans of {counted(len(repeated), 'participant')}: "
-        f"{listing(repeated, 4)}. Those are not independent, so the plain test would be wrong."
+        f"{listing(repeated, 4)}. Those are not independent, so the plain test would be wrong. "
+        f"{advice}"
     )
 
 
@@ -171,6 +184,18 @@ def _require_same_space(picture: Image, other: Image, shape: tuple[int, ...]) ->
         )
 
 
+def _require_fitting_mask(picture: Image, mask: Image) -> None:
+    try:
+        _require_same_space(picture, mask, picture.values.shape[: mask.values.ndim])
+    except ValueError as error:
+        if picture.affine is None or mask.affine is None:
+            raise
+        raise ValueError(
+            f"{error} If both are in one space, resample the mask, as by nilearn.image."
+            'resample_to_img(mask, scan, interpolation="nearest"). Or use mask="auto".'
+        ) from None
+
+
 def _checked_mask(given: Any, max_unpacked: int | None) -> Image:
     picture = one_picture(given, "mask", max_unpacked, as_mask=True)
     name = f"mask {picture.source}" if picture.source != "mask" else "mask"
@@ -225,7 +250,7 @@ class Cohort:
             return values
         faults, gaps = ~np.isfinite(values), np.isnan(values)
         if self.mask is not None:
-            _require_same_space(picture, self.mask, values.shape[: self.mask.values.ndim])
+            _require_fitting_mask(picture, self.mask)
             faults[~self.mask.values] = gaps[~self.mask.values] = False
         self._gaps = gaps if self._gaps is None else self._gaps
         if (faults := faults ^ (self._gaps & gaps) | (self._gaps & ~gaps)).any() or gaps.all():
@@ -240,6 +265,9 @@ class Cohort:
     def without_background(self, samples: list[Dataset]) -> list[Dataset]:
         """Leave out what is NaN in every picture; or with "auto", what is unusable in any way."""
         layout = self.layout
+        if layout is not None and (layout.header or {}).get("has_odd_units"):
+            note = "The scans' code for their units is undefined. Took them for millimetres."
+            samples = [replace(samples[0], notes=(*samples[0].notes, note)), *samples[1:]]
         if layout is None or not (self.is_automatic or np.any(self._gaps)):
             return [replace(sample, _layout=layout) for sample in samples]
         tables = [sample.values.reshape(len(sample), -1) for sample in samples]
@@ -290,7 +318,7 @@ class Cohort:
     def in_memory(self, name: str, given: Any) -> Dataset:
         """Stack a 4-D image; or a sequence of images, paths or arrays, none of which is skipped."""
         if is_image(given):
-            if len(values := self.stack(maps_of(Path(given.get_filename() or name), given))) < 2:
+            if len(values := self.stack(maps_of(path_of(given, name), given))) < 2:
                 raise ValueError(f"{name} is a single scan. Give a 4-D image, or a list of images.")
             return Dataset(values)
         items = ((f"{name}[{at}]", item) for at, item in enumerate(given))

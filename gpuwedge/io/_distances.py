@@ -10,8 +10,9 @@ from gpuwedge._inputs.names import Names, reordering, stem
 from gpuwedge._inputs.numbers import decimal_mark, is_number, parse, parse_all
 from gpuwedge.io import _arrays, _parquet
 from gpuwedge.io._dataset import Dataset, Options, PathLike, RowNames, existing, suffix
-from gpuwedge.io._grid import Grid, read_grid
+from gpuwedge.io._grid import EXCEL_SUFFIXES, Grid, read_grid
 from gpuwedge.io._layout import require_width, trim
+from gpuwedge.io._phylip import read_phylip
 from gpuwedge.io._unpacking import refuse_unread
 
 
@@ -30,7 +31,7 @@ def read_distances(
     ----------
     path : path
         A NumPy file, square or condensed. Or a square table with or without row and column names,
-        of which one triangle may be empty.
+        of which one triangle may be empty. Or PHYLIP's format, square or triangular.
     key, encoding, delimiter, decimal, max_unpacked
         As in `read`.
 
@@ -56,6 +57,9 @@ def read_distances(
     options = Options(key=key, max_unpacked=max_unpacked, **text)  # type: ignore[arg-type]
     if suffix(file) in _arrays.SUFFIXES:
         return Dataset(_arrays.read_array(file, options))
+    is_text = suffix(file) not in (*_parquet.SUFFIXES, *EXCEL_SUFFIXES)
+    if is_text and (phylip := read_phylip(file, options)):
+        return Dataset(phylip[1], names=RowNames.of([Names.of(phylip[0])]))
     grid = (
         _parquet.read_cells(file, options)
         if suffix(file) in _parquet.SUFFIXES

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuwedge._core.messages import InputWarning, counted, listing, warn
+from gpuwedge._core.messages import InputWarning, counted, holding_warnings, listing, warn
 from gpuwedge._inputs.join import match_rows
 from gpuwedge._inputs.labels import ABSENT, Cells, Factor, entry_names, factor_of, is_categorical
 from gpuwedge._inputs.names import Names, fold, is_id_title, is_index_title, stem
+from gpuwedge._inputs.numbers import is_number
 from gpuwedge.io import _arrays, _parquet
 from gpuwedge.io._cohort import PARTICIPANT
 from gpuwedge.io._dataset import Options, PathLike, RowNames, absent_hint, existing, find, suffix
@@ -49,6 +50,13 @@ def read_qiime(path: Path, options: Options) -> list[list[str]] | None:
     return [header, *((row + [""] * width)[:width] for row in rows)]
 
 
+def _declared_types(path: Path, options: Options) -> dict[int, str]:
+    """Return what QIIME 2's row of types says of each column."""
+    found = re.search(r"^\"?#q2:types.*", read_utf8(path, options)[0].decode(), re.M | re.I)
+    cells = found[0].split("\t") if found else []
+    return {c: cell.strip(BLANKS + '"\r').lower() for c, cell in enumerate(cells)}
+
+
 NO_LABEL = frozenset(["", "NA", "NaN"])
 
 
@@ -60,6 +68,10 @@ class LabelFile:
         self.path, self._ids = path, options.ids
         self._reported: list[str] = []
         self._headed: bool | None = None
+        self._values: set[int] = set()
+        """The columns that are known to name no rows."""
+        self._used: set[int] = set()
+        self._shown: list[str] = []
         self.matched_by: dict[str | None, str | None] = {}
         """For each heading of observations' names that a join went by, that of its own column."""
         if suffix(path) in _arrays.SUFFIXES:
@@ -77,6 +89,38 @@ class LabelFile:
         """The first cell of each column."""
         return [cells[0] for cells in self._columns]
 
+    @property
+    def unused(self) -> list[str]:
+        """The columns that no join has used, by their headings or else their numbers."""
+        unused = [(c, title) for c, title in enumerate(self._shown) if c not in self._used]
+        return [title for c, title in unused if any(self._columns[c]) and title]
+
+    @property
+    def _starts_with_values(self) -> bool:
+        """Whether the first line is no heading: it has numbers, or cells that come again."""
+        if self._headed is not None:
+            return not self._headed
+        repeats = any(cells[0] in cells[1:] for cells in self._columns if cells[0])
+        return repeats or all(map(is_number, self.titles))
+
+    def has_heading(self, column: str) -> bool:
+        """Tell whether the first line surely names a column so."""
+        is_a_value = is_number(column) and self._starts_with_values
+        return not is_a_value and find(column, self.titles) is not None
+
+    def names_its_rows(self, column: str) -> bool:
+        """Tell whether there is such a column, with another value in each row."""
+        place = find(column, self.titles) if self.has_heading(column) else None
+        return place is not None and Names.of(self._columns[place][1:]).is_unique
+
+    def _by_number(self, column: str | None, size: int | None) -> int | None:
+        """Return the place of a column that is given by its number, in a file without a heading."""
+        if column is None or not column.isdigit() or not 1 <= int(column) <= len(self._columns):
+            return None
+        has_spare_line = size is not None and self.n_lines == size + 1
+        is_headless = self._starts_with_values or self.n_lines == size
+        return int(column) - 1 if is_headless and not (has_spare_line or self._headed) else None
+
     def absent(self, n_values: int) -> frozenset[str]:
         """Return what stands for no value. Of just two, "N/A" may be a group; but not in BIDS."""
         if n_values > 2:
@@ -89,8 +133,11 @@ class LabelFile:
 
     def listed(self, column: str | None) -> list[Names]:
         """Return the columns that may name observations, before those have been read."""
-        headed = self._has_heading(0, [], column)
-        keys = self._keys(headed, None if column is None else find(column, self.titles))
+        place = self._by_number(column, None)
+        headed = place is None and self._has_heading(0, [], column)
+        if headed and column is not None:
+            place = find(column, self.titles)
+        keys = self._keys(headed, place)
         return [names for names in keys.values() if not names.counting]
 
     def _has_heading(self, size: int, rows: Sequence[Names], column: str | None) -> bool:
@@ -125,6 +172,7 @@ class LabelFile:
             elif (column := Names.of(body, title, tentative=True)).is_text or is_id_title(title):
                 keys[c] = column  # such as "pre" and "post", which also tell the sessions apart
         sure = {c: keys[c] for c in keys if c in chosen and keys[c].is_unique}
+        keys = {c: names for c, names in keys.items() if c not in self._values}
         return sure or keys
 
     def _only_values(self, headed: bool, keys: list[int], usual: str) -> int:
@@ -144,6 +192,28 @@ class LabelFile:
             "(column= in Python)."
         )
 
+    def columns_of_values(self, size: int, rows: Sequence[Names], by_order: bool) -> list[str]:
+        """Return the columns that name no rows, by their headings or else their numbers."""
+        headed = self._has_heading(size, [] if by_order else rows, None)
+        keys = self._keys(headed, None)
+        with holding_warnings():  # each column's own join gives them
+            match = match_rows(str(self.path), list(keys.values()), rows, size, from_file=True)
+        linked = [theirs for _, theirs in match.links]
+
+        def holds_names(c: int) -> bool:
+            names = keys.get(c)
+            if names is None or any(names is theirs for theirs in linked):
+                return names is not None
+            is_titled = headed and (
+                is_id_title(self.titles[c]) or is_index_title(self.titles[c], c)
+            )
+            numbers_rows = names.text in ([str(at + a) for at in range(size)] for a in (0, 1))
+            return names.is_unique and (is_titled or names.is_text or numbers_rows)
+
+        chosen = [c for c in range(len(self._columns)) if not holds_names(c)]
+        self._values = set(chosen) if len(chosen) > 1 else set()
+        return [self.titles[c] if headed else str(c + 1) for c in chosen]
+
     def join(
         self,
         size: int,
@@ -154,18 +224,21 @@ class LabelFile:
         partly: bool = False,
     ) -> Factor:
         """Return the value of each observation. ``partly``: one without an entry gets ""."""
-        place = None if column is None else find(column, self.titles)
+        number = self._by_number(column, size)
+        place = number if column is None or number is not None else find(column, self.titles)
         if column is not None and place is None:
             raise ValueError(
                 f"{self.path} has no column {column!r}; it has {listing(self.titles, 20)}."
             )
-        headed = self._has_heading(size, [] if by_order else rows, column)
+        headed = number is None and self._has_heading(size, [] if by_order else rows, column)
         keys = {} if by_order else self._keys(headed, place)
         match = match_rows(str(self.path), list(keys.values()), rows, size, from_file=True)
         self.matched_by |= {row_names.title: theirs.title for row_names, theirs in match.links}
         used = [c for _, theirs in match.links for c, names in keys.items() if names is theirs]
         if place is None:
             place = self._only_values(headed, used, what)
+        self._used |= {place, *used}
+        self._shown = self.titles if headed else [str(c + 1) for c in range(len(self._columns))]
         values = np.array(self._columns[place][headed:], object)
         cells = match.arrange(values, "" if partly else None)
         if len(cells) != size:
@@ -181,14 +254,16 @@ class LabelFile:
                 f"{'was' if len(spare) == 1 else 'were'} left out: {listing(spare)}.",
                 InputWarning,
             )
-        name = self.titles[place] if headed else None
+        name = self.titles[place] if headed else column
         factor = factor_of(cells, match.how)._replace(notes=match.notes, written=True, name=name)
         return factor._replace(categorical=is_categorical(self._columns[place]))
 
 
 def _read_columns(path: Path, options: Options) -> list[list[str]]:
     if (rows := read_qiime(path, options)) is not None:
-        return [list(cells) for cells in zip(*rows, strict=True)]
+        types = _declared_types(path, options)
+        columns = enumerate(zip(*rows, strict=True))
+        return [Cells(cells, categorical=types.get(c) == "categorical") for c, cells in columns]
     grid = read_grid(path, options, spaces=False)
     if max(map(len, grid.rows)) == 1 and len(set(map(tuple, grid.rows))) == len(grid.rows):
         # Labels such as "high dose" repeat. Lines that do not are such as "s01 control".

@@ -166,7 +166,7 @@ def one_picture(given: Any, name: str, max_unpacked: int | None, as_mask: bool =
     if isinstance(given, str | os.PathLike):
         return read_one(existing(given), max_unpacked, as_mask)
     if is_image(given):
-        return _only(_brains.maps_of(Path(given.get_filename() or name), given, as_mask), name)
+        return _only(_brains.maps_of(_brains.path_of(given, name), given, as_mask), name)
     return Image(name, np.asarray(given))
 
 

@@ -177,14 +177,18 @@ def read_pair(
     return x, y
 
 
+def _warn_of_several_scans(samples: list[Dataset], advice: str) -> None:
+    all_names = pool([RowNames.columns_of(sample.names) for sample in samples])
+    for names in all_names:
+        from_paths = names.title == PARTICIPANT and samples[0].features is None
+        if from_paths and (fault := several_scans(names, all_names, advice)):
+            warn(fault, DesignWarning)
+
+
 def _warned(samples: list[Dataset], options: Options) -> list[Dataset]:
-    for names in pool([RowNames.columns_of(sample.names) for sample in samples]):
-        from_pattern = names.title == PARTICIPANT and samples[0].features is None
-        if from_pattern and PARTICIPANT not in options.keep and (fault := several_scans(names)):
-            warn(
-                f"{fault} Read with keep=['{PARTICIPANT}'], and pass that column as subjects=.",
-                DesignWarning,
-            )
+    if PARTICIPANT not in options.keep:
+        advice = f"Read with keep=['{PARTICIPANT}'], and pass that column as subjects=."
+        _warn_of_several_scans(samples, advice)
     return samples
 
 
@@ -194,7 +198,7 @@ def _is_in_memory(source: Source) -> bool:
     return is_scans(source) and not is_listed
 
 
-def read_samples(samples: Mapping[Any, Any], mask: Any) -> dict[Any, Any]:
+def read_samples(samples: Mapping[Any, Any], mask: Any, has_blocks: bool) -> dict[Any, Any]:
     """Read the samples of a call that are images or paths. With a mask, arrays are such too."""
     cohort, chosen = Cohort(mask), {}
     for name, sample in samples.items():
@@ -220,6 +224,11 @@ def read_samples(samples: Mapping[Any, Any], mask: Any) -> dict[Any, Any]:
             chosen[name] = cohort.in_memory(str(name), sample)
             if not _is_in_memory(sample) and len(set(sample)) == len(sample) > 1:
                 chosen[name] = replace(chosen[name], names=RowNames.of(names_of(list(sample))))
+    if not has_blocks:
+        advice = (
+            "Pass each scan's participant as subjects=; or, if each is in every group, strata=."
+        )
+        _warn_of_several_scans(list(chosen.values()), advice)
     return {
         **samples,
         **dict(zip(chosen, cohort.without_background(list(chosen.values())), strict=True)),

@@ -140,6 +140,11 @@ def _refuse_text(table: Table, texts: dict[int, int]) -> None:
     )
 
 
+def _is_text(column: Any) -> bool:
+    """Judge a column by its first cell."""
+    return isinstance(column, list) and column[0] not in ABSENT and not is_number(column[0])
+
+
 def _numbers(table: Table, free: list[int], decimal: str | None) -> list[Host]:
     """Return the feature columns as numbers, with NaN where a cell is empty."""
     cells = {c: table.columns[c] for c in free if isinstance(table.columns[c], list)}
@@ -260,7 +265,9 @@ def _complete_rows(
     if gaps:
         hint = absent_hint([cell for name in gaps if name in kept for cell in kept[name]])
         kind = "incomplete row" if options.drop_incomplete else "unlabelled row"
-        table.notes.append(f"Left out {counted(int(incomplete.sum()), kind)}.{hint}")
+        lines = [table.lines[row] for row in np.flatnonzero(incomplete)]
+        where = f"line{'s' * (len(lines) > 1)} {listing(lines, 20)}"
+        table.notes.append(f"Left out {counted(len(lines), kind)}.{hint} See {where}.")
     return np.flatnonzero(~incomplete)
 
 
@@ -326,8 +333,9 @@ def features_of(table: Table, options: Options) -> Dataset:
     refuse_repeats(str(path), titles)
     coded = _categories(table, free, options) if options.mixed else {}
     numeric = [c for c in free if c not in coded]
-    if len(numeric) == 1 and len(options.keep) <= 1 and not options._has_blocks:
-        aside = [*coded, *(_place(table, name) for name in [*options.drop, *options.ids])]
+    texts = [c for c in numeric if _is_text(table.columns[c])]
+    if len(numeric) - len(texts) == 1 and len(options.keep) <= 1 and not options._has_blocks:
+        aside = [*coded, *texts, *(_place(table, name) for name in [*options.drop, *options.ids])]
         refuse_long_table(str(path), {table.titles[c]: table.columns[c] for c in aside})
     columns = dict(zip(numeric, _numbers(table, numeric, options.decimal), strict=True))
     features = {table.titles[c]: coded[c][0] if c in coded else columns[c] for c in free}

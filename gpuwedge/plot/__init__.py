@@ -4,7 +4,7 @@
 or on a new figure, and returns the Axes.
 """
 
-from gpuwedge.plot._comparison import features, observations, pairs, parts, subsets
+from gpuwedge.plot._comparison import features, observations, pairs, parts, subsets, time_course
 from gpuwedge.plot._edge_tests import graph, null_distribution, plane, pvalues_by_k, z_table
 from gpuwedge.plot._report import report
 from gpuwedge.plot._screen import hits
@@ -21,5 +21,6 @@ __all__ = [
     "pvalues_by_k",
     "report",
     "subsets",
+    "time_course",
     "z_table",
 ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuwedge._inputs.options import check_choice
 from gpuwedge._output.figures import draw_features, draw_follow_ups, draw_observations, draw_parts
+from gpuwedge._output.time_figure import channel_axis, draw_time_course
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.multiscale import MultiscaleResult
 from gpuwedge.plot._axes import axes_for
@@ -117,6 +118,37 @@ def features(result: Comparison, *, ax: Any = None) -> Any:
         )
     ax = axes_for(ax, result, Comparison)
     return draw_features(result, ax)
+
+
+def time_course(result: Comparison, *, ax: Any = None) -> Any:
+    """Draw each group's mean over time at the leading channel, and shade where they differ.
+
+    Parameters
+    ----------
+    result : Comparison
+        Of observations that are channels by times: with named channels, or their ``adjacency``.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np, gpuwedge as gw
+    >>> x, y = np.random.default_rng(0).normal(size=(2, 20, 3, 50))
+    >>> x[:, 1, 20:30] += 2
+    >>> result = gw.compare({"x": x, "y": y}, adjacency=np.ones((3, 3)), cluster_p=0.01, rng=1)
+    >>> gw.plot.time_course(result).get_title().splitlines()[0]
+    'Channel 1'
+    """
+    features = getattr(result, "features", None)
+    if isinstance(result, Comparison) and (features is None or channel_axis(features) is None):
+        raise ValueError(
+            "A time course needs observations that are channels by times. Name the channels, as "
+            "xarray can, or give their adjacency."
+        )
+    return draw_time_course(result, axes_for(ax, result, Comparison))
 
 
 def parts(result: Comparison | MultiscaleResult, *, ax: Any = None) -> Any:

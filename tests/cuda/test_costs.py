@@ -2,17 +2,22 @@
 
 import warnings
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import gpuwedge as gw
 from gpuwedge._backends import choose
+from gpuwedge._backends.cuda.backend import CudaBackend
 from gpuwedge._backends.cuda.counts import CudaTableCounter
 from gpuwedge._backends.jobs import TableJob
 from gpuwedge._backends.permutations import Shuffling
+from gpuwedge._cluster.tasks import Worker
 from gpuwedge._core.order import Keys
+from gpuwedge._core.run import Run
 from gpuwedge._inference.measure import geometry
+from tests.conftest import need
 from tests.cuda.gpus import RESIDENT, gpu, put
 
 pytestmark = [pytest.mark.gpu, pytest.mark.simulator]
@@ -154,13 +159,58 @@ def test_the_wide_scale_stays_on_the_device(name, design, monkeypatch):
     assert returned[1] - returned[0] - among_landmarks < 1200 * 120 / 2
 
 
-def test_no_array_of_features_by_permutations_comes_back():
-    data, groups = gaussian(40, 1500), np.arange(40) % 2
-    test = partial(gw.compare, groups=groups, covariates=np.arange(40) % 7, n_resamples=2048, rng=0)
+@pytest.mark.parametrize(
+    "options",
+    [{"covariates": np.arange(40) % 7}, {"cluster_threshold": 2}, {"tfce": True}],
+    ids=str,
+)
+def test_no_array_of_features_by_permutations_comes_back(options):
+    data, groups = gaussian(40, 1500).reshape(40, 30, 50), np.arange(40) % 2
+    test = partial(gw.compare, groups=groups, n_resamples=2048, rng=0, **options)
     with gpu() as machine:
         found = test(put(data))
         assert machine.counts.to_host < 2 * data.nbytes + 1500 * 2048 / 8
     assert (found, found.backend) == (test(data), "cupy")
+
+
+def test_the_matrix_of_lengths_stays_and_products_take_the_tensor_cores():
+    with gpu() as machine:
+        gw.compare(gaussian(1000, 3), np.arange(1000) % 2, backend="cupy", **OPTIONS)
+        assert machine.counts.to_host < 8 * 1000**2 / 3  # a figure takes 200 of its columns
+        assert machine.counts.tensor_products == machine.counts.float32_products > 0
+
+
+def test_the_maps_fill_the_device():
+    with gpu(total=16 * 10**9) as machine:
+        gw.compare(gaussian(20, 5000), np.arange(20) % 2, n_resamples=999, rng=0, backend="cupy")
+        threads = [a.threads for a in machine.launches if a.kernel.startswith("count_scores")]
+    assert max(threads) >= RESIDENT
+
+
+def test_cublas_without_room_to_start_counts_as_a_full_device(monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("CUBLAS_STATUS_NOT_INITIALIZED")
+
+    test = partial(gw.two_sample_test, *np.split(put(gaussian(40, 30)), 2), **OPTIONS)
+    with gpu(checked=False):
+        with monkeypatch.context() as patch, pytest.warns(gw.PerformanceWarning, match="full"):  # noqa: PT031
+            patch.setattr(CudaBackend, "product", refuse)
+            assert test().backend != "cupy"
+        assert test().backend == "cupy"
+
+
+def test_a_dask_task_goes_on_without_a_full_device(monkeypatch):
+    def job(backend):
+        if backend.is_gpu:
+            raise MemoryError("no room")
+        return backend.name
+
+    worker, warned = mock.MagicMock(), mock.Mock()
+    monkeypatch.setattr(need("distributed"), "get_worker", lambda: worker)
+    monkeypatch.setattr(need("distributed"), "warn", warned)
+    with gpu():
+        assert Worker(Run("cupy"), work=0)(job) == "numpy"
+    assert "no room" in warned.call_args.args[0]
 
 
 JOBS = {

@@ -146,6 +146,23 @@ def test_the_screen_keeps_scipys_bray_curtis_bits(kind, rng):
     assert np.array_equal(graph.lengths, matrix[tuple(graph.edges.T)])
 
 
+@pytest.mark.parametrize("largest", [9, 10**9])
+def test_bray_curtis_of_counts_has_scipys_bits(place, largest, rng):
+    counts = rng.integers(largest, size=(40, 70))
+    found = to_host(place.distances(counts, metric="braycurtis"))
+    assert np.array_equal(found, cdist(counts, counts, "braycurtis"))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cityblock", "chebyshev", "hamming"])
+def test_long_rows_are_summed_in_the_same_order(metric, rng):
+    need("numba")
+    x, y = rng.normal(size=(35, 2048 + 45)), rng.normal(size=(3, 2048 + 45)).astype(np.float32)
+    tuned, plain = (
+        gw.pairwise_distances(x, y, metric=metric, backend=a) for a in ("numba", "numpy")
+    )
+    assert np.array_equal(tuned, plain)
+
+
 @pytest.mark.parametrize("metric", SCIPY_METRICS)
 def test_scipys_other_metrics_use_the_pooled_sample(metric, rng):
     data = rng.random((50, 9))

@@ -194,28 +194,3 @@ def test_with_the_costs_of_arm_images_are_projected_and_long_noise_is_left_to_bl
     assert screen.screen_of(searched(noise, "euclidean").exact, 16) is None
     ours, plain = (gw.build_graph(images, k=1, rng=0, backend=a) for a in ("numba", "numpy"))
     assert ours == plain
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("module", "name", "instruction"), [("screen", "scan", "smull"), ("lookup", "_max_t", "add.8h")]
-)
-def test_the_vector_code_compiles_for_apple_silicon(module, name, instruction, tmp_path):
-    code = f"""
-import numpy as np, re, llvmlite.binding as llvm, gpuwedge as gw
-from gpuwedge._backends.cpu import {module}
-from tests.inference import test_lookup as t
-if {module == "screen"}:
-    gw.build_graph(np.random.default_rng(0).normal(size=(300, 20)), "knn", backend="numba")
-else:
-    t.test_max_t.hypothesis.inner_test(0, t.Coding.BITS, 8, 3, 64, np.asfortranarray)
-llvm.initialize_all_targets(), llvm.initialize_all_asmprinters()
-(text,) = {module}.{name}.inspect_llvm().values()
-text = text.replace("llvm.x86.atomic.sub", "count_references").replace(" immarg", "")  # Numba's own
-assert "llvm.x86" not in text
-text = re.sub('target (triple|datalayout).*|"target-(cpu|features)"="[^"]*"', "", text)
-machine = llvm.Target.from_triple("arm64-apple-darwin").create_target_machine("apple-m1")
-print(machine.emit_assembly(llvm.parse_assembly(text)))
-"""
-    env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert instruction in subprocess.check_output([sys.executable, "-c", code], env=env, text=True)

@@ -10,6 +10,7 @@ import pytest
 from scipy import sparse, stats
 
 import gpuwedge as gw
+from gpuwedge._output.page import Drawn
 from tests.conftest import need
 from tests.inference.test_linear_models import AGE, DATA, ILL, SITE, SITES, adonis, least_squares
 
@@ -206,7 +207,7 @@ def test_constant_features_are_no_tests():
 
 
 def test_markers_in_one_call(tmp_path, monkeypatch):
-    monkeypatch.setattr("gpuwedge._output.files.figures", lambda _: ({}, []))
+    monkeypatch.setattr("gpuwedge._output.files.figures", lambda *_: Drawn({}, {}, [], []))
     types = np.array(["T", "B", "NK/1"])[SITE]
     result = gw.compare(
         noise(60, 3) + 4 * SITES, types, pairs="rest", by=np.arange(60) // 30, **QUICK

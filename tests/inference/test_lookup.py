@@ -1,6 +1,9 @@
 """The CPU's look-up kernels give the bits of the portable reference."""
 
+from unittest import mock
+
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -15,9 +18,9 @@ KERNELS, REFERENCE = (choose(Run(name), None, 0) for name in ("numba", "numpy"))
 CASES = given(
     st.integers(0, 10**6),
     st.sampled_from(Coding),
-    st.sampled_from([2, 8, 33, 230]),
+    st.sampled_from([2, 8, 33, 230, 301]),
     st.sampled_from([1, 31, 70]),
-    st.sampled_from([1, 64, 130]),
+    st.sampled_from([2, 64, 130]),
     st.sampled_from([np.ascontiguousarray, np.asfortranarray, sparse.csr_array]),
 )
 
@@ -38,6 +41,13 @@ def drawn(rng, coding, n_units, size):
 def extreme(rng, shape, largest, dtype):
     """Mostly the largest entries, whose sums would overflow first."""
     return rng.choice([largest, largest, largest, -largest, 0, 1], shape).astype(dtype)
+
+
+@pytest.fixture(autouse=True, params=[False, True], ids=["tables", "products"], scope="module")
+def _numbers_by(request):
+    """Whatever this CPU would choose."""
+    with mock.patch("gpuwedge._backends.cpu.strips._MULTIPLIES", request.param):
+        yield
 
 
 @CASES

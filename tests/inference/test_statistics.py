@@ -239,6 +239,7 @@ def test_local_scores_equal_enumeration(rng):
 
 
 @pytest.mark.parametrize(("d", "shift", "scale"), [(1, 0, 1), (1, 1.5, 1), (2, 1, 2), (2, 12, 1)])
+@pytest.mark.filterwarnings("ignore:The asymptotic p-value is far too small")
 def test_the_effect_size_estimates_the_henze_penrose_divergence(d, shift, scale, rng):
     m, n, trials = 2000, 4000, 8
     p, q = m / (m + n), n / (m + n)

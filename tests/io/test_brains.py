@@ -1,7 +1,7 @@
 """Trees of scans and surfaces, written by nibabel, against the same numbers as arrays."""
 
 import json
-import shlex
+import os
 from glob import glob
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import pytest
 import gpuwedge as gw
 from gpuwedge._cli import main
 from gpuwedge._core import files
-from tests.conftest import need
+from tests.conftest import need, split
 
 N = 12
 VALUES = np.random.default_rng(0).normal(size=(N, 60)).astype(np.float32)
@@ -76,7 +76,7 @@ def bids(nib):
 
 
 def run(capsys, line, status=0):
-    assert main(["test", *shlex.split(line), "--seed", "1", "--json"]) == status
+    assert main(["test", *split(line), "--seed", "1", "--json"]) == status
     out, err = capsys.readouterr()
     return json.loads(out)["tests"] if out else None, " ".join(err.split())
 
@@ -202,10 +202,14 @@ def test_a_cohort_larger_than_memory_streams(bids, nib, monkeypatch, capsys):
     assert run(capsys, f"'{T1}' {LABELS}")[0] == expected()
 
 
-def test_a_link_to_nothing_and_a_map_of_regions_are_refused(bids, nib):
+@pytest.mark.skipif(os.name == "nt", reason="needs symbolic links, which Windows restricts")
+def test_a_link_to_nothing_is_refused(bids):
     Path("ds/sub-1/anat/gone_T1w.nii.gz").symlink_to("nowhere")
     with pytest.raises(FileNotFoundError, match=r"gone_T1w.*links to"):
         gw.io.read(T1)
+
+
+def test_a_map_of_regions_is_refused(bids, nib):
     regions = nib.gifti.GiftiDataArray(np.arange(60, dtype=np.int32), "label")
     save(nib.GiftiImage(darrays=[regions]), "atlas/a.label.gii")
     with pytest.raises(ValueError, match="numbers of regions"):

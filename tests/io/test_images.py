@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpuwedge as gw
+from gpuwedge._output.page import Drawn
 from tests.conftest import need
 from tests.inference.test_clusters import GROUPS, QUICK, mesh, volumes
 
@@ -101,7 +102,7 @@ def test_a_long_surface_stays_nifti_1():
 
 @pytest.mark.parametrize(("order", "suffix", "intent"), [(1, "pdconn", 3009), (-1, "dpconn", 3010)])
 def test_parcels_by_vertices(tmp_path, monkeypatch, order, suffix, intent):
-    monkeypatch.setattr("gpuwedge._output.files.figures", lambda _: ({}, []))
+    monkeypatch.setattr("gpuwedge._output.files.figures", lambda *_: Drawn({}, {}, [], []))
     dense = nibabel.cifti2.BrainModelAxis.from_mask(np.ones(6, bool), "CortexLeft")
     parcels = nibabel.cifti2.ParcelsAxis.from_brain_models([("a", dense[:3]), ("b", dense[3:])])
     axes = (dense, parcels)[::order]

@@ -242,5 +242,5 @@ def test_a_cpu_quota_limits_the_threads(membership, files, tmp_path, monkeypatch
         Path(name).write_text(text)
     monkeypatch.setattr(run, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(run, "_GROUPS", tmp_path)
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(64)))
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(64)), raising=False)
     assert run.usable_cpus() == 2

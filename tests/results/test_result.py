@@ -19,12 +19,13 @@ def test_the_public_names():
         *("Graph", "EdgeCountResult", "SweepResult", "show_config", "__version__"),
         *("discrete_test", "k_sample_test", "KSampleResult", "multiscale_test", "MultiscaleResult"),
         *("associate", "anova", "Terms", "compare", "Comparison", "FeatureMap", "ObservationMap"),
+        *("screen", "Reference", "ScreenResult", "SampleResult", "TailEstimate"),
         *("InputWarning", "DesignWarning", "PerformanceWarning"),
     }
     assert set(gw.io.__all__) == {"Dataset", "read", "read_pair", "read_distances", "read_labels"}
     assert set(gw.plot.__all__) == {
         *("graph", "null_distribution", "parts", "plane", "pvalues_by_k", "report", "z_table"),
-        *("features", "observations", "pairs", "subsets"),
+        *("features", "observations", "pairs", "subsets", "hits", "time_course"),
     }
 
 
@@ -81,7 +82,7 @@ def test_the_text_gives_the_interval_the_floor_and_bounds(samples, rng):
     )
     text = " ".join(str(far).split())
     assert "interval is 0 to 0.0366. It sits at its floor of 1/100" in text
-    assert "pvalue_corrected < 1e-300" in text
+    assert ("tail()" in text, "pvalue_corrected" in text) == (True, False)
     assert far.tests["weighted"].pvalue_asymptotic == 0
     assert "0.01 < 1e-300" in text
 

@@ -183,6 +183,10 @@ def results_of_version_6():
         "one side": gw.compare(data, table["g"], alternative="less", **options),
         "one sample": gw.compare(data, against=26, covariates=table["age"], **options),
         "anova": gw.anova(data, "g * age", table, sequential=True, **options),
+        "clusters": gw.compare(data.reshape(36, 2, 3), table["g"], cluster_p=0.2, **options),
+        "screen": gw.screen(data, node % 3, control=0, **options),
+        "sample": gw.Reference(data[:24], rng=1).test(data[24:], n_resamples=99),
+        "tail": gw.two_sample_test(data[:18], data[18:] + 30, **options).tail(),
     }
 
 

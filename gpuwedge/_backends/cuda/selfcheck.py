@@ -5,18 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuwedge._backends.batches import Batch, RankedColumns
+from gpuwedge._backends.cuda.maps import Neighbours
 from gpuwedge._backends.jobs import CountJob, TableJob
-from gpuwedge._backends.ordered import ordered_product, ordered_sum
+from gpuwedge._backends.launch import tie_spans
+from gpuwedge._backends.ordered import ordered_product, ordered_sum, row_sums, sparse_product
 from gpuwedge._backends.permutations import BitSampling, PermutationScheme, Shuffling
 from gpuwedge._backends.portable import PortableBackend
 from gpuwedge._backends.protocol import Backend, Side, Term
 from gpuwedge._backends.subsets import N_VALUES, NEIGHBOURS, Pool, RowTable
-from gpuwedge._core.arrays import Host, cast, to_host
+from gpuwedge._core.arrays import Array, Host, cast, to_host
 from gpuwedge._core.order import Keys
 from gpuwedge._core.run import Run
 
 
 def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
+    from scipy import sparse
+
     rng, keys, put = np.random.default_rng(0), Keys.from_seed(0), backend.put
     left, right = put(rng.normal(size=(19, 45))), put(rng.normal(size=(37, 45)).astype(np.float32))
     i, j = rng.integers(19, size=(2, 21))
@@ -25,6 +29,8 @@ def _answers(backend: Backend) -> Iterator[tuple[str, Host]]:
         yield "pair distances", backend.pair_sums(left, right, i, j, term)
     yield "ordered sums", to_host(ordered_sum(right))
     yield "ordered sums", to_host(ordered_sum(ordered_product(rng.normal(size=(70, 19)), left)))
+    yield "ordered sums", to_host(row_sums(left))
+    yield "ordered sums", to_host(sparse_product(sparse.csr_array(rng.normal(size=(3, 19))), left))
     tiny = put((rng.integers(-99, 99, size=(5, 3)) * 2.0**-149).astype(np.float32))
     yield "distances of subnormal values", to_host(backend.tile_sums(tiny, tiny, Term.ABSOLUTE))
     yield "casts of subnormal values", to_host(cast(tiny, "float64"))
@@ -68,17 +74,33 @@ def _sums_of_subsets(backend: Backend, rng: np.random.Generator, keys: Keys) -> 
 def _answers_of_compare(
     backend: Backend, rng: np.random.Generator, keys: Keys
 ) -> Iterator[tuple[str, Host]]:
+    from scipy import sparse
+
     columns = rng.integers(-127, 128, size=(9, 12), dtype=np.int8)
     lower = np.tril(rng.integers(-2048, 2049, size=(12, 12), dtype=np.int16), -1)
     for sizes, dtype in ([5, 7], "float32"), ([4, 4, 4], "float64"):
         scheme = PermutationScheme(np.array([sizes]), keys, 40, exact=False)
         batch = Batch.of_groups(backend.permutations(scheme)(0, 40), len(sizes), 40)
         yield "quadratic forms", to_host(backend.quadratic_form(lower)(batch))
+        sparse_sums = backend.column_sums(sparse.csr_array(columns.astype(np.float32)))
+        yield "sums of sparse columns", to_host(sparse_sums(batch, slice(0, 9)))
         shapes = (9, batch.n_regressors), 9, batch.n_regressors, 9
         means, scales, weights, thresholds = (rng.random(shape).astype(dtype) for shape in shapes)
         ranked = RankedColumns(columns, means, scales, weights, np.sort(thresholds) * 9999, 4)
         for answer in backend.max_t(ranked)(batch):
             yield "maps", to_host(answer)
+
+
+def _answers_known_by_hand(backend: Backend) -> Iterator[tuple[str, Array, list[float]]]:
+    """Yield those of the kernels that have no portable twin. The five features lie in a row."""
+    from scipy import sparse
+
+    z = backend.put(np.array([[3.0], [3.0], [0.0], [-6.0], [3.0]]))
+    starts, stops = tie_spans(z.T)
+    yield "ranks", starts + stops, [7, 7, 3, 1, 7]
+    neighbours = Neighbours(sparse.csr_array(np.eye(5, k=1) + np.eye(5, k=-1)), np.arange(5.0) + 3)
+    yield "masses of clusters", neighbours.largest_masses(z, 1), [36]
+    yield "enhanced maps", neighbours.enhanced(z, is_rooted=False), [63, 63, 0, -432, 63]
 
 
 def check(backend: Backend) -> None:
@@ -88,3 +110,6 @@ def check(backend: Backend) -> None:
         for (name, actual), (_, expected) in pairs:
             if not np.array_equal(actual, expected):
                 raise ArithmeticError(f"its {name} differ from the reference code's")
+        for name, found, known in _answers_known_by_hand(backend):
+            if to_host(found).ravel().tolist() != known:
+                raise ArithmeticError(f"its {name} are wrong")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._core.messages import ALPHA
+from gpuwedge._core.messages import ALPHA, DesignWarning, warn
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.features import Features
 from gpuwedge._inference.describe.features import Description, describe_features, missing_note
@@ -16,15 +16,18 @@ from gpuwedge._inference.describe.views import feature_view, observation_view
 from gpuwedge._inference.forms.max_t import MapValues
 from gpuwedge._inference.forms.run import Resampled
 from gpuwedge._inference.forms.spatial import Spatial
+from gpuwedge._inference.least_squares import mean_matrix
 from gpuwedge._inference.measure.geometry import Outline
 from gpuwedge._inference.nulls.permutations import Permutations
 from gpuwedge._inference.parts.evidence import Evidence
 from gpuwedge._inference.question import Question
+from gpuwedge._inputs.design import Design
 from gpuwedge._results.maps import FeatureMap, ObservationMap
 from gpuwedge._study import Study
 
 _LEAD = 3  # of a feature's z-score over all others', from which it stands alone
 _TELLING = 0.7  # its share of its variance: a running number that follows two groups has 0.75
+_UNCOVERED = 0.25  # the share of a group's scans
 
 
 class Maps(NamedTuple):
@@ -50,7 +53,7 @@ def describe_maps(
     study = question.study
     resampled = evidence.resampled
     observations = _observation_map(resampled.maps.get("observations"), outline, study)
-    view = observation_view(observations, outline, evidence)
+    view = observation_view(observations, outline, evidence, question.groups)
     features = question.features
     if features is None:
         return Maps(observations, view)
@@ -71,8 +74,10 @@ def describe_maps(
     notes = _ceiling_note(resampled)
     if groups is not None:
         notes += missing_note(description.missing, groups.samples.sizes, mapped.names)
+        notes += _coverage_note(mapped, features, groups)
     if spatial is not None:
         mapped = _with_neighbours(mapped, spatial, resampled)
+        notes += _unreachable_note(mapped, spatial, resampled)
     return Maps(observations, view, mapped, description, lone, notes)
 
 
@@ -151,10 +156,54 @@ def _with_neighbours(mapped: FeatureMap, spatial: Spatial, resampled: Resampled)
         mapped = replace(mapped, spread=replace(mapped.spread, _adjacency=adjacency))
     if mapped.tfce is not None:
         mapped = replace(mapped, tfce=replace(mapped.tfce, _adjacency=adjacency))
-    if spatial.threshold is None:
+    if resampled.clusters is None:
         return mapped
-    pvalues = spatial.cluster_pvalues(mapped.statistic, resampled.null["mass"], resampled.scheme)
-    return replace(mapped, _threshold=spatial.threshold, _cluster_pvalue=pvalues)
+    z, formed = resampled.clusters
+    pvalues = formed.cluster_pvalues(z, resampled.null["mass"], resampled.scheme)
+    mapped = replace(mapped, _threshold=formed.threshold, _cluster_pvalue=pvalues)
+    if spatial.cluster_p is None:
+        return mapped
+    return replace(mapped, _cluster_p=spatial.cluster_p, _cluster_z=z)
+
+
+def _unreachable_note(
+    mapped: FeatureMap, spatial: Spatial, resampled: Resampled
+) -> tuple[str, ...]:
+    """Say so if t passes the threshold, and the z-scores do under no resample."""
+    threshold = spatial.threshold
+    if threshold is None or resampled.observed["mass"] or resampled.null["mass"].any():
+        return ()
+    if mapped._sizes_of_t().max() <= threshold:
+        return ()
+    note = (
+        f"No z-score passed cluster_threshold={threshold:g}, under the true labels or any others: "
+        "among n rows it cannot pass the root of n. To form clusters by t, use cluster_p=0.001 "
+        "(--cluster-p)."
+    )
+    warn(note, DesignWarning)
+    return (note,)
+
+
+def _coverage_note(mapped: FeatureMap, features: Features, groups: Design) -> tuple[str, ...]:
+    """Say so if scans stand out where many are exactly 0, as beyond their field of view."""
+    stands_out = mapped.pvalue_adjusted <= ALPHA
+    if mapped._where.header is None or not stands_out.any():
+        return ()
+    of_groups = mean_matrix(groups.samples.codes)
+    n_doubtful = 0
+    for span in features.blocks(sparse=False):
+        if stands_out[span].any():
+            values = features.dense(span)[:, stands_out[span]]
+            is_graded = ((values != 0) & (values != values.max(axis=0))).any(axis=0)  # no mask
+            zeros = (of_groups @ (values == 0)).max(axis=0)
+            n_doubtful += np.count_nonzero(is_graded & (zeros >= _UNCOVERED))
+    if not n_doubtful:
+        return ()
+    return (
+        f"{n_doubtful:,} of the {stands_out.sum():,} features that stand out are exactly 0 in a "
+        "quarter or more of one group's scans. If those scans do not cover them, that is a "
+        "difference in coverage. A mask of what all scans cover leaves it out.",
+    )
 
 
 def _lone_feature(mapped: FeatureMap, features: Features, description: Description) -> str | None:

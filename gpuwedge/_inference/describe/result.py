@@ -92,6 +92,7 @@ def comparison_of(
         sizes=given.samples.sizes if question.groups else (data.n,),
         n_strata=n_strata,
         n_subjects=n_subjects,
+        _strata_name=strata.name if (strata := question.study.columns.get("strata")) else None,
         alternative=choices.alternative,
         _question=question.kind,
         _tested=question.tested,
@@ -112,6 +113,7 @@ def comparison_of(
         transform=data.transform,
         _standardized=data.standardize,
         _rarefied=data.is_rarefied,
+        _depth=data.depth,
         # Where, and how much
         features=maps.features,
         observations=maps.observations,

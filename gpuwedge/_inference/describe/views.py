@@ -22,7 +22,7 @@ _QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
 
 
 def observation_view(
-    observations: ObservationMap, outline: Outline, evidence: Evidence
+    observations: ObservationMap, outline: Outline, evidence: Evidence, groups: Design | None
 ) -> dict[str, Any]:
     """Return the places of some rows, the strongest among them, and each part's usual range."""
     at_random = shuffled(outline.key, len(observations))[:_DRAWN_ROWS]
@@ -36,6 +36,9 @@ def observation_view(
     view = {"rows": rows, "places": None, "ranges": ranges}
     if outline.places is not None:
         view["places"] = outline.places[rows]
+        view["shares"] = outline.shares
+        if groups is not None:
+            view["centres"] = mean_matrix(groups.samples.codes) @ outline.places
     if outline.regressor is not None:
         view["regressor"] = outline.regressor[rows]
     return view

@@ -15,7 +15,7 @@ import numpy as np
 
 from gpuwedge._backends.batches import LARGEST_ENTRY, LARGEST_REGRESSOR, PairWeights, Recoding
 from gpuwedge._backends.permutations import PermutationScheme
-from gpuwedge._core.arrays import Array, Host, is_sparse, spans, to_host
+from gpuwedge._core.arrays import Array, Host, is_foreign, is_sparse, spans, to_host
 from gpuwedge._core.files import roomy_empty
 from gpuwedge._formulas.weights import WeightedEdges, group_job
 from gpuwedge._inference.measure.blocks import ENTRIES, Blocks
@@ -59,7 +59,8 @@ class Regressors(ABC):
         means = np.empty((n_columns, len(self.weights)))
         variances = np.empty(n_columns)
         width = blocks.n_strata if is_sparse(columns) else blocks.size
-        for span in spans(n_columns, ENTRIES // width):
+        entries = ENTRIES * (4 if is_foreign(columns) else 1)  # each block costs a GPU two waits
+        for span in spans(n_columns, entries // width):
             some = columns[span].astype(np.float64)
             means[span], variances[span] = moments_of(
                 blocks.totals(some), blocks.totals(some * some)

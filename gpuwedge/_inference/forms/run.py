@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,8 @@ class Resampled(NamedTuple):
     null: dict[str, Host]
     maps: dict[str, MapValues]
     scheme: PermutationScheme
+    clusters: Any = None
+    """See `ClusterMass.formed`."""
 
 
 def _gathered(arrays: Sequence[Array], backend: Backend) -> Host:
@@ -94,6 +97,10 @@ def _observe(forms: dict[str, Coded], labels: Batch, backend: Backend) -> dict[s
     return statistics
 
 
+def _formed(mass: Coded, labels: Batch, backend: Backend) -> Any:
+    return mass.form.formed(mass.batch(labels, backend.host), backend.host)
+
+
 class FormsRun:
     """The run of some forms. It can be looked at, and continued.
 
@@ -104,6 +111,9 @@ class FormsRun:
         self._observed = engine.on_backend(
             lambda backend: _observe(forms, resampling.observed, backend)
         )
+        self._clusters = None
+        if "mass" in forms:
+            self._clusters = engine.on_backend(partial(_formed, forms["mass"], resampling.observed))
         self._maps = {
             name: form.steps for name, (form, _) in forms.items() if hasattr(form, "steps")
         }
@@ -123,7 +133,7 @@ class FormsRun:
             maps[name] = steps.values(null.exceedances[start : start + steps.n_events], scheme)
             start += steps.n_events
         statistics = dict(zip(self._observed, null.kept, strict=True))
-        return Resampled(self._observed, statistics, maps, scheme)
+        return Resampled(self._observed, statistics, maps, scheme, self._clusters)
 
 
 def resample(forms: dict[str, Coded], resampling: Resampling, engine: Engine) -> Resampled:

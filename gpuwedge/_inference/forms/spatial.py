@@ -28,13 +28,31 @@ from gpuwedge._distances.features import Features
 from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.forms.form import Bound
 from gpuwedge._inference.forms.max_t import SCORE_TIE, MaxT, StepDown
+from gpuwedge._inference.forms.unranked import z_of_pvalue
 from gpuwedge._inputs.adjacency import Adjacency, check_adjacency, default_adjacency, label_clusters
 from gpuwedge._inputs.layout import Layout
 from gpuwedge._inputs.options import check_flag
 
+_LARGEST_P = 0.25
 _MAPS_AT_ONCE = 64
 _GPU_BYTES = 160  # for each feature of each map, with the scratch of a sort, and as much again
 _STEPS_FOR_A_VOXEL = 5000
+
+
+def _checked_pvalue(choices: Choices, features: Features | None) -> float | None:
+    pvalue = choices.cluster_p
+    if pvalue is None:
+        return None
+    if choices.cluster_threshold is not None:
+        raise ValueError("cluster_p stands in place of cluster_threshold. Give one of them.")
+    if not isinstance(pvalue, Real) or not 0 < float(pvalue) <= _LARGEST_P:
+        raise ValueError(
+            f"cluster_p must be above 0 and at most {_LARGEST_P}, such as 0.001; got "
+            f"{pvalue!r:.60}."
+        )
+    if features is not None and features.may_have_gaps:
+        raise ValueError("cluster_p needs a t of all rows, and metric='gower' allows gaps.")
+    return float(pvalue)
 
 
 class Spatial(NamedTuple):
@@ -46,6 +64,8 @@ class Spatial(NamedTuple):
     threshold: float | None
     side: int
     """See `MaxT.side`."""
+    cluster_p: float | None = None
+    """Where this is given, `by_pvalue` sets the threshold."""
 
     @classmethod
     def check(
@@ -54,7 +74,8 @@ class Spatial(NamedTuple):
         """Return None where nothing is asked that needs neighbours."""
         tfce = check_flag("tfce", choices.tfce)
         threshold = choices.cluster_threshold
-        if not tfce and threshold is None and choices.adjacency is None:
+        cluster_p = _checked_pvalue(choices, features)
+        if not tfce and threshold is None and cluster_p is None and choices.adjacency is None:
             return None
         is_number = isinstance(threshold, Real) and not isinstance(threshold, bool)
         if threshold is not None and not (is_number and 1 <= threshold < math.inf):
@@ -73,13 +94,20 @@ class Spatial(NamedTuple):
             layout = layout or Layout((features.size,))
             adjacency = check_adjacency(choices.adjacency, layout)
         assert layout is not None
-        spatial = cls(layout, adjacency, tfce, threshold and float(threshold), choices.side)
+        spatial = cls(
+            layout, adjacency, tfce, threshold and float(threshold), choices.side, cluster_p
+        )
         if tfce:
             _enhancer(spatial)  # fails now if its package is missing
         return spatial
 
+    def by_pvalue(self, df: int, df_left: int) -> "Spatial":
+        """Give ``cluster_p`` its threshold. See `z_of_pvalue`."""
+        assert self.cluster_p is not None
+        return self._replace(threshold=z_of_pvalue(self.cluster_p, df, df_left, self.side))
+
     def forms(self, features: MaxT) -> dict[str, Any]:
-        """``features`` has them in their own order."""
+        """``features`` has them in their own order. The clusters of ``cluster_p`` need others."""
         forms: dict[str, Any] = {}
         if self.tfce:
             forms["tfce"] = Enhanced(features, self)
@@ -249,6 +277,12 @@ class ClusterMass:
     @property
     def entries(self) -> int:
         return 4 * self.features.entries
+
+    def formed(self, observed: Batch, backend: Backend) -> tuple[Host, Spatial]:
+        """Return the z-scores under the true labels, and how clusters are formed of them."""
+        both_sides = replace(self.features, side=0)
+        ((_, z_scores),) = _z_scores(both_sides, backend)(observed)
+        return to_host(_joined(z_scores))[:, 0].astype(np.float64) + 0.0, self.spatial
 
     def bind(self, backend: Backend) -> Bound:
         z_scores = _z_scores(self.features, backend)

@@ -147,7 +147,8 @@ class Distances(NamedTuple):
     """Rank weights on the nearest rows, itself included; or else on the nearest landmarks."""
     mean_distances: Host
     places: Host
-    """Two coordinates for a picture."""
+    shares: Host
+    """Two coordinates for a picture, and each one's share of the variance."""
     far: Host
 
     @property
@@ -176,7 +177,8 @@ def all_distances(lengths: Array, key: np.uint64, run: Run) -> Distances:
 
     chosen = shuffled(key, n)[:_PLANE_LANDMARKS]
     to_chosen = to_host(take_columns(lengths, chosen)) / longest
-    places = Plane.fit(to_chosen[chosen])(to_chosen)
+    plane = Plane.fit(to_chosen[chosen])
+    places = plane(to_chosen)
 
     # Sums of whole numbers do not depend on the rows' order, so equal rows stay tied.
     def sum_rows(span: slice) -> Host:
@@ -184,7 +186,9 @@ def all_distances(lengths: Array, key: np.uint64, run: Run) -> Distances:
 
     sums = np.concatenate(in_stretches(sum_rows, lengths, run.workers))
     named = far_rows(remoteness, _NAMED)
-    return Distances(lengths, longest, None, None, closeness, sums, places, named)
+    return Distances(
+        lengths, longest, None, None, closeness, sums, places, plane.shares(places), named
+    )
 
 
 @dataclass(frozen=True)
@@ -215,7 +219,8 @@ def landmark_distances(search: Search, key: np.uint64, stay: bool) -> Distances:
     mean_distances, places = map(to_host, small)
     far = far_rows(mean_distances, _NAMED)
     steps = digest.step_sizes
-    return Distances(None, 1.0, coordinates, steps, closeness, mean_distances, places, far)
+    shares = plane.shares(places)
+    return Distances(None, 1.0, coordinates, steps, closeness, mean_distances, places, shares, far)
 
 
 class Outline(NamedTuple):
@@ -225,6 +230,7 @@ class Outline(NamedTuple):
     key: np.uint64
     landmarks: int | None = None
     places: Host | None = None
+    shares: Host | None = None
     far: Host = np.zeros(0, np.int64)
     neighbourhood_of: Host | None = None
     """For each row, where rows share neighbourhoods."""
@@ -266,7 +272,8 @@ class Geometry:
 
     def outline(self) -> Outline:
         distances = self.distances
-        return Outline(self.graph, self.key, distances.landmarks, distances.places, distances.far)
+        picture = distances.places, distances.shares
+        return Outline(self.graph, self.key, distances.landmarks, *picture, distances.far)
 
 
 def _key_of(run: Run) -> np.uint64:

@@ -2,13 +2,15 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from gpuwedge._core.arrays import Host
 from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.forms.form import Coded, Form
 from gpuwedge._inference.forms.max_t import MaxT
 from gpuwedge._inference.forms.regressors import Regressors
-from gpuwedge._inference.forms.spatial import Spatial
+from gpuwedge._inference.forms.spatial import ClusterMass, Spatial
+from gpuwedge._inference.forms.unranked import unranked_columns
 from gpuwedge._inference.measure.geometry import Geometry, Outline, cells_of
 from gpuwedge._inference.nulls.permutations import Permutations, View
 from gpuwedge._inference.parts.evidence import Part, Parts
@@ -57,6 +59,18 @@ def _neighbourhoods(geometry: Geometry, regressors: Regressors) -> tuple[MaxT, H
     return MaxT.of(columns, regressors), None
 
 
+def _mass_by_pvalue(null: Permutations, spatial: Spatial) -> ClusterMass:
+    view = null.views[0]
+    blocks = view.regressors.blocks
+    assert null.adjusted.features is not None
+    values: Any = MaxT.of(unranked_columns(null.adjusted.features, blocks), view.regressors)
+    if view.without_covariates is not None:
+        values = view.without_covariates(values)
+    df = max(1, len(view.regressors.weights) - 1)
+    by_pvalue = spatial.by_pvalue(df, blocks.size - blocks.n_strata)
+    return ClusterMass(replace(values, side=null.side), by_pvalue)
+
+
 def forms_of_parts(
     geometry: Geometry, null: Permutations, parts: Parts, engine: Engine
 ) -> dict[str, Coded]:
@@ -86,6 +100,8 @@ def forms_of(
         forms["feature_location"] = Coded(features, recoding)
         if spatial is not None:
             forms |= {name: Coded(form, recoding) for name, form in spatial.forms(features).items()}
+        if spatial is not None and spatial.cluster_p is not None:
+            forms["mass"] = Coded(_mass_by_pvalue(null, spatial), recoding)
 
     of_observations, neighbourhood_of = geometry.run_on(
         engine, partial(_neighbourhoods, regressors=first.regressors)

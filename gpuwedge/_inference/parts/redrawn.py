@@ -7,7 +7,8 @@ from gpuwedge._core.arrays import Host, spans
 from gpuwedge._core.messages import DesignWarning, listing, warn
 from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.forms.form import Coded
-from gpuwedge._inference.forms.spatial import Spatial
+from gpuwedge._inference.forms.spatial import ClusterMass, Spatial
+from gpuwedge._inference.least_squares import LinearModel
 from gpuwedge._inference.measure.blocks import ENTRIES, columns_of
 from gpuwedge._inference.measure.geometry import Geometry, Outline, has_all_lengths
 from gpuwedge._inference.nulls.redraws import Redraws
@@ -114,6 +115,14 @@ def forms_of(
         forms["feature_location"] = residuals.max_t(model.df, null.side)
         if spatial is not None:
             forms |= spatial.forms(forms["feature_location"])
+        if spatial is not None and spatial.cluster_p is not None:
+            values = kernels.residuals_of(
+                features.dense, stretches, model, False, question.study.run
+            )
+            fitted = LinearModel(question.terms.averaged(question.subjects))
+            df_left = min(fitted.df + fitted.residual_df, model.size)
+            by_pvalue = spatial.by_pvalue(model.df, df_left)
+            forms["mass"] = ClusterMass(values.max_t(model.df, null.side), by_pvalue)
 
     for kind in filter(parts.by_name.__contains__, _LINEAR):
         forms[kind] = _linear_form(null, residuals)

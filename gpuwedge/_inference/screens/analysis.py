@@ -32,10 +32,11 @@ from gpuwedge._inference.screens.space import FAR
 from gpuwedge._inference.screens.stages import Stopping, Verdict, cut_of, decide
 from gpuwedge._inputs.design import check_subjects
 from gpuwedge._inputs.labels import Factor
+from gpuwedge._inputs.roles import type_columns
 from gpuwedge._permutation import Engine, Spread
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.screen import SampleResult, ScreenResult
-from gpuwedge._study import Measure, Study, deep_rows, labelled_rows
+from gpuwedge._study import Measure, Study, labelled_rows, usable_rows
 from gpuwedge._version import __version__
 
 _FEWEST_RESAMPLES = 9999
@@ -63,7 +64,8 @@ class Screening:
     ) -> "Screening":
         """Pool some samples, and find the control among their groups."""
         data, columns = labelled_rows(samples, given, measure, run, "groups")
-        data, kept, _, notes = deep_rows(data, columns)
+        columns = type_columns(columns)
+        data, kept, _, notes = usable_rows(data, columns)
         data.notes += notes
         labels = kept["labels"]
         if np.ndim(control) or control not in labels.values:
