@@ -127,7 +127,8 @@ def _network_pairs(layout: Layout) -> Host:
 def default_adjacency(layout: Layout | None, purpose: str) -> Adjacency:
     """Return the grid or the mesh that the features came with, or refuse."""
     if layout is not None and layout.has_mesh:
-        return _of_mesh(*(layout.header or {})["mesh"], layout)
+        vertices, faces = (layout.header or {})["mesh"]
+        return _of_mesh(vertices, faces, layout)
     if layout is None or not layout.is_grid:
         raise ValueError(
             f"{purpose} needs features on a grid: volumes or pictures, or an array with two or "

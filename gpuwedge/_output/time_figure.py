@@ -50,7 +50,7 @@ def draw_time_course(result: Comparison, ax: Any) -> Any:
     axis = channel_axis(mapped)
     assert axis is not None
     channel = layout.places(mapped._leading(1))[0][axis]
-    names = layout.axes or (None, None)
+    names: Any = layout.axes or (None, None)
     given_times = names[1 - axis]
     has_times = given_times is not None and isinstance(given_times[0], int | float)
     times = np.array(given_times if has_times else range(layout.shape[1 - axis]), float)

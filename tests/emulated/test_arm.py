@@ -1,4 +1,4 @@
-"""The vector kernels give the bits that x86 gave. `make test-arm` runs this on Arm's instructions."""
+"""The vector kernels give the bits that x86 gave. `make test-arm` runs this under QEMU."""
 
 import hashlib
 import os

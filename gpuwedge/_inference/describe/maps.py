@@ -196,7 +196,7 @@ def _coverage_note(mapped: FeatureMap, features: Features, groups: Design) -> tu
             values = features.dense(span)[:, stands_out[span]]
             is_graded = ((values != 0) & (values != values.max(axis=0))).any(axis=0)  # no mask
             zeros = (of_groups @ (values == 0)).max(axis=0)
-            n_doubtful += np.count_nonzero(is_graded & (zeros >= _UNCOVERED))
+            n_doubtful += int(np.count_nonzero(is_graded & (zeros >= _UNCOVERED)))
     if not n_doubtful:
         return ()
     return (
