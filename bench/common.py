@@ -37,7 +37,10 @@ _peaks = []
 
 @dataclass
 class Row:
-    """One measured figure. ``target`` is such as "<= 3", or None."""
+    """One measured figure. ``target`` is such as "<= 3", or None.
+
+    Where a goal is out of reach, the target guards today's figure, as in "<= 3.6, goal 3".
+    """
 
     job: str
     measure: str
@@ -47,7 +50,7 @@ class Row:
 
     @property
     def met(self):
-        sign, limit = self.target.split()
+        sign, limit = self.target.partition(",")[0].split()
         return self.value <= float(limit) if sign == "<=" else self.value >= float(limit)
 
     def __str__(self):

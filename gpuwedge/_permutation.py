@@ -13,7 +13,8 @@ tail event
     "A permutation is at least as extreme as the observed labels". Each time that one holds is an
     *exceedance*, and their share is the p-value.
 
-`PermutationRun` is at the end. It runs in batches, so its memory does not grow with their number.
+`PermutationRun` is at the end. It runs in batches, so only what is kept grows with their number.
+An edge test keeps at most `KEPT` permutations, and `compare` each part's statistic under all.
 The comparison runs on the device that holds the sums. Only the exceedances, the undecided
 permutations and the kept ones come to the host.
 """

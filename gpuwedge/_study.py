@@ -1,7 +1,7 @@
 """A study: what is compared, under which design, and how the call runs.
 
-Every public function and the command line make one `Study`, and hand it to an analysis in
-`_inference`.
+A test, from Python or from the command line, makes a `Study` and hands it to an analysis in
+`_inference`. A screen makes one for each pair that it measures anew.
 
 How the observations get there
 ------------------------------

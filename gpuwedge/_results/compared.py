@@ -92,6 +92,7 @@ class Compared(Result):
     _depth: int | None = None
     """To which the rows were rarefied."""
     _strata_name: str | None = None
+    _outcome_is_unranked: bool = False
     adjust: str | None = None
     alternative: str = "two-sided"
     _least_pvalue: float | None = field(default=None, compare=False)

@@ -79,6 +79,13 @@ def _measuring(result: Compared) -> str:
     return f"{first}Distances were {metric}{found}.{wide}"
 
 
+def _views(result: Compared) -> list[str]:
+    """Name the ways in which an outcome was looked at."""
+    scores = "values" if result._outcome_is_unranked else "normal scores"
+    words = {"": scores, "squared": f"squared {scores}", "binned": "quantile bins"}
+    return [words[view] for view in dict.fromkeys(a.partition(", ")[2] for a in result.parts)]
+
+
 def _permuting(result: Compared) -> str:
     names = dict.fromkeys(name.partition(",")[0] for name in result.parts)
     meanings = _OF_REGRESSION if result.adjust == "regression" else _STATISTICS
@@ -88,10 +95,8 @@ def _permuting(result: Compared) -> str:
     sentences = [f"The statistics were {_and(statistics)}."]
     if result.alternative != "two-sided":
         sentences.append(f"The test was one-sided ({result.alternative}).")
-    if any("," in name for name in result.parts):
-        sentences.append(
-            "They were taken of the outcome's normal scores, their squares and its quantile bins."
-        )
+    if result._question == "outcome" and result.adjust != "regression":
+        sentences.append(f"They were taken of the outcome's {_and(_views(result))}.")
     sentences.append(
         "Their p-values were combined by a weighted sum of reciprocals, which was ranked among "
         f"{_resamples(result)} (seed {result.seed})."

@@ -96,6 +96,7 @@ def comparison_of(
         alternative=choices.alternative,
         _question=question.kind,
         _tested=question.tested,
+        _outcome_is_unranked=question.kind == "outcome" and choices.scores == "values",
         _allowed_for=() if null.balance else tuple(question.nuisance),
         # What moved
         adjust=null.adjust,
