@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuwedge._core.arrays import Array, densified
+from gpuwedge._core.arrays import Array, is_sparse
 
 STEP_OF_SQUARES = 2.0**20
 """Squared lengths are summed in multiples of this."""
@@ -34,7 +34,8 @@ class Tile(NamedTuple):
 
 def squared_lengths(left: Coordinates, right: Coordinates) -> Array:
     """Return those between all of some rows and all of others. Arrays take NumPy's functions."""
-    squares = densified((-2 * left.values) @ right.values.T)
+    squares = (-2 * left.values) @ right.values.T
+    squares = squares.toarray() if is_sparse(squares) else squares
     squares += left.squares[:, None]
     squares += right.squares
     return squares

@@ -7,9 +7,9 @@ import numpy as np
 from gpuwedge._core.arrays import Host
 from gpuwedge._core.messages import ALPHA
 from gpuwedge._inputs.adjacency import Adjacency
-from gpuwedge._inputs.layout import Layout
 from gpuwedge._output.style import PLAIN_TEXT, colour_bar, matplotlib, short, signed_colours
 from gpuwedge._results.comparison import Comparison
+from gpuwedge._results.maps import FeatureMap
 
 _ANATOMY = "left to right", "back to front", "bottom to top"
 
@@ -23,6 +23,22 @@ def has_map(result: Comparison) -> bool:
     """Tell whether the features can be drawn in their places."""
     layout = result.features and result.features._where
     return bool(_mesh(result) or (layout and layout.n_axes in (2, 3) and not layout.is_surface))
+
+
+def channel_axis(mapped: FeatureMap) -> int | None:
+    """Return the axis of the channels: the one with names, or that an adjacency was given for."""
+    layout = mapped._where
+    if len(layout.shape) != 2 or layout.n_axes != 2 or layout.symmetric:
+        return None
+    if len(layout.named_axes) == 1:
+        return layout.named_axes[0]
+    pairs = mapped._neighbours.pairs
+    if mapped._neighbours.kind != "matrix" or pairs is None or layout.named_axes:
+        return None
+
+    # Along time, neighbours are next to each other. So they are on a line of channels.
+    steps = [np.abs(np.diff(places[pairs], axis=0)).max(initial=0) for places in layout.indices()]
+    return int(np.argmin(layout.shape) if steps[0] == steps[1] else np.argmax(steps))
 
 
 def standing_out(mapped: Any) -> tuple[Host, str]:
@@ -59,8 +75,12 @@ def _draw_plane(ax: Any, planes: list[Host], colours: dict[str, Any]) -> Any:
     return image
 
 
-def _label_axes(ax: Any, layout: Layout) -> None:
-    words = ("node", "node") if layout.symmetric else ("first axis (index)", "second axis (index)")
+def _label_axes(ax: Any, mapped: FeatureMap) -> None:
+    layout = mapped._where
+    words = ["node", "node"] if layout.symmetric else ["first axis (index)", "second axis (index)"]
+    if (channels := channel_axis(mapped)) is not None:
+        words[channels] = "channel (index)"
+        words[1 - channels] = "time (index)"
     for at, axis in enumerate([ax.yaxis, ax.xaxis]):
         names = layout.axes[at] if len(layout.axes) == 2 else None
         axis.set_label_text(words[at] if names is None else words[at].removesuffix(" (index)"))
@@ -77,7 +97,8 @@ def _draw_array(result: Comparison, ax: Any) -> None:
     mapped: Any = result.features
     layout, (marked, by), leading = mapped._where, standing_out(mapped), mapped._leading(1)
     values, name = shown_values(result)
-    arrays = values, 1.0 * marked, result._view["mean"], np.arange(len(mapped)) * 1.0
+    underlay = result._view["mean"] * (1 if channel_axis(mapped) is None else np.nan)
+    arrays = values, 1.0 * marked, underlay, np.arange(len(mapped)) * 1.0
     volumes = [layout.unfolded(array, np.nan) for array in arrays]
     is_scan = layout.millimetres() is not None and layout.n_axes == 3
     if is_scan:
@@ -91,7 +112,7 @@ def _draw_array(result: Comparison, ax: Any) -> None:
         image = _draw_plane(
             ax, [a if axis is None else a.take(peak[axis], axis) for a in volumes], colours
         )
-        _label_axes(ax, layout)
+        _label_axes(ax, mapped)
     else:
         ax.set_axis_off()
         for axis in range(3):
@@ -105,7 +126,8 @@ def _draw_array(result: Comparison, ax: Any) -> None:
     colour_bar(ax, image, result, name=name)
     place = ", ".join(f"{a[leading[0]]:.3g}" for a in mapped._coordinates().values())
     place = f"({place}) mm" if place else mapped._shown(leading)[0]
-    ax.set_title(f"Through the peak at {place}\nOutlined: {by}", fontsize=11, **PLAIN_TEXT)
+    where = "Through the peak" if layout.n_axes == 3 else "The peak is"
+    ax.set_title(f"{where} at {place}\nOutlined: {by}", fontsize=11, **PLAIN_TEXT)
 
 
 def _draw_surface(result: Comparison, mesh: Any, ax: Any) -> None:

@@ -18,11 +18,11 @@ from gpuwedge._output.figures import (
     draw_observations,
     draw_parts,
 )
-from gpuwedge._output.map_figures import has_map
+from gpuwedge._output.map_figures import channel_axis, has_map
 from gpuwedge._output.scan_figure import draw_scan, suits_nilearn
 from gpuwedge._output.screen_figure import draw_hits
 from gpuwedge._output.style import matplotlib
-from gpuwedge._output.time_figure import channel_axis, draw_time_course
+from gpuwedge._output.time_figure import draw_time_course
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.screen import ScreenResult
 from gpuwedge._results.text import Report, as_html, relation

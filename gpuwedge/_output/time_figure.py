@@ -5,28 +5,11 @@ from typing import Any
 import numpy as np
 
 from gpuwedge._core.arrays import Host
-from gpuwedge._output.map_figures import standing_out
+from gpuwedge._output.map_figures import channel_axis, standing_out
 from gpuwedge._output.style import BLUE, GREY, PLAIN_TEXT, contrast, legend, palette, short
 from gpuwedge._results.comparison import Comparison
-from gpuwedge._results.maps import FeatureMap
 
 _MOST_GROUPS = 8
-
-
-def channel_axis(mapped: FeatureMap) -> int | None:
-    """Return the axis of the channels: the one with names, or that an adjacency was given for."""
-    layout = mapped._where
-    if len(layout.shape) != 2 or layout.n_axes != 2 or layout.symmetric:
-        return None
-    if len(layout.named_axes) == 1:
-        return layout.named_axes[0]
-    pairs = mapped._neighbours.pairs
-    if mapped._neighbours.kind != "matrix" or pairs is None or layout.named_axes:
-        return None
-
-    # Along time, neighbours are next to each other. So they are on a line of channels.
-    steps = [np.abs(np.diff(places[pairs], axis=0)).max(initial=0) for places in layout.indices()]
-    return int(np.argmin(layout.shape) if steps[0] == steps[1] else np.argmax(steps))
 
 
 def _courses(result: Comparison, mapped: Any) -> list[tuple[str, Any, Host, Host]]:

@@ -9,7 +9,7 @@ from gpuwedge._core.messages import ALPHA, counted, short_names
 from gpuwedge._results.compared import Compared, FollowUps
 from gpuwedge._results.maps import FeatureMap
 from gpuwedge._results.methods import methods
-from gpuwedge._results.text import Report, TextTable, format_p, relation
+from gpuwedge._results.text import Report, TextTable, format_p, relation, without_rounding_error
 
 _FEATURES, _FOLLOW_UPS = 5, 20  # that are printed
 _MOST_COLUMNS = 200  # of a table whose report lists them all
@@ -258,7 +258,7 @@ def _clusters(result: Compared, most: int) -> Report:
         kind += f" whose mass has an adjusted p of at most {ALPHA}"
     formats = {"sign": "+d", "size": ",", "peak": "", "pvalue_adjusted": ".4g", "volume": ",.6g"}
     cells = (
-        [format(a, formats.get(name, ".1f")) for a in column[:most]]
+        [without_rounding_error(format(a, formats.get(name, ".1f"))) for a in column[:most]]
         for name, column in table.items()
     )
     worded = {"pvalue_adjusted": "adjusted p", "volume": "mm³", "area": "mm²"}

@@ -15,7 +15,7 @@ from gpuwedge._inputs.options import check_choice
 from gpuwedge._results.base import Printed, data_frame, plain
 from gpuwedge._results.clusters import Clusters, Listing, coordinates
 from gpuwedge._results.images import as_image
-from gpuwedge._results.text import Report, TextTable, format_p
+from gpuwedge._results.text import Report, TextTable, format_p, without_rounding_error
 
 _SHOWN = 10
 _INDICES = "ijk"
@@ -311,7 +311,7 @@ class FeatureMap(_Map):
 
     def _shown(self, places: Host) -> list[Any]:
         if self._layout is None or self.names.dtype == object:
-            return super()._shown(places)
+            return list(map(without_rounding_error, super()._shown(places)))
         return [str(place) for place in Layout(*self._layout).places(places)]
 
     def to_image(self, field: str = "statistic") -> Any:

@@ -2,8 +2,10 @@
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 from gpuwedge._core.messages import printable
 
@@ -75,3 +77,10 @@ def as_html(report: Report) -> str:
 
     parts = (f"<p>{escape(part)}</p>" if isinstance(part, str) else table(part) for part in report)
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def without_rounding_error(name: Any) -> Any:
+    """Shorten the numbers in a name, such as a time of 0.29200000000000004."""
+    if not isinstance(name, str):
+        return name
+    return re.sub(r"\d\.\d{13,}\b", lambda number: f"{float(number[0]):.10g}", name)

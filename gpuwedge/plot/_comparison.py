@@ -6,7 +6,8 @@ import numpy as np
 
 from gpuwedge._inputs.options import check_choice
 from gpuwedge._output.figures import draw_features, draw_follow_ups, draw_observations, draw_parts
-from gpuwedge._output.time_figure import channel_axis, draw_time_course
+from gpuwedge._output.map_figures import channel_axis
+from gpuwedge._output.time_figure import draw_time_course
 from gpuwedge._results.comparison import Comparison
 from gpuwedge._results.multiscale import MultiscaleResult
 from gpuwedge.plot._axes import axes_for

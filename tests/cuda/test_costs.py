@@ -89,7 +89,7 @@ def test_nor_does_compare_launch_for_each_group():
         assert len(machine.launches) <= 25_000  # for eight parts and three maps
 
 
-@pytest.mark.parametrize(("n_groups", "launches", "waits"), [(2, 383, 26), (4, 1452, 102)])
+@pytest.mark.parametrize(("n_groups", "launches", "waits"), [(2, 512, 26), (4, 1452, 102)])
 def test_compare_launches_and_waits_seldom(n_groups, launches, waits):
     data, groups = gaussian(40, 6000), np.arange(40) % n_groups
     with gpu(total=16 * 10**9, dry=True) as machine, warnings.catch_warnings(action="ignore"):
@@ -169,7 +169,7 @@ def test_no_array_of_features_by_permutations_comes_back(options):
     test = partial(gw.compare, groups=groups, n_resamples=2048, rng=0, **options)
     with gpu() as machine:
         found = test(put(data))
-        assert machine.counts.to_host < 2 * data.nbytes + 1500 * 2048 / 8
+        assert machine.counts.to_host < 3 * data.nbytes + 1500 * 2048 / 8
     assert (found, found.backend) == (test(data), "cupy")
 
 

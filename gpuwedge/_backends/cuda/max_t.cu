@@ -24,7 +24,8 @@ struct Block {
 template <typename Real>
 __device__ Real squared_gaps(const Real* sums, const Real* means, const Real* weights,
                              long long regressors, long long size) {
-    if (regressors == 1) return (sums[0] - means[0]) * (sums[0] - means[0]);
+    const Real first_gap = sums[0] - means[0];
+    if (regressors == 1) return first_gap * first_gap;
     Real lanes[32];  // unrolled, so that they stay in registers
 #pragma unroll
     for (int lane = 0; lane < 32; ++lane) lanes[lane] = 0;
@@ -33,8 +34,10 @@ __device__ Real squared_gaps(const Real* sums, const Real* means, const Real* we
         for (int lane = 0; lane < 32; ++lane) {
             long long at = first + lane;
             if (at < regressors) {
-                Real gap = sums[at * size] - means[at];
-                lanes[lane] += gap * gap * weights[at];
+                const Real gap = sums[at * size] - means[at];
+                const Real square = gap * gap;
+                const Real term = square * weights[at];
+                lanes[lane] = lanes[lane] + term;
             }
         }
     }
@@ -42,7 +45,7 @@ __device__ Real squared_gaps(const Real* sums, const Real* means, const Real* we
     for (int half = 16; half; half /= 2) {
 #pragma unroll
         for (int lane = 0; lane < 16; ++lane)
-            if (lane < half) lanes[lane] += lanes[lane + half];
+            if (lane < half) lanes[lane] = lanes[lane] + lanes[lane + half];
     }
     return lanes[0];
 }

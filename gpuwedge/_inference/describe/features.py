@@ -120,7 +120,10 @@ def describe_features(features: Features, question: Question) -> Description:
     stays_sparse = features.is_sparse and features.n * features.size > _MOST_DENSIFIED
 
     def describe(span: slice) -> Description:
-        values = features.sparse(span) if stays_sparse else features.dense(span)
+        # In one layout, all containers get the same last bits from BLAS.
+        values = (
+            features.sparse(span) if stays_sparse else np.ascontiguousarray(features.dense(span))
+        )
         with np.errstate(all="ignore"):  # as for values near 1e200
             return describer(values)
 

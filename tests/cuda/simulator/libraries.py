@@ -33,7 +33,7 @@ def _matrix(address, dtype, step, rows, columns, turned=False):
 def _as_read(operand, is_tf32):
     """Keep as many bits of float32 values as the product does."""
     settings = the_machine().settings
-    bits = min(settings.product_bits, 11 if is_tf32 else 24)
+    bits = 11 if is_tf32 else settings.product_bits
     if operand.dtype != np.float32 or bits == 24:
         return operand
     step = 2 ** (24 - bits)
