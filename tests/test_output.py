@@ -186,7 +186,7 @@ def test_an_earlier_folder_and_the_users_files_are_safe(run, monkeypatch):
     with pytest.raises(FileExistsError, match=r"pairs\.csv"):
         other.save("out")
     with monkeypatch.context() as broken:
-        broken.setattr("gpuwedge._output.files._csv", lambda table: 1 / 0)
+        broken.setattr("gpuwedge._output.files._json", lambda result: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             gw.compare(SCANS[::-1], ILL, **QUICK).save("out")
     assert contents() == before

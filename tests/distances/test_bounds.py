@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -56,7 +56,9 @@ def assert_bounded(data, metric, standardize, kind):
 def test_no_absolute_bound_exceeds_its_exact_distance(seed, d, spread, offset, metric, form):
     rng = np.random.default_rng(seed)
     data = 1e3 * rng.random((35, d))[np.arange(69) // 2] + spread * rng.random((69, d)) + 1
-    bounds, exact = assert_bounded(form(data + offset), metric, False, AbsoluteBounds)
+    data = form(data + offset) + 0.5 * (metric == "braycurtis")  # that of counts needs no bounds
+    assume(metric != "braycurtis" or (data % 1).any())
+    bounds, exact = assert_bounded(data, metric, False, AbsoluteBounds)
     assert offset or bounds.sum() > 0.999 * exact.sum()
 
 

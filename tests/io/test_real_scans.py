@@ -72,7 +72,7 @@ def test_cluster_p_takes_the_features_whose_t_or_f_has_it(design, smooth, place)
     values = smooth[:, 2:9, 2:8, 2:6]
     a, b = values[GROUPS == 0], values[GROUPS == 1]
     thirds = np.arange(30) % 6 // 2
-    age = np.arange(30) // 2
+    age = np.arange(30) // 6
     data, options, pvalues = values, {"groups": GROUPS}, stats.ttest_ind(a, b).pvalue
     if design == "one sample":
         data, options, pvalues = a, {"against": 0}, stats.ttest_1samp(a, 0).pvalue

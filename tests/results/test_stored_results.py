@@ -161,7 +161,7 @@ def test_pickles_of_version_5_open_whole():
         assert known_keys(stored.to_dict(), without_words(plain)) == nearly(without_words(plain))
     stored, new = (a.features.clusters() for a in (cases["clusters"][0], fresh["clusters"]))
     assert len(stored)
-    assert stored.equals(new)
+    need("pandas").testing.assert_frame_equal(stored, new)
 
 
 def test_terms_of_version_5_say_what_they_lack():
