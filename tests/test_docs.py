@@ -40,7 +40,8 @@ def run_command(line):
 
 
 def marked(page):
-    marks = dict.fromkeys(["choosing.md", "cluster.md", "single-cell.md"], pytest.mark.slow)
+    slow = "choosing.md", "cluster.md", "screens.md", "single-cell.md"
+    marks = dict.fromkeys(slow, pytest.mark.slow)
     marks["gpu.md"] = pytest.mark.gpu
     return pytest.param(page, marks=marks.get(page.name, ()))
 

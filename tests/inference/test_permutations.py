@@ -147,6 +147,7 @@ def test_restricting_the_null_mends_false_discoveries(design, rng):
     assert_holds_level(restricted)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_resamples(rng):
     graph, labels = gw.build_graph(rng.normal(size=(40, 2)), k=1), np.arange(40) < 20
     peaks = []

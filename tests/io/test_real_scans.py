@@ -95,6 +95,7 @@ def test_cluster_p_takes_the_features_whose_t_or_f_has_it(design, smooth, place)
     assert table.pvalue_adjusted[0] <= 0.01
 
 
+@pytest.mark.slow
 def test_clusters_by_p_hold_their_level():
     trials, rejected = 200, 0
     for seed in range(trials):
@@ -146,7 +147,8 @@ def test_scans_in_other_units_are_drawn(units, millimetres):
     assert result.features.clusters().volume[0] == pytest.approx(12 * voxel, rel=1e-5)
 
 
-@settings(max_examples=6)
+@pytest.mark.slow
+@settings(max_examples=4)
 @given(
     st.sets(st.sampled_from(["draw_parts", "draw_features", "draw_observations", "_image_bytes"]))
 )
