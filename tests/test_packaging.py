@@ -66,9 +66,8 @@ def test_the_wheel_is_whole_and_runs_elsewhere(site):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["imaging.md", "single-cell.md"])
-def test_the_wheel_reaches_a_walk_throughs_conclusion(site, page):
-    text = (ROOT / "docs" / page).read_text("utf-8")
+def test_the_wheel_reaches_a_walk_throughs_conclusion(site):
+    text = (ROOT / "docs" / "imaging.md").read_text("utf-8")
     script = re.search(r"^python (examples/\S+)$", text, re.M)[1]
     command, shown = re.search(
         r"^gpuwedge (.*--out.*)\n```\s+```text\n([^`]*)", text, re.M

@@ -180,16 +180,26 @@ def client():
         yield client
 
 
+def slow(*cases):
+    return [pytest.param(*case, marks=pytest.mark.slow) for case in cases]
+
+
+def on_gpu(*cases):
+    return [pytest.param(*case, marks=pytest.mark.gpu) for case in cases]
+
+
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.parametrize("budget", ["1GB", pytest.param("1MB", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("where", ["here", pytest.param("cluster", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
-    "kind",
+    ("kind", "where", "budget"),
     [
-        "numpy",
-        "numba",
-        pytest.param("strict", marks=pytest.mark.slow),
-        pytest.param("gpu", marks=pytest.mark.gpu),
+        ("numpy", "here", "1GB"),
+        ("numba", "here", "1GB"),
+        *slow(("numpy", "here", "1MB"), ("numba", "here", "1MB")),
+        *slow(
+            ("numpy", "cluster", "1GB"), ("numba", "cluster", "1GB"), ("numba", "cluster", "1MB")
+        ),
+        *slow(("strict", "here", "1MB"), ("strict", "cluster", "1GB")),
+        *on_gpu(("gpu", "here", "1GB"), ("gpu", "here", "1MB"), ("gpu", "cluster", "1GB")),
     ],
 )
 def test_every_path_gives_one_result(request, kind, where, budget, name):

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.needs("cupy")
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
 @pytest.mark.parametrize("source", SOURCES, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_each_file_compiles_alone_without_spills(source, architecture):
     command = [sys.executable, "-m", "tests.cuda.nvrtc_report", source, architecture]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)

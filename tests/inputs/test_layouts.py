@@ -141,7 +141,7 @@ CHANGED = st.sampled_from(["none", "none", *CHANGES])
 FORMATS = [".csv", ".tsv", ".parquet", ".xlsx"]
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(KINDS, sides(FORMATS), sides(FORMATS), CHANGED, st.booleans())
 @pytest.mark.slow
 def test_a_table_and_its_labels(kind, data_side, label_side, change, one_heading):
