@@ -3,6 +3,7 @@
 project, html_theme, html_show_copyright = "gpuwedge", "furo", False
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc, include_patterns = "index", ["*.md", "index.rst", "docs/**"]
+exclude_patterns = [".*", "build", "out"]  # or it would walk them, and Wine's link to all files
 myst_heading_anchors = 3
 autodoc_typehints, default_role = "none", "py:obj"
 # These keep an entry such as "names, sizes" whole.
