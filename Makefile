@@ -35,8 +35,9 @@ test-windows: .venv/has-pip
 	tests/emulated/windows.sh examples/digits.py out/digits-windows
 
 test-arm: .venv/has-pip
-	tests/emulated/arm.sh -m pytest --timeout 3600 tests/emulated/test_arm.py tests/test_corpus.py \
-		tests/distances/test_screen.py tests/inference/test_lookup.py
+	tests/emulated/arm.sh -m pytest --timeout 3600 --quick \
+		tests/emulated/test_arm.py tests/distances/test_screen.py tests/inference/test_lookup.py
+	tests/emulated/arm.sh -m pytest --timeout 3600 tests/test_corpus.py
 
 docs: .venv/has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/manual

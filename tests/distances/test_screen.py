@@ -1,6 +1,7 @@
 """The int16 screen never hides a pair, and gives the graph that exact distances give."""
 
 import os
+import platform
 import subprocess
 import sys
 
@@ -54,6 +55,12 @@ KINDS = {
 def searched(data, metric):
     backend = choose(Run("numba"), None, 0)
     return Data({"data": data}, metric, False).search(KEY, backend, Run())
+
+
+@pytest.fixture(autouse=True)
+def _at_the_costs_of_x86(monkeypatch):
+    """At its own costs, Arm would leave long rows to BLAS, and not to the kernel under test."""
+    monkeypatch.setattr("gpuwedge._backends.cpu.simd.PAIR_PRODUCT_STEPS", 1)
 
 
 @pytest.fixture
@@ -149,6 +156,7 @@ def test_images_are_projected_and_noise_is_not(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86")
 def test_the_kernel_is_right_for_plain_sse2(tmp_path):
     code = """if True:
         import numpy as np, gpuwedge as gw
