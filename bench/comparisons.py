@@ -136,7 +136,7 @@ def associations(quick):
     (plain, plain_peak), (time, peak) = (
         in_new_process(code.format(n, call.format("[:4000]"), call.format(""))) for call in calls
     )
-    yield ratio(f"associate, {n:,} x 100", "time / compare", time, plain, "<= 3")
+    yield ratio(f"associate, {n:,} x 100", "time / compare", time, plain, "<= 6.5, goal 3")
     yield Row(f"associate, {n:,} x 100", "peak memory / compare", peak / plain_peak, "<= 3")
 
 

@@ -85,13 +85,13 @@ def _copairs(cells, groups):
     import pandas
     from copairs import map as precision
 
-    table = pandas.DataFrame({"group": groups, "index": np.where(groups, -1, range(len(groups)))})
-    pairs = {"pos_sameby": ["group", "index"], "pos_diffby": [], "neg_sameby": []}
-    scores = precision.average_precision(
-        table, cells, **pairs, neg_diffby=["group", "index"], progress_bar=False
-    )
-    scores = scores[scores.group > 0]
-    precision.mean_average_precision(scores, ["group"], 9999, 0.05, seed=0, progress_bar=False)
+    own_number = np.where(groups, -1, range(len(groups)))  # so that controls form no pairs
+    table = pandas.DataFrame({"guide": groups, "control": own_number})
+    both = ["guide", "control"]
+    pairs = {"pos_sameby": both, "pos_diffby": [], "neg_sameby": [], "neg_diffby": both}
+    scores = precision.average_precision(table, cells, **pairs, progress_bar=False)
+    scores = scores[scores.guide > 0]
+    precision.mean_average_precision(scores, ["guide"], 9999, 0.05, seed=0, progress_bar=False)
 
 
 def screens(quick):
