@@ -146,7 +146,8 @@ def unused_columns(sources: dict[str, Source]) -> list[str]:
         of_others = unused.get(file.path, file.unused)
         unused[file.path] = [title for title in file.unused if title in of_others]
     return [
-        f"Did not use the column{'s' * (len(titles) > 1)} {listing(titles, 20)} of {path}."
+        f"Did not use the column{'s' * (len(titles) > 1)} {listing(titles, 20)} of "
+        f"{path.as_posix()}."
         for path, titles in unused.items()
         if titles
     ]
