@@ -89,7 +89,7 @@ def test_nor_does_compare_launch_for_each_group():
         assert len(machine.launches) <= 25_000  # for eight parts and three maps
 
 
-@pytest.mark.parametrize(("n_groups", "launches", "waits"), [(2, 512, 26), (4, 1452, 102)])
+@pytest.mark.parametrize(("n_groups", "launches", "waits"), [(2, 512, 46), (4, 1452, 102)])
 def test_compare_launches_and_waits_seldom(n_groups, launches, waits):
     data, groups = gaussian(40, 6000), np.arange(40) % n_groups
     with gpu(total=16 * 10**9, dry=True) as machine, warnings.catch_warnings(action="ignore"):

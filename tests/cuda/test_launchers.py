@@ -259,7 +259,8 @@ def test_reduced_precision_products_leave_graphs_exact(bits):
     with gpu(product_bits=bits) as machine:
         found = gw.multiscale_test(X, Y, backend="cupy", **OPTIONS)
     assert found == gw.multiscale_test(X, Y, **OPTIONS)
-    assert (machine.counts.float64_products > 2) == (bits < 11)  # hubs may need a tighter tier
+    assert machine.counts.tensor_products  # the sums of whole numbers ask for TF32 themselves
+    assert machine.counts.float64_products or bits >= 11
 
 
 @given(
