@@ -12,7 +12,7 @@ from scipy import sparse, stats
 from scipy.spatial.distance import cdist
 
 import gpuwedge as gw
-from gpuwedge._backends import subsets
+from gpuwedge._backends import subsets, whole
 from gpuwedge._backends.choose import choose
 from gpuwedge._core.order import pair_hash
 from gpuwedge._inference.screens import analysis, stages
@@ -205,6 +205,39 @@ def test_stopping_makes_the_discoveries_of_running_to_the_end(logs, fdr):
     assert found(stages.decide(run(names, fdr), fdr, run)) == found(run(names, 0))
 
 
+def test_a_close_call_goes_on_from_its_last_permutation(monkeypatch):
+    drawn = []
+    draw = subsets.draw
+    monkeypatch.setattr(subsets, "draw", lambda *a: drawn.append(a[2] - a[1]) or draw(*a))
+
+    def table():
+        drawn.clear()
+        found = gw.screen(CELLS, GUIDES, control="NT", rng=1, backend="numpy", workers=1)
+        return found.to_dict()["groups"]
+
+    continued = table()
+    assert continued[0]["n_resamples"] == 1600  # the first round ends at 400
+    assert sum(drawn) == sum(row["n_resamples"] for row in continued)
+
+    monkeypatch.setattr(analysis, "_SHARE_FOR_NULLS", 0)
+    assert table() == continued
+    assert sum(drawn) == sum(row["n_resamples"] for row in continued) + 400
+
+
+@pytest.mark.parametrize("is_squared", [False, True])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 131, 3), (8, 128, 50), (3, 263, 7)])
+def test_the_kernel_gives_the_plain_distances(shape, is_squared, rng):
+    need("numba")
+    from gpuwedge._backends.cpu import whole as tuned
+
+    *sizes, d = shape
+    values = [np.rint(rng.uniform(-1, 1, (size, d)) * 2**24 / d**0.5) for size in sizes]
+    sides = [whole.Coordinates(a, (a * a).sum(axis=1)) for a in values]
+    plain = whole.tile(*sides, is_squared)
+    for found, expected in zip(tuned.tile(*sides, is_squared), plain, strict=True):
+        np.testing.assert_array_equal(found, expected)
+
+
 def test_a_reference_gives_a_screens_row_whatever_else_was_tested():
     is_control = GUIDES == "NT"
     reference = gw.Reference(CELLS[is_control], strata=PLATES[is_control], rng=1)
@@ -260,8 +293,8 @@ def test_subjects_and_large_groups_get_the_p_value_of_compare():
     rows = np.flatnonzero(is_used)[np.argsort(GUIDES[is_used] == "NT", kind="stable")]
     options = {"n_resamples": 512, "rng": 1}
     found = gw.screen(CELLS, GUIDES, control="NT", subjects=subjects, **options)
-    whole = gw.compare(CELLS[rows], GUIDES[rows], subjects=subjects[rows], **options)
-    assert row_of(found, "a")["pvalue"] == whole.pvalue
+    compared = gw.compare(CELLS[rows], GUIDES[rows], subjects=subjects[rows], **options)
+    assert row_of(found, "a")["pvalue"] == compared.pvalue
 
     x, y = np.random.default_rng(0).normal(size=(2, 400, 2))
     found = gw.screen({"NT": y, "a": x}, control="NT", **options)

@@ -124,6 +124,20 @@ def pair_products(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    """Return ``left * right + addend``, fused if the CPU can. Use it only where nothing rounds."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        name = f"llvm.fmuladd.v{left.count}f{left.dtype.bitwidth}"
+        function_type = ir.FunctionType(kind, [kind] * 3)
+        function = cgutils.get_or_insert_function(builder.module, function_type, name)
+        return builder.call(function, arguments)
+
+    return left(left, right, addend), emit
+
+
+@intrinsic
 def where_above(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """Choose between two vectors, by where one float vector is above another."""
 

@@ -9,55 +9,64 @@ from gpuwedge._backends.cpu.jit import inline, kernel
 from gpuwedge._backends.whole import STEP_OF_SQUARES, Coordinates, Tile
 from gpuwedge._core.arrays import Host, read_only
 
-_PANEL = 16  # columns, whose products with four rows stay in registers
-_PANELS = 8  # at a time
+_PANEL = simd.REGISTER_BYTES // 4  # columns: two registers of float64
+_STRETCH = 128  # columns at a time
 
-splat16 = simd.splatter(_PANEL)
+_load = simd.loader(_PANEL)
+_splat = simd.splatter(_PANEL)
 
 
 @inline
 def _four_products(left: Host, first: int, panels: Host, panel: int, out: Host) -> None:
-    """Multiply four rows by one panel. The last row stands for any beyond it."""
+    """Multiply four rows by one panel, in registers. The last row stands for any beyond it."""
     d = left.shape[1]
     last = len(left) - 1
     rows = first * d, min(first + 1, last) * d, min(first + 2, last) * d, min(first + 3, last) * d
-    a = b = c = e = splat16(0.0)
+    a = b = c = e = _splat(0.0)
     for feature in range(d):
-        columns = simd.load16(panels, (panel * d + feature) * _PANEL)
-        a = a + columns * splat16(simd.item(left, rows[0] + feature))
-        b = b + columns * splat16(simd.item(left, rows[1] + feature))
-        c = c + columns * splat16(simd.item(left, rows[2] + feature))
-        e = e + columns * splat16(simd.item(left, rows[3] + feature))
+        columns = _load(panels, (panel * d + feature) * _PANEL)
+        a = simd.multiply_add(columns, _splat(simd.item(left, rows[0] + feature)), a)
+        b = simd.multiply_add(columns, _splat(simd.item(left, rows[1] + feature)), b)
+        c = simd.multiply_add(columns, _splat(simd.item(left, rows[2] + feature)), c)
+        e = simd.multiply_add(columns, _splat(simd.item(left, rows[3] + feature)), e)
     at = panel * _PANEL
     simd.store(out, at, a)
-    simd.store(out, at + _PANEL * _PANELS, b)
-    simd.store(out, at + 2 * _PANEL * _PANELS, c)
-    simd.store(out, at + 3 * _PANEL * _PANELS, e)
+    simd.store(out, at + _STRETCH, b)
+    simd.store(out, at + 2 * _STRETCH, c)
+    simd.store(out, at + 3 * _STRETCH, e)
 
 
 @inline
 def _finish(
     products: Host, own: float, squares: Host, is_squared: bool, lengths: Host, sums: Host
 ) -> Any:
-    """Turn one row's products into lengths. Add its distances to ``sums``, and return their sum."""
-    total = 0
+    """Turn one row's products into lengths. Add its distances to ``sums``, and return their sum.
+
+    The distances take the place of the products. Beyond the last column, those must be zeros.
+    """
     for at in range(len(lengths)):
         square = own + squares[at] - 2 * products[at]
         length = np.rint(np.sqrt(np.float32(square)))
         lengths[at] = length
-        distance = int(np.rint(square * (1 / STEP_OF_SQUARES)) if is_squared else length)
+        distance = np.rint(square * (1 / STEP_OF_SQUARES)) if is_squared else np.float64(length)
         sums[at] += distance
-        total += distance
-    return total
+        products[at] = distance
+
+    total = _splat(0.0)
+    for at in range(0, len(lengths), _PANEL):
+        total = total + _load(products, at)
+    return simd.fold_sum(total)
 
 
 @kernel
 def _tile(left: Coordinates, right: Coordinates, is_squared: bool, out: Tile) -> None:
     n_rows, d = left.values.shape
-    panels = np.zeros((_PANELS, d, _PANEL))
-    products = np.empty((4, _PANEL * _PANELS))
-    for start in range(0, len(right.squares), _PANEL * _PANELS):
-        stop = min(start + _PANEL * _PANELS, len(right.squares))
+    panels = np.empty((_STRETCH // _PANEL, d, _PANEL))
+    products = np.empty((4, _STRETCH))
+    for start in range(0, len(right.squares), _STRETCH):
+        stop = min(start + _STRETCH, len(right.squares))
+        n_panels = (stop - start + _PANEL - 1) // _PANEL
+        panels[n_panels - 1] = 0
         for column in range(stop - start):
             values = right.values[start + column]
             lane = panels[column // _PANEL, :, column % _PANEL]
@@ -67,7 +76,7 @@ def _tile(left: Coordinates, right: Coordinates, is_squared: bool, out: Tile) ->
         squares = right.squares[start:stop]
         sums = out.column_sums[start:stop]
         for first in range(0, n_rows, 4):
-            for panel in range((stop - start + _PANEL - 1) // _PANEL):
+            for panel in range(n_panels):
                 _four_products(left.values, first, panels, panel, products)
             for row in range(first, min(first + 4, n_rows)):
                 lengths = out.lengths[row, start:stop]
@@ -80,6 +89,6 @@ def tile(left: Coordinates, right: Coordinates, is_squared: bool) -> Tile:
     """Do `_backends.whole.tile`."""
     sides = (Coordinates(*(read_only(np.ascontiguousarray(a)) for a in b)) for b in (left, right))
     shape = len(left.squares), len(right.squares)
-    out = Tile(np.empty(shape, np.float32), *(np.zeros(size, np.int64) for size in shape))
+    out = Tile(np.empty(shape, np.float32), *map(np.zeros, shape))
     _tile(*sides, is_squared, out)
     return out

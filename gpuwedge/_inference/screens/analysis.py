@@ -27,7 +27,7 @@ from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.pvalues import benjamini_hochberg
 from gpuwedge._inference.screens.control import Control, prepare, set_aside
 from gpuwedge._inference.screens.meeting import Sample
-from gpuwedge._inference.screens.roads import Finding, against_control, as_a_pair
+from gpuwedge._inference.screens.roads import Finding, Task, against_control, as_a_pair
 from gpuwedge._inference.screens.space import FAR
 from gpuwedge._inference.screens.stages import Stopping, Verdict, cut_of, decide
 from gpuwedge._inputs.design import check_subjects
@@ -45,6 +45,7 @@ _SECONDS_FOR_A_PAIR = 2e-8  # of rows, on the NumPy back end
 _SECONDS_FOR_A_ROW = 1e-3  # of a sample, under its permutations
 _SAMPLES_IN_A_TASK = 2
 _SAMPLES_IN_A_LAUNCH = 256
+_SHARE_FOR_NULLS = 0.25  # of the budget, so that open tests can go on where they stopped
 
 
 class Screening:
@@ -171,6 +172,7 @@ class _Tests:
             self._task_size = max(
                 1, min(_SAMPLES_IN_A_LAUNCH, fitting, len(screening.members) // 8)
             )
+        self._room = _SHARE_FOR_NULLS * screening.run.host_memory
         self.findings: dict[int, Finding] = {}
         self.errors: dict[int, str] = {}
         self.warnings: dict[int, list[str]] = {}
@@ -191,13 +193,29 @@ class _Tests:
         if small and self._spread is not None:
             size = self._task_size
             batches = [small[at : at + size] for at in range(0, len(small), size)]
-            tasks = (([*map(screening.sample, batch)], stopping) for batch in batches)
+            tasks = (self._task(batch, stopping) for batch in batches)
             for at, findings in self._spread(against_control, tasks):
-                self.findings.update(zip(batches[at], findings, strict=True))
+                for code, finding in zip(batches[at], findings, strict=True):
+                    self._keep(code, finding)
                 yield len(findings)
         for code in sorted({*codes} - {*small}):
             self._test_pair(code, stopping)
             yield 1
+
+    def _task(self, codes: Sequence[int], stopping: Stopping) -> Task:
+        samples = [self._screening.sample(code) for code in codes]
+        return Task(samples, stopping, [self.findings.get(code) for code in codes])
+
+    def _keep(self, code: int, finding: Finding) -> None:
+        """Keep a finding. Where its null finds no room, a later round draws that again."""
+        earlier = self.findings.get(code)
+        if earlier is not None and earlier.null is not None:
+            self._room += earlier.null.nbytes
+        if finding.null is not None and finding.null.nbytes <= self._room:
+            self._room -= finding.null.nbytes
+        else:
+            finding = finding._replace(null=None)
+        self.findings[code] = finding
 
     def _test_pair(self, code: int, stopping: Stopping) -> None:
         with holding_warnings() as held:
@@ -270,12 +288,14 @@ def _table(
 
     # A discovery's p-value is only a bound, so its distance ranks it.
     def rank(code: int) -> tuple[float, float]:
-        verdict, distance, _ = findings[code]
-        return max(verdict.pvalue, cut), -np.nan_to_num(distance.value, nan=-math.inf)
+        finding = findings[code]
+        distance = np.nan_to_num(finding.distance.value, nan=-math.inf)
+        return max(finding.verdict.pvalue, cut), -distance
 
     rows: list[tuple[Any, ...]] = []
     for code in sorted(codes, key=rank):
-        verdict, distance, _ = findings[code]
+        verdict = findings[code].verdict
+        distance = findings[code].distance
         test = verdict.pvalue, qvalues[code], verdict.pvalue <= cut, verdict.n_resamples
         size = len(screening.members[code])
         rows.append((screening.names[code], size, *test, *distance, verdict.best))
@@ -370,7 +390,7 @@ def run_sample(screening: Screening, control: Control | None, n_resamples: objec
             finding = as_a_pair(screening.pair(code), stopping)
         else:
             check_values(screening.data.subset(screening.members[code]), screening.run)
-            task = [screening.sample(code)], stopping
+            task = Task([screening.sample(code)], stopping)
             (finding,) = engine.on_backend(lambda backend: against_control(control, task, backend))
             notes += _far_note(finding.n_far + control.n_far)
     for note in notes:

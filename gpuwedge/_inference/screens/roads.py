@@ -35,36 +35,55 @@ class Finding(NamedTuple):
     verdict: Verdict
     distance: energy.Estimate
     n_far: int = 0
+    null: Host | None = None
+    """Each part's statistics under the permutations so far, from which an open test can go on."""
 
 
-def against_control(
-    control: Control, task: tuple[Sequence[Sample], Stopping], backend: Backend
-) -> list[Finding]:
+class Task(NamedTuple):
+    """Some samples to test against the control."""
+
+    samples: Sequence[Sample]
+    stopping: Stopping
+    earlier: Sequence[Finding | None] = ()
+    """What each one has shown already."""
+
+
+def against_control(control: Control, task: Task, backend: Backend) -> list[Finding]:
     """Test some samples. In each stage, those that go on share a launch."""
-    samples, stopping = task
+    stopping = task.stopping
     measuring = backend if backend.is_gpu else backend.host
     controls = held(control.coordinates, measuring)
-    meetings = [Meeting(control, sample, controls, measuring) for sample in samples]
+    meetings = [Meeting(control, sample, controls, measuring) for sample in task.samples]
     sums_of = backend.subset_sums(control.table, [meeting.pool for meeting in meetings])
     weights = np.array([PARTS[name].weight for name in PART_NAMES])
     observed = [meeting.observed() for meeting in meetings]
 
     nulls = {at: np.empty((len(weights), 0)) for at in range(len(meetings))}
     verdicts: dict[int, Verdict] = {}
+    for at, finding in enumerate(task.earlier):
+        if finding is not None and finding.null is not None:
+            nulls[at] = finding.null
+            verdicts[at] = finding.verdict
+
+    def is_due(at: int, size: int) -> bool:
+        if at not in verdicts:
+            return True
+        return verdicts[at].n_resamples < size and not stopping.is_done(verdicts[at])
+
     n_done = 0
     for size in stopping.sizes(_FIRST_STAGE):
-        going_on = list(nulls)
-        for at, sums in zip(going_on, sums_of(going_on, n_done, size), strict=True):
+        due = [at for at in nulls if is_due(at, size)]
+        for at, sums in zip(due, sums_of(due, n_done, size) if due else (), strict=True):
             nulls[at] = np.hstack([nulls[at], meetings[at].statistics(sums)])
             combined = combine(observed[at], list(nulls[at]), weights, exact=False)
             best = PART_NAMES[combined.best]
             verdicts[at] = stopping.judge(combined.pvalue, size, best, verdicts.get(at))
-            if stopping.is_done(verdicts[at]):
+            if verdicts[at].is_final:
                 del nulls[at]
         n_done = size
-        if not nulls:
-            break
-    return [Finding(verdicts[at], a.distance, a.n_far) for at, a in enumerate(meetings)]
+    return [
+        Finding(verdicts[at], a.distance, a.n_far, nulls.get(at)) for at, a in enumerate(meetings)
+    ]
 
 
 def _rows_for_distance(design: Design, key: np.uint64) -> Host:
