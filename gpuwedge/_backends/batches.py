@@ -20,7 +20,7 @@ import numpy as np
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.ordered import ordered_sum
 from gpuwedge._backends.permutations import BLOCK, PermutationScheme
-from gpuwedge._core.arrays import Array, Host, count, namespace
+from gpuwedge._core.arrays import Array, Host, count, namespace, spans
 
 FEW_EXCEEDANCES = 2
 LARGEST_ENTRY = 2**11
@@ -32,6 +32,7 @@ LARGEST_OWN_VALUE = 2**40
 """In the table of `Backend.own_sums`, whose sums must also stay below 2**53."""
 
 _FLOAT32_UNITS = 2**16  # up to which sums of bytes are whole float32 numbers
+_LOOKED_UP = 2**16  # labels at a time
 
 Draw = Callable[[int, int], Array]
 """(start, stop) -> the labels of the random permutations with these numbers. See `Batch`."""
@@ -118,11 +119,22 @@ class Recoding:
         if batch.coding is Coding.BITS:
             bits = labels.view(np.uint8)[:, :, None] >> put(np.arange(8, dtype=np.uint8))
             labels = (~bits & 1).reshape(len(labels), -1)  # a set bit is group 0
-        values = put(self.table)[labels[:, : batch.size]]
+        labels = labels[:, : batch.size]
         if self.table.ndim == 1:
-            return Batch(Coding.GROUPS, values, int(self.table.max()) + 1, batch.size)
-        values = values.transpose(0, 2, 1)
-        return Batch(Coding.NUMBERS, values.copy(), values.shape[1], batch.size)
+            groups = _looked_up(put(self.table), labels)
+            return Batch(Coding.GROUPS, groups, int(self.table.max()) + 1, batch.size)
+        numbers = [_looked_up(put(column), labels) for column in self.table.T]
+        return Batch(Coding.NUMBERS, np.stack(numbers, axis=1), len(numbers), batch.size)
+
+
+def _looked_up(values: Array, labels: Array) -> Array:
+    """Return ``values[labels]``. NumPy widens labels eightfold, so it gets a few at a time."""
+    if not isinstance(labels, np.ndarray):
+        return values[labels]
+    found = np.empty(labels.shape, values.dtype)
+    for units in spans(len(labels), _LOOKED_UP // labels.shape[1]):
+        found[units] = values.take(labels[units])
+    return found
 
 
 PairWeights: TypeAlias = Host | CountJob | TableJob | Any

@@ -65,6 +65,17 @@ def test_sums_and_forms(seed, coding, n_units, n_columns, size, layout):
         assert np.array_equal(form, (np.einsum("uv,vrp->urp", lower, z) * z).sum(axis=0))
 
 
+@pytest.mark.parametrize("coding", Coding)
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray])
+def test_dense_columns_that_are_mostly_zeros(coding, layout, rng, monkeypatch):
+    monkeypatch.setattr("gpuwedge._backends.cpu.lookup._CALL", 1000)
+    monkeypatch.setattr("gpuwedge._backends.cpu.lookup._SEGMENT", 128)
+    batch, z = drawn(rng, coding, 301, 130)
+    columns = extreme(rng, (70, 301), 127, "i1") * (rng.random((70, 301)) < 0.03)
+    sums = KERNELS.column_sums(layout(columns))(batch, slice(5, 70))
+    assert np.array_equal(sums, np.einsum("cu,urp->crp", columns[5:], z * 1.0))
+
+
 @CASES
 def test_max_t(seed, coding, n_units, n_columns, size, layout):
     rng = np.random.default_rng(seed)

@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from gpuwedge._backends.batches import FEW_EXCEEDANCES, Batch, Coding, PairWeights, RankedColumns
+from gpuwedge._backends.batches import (
+    FEW_EXCEEDANCES,
+    LARGEST_REGRESSOR,
+    Batch,
+    Coding,
+    PairWeights,
+    RankedColumns,
+)
 from gpuwedge._backends.cpu import simd
 from gpuwedge._backends.cpu.jit import inline, kernel
 from gpuwedge._backends.cpu.strips import (
@@ -35,6 +42,7 @@ _ALL = 2**STRIP - 1
 _SLOTS = 2560  # in a batch: enough to pay for filling the tables
 _MOST_REGRESSORS = LANES  # with more, a sparse product is the faster
 _SEGMENT = 2**16  # units whose sums fit int32, whatever their entries
+_MOST_TERMS = 2**24  # units times the largest regressor, whose sums of bytes fit int32
 _SPARSE = 1 / 16  # the share of entries up to which adding each is quicker than tables
 _CALL = 2**23  # look-ups in one call, so that Ctrl-C gets through
 
@@ -199,9 +207,12 @@ def _sparse_if_it_pays(columns: Any) -> Any:
     """Store only the entries of columns that are nearly all zeros, as neighbourhoods are."""
     from scipy import sparse
 
-    if not isinstance(columns, np.ndarray) or np.count_nonzero(columns) > _SPARSE * columns.size:
+    is_of_bytes = isinstance(columns, np.ndarray) and columns.itemsize == 1
+    if not is_of_bytes or np.count_nonzero(columns) >= _SPARSE * columns.size:
         return columns
-    units, chosen = np.divmod(np.flatnonzero(columns.T != 0), len(columns))
+    by_unit = columns.T.ravel()
+    places = [np.flatnonzero(by_unit[a] != 0) + a.start for a in spans(len(by_unit), _CALL)]
+    units, chosen = np.divmod(np.concatenate(places), len(columns))
     return sparse.csr_array((columns[chosen, units], (chosen, units)), columns.shape)
 
 
@@ -254,31 +265,24 @@ class LookUp:
             yield span
 
     def column_sums(self, columns: Any) -> Callable[[Batch, slice], Host]:
-        laid_out = columns_of(columns)
+        # A sparse column is summed in one piece, which must fit int32 under any regressor.
+        is_short = columns.shape[1] * LARGEST_REGRESSOR <= _MOST_TERMS
+        laid_out = cache(lambda: columns_of(_sparse_if_it_pays(columns) if is_short else columns))
 
         def sums(batch: Batch, span: slice) -> Host:
-            prepared, out = (
-                self._prepared(batch),
-                np.zeros((count(span), batch.n_regressors, batch.size)),
-            )
+            prepared = self._prepared(batch)
+            stored = laid_out()
+            segment = batch.n_units if len(stored.indptr) else _SEGMENT
+            out = np.zeros((count(span), batch.n_regressors, batch.size))
             for strip in spans(count(span), STRIP):
-                for units in spans(
-                    batch.n_units, batch.n_units if is_sparse(columns) else _SEGMENT
-                ):
+                first = span.start + strip.start
+                for units in spans(batch.n_units, segment):
                     checkpoint()
-                    _column_sums(
-                        laid_out,
-                        span.start + strip.start,
-                        units.start,
-                        units.stop,
-                        *prepared,
-                        out[strip],
-                    )
+                    _column_sums(stored, first, units.start, units.stop, *prepared, out[strip])
             return out
 
-        return self._either(
-            sums, products.column_sums, columns, 2**24 if is_sparse(columns) else math.inf
-        )
+        most = _MOST_TERMS if is_sparse(columns) else math.inf
+        return self._either(sums, products.column_sums, columns, most)
 
     def quadratic_form(self, weights: PairWeights) -> Callable[[Batch], Host]:
         if isinstance(weights, CountJob | TableJob):
@@ -324,7 +328,7 @@ class LookUp:
             first_pooled = max(first_pooled, first_rare)
             return out
 
-        return self._either(counts, products.max_t, ranked, 2**24)
+        return self._either(counts, products.max_t, ranked, _MOST_TERMS)
 
     def own_sums(self, table: Host) -> Callable[[Batch], Host]:
         of_bits = products.own_sums(self._backend, table)

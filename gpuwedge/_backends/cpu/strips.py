@@ -11,8 +11,8 @@ has one for each of its binary digits. ``picks[t, v]`` is the subset of table t 
 run over the permutations, then over the planes, then over the regressors.
 
 Three cases are quicker without tables. The last of several groups has what the others leave of a
-column's total. A sparse column adds its few entries one by one. And with AVX-512, numbers are
-multiplied, 32 at a time.
+column's total. A sparse column adds its few entries one by one. And with AVX2 or AVX-512,
+numbers are multiplied.
 """
 
 from typing import Any, NamedTuple
@@ -26,11 +26,16 @@ from gpuwedge._core.arrays import Host, is_sparse, read_only, to_host
 
 STRIP = 32
 DIGITS = 5  # of a regressor, in two's complement
-_TABLES = 26  # at a time: 416 kB, which stay in the second cache
+_TABLES = 26 if simd.REGISTER_BYTES == 64 else 13
+"""Of 16 kB each, at a time. They stay in the second cache, which is larger beside AVX-512."""
 _LARGEST_SHORT = 2**15 - 1
 _PADDING = 64  # bytes after each table's picks, which keep those out of one set of the cache
 _PANEL = 256  # units that are multiplied at a time: a strip of them stays in the first cache
-_MULTIPLIES = simd.REGISTER_BYTES == 64  # with narrower registers, the sums would not fit them
+_MULTIPLIES = simd.REGISTER_BYTES >= 32  # with narrower registers, tables are the quicker
+_LANES = simd.REGISTER_BYTES // 2  # columns that are multiplied at a time: two registers of int32
+
+_load = simd.loader(_LANES)
+_splat = simd.splatter(_LANES)
 
 
 class Picks(NamedTuple):
@@ -244,23 +249,25 @@ def _multiplied_strip(
         _fill_panel(columns, first, unit, end, scratch)
         ahead = (unit + _PANEL) // 2 * stride
         for slot in range(0, batch.n_regressors * batch.width, 4):
-            to = slot // batch.width * DIGITS * plane + slot % batch.width * STRIP
-            a, b = simd.load32(sums, to), simd.load32(sums, to + STRIP)
-            c, d = simd.load32(sums, to + 2 * STRIP), simd.load32(sums, to + 3 * STRIP)
-            at = unit // 2 * stride + slot
-            for pair in range((end - unit + 1) // 2):
-                values = simd.load32(scratch.panel, STRIP * pair)
-                a = a + simd.pair_products(values, simd.splat32(simd.item(numbers, at)))
-                b = b + simd.pair_products(values, simd.splat32(simd.item(numbers, at + 1)))
-                c = c + simd.pair_products(values, simd.splat32(simd.item(numbers, at + 2)))
-                d = d + simd.pair_products(values, simd.splat32(simd.item(numbers, at + 3)))
-                simd.prefetch(numbers, ahead)
-                at += stride
-                ahead += 4
-            simd.store(sums, to, a)
-            simd.store(sums, to + STRIP, b)
-            simd.store(sums, to + 2 * STRIP, c)
-            simd.store(sums, to + 3 * STRIP, d)
+            of_slot = slot // batch.width * DIGITS * plane + slot % batch.width * STRIP
+            for lane in range(0, STRIP, _LANES):
+                to = of_slot + lane
+                a, b = _load(sums, to), _load(sums, to + STRIP)
+                c, d = _load(sums, to + 2 * STRIP), _load(sums, to + 3 * STRIP)
+                at = unit // 2 * stride + slot
+                for pair in range((end - unit + 1) // 2):
+                    values = _load(scratch.panel, STRIP * pair + lane)
+                    a = a + simd.pair_products(values, _splat(simd.item(numbers, at)))
+                    b = b + simd.pair_products(values, _splat(simd.item(numbers, at + 1)))
+                    c = c + simd.pair_products(values, _splat(simd.item(numbers, at + 2)))
+                    d = d + simd.pair_products(values, _splat(simd.item(numbers, at + 3)))
+                    simd.prefetch(numbers, ahead)
+                    at += stride
+                    ahead += 4 * _LANES // STRIP
+                simd.store(sums, to, a)
+                simd.store(sums, to + STRIP, b)
+                simd.store(sums, to + 2 * STRIP, c)
+                simd.store(sums, to + 3 * STRIP, d)
 
 
 @inline
