@@ -34,9 +34,8 @@ class CountTiles:
         self.totals = np.concatenate([to_host(a.sum(axis=1, dtype=np.float64)) for a in blocks])
 
         # Small counts can be summed in float32, which is twice as fast.
-        self._cityblock: Tiles = points
-        if has_absolute_bounds(points) and AbsoluteBounds(points).exact:
-            self._cityblock = AbsoluteBounds(points)
+        bounds = AbsoluteBounds(points) if has_absolute_bounds(points) else None
+        self._cityblock: Tiles = bounds if bounds is not None and bounds.exact else points
 
     def strip(self, rows: Index) -> Strip:
         cityblock = self._cityblock.strip(rows)

@@ -72,21 +72,24 @@ class ModelTerms(NamedTuple):
         return self.take(leaders)._replace(nuisance=mean_matrix(units) @ self.nuisance)
 
 
-def mean_matrix(codes: Host) -> Any:
-    """Return the sparse matrix that takes the mean of the rows with each code."""
+def sum_matrix(codes: Host, weights: Host | None = None) -> Any:
+    """Return the sparse matrix that sums the rows with each code. Rows may have ``weights``."""
     from scipy import sparse
 
-    shares = 1 / np.bincount(codes)[codes]
-    return sparse.csr_array((shares, (codes, np.arange(len(codes)))))
+    weights = np.ones(len(codes)) if weights is None else weights
+    return sparse.csr_array((weights, (codes, np.arange(len(codes)))))
+
+
+def mean_matrix(codes: Host) -> Any:
+    """Return the sparse matrix that takes the mean of the rows with each code."""
+    return sum_matrix(codes, 1 / np.bincount(codes)[codes])
 
 
 def group_effects(values: Any, design: Design) -> Host:
     """Return each group's mean of the units' values less the whole's, within strata."""
-    from scipy import sparse
 
     def totals(codes: Host) -> Host:
-        members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-        return densified(members @ values)
+        return densified(sum_matrix(codes) @ values)
 
     shares = design.counts / design.sizes[:, None]
     excess = totals(design.group_of_unit) - shares.T @ totals(design.stratum_of)

@@ -12,6 +12,7 @@ from gpuwedge._inputs.labels import Factor, factor_of
 from gpuwedge._inputs.names import Names
 
 STRATA = "strata"
+_MOST_NAMED = 10  # columns: a longer list of different words is taken for the rows' own names
 
 
 def is_of_strata(role: str) -> bool:
@@ -49,7 +50,7 @@ def _columns(strata: Any) -> list[Any]:
         # As values, different words would leave each row alone. So they are names of columns.
         are_names = all(isinstance(a, str) for a in strata) and len(set(strata)) == len(strata)
         are_columns = all(getattr(a, "ndim", 0) == 1 and len(a) > len(strata) for a in strata)
-        return list(strata) if (are_names and len(strata) < 4) or are_columns else []
+        return list(strata) if (are_names and len(strata) <= _MOST_NAMED) or are_columns else []
     is_wide = getattr(strata, "ndim", 1) == 2 and strata.shape[1] > 1
     return list(to_host(strata).T) if is_wide else []
 

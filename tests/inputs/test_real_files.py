@@ -149,6 +149,16 @@ def test_two_columns_of_strata_are_crossed(cli):
     assert terms["group"].n_strata == 6
 
 
+def test_four_names_as_strata_are_crossed_too(rng):
+    table = pd.DataFrame(rng.choice(["p", "q"], (200, 5)), columns=["group", *"abcd"])
+    table["x"] = rng.normal(size=200)
+    found = gw.compare(table, "group", strata=list("abcd"), **QUICK)
+    crossed = table.a + table.b + table.c + table.d
+    expected = gw.compare(table[["x"]], table.group, strata=crossed, **QUICK)
+    assert found.pseudo_f == pytest.approx(expected.pseudo_f)
+    assert "The 16 strata are the combinations" in " ".join(found.notes)
+
+
 def test_categorical_may_be_an_index():
     covariates = pd.DataFrame({"run": np.arange(N) // 16, "lane": np.arange(N) // 2 % 3})
     by_index, by_list = (

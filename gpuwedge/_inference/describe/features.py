@@ -9,7 +9,13 @@ from gpuwedge._core.arrays import Host, densified, is_sparse
 from gpuwedge._core.messages import listing
 from gpuwedge._core.threads import map_tasks
 from gpuwedge._distances.features import Features
-from gpuwedge._inference.least_squares import Fit, LinearModel, group_effects, mean_matrix
+from gpuwedge._inference.least_squares import (
+    Fit,
+    LinearModel,
+    group_effects,
+    mean_matrix,
+    sum_matrix,
+)
 from gpuwedge._inference.question import Question
 
 _MOST_DENSIFIED = 2**22  # entries, up to which sparse data gets the last bits of dense data
@@ -41,12 +47,10 @@ class _Describer:
     """Describes a few features at a time. Without groups, all rows count as one."""
 
     def __init__(self, question: Question) -> None:
-        from scipy import sparse
-
         n_rows = question.study.data.n
         self._design = question.groups
         self._codes = np.zeros(n_rows, np.int64) if not self._design else self._design.samples.codes
-        self._members = sparse.csr_array((np.ones(n_rows), (self._codes, np.arange(n_rows))))
+        self._members = sum_matrix(self._codes)
         self._sizes = np.bincount(self._codes)[:, None]
         self._has_nuisance = bool(question.terms.nuisance.size)
 

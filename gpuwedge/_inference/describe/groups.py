@@ -19,7 +19,7 @@ from gpuwedge._inference.forms.form import Coded
 from gpuwedge._inference.forms.max_t import MapValues, MaxT
 from gpuwedge._inference.forms.regressors import Indicators
 from gpuwedge._inference.forms.run import Resampled, map_of_columns
-from gpuwedge._inference.least_squares import group_effects, sampled_rows
+from gpuwedge._inference.least_squares import group_effects, sampled_rows, sum_matrix
 from gpuwedge._inference.lengths import Lengths, in_stretches
 from gpuwedge._inference.measure.blocks import Blocks
 from gpuwedge._inference.measure.scores import from_medians
@@ -53,13 +53,6 @@ def _pairs(sizes: Host) -> Host:
     return np.outer(sizes, sizes) - np.diag(sizes) * 1.0
 
 
-def _members(sets: Host, weights: Host) -> Any:
-    """Return the sparse matrix that sums the rows of each set, with these weights."""
-    from scipy import sparse
-
-    return sparse.csr_array((weights, (sets, np.arange(len(sets)))))
-
-
 def _own_sums(members: Any, columns: Array, sets: Host) -> Host:
     """Sum each of some columns over the rows of its own set."""
     return to_host(sparse_product(members, columns)[sets, np.arange(len(sets))])
@@ -76,7 +69,7 @@ def summarise_groups(
         matrix = lengths.among(rows)
         codes = codes[rows]
     used = np.bincount(codes)
-    members = _members(codes, np.ones(len(codes)))
+    members = sum_matrix(codes)
 
     # In units of the longest length, no square overflows.
     unit = float(matrix.max()) or 1.0
@@ -140,8 +133,8 @@ def pseudo_values(
 
     # Each unit's mean distance to the other units of its cell. A unit's rows share a weight of 1.
     weights = 1 / np.bincount(unit)[unit]
-    of_cells = _members(cell, weights)
-    of_units = _members(unit, weights)
+    of_cells = sum_matrix(cell, weights)
+    of_units = sum_matrix(unit, weights)
 
     def sum_others(span: slice) -> Host:
         block = matrix[:, span].copy()

@@ -22,11 +22,7 @@ def unranked_columns(features: Features, blocks: Blocks) -> Host:
 
     def store(span: slice) -> None:
         values = blocks.means(features.dense(span))
-        centred = blocks.centred(values)
-        largest = np.abs(centred).max(axis=0)
-        varies = largest > 1e-12 * np.abs(values).max(axis=0)
-        factors = np.divide(LARGEST_ENTRY, largest, out=0 * largest, where=varies)
-        columns[:, span] = np.rint(centred * factors)
+        columns[:, span] = blocks.rounded(values, LARGEST_ENTRY)[0].T
 
     map_tasks(store, features.blocks(sparse=False), blocks.threads)
     return columns.T

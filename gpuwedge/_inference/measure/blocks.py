@@ -23,6 +23,7 @@ from gpuwedge._core.arrays import (
 )
 from gpuwedge._core.files import roomy_empty
 from gpuwedge._core.run import Run
+from gpuwedge._inference.least_squares import sum_matrix
 from gpuwedge._inputs.design import Design
 
 ENTRIES = 2**20
@@ -43,8 +44,6 @@ class Blocks:
     """Each row's unit, and each unit's stratum. Units are numbered stratum by stratum."""
 
     def __init__(self, design: Design, run: Run) -> None:
-        from scipy import sparse
-
         self.threads = run.workers
         self.budget = run.host_memory
         """A matrix of all pairs that passes this goes to a file."""
@@ -58,11 +57,9 @@ class Blocks:
         """The units in each stratum."""
         self.n_strata = len(self.sizes)
 
-        units = np.arange(self.size)
-        rows = np.arange(len(self.unit_of))
-        self.members = sparse.csr_array((np.ones(self.size), (self.stratum, units)))
+        self.members = sum_matrix(self.stratum)
         """It sums each stratum's units."""
-        self._rows = sparse.csr_array((np.ones(len(rows)), (self.unit_of, rows)))
+        self._rows = sum_matrix(self.unit_of)
         self._n_rows = np.bincount(self.unit_of)
         self._by_unit = np.argsort(self.unit_of)
 
@@ -117,13 +114,16 @@ class Blocks:
         """Take each stratum's mean off the units' values."""
         return values - self.of_units(self.stratum_means(values))
 
-    def rounded(self, values: Host) -> tuple[Host, Host]:
-        """Return the units' values as centred columns of bytes, and what 1 stands for in each."""
+    def rounded(self, values: Host, limit: int = _LARGEST_BYTE) -> tuple[Host, Host]:
+        """Return the units' values as centred columns, and what 1 stands for in each.
+
+        The columns are whole numbers up to ``limit``: by default, bytes.
+        """
         centred = self.centred(values)
         largest = np.abs(centred).max(axis=0)
         varies = largest > 1e-12 * np.abs(values).max(axis=0)
-        steps = np.where(varies, largest / _LARGEST_BYTE, 1.0)
-        whole = np.rint(centred / steps * varies).astype(np.int8)
+        steps = np.where(varies, largest / limit, 1.0)
+        whole = np.rint(centred / steps * varies).astype(np.min_scalar_type(-limit))
         return whole.T.copy(), steps
 
     def columns(self, values: Any, offsets: Any = 0) -> tuple[Any, Host]:

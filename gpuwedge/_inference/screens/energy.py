@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuwedge._core.arrays import Host, groups_of
+from gpuwedge._inference.least_squares import sum_matrix
 
 ROWS_ACROSS_STRATA = 1000
 """The controls that `across_strata` needs."""
@@ -106,13 +107,11 @@ def across_strata(distances: Host, in_sample: Host, strata: Host) -> Estimate:
     The energy distance is the squared length of the gap between two distributions. Each stratum
     gives a noisy gap, and two strata's gaps have that as their expected inner product.
     """
-    from scipy import sparse
-
     code = np.unique(strata, return_inverse=True)[1]
     weights = np.empty(len(code))
     for _, units in groups_of(2 * code + in_sample):
         weights[units] = np.where(in_sample[units], 1, -1) / len(units)
-    gaps = sparse.csr_array((weights, (code, np.arange(len(code)))))
+    gaps = sum_matrix(code, weights)
     products = -(gaps @ (gaps @ distances).T)
     np.fill_diagonal(products, 0)
 
