@@ -1,4 +1,4 @@
-"""Compiles a CUDA file with the real NVRTC, which needs no device, and prints its log."""
+"""Compiles a CUDA file for some architectures with the real NVRTC, and prints its logs."""
 
 import sys
 from pathlib import Path
@@ -7,8 +7,8 @@ from cupy_backends.cuda.libs import nvrtc
 
 from gpuwedge._backends.launch import OPTIONS
 
-if __name__ == "__main__":
-    path, architecture = Path(sys.argv[1]), sys.argv[2]
+
+def report(path, architecture):
     program = nvrtc.createProgram(path.read_text(), path.name, [], [])
     try:
         added_by_cupy = ["-ftz=true", f"-arch={architecture}"]
@@ -16,3 +16,8 @@ if __name__ == "__main__":
     finally:
         print(nvrtc.getProgramLog(program))
     assert nvrtc.getCUBIN(program)
+
+
+if __name__ == "__main__":
+    for architecture in sys.argv[2:]:
+        report(Path(sys.argv[1]), architecture)

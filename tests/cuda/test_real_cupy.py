@@ -16,11 +16,11 @@ SOURCES = sorted((ROOT / "gpuwedge" / "_backends" / "cuda").glob("*.cu"))
 pytestmark = pytest.mark.needs("cupy")
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
 @pytest.mark.parametrize("source", SOURCES, ids=lambda path: path.name)
 @pytest.mark.slow
-def test_each_file_compiles_alone_without_spills(source, architecture):
-    command = [sys.executable, "-m", "tests.cuda.nvrtc_report", source, architecture]
+def test_each_file_compiles_alone_without_spills(source):
+    architectures = ["sm_75", "sm_80", "sm_90"]
+    command = [sys.executable, "-m", "tests.cuda.nvrtc_report", source, *architectures]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
     if "libnvrtc" in done.stderr:
         skip("NVRTC is not installed")
@@ -30,6 +30,7 @@ def test_each_file_compiles_alone_without_spills(source, architecture):
     )
     assert set(frames) == {("0", "0", "0")}
     assert "warning" not in done.stdout
+    assert sorted(set(re.findall(r"sm_\d+", done.stdout))) == architectures
 
 
 def test_without_a_driver_auto_is_silent_and_cupy_explains():

@@ -68,7 +68,7 @@ def test_sums_and_forms(seed, coding, n_units, n_columns, size, layout):
 @pytest.mark.parametrize("coding", Coding)
 @pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray])
 def test_dense_columns_that_are_mostly_zeros(coding, layout, rng, monkeypatch):
-    monkeypatch.setattr("gpuwedge._backends.cpu.lookup._CALL", 1000)
+    monkeypatch.setattr("gpuwedge._backends.cpu.lookup._ENTRIES", 1000)
     monkeypatch.setattr("gpuwedge._backends.cpu.lookup._SEGMENT", 128)
     batch, z = drawn(rng, coding, 301, 130)
     columns = extreme(rng, (70, 301), 127, "i1") * (rng.random((70, 301)) < 0.03)

@@ -3,9 +3,12 @@
 import warnings
 from dataclasses import replace
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import sparse, stats
+from scipy.spatial.distance import cdist, pdist
 from scipy.special import ndtri
 from scipy.stats import false_discovery_control, rankdata, zscore
 
@@ -14,17 +17,22 @@ from gpuwedge._engine import engine_for
 from gpuwedge._formulas.weights import weighted_edges
 from gpuwedge._inference.choices import Choices
 from gpuwedge._inference.covariates import nuisance_columns
+from gpuwedge._inference.describe.groups import pseudo_values
 from gpuwedge._inference.forms.form import Coded
+from gpuwedge._inference.forms.max_t import MapValues
 from gpuwedge._inference.forms.quadratic import QuadraticForm
 from gpuwedge._inference.forms.regressors import Indicators
-from gpuwedge._inference.forms.run import FormsRun, Resampling, resample
+from gpuwedge._inference.forms.run import FormsRun, Resampled, Resampling, resample
+from gpuwedge._inference.forms.unranked import z_of_pvalue
+from gpuwedge._inference.lengths import Lengths
 from gpuwedge._inference.measure.blocks import Blocks
 from gpuwedge._inference.measure.geometry import measure
 from gpuwedge._inference.nulls.groups import permute_groups
 from gpuwedge._inference.nulls.outcome import permute_outcome
-from gpuwedge._inference.parts import permuted
-from gpuwedge._inference.parts.evidence import weigh
-from gpuwedge._inference.pvalues import combine
+from gpuwedge._inference.nulls.redraws import Covariance, Redraws
+from gpuwedge._inference.parts import kernels, permuted
+from gpuwedge._inference.parts.evidence import Part, Parts, weigh
+from gpuwedge._inference.pvalues import combine, holm
 from gpuwedge._inference.question import Question
 from gpuwedge._inputs.options import check_run
 from gpuwedge._study import Measure, Study
@@ -168,6 +176,9 @@ def test_follow_ups_have_scipys_q_values_and_their_own_rows(rng):
     assert [a.qvalue for a in pairs] == pytest.approx(
         false_discovery_control([a.pvalue for a in pairs])
     )
+    ordered = sorted(pairs, key=lambda pair: pair.pvalue)
+    by_holm = np.maximum.accumulate([a.pvalue * (3 - at) for at, a in enumerate(ordered)])
+    assert [a.pvalue_adjusted for a in ordered] == pytest.approx(by_holm.clip(max=1))
     for value, subset in result.subsets.items():
         for names, pair in subset.pairs.items():
             assert set(half[pair.rows]) == {value}
@@ -192,3 +203,121 @@ def test_groups_of_one_size_may_share_their_slopes(place, sizes, monkeypatch, rn
     plain = gw.compare(data, groups, **options)
     monkeypatch.setattr("gpuwedge._inference.forms.regressors._LARGE_TABLE", 0)
     assert gw.compare(data, groups, **options) == plain
+
+
+def test_an_association_thins_subjects_whose_sizes_follow_the_outcome(rng):
+    subjects = np.repeat(np.arange(24), np.repeat([2, 8], 12))
+    result = gw.associate(rng.normal(size=(120, 3)), subjects * 1.0, subjects=subjects, **QUICK)
+    assert len(result.rows) < 120
+    assert "Equalized" in " ".join(result.notes)
+
+
+def test_the_graph_of_a_regression_does_not_see_the_nuisance(rng):
+    data, site = rng.normal(size=(45, 4)), np.arange(45) % 3
+    options = {"covariates": np.array(list("abc"))[site], "adjust": "regression", **QUICK}
+    plain, shifted = (
+        gw.compare(data + shift * site[:, None], np.arange(45) % 2, **options) for shift in (0, 20)
+    )
+    assert np.array_equal(plain.graph.edges, shifted.graph.edges)
+
+
+def test_five_units_cannot_be_flipped_to_a_two_sided_five_percent(rng):
+    """Of their 32 sign patterns, the true one and its opposite always tie."""
+    options = {"against": 0, "covariates": [1.0, 2, 4, 5, 7], **QUICK}
+    data = rng.normal(size=(5, 3)) + 9
+    with pytest.warns(gw.DesignWarning) as caught:
+        gw.compare(data, **options)
+    assert any("only 5 independent units to flip" in str(a.message) for a in caught)
+
+
+def redraws_of(strata, unit_of, variances, rng):
+    """Return those of a random regressor, with no nuisance but the strata."""
+    rows = np.arange(len(unit_of))
+    regressor = rng.normal(size=(1, len(rows)))
+    first_pairs = np.unique(unit_of, return_index=True)[1]
+    covariance = Covariance(rows, rows, variances)
+    return Redraws(regressor, np.zeros((0, len(rows))), strata, unit_of, covariance, first_pairs)
+
+
+def test_a_redraw_is_centred_in_its_strata_and_scaled_by_its_pairs_of_units(rng):
+    strata, variances = np.arange(24) // 6, rng.exponential(size=24)
+    batch = redraws_of(strata, np.arange(24), variances, rng).drawn("flip", np.uint64(1), 0, 20)
+    for z, factor in zip(batch.labels[:, 0].T * 1.0, batch.form_factors, strict=True):
+        assert np.abs(np.bincount(strata, z)).max() <= 3  # six roundings
+        of_pairs = sum(2 * a * b for a, b in combinations(z * z * variances, 2))
+        assert factor == pytest.approx(of_pairs**-0.5)
+
+
+def test_a_flip_turns_all_rows_of_a_unit(rng):
+    redraws = redraws_of(None, np.arange(24) // 3, np.ones(24), rng)
+    drawn = redraws.drawn("flip", np.uint64(1), 0, 20).labels[:, 0]
+    signs = np.sign(drawn * redraws.regressor.T).reshape(8, 3, 20)
+    assert not ((signs > 0).any(axis=1) & (signs < 0).any(axis=1)).any()
+    assert set(signs.ravel()) >= {-1, 1}
+
+
+def test_one_side_of_five_signs_reaches_five_percent(rng):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = gw.compare(rng.random(5) + 9, against=0, alternative="greater", rng=1)
+    assert result.pvalue == 1 / 32
+    assert not [a for a in caught if "0.05" in str(a.message)]
+
+
+def test_an_outcome_counts_by_its_ranks(rng):
+    data, outcome = rng.normal(size=(40, 3)), rng.normal(size=40)
+    plain, skewed = (gw.associate(data, a, **QUICK) for a in (outcome, np.exp(3 * outcome)))
+    assert np.array_equal(plain.features.statistic, skewed.features.statistic)
+
+
+def test_of_two_moves_each_map_and_each_null_keeps_the_weaker_evidence():
+    def run(null, pvalues):
+        values = MapValues(np.ones(2), *[np.array(pvalues)] * 3)
+        nulls = {"part": np.array(null, float)}
+        return Resampled({"part": 2.5}, nulls, {"map": values}, SimpleNamespace(exact=False))
+
+    runs = run([1, 2, 0, 9], [0.1, 0.7]), run([3, 0, 4, 1], [0.4, 0.2])
+    merged = weigh(Parts({"part": Part("part", 1, "")}, ()), runs).resampled
+    assert merged.maps["map"].pvalue_adjusted.tolist() == [0.4, 0.7]
+    for level in range(10):
+        reaching = max((a.null["part"] >= level).sum() for a in runs)
+        assert (merged.null["part"] >= level).sum() == reaching
+
+
+def test_with_only_an_intercept_a_kernel_is_u_centred(rng):
+    centring = np.eye(12) - 1 / 12
+    model = SimpleNamespace(
+        own_pairs=lambda: np.diag_indices(12), residuals_of_kernel=lambda a: centring @ a @ centring
+    )
+    weights = np.triu(rng.normal(size=(12, 12)), 1)
+    weights += weights.T
+    found = kernels.u_centred(centring @ weights @ centring, model)
+    assert not found.diagonal().any()
+    assert found == pytest.approx(u_centred(weights), abs=0.01)
+
+
+@pytest.mark.parametrize(("side", "tails"), [(0, 2), (1, 1)])
+def test_the_threshold_of_a_p_value_is_that_of_students_t(side, tails):
+    t = stats.t.isf(0.001 / tails, 18)
+    r_squared = t**2 / (t**2 + 18)
+    assert z_of_pvalue(0.001, 1, 19, side) == pytest.approx(np.sqrt(19 * r_squared))
+
+
+def test_sparse_zeros_rank_above_the_negative_values(rng):
+    data = rng.normal(size=(40, 5)) * (rng.random((40, 5)) < 0.5)
+    dense, stored = (
+        gw.compare(a, np.arange(40) % 2, **QUICK) for a in (data, sparse.csr_array(data))
+    )
+    assert stored.features.statistic == pytest.approx(dense.features.statistic, abs=1e-5)
+
+
+def test_holms_rule():
+    assert holm(np.array([0.04, 0.01, 0.03, 0.6])) == pytest.approx([0.09, 0.04, 0.09, 0.6])
+
+
+def test_a_pseudo_value_is_the_jackknifes(rng):
+    data, groups = rng.normal(size=(11, 3)), np.arange(11) // 6
+    design = Study.of_samples({"data": data}, {"labels": groups}, Measure(), RUN, many=True).design
+    found = pseudo_values(Lengths(11, cdist(data, data), np.asarray), design, np.uint64(0)).values
+    first = data[:6]
+    plain = [6 * pdist(first).mean() - 5 * pdist(np.delete(first, a, 0)).mean() for a in range(6)]
+    assert found[:6] == pytest.approx(plain)

@@ -44,6 +44,7 @@ _MOST_REGRESSORS = LANES  # with more, a sparse product is the faster
 _SEGMENT = 2**16  # units whose sums fit int32, whatever their entries
 _MOST_TERMS = 2**24  # units times the largest regressor, whose sums of bytes fit int32
 _SPARSE = 1 / 16  # the share of entries up to which adding each is quicker than tables
+_ENTRIES = 2**22  # that are made sparse at a time
 _CALL = 2**23  # look-ups in one call, so that Ctrl-C gets through
 
 
@@ -210,10 +211,14 @@ def _sparse_if_it_pays(columns: Any) -> Any:
     is_of_bytes = isinstance(columns, np.ndarray) and columns.itemsize == 1
     if not is_of_bytes or np.count_nonzero(columns) >= _SPARSE * columns.size:
         return columns
-    by_unit = columns.T.ravel()
-    places = [np.flatnonzero(by_unit[a] != 0) + a.start for a in spans(len(by_unit), _CALL)]
-    units, chosen = np.divmod(np.concatenate(places), len(columns))
-    return sparse.csr_array((columns[chosen, units], (chosen, units)), columns.shape)
+
+    def stored(units: slice) -> Any:
+        block = columns[:, units]
+        unit, column = np.divmod(np.flatnonzero(block.T != 0).astype(np.int32), len(columns))
+        return sparse.csr_array((block[column, unit], (column, unit)), block.shape)
+
+    stretches = spans(columns.shape[1], _ENTRIES // len(columns))
+    return sparse.hstack(list(map(stored, stretches)), "csr")
 
 
 class LookUp:
