@@ -43,10 +43,11 @@ def extreme(rng, shape, largest, dtype):
     return rng.choice([largest, largest, largest, -largest, 0, 1], shape).astype(dtype)
 
 
-@pytest.fixture(autouse=True, params=[False, True], ids=["tables", "products"], scope="module")
+@pytest.fixture(autouse=True, params=["tables", "pairs", "quads"], scope="module")
 def _numbers_by(request):
     """Whatever this CPU would choose."""
-    with mock.patch("gpuwedge._backends.cpu.strips._MULTIPLIES", request.param):
+    ways = {"_MULTIPLIES": request.param == "pairs", "_MULTIPLIES_BYTES": request.param == "quads"}
+    with mock.patch.multiple("gpuwedge._backends.cpu.strips", **ways):
         yield
 
 
@@ -63,6 +64,13 @@ def test_sums_and_forms(seed, coding, n_units, n_columns, size, layout):
         assert np.array_equal(sums, np.einsum("cu,urp->crp", columns, z))
         form = backend.quadratic_form(lower)(batch)
         assert np.array_equal(form, (np.einsum("uv,vrp->urp", lower, z) * z).sum(axis=0))
+
+
+def test_the_largest_numbers_against_the_largest_bytes():
+    z = np.tile(np.array([15, -15], np.int8), (300, 1, 1))
+    columns = np.tile(np.array([[127], [-128]], np.int8), 300)
+    sums = KERNELS.column_sums(columns)(Batch(Coding.NUMBERS, z, 1, 2), slice(0, 2))
+    assert np.array_equal(sums[:, 0], 300 * np.outer([127, -128], [15, -15]))
 
 
 @pytest.mark.parametrize("coding", Coding)

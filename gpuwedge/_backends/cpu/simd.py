@@ -123,6 +123,62 @@ def pair_products(typing: Any, left: Any, right: Any) -> Any:
     return left(left, right), emit
 
 
+def _halves(builder: Any, vector: Any) -> Any:
+    """Take each int32 as two int16."""
+    return builder.bitcast(vector, ir.VectorType(ir.IntType(16), 2 * vector.type.count))
+
+
+def _every(builder: Any, vector: Any, *span: int) -> Any:
+    """Return the elements in ``range(*span)``."""
+    places = list(range(*span))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(places))(places))
+
+
+def _byte_products(builder: Any, unsigned: Any, signed: Any) -> Any:
+    """Multiply two vectors of bytes, and add each two products. No sum may pass int16."""
+    size = unsigned.type.count
+    if REGISTER_BYTES < 32:
+        shorts = ir.VectorType(ir.IntType(16), size)
+        products = builder.mul(builder.zext(unsigned, shorts), builder.sext(signed, shorts))
+        return builder.add(*(_every(builder, products, start, size, 2) for start in (0, 1)))
+    if size == 32:  # LLVM does not find this instruction by itself
+        kind = ir.FunctionType(ir.VectorType(ir.IntType(16), 16), [unsigned.type] * 2)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx2.pmadd.ub.sw")
+        return builder.call(function, [unsigned, signed])
+    low, high = (
+        _byte_products(builder, *(_every(builder, a, *span) for a in (unsigned, signed)))
+        for span in ((0, size // 2), (size // 2, size))
+    )
+    return builder.shuffle_vector(low, high, ir.VectorType(_INDEX, size // 2)([*range(size // 2)]))
+
+
+@intrinsic
+def add_byte_products(typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+    """Take each int32 as two int16 in ``sums``, and as four bytes in the other two vectors.
+
+    Add two products to each int16, which wraps around.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        of_bytes = ir.VectorType(ir.IntType(8), 4 * sums.count)
+        products = _byte_products(builder, *(builder.bitcast(a, of_bytes) for a in arguments[1:]))
+        total = builder.add(_halves(builder, arguments[0]), products)
+        return builder.bitcast(total, arguments[0].type)
+
+    return sums(sums, unsigned, signed), emit
+
+
+@intrinsic
+def negated_halves(typing: Any, vector: Any) -> Any:
+    """Take each int32 as two int16, and negate both."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        halves = _halves(builder, arguments[0])
+        return builder.bitcast(builder.sub(halves.type(None), halves), arguments[0].type)
+
+    return vector(vector), emit
+
+
 @intrinsic
 def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     """Return ``left * right + addend``, fused if the CPU can. Use it only where nothing rounds."""

@@ -11,15 +11,15 @@ has one for each of its binary digits. ``picks[t, v]`` is the subset of table t 
 run over the permutations, then over the planes, then over the regressors.
 
 Three cases are quicker without tables. The last of several groups has what the others leave of a
-column's total. A sparse column adds its few entries one by one. And with AVX2 or AVX-512,
-numbers are multiplied.
+column's total. A sparse column adds its few entries one by one. And numbers are multiplied: with
+AVX-512 in *pairs* of units, and with AVX2 in *quads* of four, if the columns are bytes.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuwedge._backends.batches import Batch, Coding
+from gpuwedge._backends.batches import LARGEST_REGRESSOR, Batch, Coding
 from gpuwedge._backends.cpu import simd
 from gpuwedge._backends.cpu.jit import inline, kernel
 from gpuwedge._core.arrays import Host, is_sparse, read_only, to_host
@@ -31,11 +31,13 @@ _TABLES = 26 if simd.REGISTER_BYTES == 64 else 13
 _LARGEST_SHORT = 2**15 - 1
 _PADDING = 64  # bytes after each table's picks, which keep those out of one set of the cache
 _PANEL = 256  # units that are multiplied at a time: a strip of them stays in the first cache
-_MULTIPLIES = simd.REGISTER_BYTES >= 32  # with narrower registers, tables are the quicker
-_LANES = simd.REGISTER_BYTES // 2  # columns that are multiplied at a time: two registers of int32
+_MULTIPLIES = simd.REGISTER_BYTES == 64  # with narrower registers, the sums would not fit them
+_MULTIPLIES_BYTES = simd.REGISTER_BYTES == 32
+_RUN = 8  # quads whose products are added in int16. Each half of a lane then has 16 of them.
+_RAISED_ZEROS = LARGEST_REGRESSOR * 0x01010101  # a quad of numbers that are 0
+_ONES = 0x00010001  # a pair of them
 
-_load = simd.loader(_LANES)
-_splat = simd.splatter(_LANES)
+_splat16 = simd.splatter(16)
 
 
 class Picks(NamedTuple):
@@ -48,6 +50,8 @@ class Picks(NamedTuple):
     """The slots that are summed. Any others are those of the last group."""
     numbers: Host
     """If they are multiplied: each int32 holds those of two units, in one slot."""
+    quads: Host
+    """Or each holds those of four units, raised by `LARGEST_REGRESSOR` to lose their signs."""
 
 
 class Columns(NamedTuple):
@@ -70,7 +74,7 @@ class Scratch(NamedTuple):
     totals: Host
     """int32: the strip's sums over all units."""
     panel: Host
-    """A strip of `_PANEL` units, paired as `Picks.numbers` are."""
+    """A strip of `_PANEL` units, in pairs or in quads."""
 
 
 def new_scratch(picks: Picks) -> Scratch:
@@ -121,7 +125,8 @@ def picks_of(batch: Batch) -> Picks:
             labels, are_groups, batch.n_regressors if are_groups else n_planes, width, picks
         )
     n_summed = (batch.n_regressors * n_planes - (batch.coding is Coding.GROUPS)) * width
-    return Picks(picks, batch.n_regressors, n_planes, width, n_summed, _numbers_of(batch, width))
+    multiplied = _numbers_of(batch, width), _quads_of(batch, width)
+    return Picks(picks, batch.n_regressors, n_planes, width, n_summed, *multiplied)
 
 
 @kernel
@@ -141,6 +146,25 @@ def _numbers_of(batch: Batch, width: int) -> Host:
     numbers = np.zeros(shape, np.int32)
     _pair_up(as_bytes(batch), width, numbers)
     return numbers
+
+
+@kernel
+def _join_fours(labels: Host, width: int, quads: Host) -> None:
+    for unit in range(len(labels)):
+        shift = np.int32(8 * (unit & 3))
+        for regressor in range(labels.shape[1]):
+            values, out = labels[unit, regressor], quads[unit >> 2, regressor * width :]
+            for at in range(len(values)):
+                out[at] |= np.int32((np.int32(values[at]) + LARGEST_REGRESSOR) << shift)
+
+
+def _quads_of(batch: Batch, width: int) -> Host:
+    if batch.coding is not Coding.NUMBERS or not _MULTIPLIES_BYTES:
+        return np.empty((0, 0), np.int32)
+    shape = -(-batch.n_units // 4), batch.n_regressors * width + _PADDING // 4
+    quads = np.zeros(shape, np.int32)
+    _join_fours(as_bytes(batch), width, quads)
+    return quads
 
 
 def as_bytes(batch: Batch) -> Host:
@@ -249,25 +273,86 @@ def _multiplied_strip(
         _fill_panel(columns, first, unit, end, scratch)
         ahead = (unit + _PANEL) // 2 * stride
         for slot in range(0, batch.n_regressors * batch.width, 4):
-            of_slot = slot // batch.width * DIGITS * plane + slot % batch.width * STRIP
-            for lane in range(0, STRIP, _LANES):
-                to = of_slot + lane
-                a, b = _load(sums, to), _load(sums, to + STRIP)
-                c, d = _load(sums, to + 2 * STRIP), _load(sums, to + 3 * STRIP)
-                at = unit // 2 * stride + slot
-                for pair in range((end - unit + 1) // 2):
-                    values = _load(scratch.panel, STRIP * pair + lane)
-                    a = a + simd.pair_products(values, _splat(simd.item(numbers, at)))
-                    b = b + simd.pair_products(values, _splat(simd.item(numbers, at + 1)))
-                    c = c + simd.pair_products(values, _splat(simd.item(numbers, at + 2)))
-                    d = d + simd.pair_products(values, _splat(simd.item(numbers, at + 3)))
-                    simd.prefetch(numbers, ahead)
-                    at += stride
-                    ahead += 4 * _LANES // STRIP
-                simd.store(sums, to, a)
-                simd.store(sums, to + STRIP, b)
-                simd.store(sums, to + 2 * STRIP, c)
-                simd.store(sums, to + 3 * STRIP, d)
+            to = slot // batch.width * DIGITS * plane + slot % batch.width * STRIP
+            a, b = simd.load32(sums, to), simd.load32(sums, to + STRIP)
+            c, d = simd.load32(sums, to + 2 * STRIP), simd.load32(sums, to + 3 * STRIP)
+            at = unit // 2 * stride + slot
+            for pair in range((end - unit + 1) // 2):
+                values = simd.load32(scratch.panel, STRIP * pair)
+                a = a + simd.pair_products(values, simd.splat32(simd.item(numbers, at)))
+                b = b + simd.pair_products(values, simd.splat32(simd.item(numbers, at + 1)))
+                c = c + simd.pair_products(values, simd.splat32(simd.item(numbers, at + 2)))
+                d = d + simd.pair_products(values, simd.splat32(simd.item(numbers, at + 3)))
+                simd.prefetch(numbers, ahead)
+                at += stride
+                ahead += 4
+            simd.store(sums, to, a)
+            simd.store(sums, to + STRIP, b)
+            simd.store(sums, to + 2 * STRIP, c)
+            simd.store(sums, to + 3 * STRIP, d)
+
+
+@inline
+def _fill_with_quads(columns: Columns, first: int, start: int, stop: int, scratch: Scratch) -> None:
+    """Fill half of the panel. The other half gets each run's products with `_RAISED_ZEROS`."""
+    panel = scratch.panel
+    for unit in range(start, stop, 8):
+        _stage(columns, first, unit, stop, scratch.rows)
+        for half in range(2):
+            values = simd.splat32(np.int32(0))
+            for row in range(4):
+                shorts = simd.load32(scratch.rows, STRIP * (4 * half + row))
+                values = values | ((simd.extend(shorts, np.int32(0)) & 255) << (8 * row))
+            quad = (unit - start) // 4 + half
+            simd.store(panel, STRIP * quad, values)
+
+            at = STRIP * (_PANEL // 4 + quad // _RUN)
+            before = simd.load32(panel, at) if quad % _RUN else simd.splat32(np.int32(0))
+            zeros = simd.splat32(np.int32(_RAISED_ZEROS))
+            simd.store(panel, at, simd.add_byte_products(before, zeros, values))
+
+
+@inline
+def _add_run(sums: Host, at: int, halves: Any) -> None:
+    total = simd.pair_products(halves, _splat16(np.int32(_ONES)))
+    simd.store(sums, at, simd.load16(sums, at) + total)
+
+
+@kernel
+def _byte_strip(
+    columns: Columns, first: int, start: int, stop: int, batch: Picks, scratch: Scratch
+) -> None:
+    """Multiply half a strip with four slots at a time.
+
+    A run starts from minus what the raising adds. It may wrap around, but it ends within int16.
+    """
+    quads, sums, panel = batch.quads, scratch.sums, scratch.panel
+    stride = quads.shape[1]
+    plane = STRIP * batch.width
+    for regressor in range(batch.n_regressors):
+        sums[regressor * DIGITS * plane : (regressor * DIGITS + 1) * plane] = 0
+    for unit in range(start, stop, _PANEL):
+        end = min(unit + _PANEL, stop)
+        n_quads = (end - unit + 3) // 4
+        _fill_with_quads(columns, first, unit, end, scratch)
+        for slot in range(0, batch.n_regressors * batch.width, 4):
+            to = slot // batch.width * DIGITS * plane + slot % batch.width * STRIP
+            for lane in range(0, STRIP, 16):
+                at = unit // 4 * stride + slot
+                for run in range(0, n_quads, _RUN):
+                    raising = simd.load16(panel, STRIP * (_PANEL // 4 + run // _RUN) + lane)
+                    a = b = c = d = simd.negated_halves(raising)
+                    for quad in range(run, min(run + _RUN, n_quads)):
+                        values = simd.load16(panel, STRIP * quad + lane)
+                        a = simd.add_byte_products(a, _splat16(simd.item(quads, at)), values)
+                        b = simd.add_byte_products(b, _splat16(simd.item(quads, at + 1)), values)
+                        c = simd.add_byte_products(c, _splat16(simd.item(quads, at + 2)), values)
+                        d = simd.add_byte_products(d, _splat16(simd.item(quads, at + 3)), values)
+                        at += stride
+                    _add_run(sums, to + lane, a)
+                    _add_run(sums, to + lane + STRIP, b)
+                    _add_run(sums, to + lane + 2 * STRIP, c)
+                    _add_run(sums, to + lane + 3 * STRIP, d)
 
 
 @inline
@@ -317,6 +402,9 @@ def strip_sums(
         _sparse_strip(columns, first, batch, scratch)
     elif len(batch.numbers):
         _multiplied_strip(columns, first, start, stop, batch, scratch)
+        return
+    elif len(batch.quads) and len(columns.bytes):
+        _byte_strip(columns, first, start, stop, batch, scratch)
         return
     else:
         _dense_strip(columns, first, start, stop, batch, scratch)
