@@ -66,7 +66,6 @@ def test_everything_works_without_numba():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("_quick_compiles")
 def test_an_install_with_no_writable_cache_compiles_and_says_so(tmp_path):
     need("numba")
     shutil.copytree(
@@ -88,12 +87,6 @@ def test_an_install_with_no_writable_cache_compiles_and_says_so(tmp_path):
     assert done.stderr.count("compiling CPU kernels") == 1
 
 
-@pytest.fixture
-def _quick_compiles(monkeypatch):
-    """The tests of the cache compile again and again. Their kernels need not be fast."""
-    monkeypatch.setenv("NUMBA_OPT", "0")
-
-
 _PERMUTE_WITH_NUMBA = """
     graph, labels = gw.build_graph(x), np.arange(150) < 60
     tuned, plain = (gw.edge_count_test(graph, labels, backend=a, rng=0) for a in ("numba", "numpy"))
@@ -102,7 +95,6 @@ _PERMUTE_WITH_NUMBA = """
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("_quick_compiles")
 def test_an_upgrade_never_runs_the_old_cached_kernels(tmp_path):
     need("numba")
     package = tmp_path / "gpuwedge"
@@ -122,7 +114,6 @@ def test_an_upgrade_never_runs_the_old_cached_kernels(tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 @pytest.mark.slow
-@pytest.mark.usefixtures("_quick_compiles")
 def test_a_full_or_damaged_cache_is_done_without(tmp_path):
     need("numba")
     full = "\n    import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
