@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 # Modules are compiled when first imported. Keep them for the tests' many subprocesses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-cuda test-formulas test-all test-windows test-arm lint docs
+.PHONY: demo test test-cuda test-formulas test-all test-long test-windows test-arm lint docs
 .PHONY: bench bench-quick experiments gpu-report
 
 demo: .venv/has-demo
@@ -25,11 +25,15 @@ test-formulas: .venv/has-test
 	$(INSTALL) --upgrade --no-deps --target .venv/oldest formulaic==1.1.0 interface-meta
 	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest tests/inputs/test_formulas.py
 
-# All that `make test` leaves out.
+# What `make test` leaves out, but for the longest tests.
 test-all: test-cuda test-formulas
-	$(PYTEST) -m "(slow or needs) and not gpu"
+	$(PYTEST) -m "(slow or needs) and not gpu and not long"
 
-# Steps of a release. Each needs x86 Debian or Ubuntu, and micromamba.
+# The next three are steps of a release.
+test-long: .venv/has-test
+	$(PYTEST) -m long
+
+# Each emulator needs x86 Debian or Ubuntu, and micromamba.
 test-windows: .venv/has-pip
 	tests/emulated/windows.sh -m pytest -n auto --maxprocesses 4 --quick
 	tests/emulated/windows.sh examples/digits.py out/digits-windows

@@ -44,7 +44,7 @@ _LACKS = {
     "cupy": "need CuPy",
     "torch": "need PyTorch",
     "jax": "need JAX",
-    "slow": "run under make test-all",
+    "slow": "run under make test-all or make test-long",
 }
 _left_out = Counter()
 

@@ -283,6 +283,7 @@ def test_workers_may_die_join_and_differ(monkeypatch):
         assert np.array_equal(*(r.tests["weighted"].null_distribution for r in (found, expected)))
 
 
+@pytest.mark.long
 def test_zarr_data_larger_than_a_workers_memory(tmp_path):
     da, zarr = need("dask.array"), need("zarr")
     limit, rng = 600 * 10**6, np.random.default_rng(0)

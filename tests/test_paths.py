@@ -195,9 +195,8 @@ def on_gpu(*cases):
         ("numpy", "here", "1GB"),
         ("numba", "here", "1GB"),
         *slow(("numpy", "here", "1MB"), ("numba", "here", "1MB")),
-        *slow(
-            ("numpy", "cluster", "1GB"), ("numba", "cluster", "1GB"), ("numba", "cluster", "1MB")
-        ),
+        *slow(("numba", "cluster", "1GB"), ("numba", "cluster", "1MB")),
+        pytest.param("numpy", "cluster", "1GB", marks=[pytest.mark.slow, pytest.mark.long]),
         *slow(("strict", "here", "1MB"), ("strict", "cluster", "1GB")),
         *on_gpu(("gpu", "here", "1GB"), ("gpu", "here", "1MB"), ("gpu", "cluster", "1GB")),
     ],

@@ -66,6 +66,7 @@ def test_everything_works_without_numba():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_install_with_no_writable_cache_compiles_and_says_so(tmp_path):
     need("numba")
     shutil.copytree(
@@ -95,6 +96,7 @@ _PERMUTE_WITH_NUMBA = """
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_upgrade_never_runs_the_old_cached_kernels(tmp_path):
     need("numba")
     package = tmp_path / "gpuwedge"
@@ -114,6 +116,7 @@ def test_an_upgrade_never_runs_the_old_cached_kernels(tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_full_or_damaged_cache_is_done_without(tmp_path):
     need("numba")
     full = "\n    import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"

@@ -41,6 +41,7 @@ def test_a_shift_still_shows_in_confounded_pairs(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_covariate_of_the_variance_is_no_dispersion(rng):
     pvalues = []
     for seed in range(250):

@@ -124,6 +124,7 @@ def test_row_order_changes_no_dense_statistic(seed):
 
 @pytest.mark.parametrize("case", ["ties", "heavy", "unequal", "strata", "subjects"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_level_holds(case, form, rng):
     pvalues = []
     for seed in range(120):

@@ -54,6 +54,7 @@ def confounded(rng, acts="linearly", number=3, log_odds=1.5, shape=(120, 100), d
     ids=str,
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_level_holds_under_confounding(case, rng):
     pvalues = []
     for seed in range(60):

@@ -54,7 +54,7 @@ def test_identical_rows_reject_no_more_than_the_level():
     assert_holds_level([[test.pvalue for test in result.tests.values()] for result in results])
 
 
-@pytest.mark.parametrize("backend", ["auto", "numpy"])
+@pytest.mark.parametrize("backend", ["auto", pytest.param("numpy", marks=pytest.mark.long)])
 @pytest.mark.slow
 def test_a_long_path_where_n_squared_passes_32_bits(backend):
     # A path that winds to and fro has small whole coordinates, which take one pass in float32.
