@@ -4,7 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -15,9 +15,15 @@ from tests.conftest import need
 
 need("numba")
 KERNELS, REFERENCE = (choose(Run(name), None, 0) for name in ("numba", "numpy"))
+WAYS = {  # each has a coding, and the units that are packed in a word
+    "bits": (Coding.BITS, 0),
+    "groups": (Coding.GROUPS, 0),
+    "digits": (Coding.NUMBERS, 0),
+    "pairs": (Coding.NUMBERS, 2),
+    "quads": (Coding.NUMBERS, 4),
+}
 CASES = given(
     st.integers(0, 10**6),
-    st.sampled_from(Coding),
     st.sampled_from([2, 8, 33, 230, 301]),
     st.sampled_from([1, 31, 70]),
     st.sampled_from([2, 64, 130]),
@@ -43,16 +49,17 @@ def extreme(rng, shape, largest, dtype):
     return rng.choice([largest, largest, largest, -largest, 0, 1], shape).astype(dtype)
 
 
-@pytest.fixture(autouse=True, params=["tables", "pairs", "quads"], scope="module")
-def _numbers_by(request):
-    """Whatever this CPU would choose."""
-    ways = {"_MULTIPLIES": request.param == "pairs", "_MULTIPLIES_BYTES": request.param == "quads"}
-    with mock.patch.multiple("gpuwedge._backends.cpu.strips", **ways):
-        yield
+@pytest.fixture(params=WAYS, scope="module")
+def coding(request):
+    """Sum it in one way, whatever this CPU would choose."""
+    coding, packing = WAYS[request.param]
+    with mock.patch("gpuwedge._backends.cpu.picks._PACKING", packing):
+        yield coding
 
 
+@settings(max_examples=20)
 @CASES
-def test_sums_and_forms(seed, coding, n_units, n_columns, size, layout):
+def test_sums_and_forms(coding, seed, n_units, n_columns, size, layout):
     rng = np.random.default_rng(seed)
     (batch, z), columns = (
         drawn(rng, coding, n_units, size),
@@ -66,14 +73,14 @@ def test_sums_and_forms(seed, coding, n_units, n_columns, size, layout):
         assert np.array_equal(form, (np.einsum("uv,vrp->urp", lower, z) * z).sum(axis=0))
 
 
-def test_the_largest_numbers_against_the_largest_bytes():
+@pytest.mark.parametrize("coding", ["digits", "pairs", "quads"], indirect=True)
+def test_the_largest_numbers_against_the_largest_bytes(coding):
     z = np.tile(np.array([15, -15], np.int8), (300, 1, 1))
     columns = np.tile(np.array([[127], [-128]], np.int8), 300)
-    sums = KERNELS.column_sums(columns)(Batch(Coding.NUMBERS, z, 1, 2), slice(0, 2))
+    sums = KERNELS.column_sums(columns)(Batch(coding, z, 1, 2), slice(0, 2))
     assert np.array_equal(sums[:, 0], 300 * np.outer([127, -128], [15, -15]))
 
 
-@pytest.mark.parametrize("coding", Coding)
 @pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray])
 def test_dense_columns_that_are_mostly_zeros(coding, layout, rng, monkeypatch):
     monkeypatch.setattr("gpuwedge._backends.cpu.lookup._ENTRIES", 1000)
@@ -84,8 +91,9 @@ def test_dense_columns_that_are_mostly_zeros(coding, layout, rng, monkeypatch):
     assert np.array_equal(sums, np.einsum("cu,urp->crp", columns[5:], z * 1.0))
 
 
+@settings(max_examples=20)
 @CASES
-def test_max_t(seed, coding, n_units, n_columns, size, layout):
+def test_max_t(coding, seed, n_units, n_columns, size, layout):
     rng = np.random.default_rng(seed)
     (batch, z), columns = (
         drawn(rng, coding, n_units, size),

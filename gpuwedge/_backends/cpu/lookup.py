@@ -1,4 +1,4 @@
-"""The CPU's sums of `batches`. Each kernel takes a strip's sums from `strips`, and uses them."""
+"""The CPU's sums of `batches`. Each kernel takes a strip's from `strip_sums`, and uses them."""
 
 import math
 import threading
@@ -18,18 +18,9 @@ from gpuwedge._backends.batches import (
 )
 from gpuwedge._backends.cpu import simd
 from gpuwedge._backends.cpu.jit import inline, kernel
-from gpuwedge._backends.cpu.strips import (
-    DIGITS,
-    STRIP,
-    Columns,
-    Picks,
-    Scratch,
-    as_bytes,
-    columns_of,
-    new_scratch,
-    picks_of,
-    strip_sums,
-)
+from gpuwedge._backends.cpu.picks import DIGITS, Picks, as_bytes, picks_of
+from gpuwedge._backends.cpu.strip_sums import strip_sums
+from gpuwedge._backends.cpu.strips import STRIP, Columns, Scratch, columns_of, new_scratch
 from gpuwedge._backends.jobs import CountJob, TableJob
 from gpuwedge._backends.ordered import LANES
 from gpuwedge._backends.permutations import BLOCK, PermutationScheme
@@ -239,9 +230,9 @@ class LookUp:
 
     def _prepared(self, batch: Batch) -> tuple[Picks, Scratch]:
         picks = batch.cached("picks", partial(picks_of, batch))
-        size = STRIP * picks.picks.shape[1]
-        if not hasattr(self._local, "scratch") or len(self._local.scratch.sums) < size:
-            self._local.scratch = new_scratch(picks)
+        n_slots = picks.picks.shape[1]
+        if not hasattr(self._local, "scratch") or len(self._local.scratch.sums) < STRIP * n_slots:
+            self._local.scratch = new_scratch(n_slots)
         return picks, self._local.scratch
 
     def _either(

@@ -109,20 +109,6 @@ def item(typing: Any, array: Any, offset: Any) -> Any:
     )
 
 
-@intrinsic
-def pair_products(typing: Any, left: Any, right: Any) -> Any:
-    """Take each int32 as two int16. Multiply those of two vectors, and add each two products."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        size, picks = 2 * left.count, ir.VectorType(_INDEX, left.count)
-        short, long = ir.VectorType(ir.IntType(16), size), ir.VectorType(_INDEX, size)
-        products = builder.mul(*(builder.sext(builder.bitcast(a, short), long) for a in arguments))
-        halves = (picks(list(range(start, size, 2))) for start in (0, 1))
-        return builder.add(*(builder.shuffle_vector(products, products, half) for half in halves))
-
-    return left(left, right), emit
-
-
 def _halves(builder: Any, vector: Any) -> Any:
     """Take each int32 as two int16."""
     return builder.bitcast(vector, ir.VectorType(ir.IntType(16), 2 * vector.type.count))
@@ -132,6 +118,19 @@ def _every(builder: Any, vector: Any, *span: int) -> Any:
     """Return the elements in ``range(*span)``."""
     places = list(range(*span))
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(places))(places))
+
+
+@intrinsic
+def pair_products(typing: Any, left: Any, right: Any) -> Any:
+    """Take each int32 as two int16. Multiply those of two vectors, and add each two products."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        size = 2 * left.count
+        long = ir.VectorType(_INDEX, size)
+        products = builder.mul(*(builder.sext(_halves(builder, a), long) for a in arguments))
+        return builder.add(*(_every(builder, products, start, size, 2) for start in (0, 1)))
+
+    return left(left, right), emit
 
 
 def _byte_products(builder: Any, unsigned: Any, signed: Any) -> Any:
@@ -316,11 +315,8 @@ def _folder(combine: Callable[[Any, Any, Any, Any], Any]) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             value, half = arguments[0], vector.count // 2
             while half:
-                picks = ir.VectorType(_INDEX, half)
-                low, high = (
-                    builder.shuffle_vector(value, value, picks(list(range(start, start + half))))
-                    for start in (0, half)
-                )
+                low = _every(builder, value, 0, half)
+                high = _every(builder, value, half, 2 * half)
                 value, half = combine(builder, vector.dtype, low, high), half // 2
             return builder.extract_element(value, _INDEX(0))
 
