@@ -65,6 +65,8 @@ HEADER = "| job | measure | figure | target | seconds |\n|---|---|--:|---|--:|"
 
 
 def ratio(job, measure, above, below, target=None):
+    if target and min(above, below) <= 0:  # as a difference of two times may be
+        raise ValueError(f"{job}: noise drowned a time; got {above:.3g} and {below:.3g} seconds.")
     return Row(job, measure, above / below, target, (above, below))
 
 

@@ -9,10 +9,11 @@ from bench.common import Row, gaussian, in_new_process, installed, medians, rati
 def multiscale(quick):
     n = 600 if quick else 3000
     data = gaussian(n, 100)
-    x, y = np.split(data, 2)
     if installed("dcor"):
         from dcor.homogeneity import energy_test
 
+        # A permutation costs the same with any features. With all, dcor's set-up would drown it.
+        x, y = np.split(data[:, :2], 2)
         few, many = 100, 50_000
         times = medians(
             *(lambda b=b: energy_test(x, y, num_resamples=b) for b in (0, few)),

@@ -37,11 +37,12 @@ def _by_permutation(question: Question, choices: Choices) -> Comparison:
     geometry = measure(null.rows, run, engine, choices.approximate, sets, null.score, stay)
     effects = Effects.of_permutations(question, null, geometry, engine)
 
-    # One run sums all parts and maps. The forms have what they need, and the geometry is large.
+    # One run sums all parts and maps. The geometry and the forms are large, so each is let go.
     forms, outline = permuted.forms_of(geometry, null, parts, spatial, engine)
     forms |= effects.forms()
     del geometry
     evidence = weigh(parts, [resample(forms, null.resampling(), engine)])
+    del forms
 
     maps = describe_maps(question, outline, evidence, spatial, null)
     sizes = effects.sizes(maps.description, evidence, outline)

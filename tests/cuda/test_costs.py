@@ -180,6 +180,19 @@ def test_the_matrix_of_lengths_stays_and_products_take_the_tensor_cores():
         assert machine.counts.tensor_products == machine.counts.float32_products > 0
 
 
+def test_the_device_whitens_wide_data():
+    data = gaussian(40, 3000)
+    data[:, :50] = data[:, :50].round()  # features with ties are the host's
+    test = partial(gw.compare, data, np.arange(40) % 2, **OPTIONS)
+    fetched = []
+    for parts in ["wide_location"], ["wide_location", "whitened"]:
+        with gpu() as machine:
+            found = test(backend="cupy", parts=parts)
+            fetched.append(machine.counts.to_host)
+    assert found == test(backend="numpy", parts=parts)
+    assert fetched[1] - fetched[0] < 0.8 * data.size  # the scores have a byte for each value
+
+
 def test_the_maps_fill_the_device():
     with gpu(total=16 * 10**9) as machine:
         gw.compare(gaussian(20, 5000), np.arange(20) % 2, n_resamples=999, rng=0, backend="cupy")

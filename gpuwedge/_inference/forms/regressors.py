@@ -145,16 +145,20 @@ class Indicators(Regressors):
         return of_kinds, Recoding(kind_of.astype(np.uint16))
 
     def graph_weights(self, graph: WeightedEdges) -> tuple[PairWeights, Host]:
-        upper, loops = self._upper_triangle(graph)
         if self.needs_matrix:
-            lower = upper.T.toarray()
+            lower = self._upper_triangle(graph)[0].T.toarray()
             return lower, self.slopes(lower + lower.T)
+        slopes = self._slopes_of_graph(graph)
+        return group_job(graph, self.blocks.unit_of, self.scheme), slopes
+
+    def _slopes_of_graph(self, graph: WeightedEdges) -> Host:
+        upper, loops = self._upper_triangle(graph)
         both_ways = (upper + upper.T).tocsr()
         slopes = self.table_of_units()
         for span in spans(len(slopes), ENTRIES // slopes.shape[1]):
             # A loop is always within a group.
             slopes[span] = self.slopes(both_ways[span], span) + loops[span, None]
-        return group_job(graph, self.blocks.unit_of, self.scheme), slopes
+        return slopes
 
     def slopes(self, weights: Any, span: slice = slice(None)) -> Host:
         stratum = self.blocks.stratum[span]

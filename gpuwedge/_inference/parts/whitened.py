@@ -1,11 +1,21 @@
 """Hotelling's form of the features' scores, with a ridge."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpuwedge._core.arrays import Host, densified, is_sparse, spans, to_host
+from gpuwedge._core.arrays import (
+    Array,
+    Host,
+    densified,
+    is_foreign,
+    is_sparse,
+    spans,
+    take_rows,
+    to_host,
+)
 from gpuwedge._core.threads import map_tasks, serial_blas
 from gpuwedge._inference.forms.quadratic import LowRankForm, QuadraticForm
 from gpuwedge._inference.forms.regressors import Regressors
@@ -25,29 +35,59 @@ class _Standardized:
 
     def __init__(self, columns: Any, regressors: Regressors) -> None:
         blocks = regressors.blocks
-        self._columns = columns if is_sparse(columns) else to_host(columns)
+        self._given = columns
         self._blocks = blocks
         variances = regressors.moments(columns)[1]
         self._scales = np.divide(1, np.sqrt(variances), out=0 * variances, where=variances > 0)
         self.rank = min(np.count_nonzero(variances), blocks.size)
         self.ridge = _RIDGE * min(1, np.count_nonzero(variances) / blocks.size)
 
-    def gram(self) -> Host:
-        """Return Z Z'. The products of a few features at a time are added in their own order."""
+    @cached_property
+    def _columns(self) -> Any:
+        """Those on the host."""
+        return self._given if is_sparse(self._given) else to_host(self._given)
 
-        def product(span: slice) -> Host:
-            block = densified(self._columns[span]).T * self._scales[span]
-            block -= self._blocks.of_units(self._blocks.stratum_means(block))
+    def gram(self) -> Host:
+        """Return Z Z'.
+
+        Features without ties share one scale. Their products are summed as whole numbers, which
+        is exact, so a GPU can do it. That sum is then centred and scaled.
+        """
+        blocks = self._blocks
+        scales, counts = np.unique(self._scales[self._scales > 0], return_counts=True)
+        if not scales.size:
+            return np.zeros((blocks.size, blocks.size))
+        commonest = scales[counts.argmax()]
+
+        def whole(features: Host) -> Array:
+            block = take_rows(self._given, features)
+            return (block.toarray() if is_sparse(block) else block).astype(np.float64).T
+
+        def standardized(features: Host) -> Host:
+            block = densified(take_rows(self._given, features))
+            return blocks.centred(block.T * self._scales[features])
+
+        of_whole = self._summed_products(whole, self._scales == commonest)
+        gram = blocks.centred(blocks.centred(to_host(of_whole)).T) * commonest**2
+        is_left = (self._scales > 0) & (self._scales != commonest)
+        return gram + self._summed_products(standardized, is_left)
+
+    def _summed_products(self, block_of: Callable[[Host], Array], is_chosen: Host) -> Array:
+        """Sum B B' over blocks B of the chosen features. They are added in their own order."""
+
+        def product(features: Host) -> Array:
+            block = block_of(features)
             return block @ block.T
 
-        size = self._blocks.size
-        threads = self._blocks.threads
-        stretches = list(spans(len(self._scales), max(64, ENTRIES // size)))
-        gram = np.zeros((size, size))
+        chosen = np.flatnonzero(is_chosen)
+        step = max(64, ENTRIES // self._blocks.size)
+        stretches = [chosen[span] for span in spans(len(chosen), step)]
+        threads = 1 if is_foreign(self._given) else self._blocks.threads
+        total: Array = 0.0
         for some in spans(len(stretches), threads):
             for of_stretch in map_tasks(product, stretches[some], threads):
-                gram += of_stretch
-        return gram
+                total += of_stretch
+        return total
 
     def times(self, matrix: Host | None) -> Host:
         """Return Z in float32, times any matrix with a row for each feature."""
