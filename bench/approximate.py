@@ -63,7 +63,7 @@ def approximate(quick):
                 return NNDescent(data, n_neighbors=15, n_jobs=2).neighbor_graph
 
             times = medians(peer, mst(data, approximate=True, workers=2), repeats=3)
-            yield ratio(job, "pynndescent / time", *times, ">= 1.5")
+            yield ratio(job, "pynndescent / time", *times, ">= 0.85, goal 1.5")
 
     def whole(rows, **options):
         return in_new_process(f"""

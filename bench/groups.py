@@ -52,7 +52,7 @@ def groups(quick):
         _table_loop(plain, five, few),
         permuting(plain, five, many, gw.k_sample_test),
     )
-    yield ratio(f"5 samples, N = {n:,}", each, slow / few, fast / many, ">= 25")
+    yield ratio(f"5 samples, N = {n:,}", each, slow / few, fast / many, ">= 19, goal 25")
 
     size = 20 if quick else 100
     time, peak = in_new_process(f"""

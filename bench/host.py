@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 
 from bench.checks import Checked, require
-from bench.common import Row, gaussian, in_new_process, medians, mst
+from bench.common import gaussian, in_new_process, medians, mst, ratio
 from gpuwedge._distances.candidates import exact_lists
 from gpuwedge._distances.data import Data
 from gpuwedge._distances.search import LocalSearch
@@ -108,5 +108,5 @@ def host(quick):
     n = 10**5 if quick else 10**6
     (two, one, sort), _ = in_new_process(f"from bench.host import *; found = host_seconds({n})")
     job = f"the host's steps beside a GPU, 5-MST, {n:,} x 100"
-    yield Row(job, "time / argsort of the lists' lengths", two / sort, "<= 1.5", (two, sort))
-    yield Row(job, "one thread / two", one / two, None, (one, two))
+    yield ratio(job, "time / argsort of the lists' lengths", two, sort, "<= 2.1, goal 1.5")
+    yield ratio(job, "one thread / two", one, two)

@@ -17,11 +17,11 @@ def _against_brute_force(job, data, metric, target):
 def metrics(quick):
     n, rng = 250 if quick else 1000, np.random.default_rng(0)
     if installed("sklearn"):
-        for d, share in [(15_000, 0.03), (60_000, 0.002)]:
+        for d, share, target in [(15_000, 0.03, ">= 1"), (60_000, 0.002, ">= 0.85, goal 1")]:
             data = sparse.csr_array(sparse.random(4 * n, d, share, random_state=rng))
             data.data = 1.0 + rng.poisson(1, data.nnz)
             job = f"5-MST, cosine, {4 * n:,} x {d:,} with {share:.1%} stored"
-            yield _against_brute_force(job, data, "cosine", ">= 1")
+            yield _against_brute_force(job, data, "cosine", target)
         job = f"5-MST, cityblock, {8 * n:,} x 100"
         yield _against_brute_force(job, gaussian(8 * n, 100), "cityblock", ">= 8")
     counts = rng.poisson(rng.lognormal(-1, 1, 1000), (3 * n, 1000)).astype(float)

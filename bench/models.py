@@ -31,6 +31,8 @@ def _measured(shape, job, warm_up):
     code = f"""
         from bench.comparisons import halves
         from bench.models import term
+        if importlib.util.find_spec("cupy"):
+            import cupy  # only a large job looks for a GPU, so no warm-up loads it
         whole = gaussian(*{shape}, 'f4')
         data = whole[{warm_up}]
         {job}()

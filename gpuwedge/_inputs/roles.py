@@ -39,6 +39,7 @@ from gpuwedge._inputs.numbers import decimal_mark, is_number, parse, parse_all
 _MOST_PLAIN_GROUPS = 10  # more different numbers than these may be a score
 _CODES_FOR_MISSING = -9999, -999, -99, -9, -1, 99, 999, 9999
 _SECONDS_A_DAY = 86_400
+_NUMBERS = float, Real, Decimal  # a float is a Real, but is far quicker to tell
 
 
 def covariate_roles(covariates: Any) -> dict[str, Any]:
@@ -248,9 +249,7 @@ def typed_column(name: str, column: Factor, role: str = "covariate") -> Factor:
     Where that is a guess which could change the answer, a note says how it was taken.
     """
     what, values = f"{role} {name!r}", column.values
-    numeric = [
-        isinstance(a, Real | Decimal) or (isinstance(a, str) and is_number(a)) for a in values
-    ]
+    numeric = [isinstance(a, _NUMBERS) or (isinstance(a, str) and is_number(a)) for a in values]
     if not all(numeric) and (seconds := dates_in(f"The {what}", values)) is not None:
         days = column._replace(values=(seconds / _SECONDS_A_DAY).tolist())
         note = f"Took the dates of the {what} as their numbers of days."
