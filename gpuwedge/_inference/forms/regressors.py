@@ -155,7 +155,8 @@ class Indicators(Regressors):
         upper, loops = self._upper_triangle(graph)
         both_ways = (upper + upper.T).tocsr()
         slopes = self.table_of_units()
-        for span in spans(len(slopes), ENTRIES // slopes.shape[1]):
+        row_entries = slopes.shape[1] + both_ways.nnz // len(slopes)
+        for span in spans(len(slopes), ENTRIES // row_entries):
             # A loop is always within a group.
             slopes[span] = self.slopes(both_ways[span], span) + loops[span, None]
         return slopes

@@ -64,16 +64,22 @@ class _Standardized:
             return (block.toarray() if is_sparse(block) else block).astype(np.float64).T
 
         def standardized(features: Host) -> Host:
-            block = densified(take_rows(self._given, features))
-            return blocks.centred(block.T * self._scales[features])
+            block = densified(take_rows(self._given, features)).T * self._scales[features]
+            block -= blocks.of_units(blocks.stratum_means(block))
+            return block
 
-        of_whole = self._summed_products(whole, self._scales == commonest)
-        gram = blocks.centred(blocks.centred(to_host(of_whole)).T) * commonest**2
+        gram = to_host(self._add_products(0.0, whole, self._scales == commonest))
+        gram = np.ascontiguousarray(gram)  # so that its means are summed in one order
+        for side in gram, gram.T:
+            side -= blocks.of_units(blocks.stratum_means(side))
+        gram *= commonest**2
         is_left = (self._scales > 0) & (self._scales != commonest)
-        return gram + self._summed_products(standardized, is_left)
+        return self._add_products(gram, standardized, is_left)
 
-    def _summed_products(self, block_of: Callable[[Host], Array], is_chosen: Host) -> Array:
-        """Sum B B' over blocks B of the chosen features. They are added in their own order."""
+    def _add_products(
+        self, total: Array, block_of: Callable[[Host], Array], is_chosen: Host
+    ) -> Array:
+        """Add B B' to a total, for each block B of the chosen features, in their own order."""
 
         def product(features: Host) -> Array:
             block = block_of(features)
@@ -83,7 +89,6 @@ class _Standardized:
         step = max(64, ENTRIES // self._blocks.size)
         stretches = [chosen[span] for span in spans(len(chosen), step)]
         threads = 1 if is_foreign(self._given) else self._blocks.threads
-        total: Array = 0.0
         for some in spans(len(stretches), threads):
             for of_stretch in map_tasks(product, stretches[some], threads):
                 total += of_stretch
