@@ -1,7 +1,8 @@
 """Hotelling's form of the features' scores, with a ridge."""
 
+import operator
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -90,8 +91,7 @@ class _Standardized:
         stretches = [chosen[span] for span in spans(len(chosen), step)]
         threads = 1 if is_foreign(self._given) else self._blocks.threads
         for some in spans(len(stretches), threads):
-            for of_stretch in map_tasks(product, stretches[some], threads):
-                total += of_stretch
+            total = reduce(operator.iadd, map_tasks(product, stretches[some], threads), total)
         return total
 
     def times(self, matrix: Host | None) -> Host:
@@ -138,7 +138,9 @@ def _inverse_root(gram: Host, scores: _Standardized) -> Host:
     ridge = max(scores.ridge, 1e-3) * np.trace(gram) / max(min(scores.rank, len(gram)), 1)
     gram[np.diag_indices_from(gram)] += ridge or 1.0
     with serial_blas():
-        return solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
+        factor = np.linalg.cholesky(gram)
+        identity = np.eye(len(gram), order="F")  # so that LAPACK writes over it
+        return solve_triangular(factor, identity, lower=True, overwrite_b=True).T
 
 
 def whitened_form(columns: Any, regressors: Regressors) -> QuadraticForm | LowRankForm:
